@@ -1,0 +1,27 @@
+"""The kinds of column, and how a name in a formula finds its column."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from enum import StrEnum
+
+
+class Kind(StrEnum):
+    NUMBER = "number"
+    TEXT = "text"
+    BOOLEAN = "boolean"
+    DATE = "date"
+    EMPTY = "empty"  # No row has a value.
+    UNUSABLE = "unusable"  # The site's operator has an ambiguity to settle first.
+
+
+def column_key(name: str) -> str:
+    """Return what is left of a header once case, spacing and Unicode form are set aside."""
+    return re.sub(r"[\s_]+", "_", unicodedata.normalize("NFKC", name).strip()).casefold()
+
+
+def matching_columns(name: str, headers: Iterable[str]) -> list[str]:
+    """Return the headers that `name` may mean: the exact one if there is one, else all with its key."""
+    key = column_key(name)
+    matches = [header for header in headers if column_key(header) == key]
+    return [name] if name in matches else matches

@@ -1,0 +1,1 @@
+"""The closed formula language: its tree, parser, checks, design columns and evaluation."""

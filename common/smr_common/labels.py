@@ -1,0 +1,40 @@
+"""One spelling for each factor level, so that sites agree on it."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+
+LOGICAL_LEVELS = ("FALSE", "TRUE")
+
+_PLAIN_NUMBER = re.compile(r"[+-]?(0|[1-9][0-9]{0,14})(\.[0-9]{1,15})?")
+_TRUTH_PAIRS = (("false", "true"), ("no", "yes"), ("n", "y"), ("f", "t"))
+
+
+def number_label(value: float) -> str:
+    return f"{value + 0.0:.15g}"
+
+
+def is_number_label(label: str) -> bool:
+    """Whether `label` is how `number_label` writes some number; a code such as 007 is not."""
+    try:
+        return number_label(float(label)) == label and label not in ("nan", "inf", "-inf")
+    except ValueError:
+        return False
+
+
+def text_label(text: str) -> str:
+    """Return `text` in one Unicode form, without stray spaces, and with "1.0" spelt "1"."""
+    label = " ".join(unicodedata.normalize("NFC", text).split())
+    return number_label(float(label)) if _PLAIN_NUMBER.fullmatch(label) else label
+
+
+def truth_of(labels: Iterable[str]) -> dict[str, bool] | None:
+    """Return what each label means if all are words for true and false, else None.
+
+    A lone "F" or "N" may as well mean female or north, so callers need other evidence before they use this.
+    """
+    words = {word: bool(truth) for pair in _TRUTH_PAIRS for truth, word in enumerate(pair)}
+    try:
+        return {label: words[label.casefold()] for label in labels}
+    except KeyError:
+        return None

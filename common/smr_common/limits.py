@@ -1,0 +1,38 @@
+"""Every size limit of the protocol. A site's policy can only be stricter."""
+
+from dataclasses import dataclass
+
+from smr_common.errors import SmrError
+
+PROTOCOL_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Limits:
+    message_bytes: int = 128 * 2**20
+    job_bytes: int = 256 * 2**10
+    formula_characters: int = 20_000
+    formula_depth: int = 24
+    terms: int = 1_000
+    coefficients: int = 2_000
+    levels: int = 1_000
+    label_characters: int = 200
+    columns: int = 20_000
+    blocks: int = 100_000
+    grid_cells: int = 2_000_000
+    splits: int = 1_000
+    rounds: int = 50
+    sites: int = 1_000
+    open_jobs: int = 200
+    open_jobs_per_analyst: int = 50
+
+
+LIMITS = Limits()
+
+
+def require_within(limit: str, actual: int) -> None:
+    """Raise unless `actual` is at most the named field of `LIMITS`."""
+    most = getattr(LIMITS, limit)
+    if actual > most:
+        what = limit.replace("_", " ")
+        raise SmrError("limit", f"Over the limit on {what}: {actual:,}, at most {most:,}. Ask for fewer.")

@@ -1,0 +1,164 @@
+"""Why a site may refuse or hold a job: a stable code, its cause and the analyst's next step."""
+
+from enum import StrEnum
+
+from smr_common.errors import SmrError
+
+_INSPECT = "Ask its operator to run `smr-client inspect --data DIR`"
+_SETTLE = f"{_INSPECT} and settle it in dataset.yaml."
+_PREVIEW = "`smr-client preview` shows its operator the file and line."
+_LOG = "Ask its operator to read the site's log."
+
+
+class Code(StrEnum):
+    cause: str
+    advice: str
+
+    def __new__(cls, value: str, cause: str = "", advice: str = "") -> "Code":
+        member = str.__new__(cls, value)
+        member._value_ = value
+        member.cause = cause
+        member.advice = advice
+        return member
+
+    NO_DATA = "no-data", "its folder holds no data file", f"{_INSPECT}."
+    UNREADABLE_FILE = "unreadable-file", "a file is damaged or is not a table", f"{_INSPECT}."
+    MISSING_READER = (
+        "missing-reader",
+        "it has SAS, Stata or SPSS files but no reader for them",
+        "Ask its operator to install the `stats-files` extra.",
+    )
+    BAD_DATASET_FILE = "bad-dataset-file", "its dataset.yaml has an error", f"{_INSPECT}."
+    NO_HEADER = "no-header", "a file has no header row", _SETTLE
+    RAGGED_ROW = "ragged-row", "a row has more or fewer fields than its header", f"{_INSPECT}."
+    DUPLICATE_HEADER = "duplicate-header", "a file has two columns of this name", f"{_INSPECT}."
+    AMBIGUOUS_TABLE = "ambiguous-table", "a file holds several tables or sheets", _SETTLE
+    AMBIGUOUS_ENCODING = "ambiguous-encoding", "a file's text encoding is unclear", _SETTLE
+    AMBIGUOUS_NUMBER = "ambiguous-number", "a comma or point may mark decimals or thousands", _SETTLE
+    AMBIGUOUS_DATE = "ambiguous-date", "the order of day and month is unclear", _SETTLE
+    AMBIGUOUS_LEVELS = "ambiguous-levels", "some levels differ only in case", _SETTLE
+    STRAY_TEXT = "stray-text", "a column of numbers or dates holds a stray word", _SETTLE
+    MIXED_KINDS = "mixed-kinds", "the column's kind differs between its files", _SETTLE
+    PARTIAL_COLUMN = "partial-column", "only some of its files have the column", _SETTLE
+    UNKNOWN_COLUMN = "unknown-column", "it has no such column", "`smr-server columns` lists what it has."
+    WRONG_KIND = (
+        "wrong-kind",
+        "the column's kind does not suit its use in the model",
+        "See `smr-server columns`; a date needs year(), quarter(), month() or weekday().",
+    )
+    RESPONSE_RANGE = (
+        "response-range",
+        "a response is outside the family's range",
+        f"Choose another family, or filter with --where. {_PREVIEW}",
+    )
+    NOT_FINITE = (
+        "not-finite",
+        "a value is infinite or undefined, as log(0) is",
+        f"Use log1p(), or filter with --where. {_PREVIEW}",
+    )
+    NEGATIVE_WEIGHT = "negative-weight", "a weight is negative", f"Filter with --where. {_PREVIEW}"
+    DATA_CHANGED = "data-changed", "its files changed during the job", "Run the fit again."
+    OUT_OF_DOMAIN = (
+        "out-of-domain",
+        "the coefficients give a mean outside the family's range",
+        "Try the family's default link, or the log link.",
+    )
+
+    BAD_POLICY = "bad-policy", "its policy.yaml has an error", "Ask its operator to run `smr-client doctor`."
+    BAD_REQUEST = (
+        "bad-request",
+        "the job's signature or the request did not pass its checks",
+        f"Check that both ends run the same release. {_LOG}",
+    )
+    ANALYST_DENIED = "analyst-denied", "its policy does not list this analyst", "Ask its operator to add you."
+    COLUMN_DENIED = (
+        "column-denied",
+        "its policy does not permit the column",
+        "Leave the column out; `smr-server columns` lists the permitted ones.",
+    )
+    METHOD_DENIED = (
+        "method-denied",
+        "its policy does not permit the method",
+        "Use smr-exact, or ask its operator to add the method to `methods`.",
+    )
+    OPERATOR_DENIED = "operator-denied", "its operator denied the job", "Ask its operator what would pass."
+    MAX_LEVELS = (
+        "max-levels",
+        "the factor has too many levels, as an identifier has",
+        "Use it as a number, group it with cut(), or leave it out.",
+    )
+    MAX_ROUNDS = "max-rounds", "the job has used all the rounds it allows", "Ask for fewer rounds."
+    MAX_JOBS_PER_DAY = "max-jobs-per-day", "it has reached its daily number of jobs", "Try again tomorrow."
+    MIN_BLOCK_ROWS = (
+        "min-block-rows",
+        "it has too few usable rows to fill one block",
+        "Widen the filter, drop columns with missing values, or leave the site out with --sites.",
+    )
+    MIN_CELL_ROWS = (
+        "min-cell-rows",
+        "a level or an outcome class has too few rows",
+        "Pool rare levels with I(), filter them out with --where, or leave the site out with --sites.",
+    )
+    MAX_ROW_SHARE = (
+        "max-row-share",
+        "one row would dominate its sums",
+        "An outlier or separation does this: transform the response, or simplify the model.",
+    )
+    MAX_LEVERAGE = (
+        "max-leverage",
+        "the model singles out a row",
+        "Drop, coarsen or transform the term.",
+    )
+    MIN_ROWS_PER_PARAMETER = (
+        "min-rows-per-parameter",
+        "the model has too many parameters for its rows",
+        "Simplify the model, or leave the site out with --sites.",
+    )
+    TOO_MANY_BLOCKS = (
+        "too-many-blocks",
+        "the partition has more cells or blocks than the protocol allows",
+        "Lower --splits or --blocks, or use the tree partition.",
+    )
+
+    DISK_FULL = "disk-full", "its disk or cache is full", "Ask its operator to free space, then run it again."
+    INTERNAL_ERROR = "internal-error", "it met an unexpected error", _LOG
+
+
+class Hold(StrEnum):
+    """Why a job waits for a site's operator."""
+
+    MANUAL = "manual"
+    NEW_ANALYST = "new-analyst"
+    SIMILAR_ROWS = "similar-rows"
+
+    @property
+    def cause(self) -> str:
+        return {
+            Hold.MANUAL: "the site reviews every job",
+            Hold.NEW_ANALYST: "the site has not seen this analyst's key before",
+            Hold.SIMILAR_ROWS: "the job's rows differ by very few from rows that could be subtracted",
+        }[self]
+
+
+class Refusal(SmrError):
+    """A site's reason not to go on.
+
+    `reason`, `column` (a column or term of the model) and `nearest` (one of the site's column names) may
+    leave the site. `detail` may hold paths and values: it is for the operator's eyes and never leaves.
+    """
+
+    def __init__(self, reason: Code, column: str = "", detail: str = "", nearest: str = "") -> None:
+        self.reason = reason
+        self.column = column
+        self.detail = detail
+        self.nearest = nearest
+        super().__init__(reason.value, f"{self._cause()}. {detail}".strip())
+        self.args = (reason, column, detail, nearest)
+
+    def _cause(self) -> str:
+        where = f" `{self.column}`" if self.column else ""
+        guess = f"; the nearest match is `{self.nearest}`" if self.nearest else ""
+        return f"[{self.reason}]{where}: {self.reason.cause}{guess}"
+
+    def for_analyst(self, site: str) -> str:
+        return f"Site {site} refused {self._cause()}. {self.reason.advice}"
