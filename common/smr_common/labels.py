@@ -2,12 +2,13 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 LOGICAL_LEVELS = ("FALSE", "TRUE")
 
 _PLAIN_NUMBER = re.compile(r"[+-]?(0|[1-9][0-9]{0,14})(\.[0-9]{1,15})?")
 _TRUTH_PAIRS = (("false", "true"), ("no", "yes"), ("n", "y"), ("f", "t"))
+_TRUTHS = {word: bool(truth) for pair in _TRUTH_PAIRS for truth, word in enumerate(pair)}
 
 
 def number_label(value: float) -> str:
@@ -29,12 +30,22 @@ def text_label(text: str) -> str:
 
 
 def truth_of(labels: Iterable[str]) -> dict[str, bool] | None:
-    """Return what each label means if all are words for true and false, else None.
-
-    A lone "F" or "N" may as well mean female or north, so callers need other evidence before they use this.
-    """
-    words = {word: bool(truth) for pair in _TRUTH_PAIRS for truth, word in enumerate(pair)}
+    """Return what each label means if all are words for true and false, else None."""
     try:
-        return {label: words[label.casefold()] for label in labels}
+        return {label: _TRUTHS[label.casefold()] for label in labels}
     except KeyError:
         return None
+
+
+def are_spellings_of_truth(sources: Iterable[Collection[str]]) -> bool:
+    """Whether the sources (files, or sites) all hold true and false, but spell them in different ways."""
+    spellings: set[str] = set()
+    for labels in sources:
+        words = {label.casefold() for label in labels}
+        if not any(words <= set(pair) for pair in _TRUTH_PAIRS):
+            return False
+        if len(words) == 1 and len(min(words)) == 1:  # A lone F or N may as well be female or north.
+            return False
+        spellings.update(labels)
+    words = {label.casefold() for label in spellings}
+    return len(words) < len(spellings) or not any(words <= set(pair) for pair in _TRUTH_PAIRS)

@@ -12,7 +12,7 @@ class Limits:
     message_bytes: int = 128 * 2**20
     job_bytes: int = 256 * 2**10
     formula_characters: int = 20_000
-    formula_depth: int = 24
+    formula_depth: int = 100
     terms: int = 1_000
     coefficients: int = 2_000
     levels: int = 1_000

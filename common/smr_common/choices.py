@@ -1,0 +1,74 @@
+"""The named options of a fit. This module stays light, because the command lines import it."""
+
+from enum import StrEnum
+
+
+class FamilyName(StrEnum):
+    GAUSSIAN = "gaussian"
+    BINOMIAL = "binomial"
+    POISSON = "poisson"
+    GAMMA = "gamma"
+    INVERSE_GAUSSIAN = "inverse-gaussian"
+    QUASIBINOMIAL = "quasibinomial"
+    QUASIPOISSON = "quasipoisson"
+    NEGATIVE_BINOMIAL = "negative-binomial"
+
+    @property
+    def is_binomial(self) -> bool:
+        return self in (FamilyName.BINOMIAL, FamilyName.QUASIBINOMIAL)
+
+
+class LinkName(StrEnum):
+    IDENTITY = "identity"
+    LOGIT = "logit"
+    PROBIT = "probit"
+    CLOGLOG = "cloglog"
+    LOGLOG = "loglog"
+    CAUCHIT = "cauchit"
+    LOG = "log"
+    INVERSE = "inverse"
+    INVERSE_SQUARED = "inverse-squared"
+
+
+class Method(StrEnum):
+    SMR_EXACT = "smr-exact"
+    SMR = "smr"
+    MR = "mr"
+    MEDIAN = "median"
+    MIDPOINT = "midpoint"
+
+
+class PartitionName(StrEnum):
+    TREE = "tree"
+    KMEANS = "kmeans"
+    EQUAL_DEPTH = "equal-depth"
+    EQUAL_WIDTH = "equal-width"
+    DISTINCT = "distinct"
+    FILES = "files"
+
+    @property
+    def is_grid(self) -> bool:
+        return self in (PartitionName.EQUAL_DEPTH, PartitionName.EQUAL_WIDTH)
+
+
+class Robust(StrEnum):
+    NONE = "none"
+    HC0 = "HC0"
+    HC1 = "HC1"
+
+
+_L = LinkName
+_BINARY = (_L.LOGIT, _L.PROBIT, _L.CLOGLOG, _L.LOGLOG, _L.CAUCHIT, _L.LOG, _L.IDENTITY)
+_COUNT = (_L.LOG, _L.IDENTITY)
+
+# The first link of each family is its default.
+LINKS_OF = {
+    FamilyName.GAUSSIAN: (_L.IDENTITY, _L.LOG, _L.INVERSE),
+    FamilyName.BINOMIAL: _BINARY,
+    FamilyName.POISSON: _COUNT,
+    FamilyName.GAMMA: (_L.INVERSE, _L.LOG, _L.IDENTITY),
+    FamilyName.INVERSE_GAUSSIAN: (_L.INVERSE_SQUARED, _L.INVERSE, _L.LOG, _L.IDENTITY),
+    FamilyName.QUASIBINOMIAL: _BINARY,
+    FamilyName.QUASIPOISSON: _COUNT,
+    FamilyName.NEGATIVE_BINOMIAL: _COUNT,
+}

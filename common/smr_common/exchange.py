@@ -1,0 +1,136 @@
+"""The questions and answers of a job, as plain values. The .proto files say what each field means."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from smr_common.arrays import Bools, Floats, Ints
+from smr_common.columns import Kind
+from smr_common.formula.layout import Levels
+from smr_common.refusals import Hold, Refusal
+
+SITE_WIDE = -1
+
+
+@dataclass(frozen=True)
+class Plan:
+    response: Levels
+    variables: tuple[Levels, ...]
+    min_block_rows: int
+
+
+@dataclass(frozen=True)
+class Describe:
+    pass
+
+
+@dataclass(frozen=True)
+class Represent:
+    plan: Plan
+    round: int
+    beta: Floats | None
+
+
+@dataclass(frozen=True)
+class Total:
+    plan: Plan
+    beta: Floats
+
+
+Question = Describe | Represent | Total
+
+
+@dataclass(frozen=True)
+class Variable:
+    kind: Kind
+    levels: Levels = ()
+
+
+@dataclass(frozen=True)
+class Description:
+    rows: int
+    rows_dropped: int
+    response: Variable
+    variables: tuple[Variable, ...]
+    max_rounds: int
+    row_set: int
+
+
+@dataclass(frozen=True)
+class Representatives:
+    """Weighted GLM rows: `x` is (rows, p) and the rest are (rows,)."""
+
+    block: Ints
+    records: Ints
+    weight: Floats
+    y: Floats
+    offset: Floats
+    x: Floats
+
+    def __len__(self) -> int:
+        return len(self.block)
+
+    def select(self, rows: Bools) -> "Representatives":
+        return Representatives(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    @classmethod
+    def join(cls, parts: Sequence["Representatives"]) -> "Representatives":
+        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+
+    def records_in_blocks(self) -> Ints:
+        """Return the records of each distinct block, in the order of the blocks' numbers."""
+        blocks, first = np.unique(self.block, return_index=True)
+        return self.records[first[blocks != SITE_WIDE]]
+
+
+@dataclass(frozen=True)
+class Totals:
+    deviance: float
+    pearson: float
+    score: float
+    information: float
+
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(list(vars(self).values())).all())
+
+
+@dataclass(frozen=True)
+class ResponseSums:
+    weight: float
+    mean: float
+    deviance: float
+    likelihood_constant: float
+
+
+@dataclass(frozen=True)
+class Summary:
+    representatives: Representatives
+    totals: Totals
+    response: ResponseSums
+
+    def is_finite(self) -> bool:
+        numbers = [*vars(self.representatives).values(), list(vars(self.response).values())]
+        return self.totals.is_finite() and all(np.isfinite(array).all() for array in numbers)
+
+
+@dataclass(frozen=True)
+class Catalogue:
+    kinds: dict[str, Kind]
+
+
+@dataclass(frozen=True)
+class Notice:
+    hold: Hold | None = None
+    percent_read: int = 0
+
+
+Answer = Description | Summary | Totals | Catalogue | Refusal
+
+
+@dataclass(frozen=True)
+class Reply:
+    job: str
+    step: int
+    request_hash: bytes
+    body: Answer | Notice

@@ -1,0 +1,77 @@
+"""A column of values during evaluation, and its conversion to factor codes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from smr_common.arrays import Bools, Floats, Ints
+from smr_common.columns import Kind
+from smr_common.labels import LOGICAL_LEVELS, number_label, truth_of
+
+_SMALL_RANGE = 4096
+UNSEEN = -2
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """Numbers, booleans as 0 and 1, or dates as days since 1970; NaN is missing.
+
+    `data` is (rows,), or (columns, rows) from poly(), ns() and cbind().
+    """
+
+    data: Floats
+    kind: Kind = Kind.NUMBER
+
+    def missing(self) -> Bools:
+        found: Bools = np.isnan(self.data) if self.data.ndim == 1 else np.isnan(self.data).any(axis=0)
+        return found
+
+    def take(self, rows: Ints) -> "Numbers":
+        return Numbers(self.data.take(rows, axis=-1), self.kind)
+
+
+@dataclass(frozen=True)
+class Factor:
+    """`codes` index `labels`, of which some may be unused; -1 is missing."""
+
+    codes: Ints
+    labels: Sequence[str]
+    kind: Kind = Kind.TEXT
+
+    def missing(self) -> Bools:
+        return self.codes < 0
+
+    def take(self, rows: Ints) -> "Factor":
+        return Factor(self.codes.take(rows), self.labels)
+
+    def recode(self, levels: Sequence[str], other: int = UNSEEN) -> Ints:
+        """Return codes into `levels`, with `other` for a label that is not among them."""
+        place = {level: code for code, level in enumerate(levels)}
+        if tuple(levels) == LOGICAL_LEVELS:
+            place |= {label: int(t[label]) for label in self.labels if (t := truth_of([label]))}
+        table = np.array([*(place.get(label, other) for label in self.labels), -1], dtype=np.int16)
+        return table.take(self.codes, mode="wrap")
+
+
+Values = Numbers | Factor
+
+
+def as_factor(values: Values) -> Factor:
+    if isinstance(values, Factor):
+        return values
+    data, missing = values.data, values.missing()
+    if missing.all():
+        return Factor(np.full(len(data), -1), ())
+    if values.kind is Kind.BOOLEAN:
+        return Factor(np.where(missing, -1, data).astype(np.int8), LOGICAL_LEVELS)
+    low, high = float(np.fmin.reduce(data)), float(np.fmax.reduce(data))
+    filled = np.where(missing, low, data) if missing.any() else data
+    if high - low < _SMALL_RANGE and (np.floor(filled) == filled).all():
+        distinct, codes = np.arange(int(high - low) + 1) + low, (filled - low).astype(np.intp)
+    else:
+        distinct, codes = np.unique(filled, return_inverse=True)
+    codes[missing] = -1
+    if values.kind is Kind.DATE:
+        return Factor(codes, distinct.astype(np.int64).astype("datetime64[D]").astype(str).tolist())
+    return Factor(codes, [number_label(value) for value in distinct.tolist()])

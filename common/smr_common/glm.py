@@ -1,0 +1,73 @@
+"""A family with a link: the working weights and score weights of rows at a given `eta`."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from smr_common import families
+from smr_common.arrays import Bools, Floats
+from smr_common.choices import FamilyName, LinkName
+from smr_common.links import LINKS
+
+_FAMILIES: dict[FamilyName, families.Family] = {
+    FamilyName.GAUSSIAN: families.Gaussian(),
+    FamilyName.BINOMIAL: families.Binomial(),
+    FamilyName.POISSON: families.Poisson(),
+    FamilyName.GAMMA: families.Gamma(),
+    FamilyName.INVERSE_GAUSSIAN: families.InverseGaussian(),
+    FamilyName.QUASIBINOMIAL: families.QuasiBinomial(),
+    FamilyName.QUASIPOISSON: families.QuasiPoisson(),
+}
+
+
+@dataclass(frozen=True)
+class Glm:
+    family_name: FamilyName
+    link_name: LinkName
+    theta: float = 0.0
+
+    @cached_property
+    def family(self) -> families.Family:
+        return _FAMILIES.get(self.family_name) or families.NegativeBinomial(self.theta)
+
+    def mean(self, eta: Floats) -> tuple[Floats, Floats]:
+        """Return mu = G(eta) and G'(eta)."""
+        return LINKS[self.link_name].mean(eta)
+
+    def link(self, mu: float) -> float:
+        """Return g(mu), with `mu` first moved just inside the range that the family and link allow."""
+        positive = self.family.low == 0 or self.link_name is LinkName.LOG
+        if positive and mu <= 0:
+            mu = 1e-6
+        if mu >= self.family.high:
+            mu = self.family.high - 1e-6
+        with np.errstate(all="ignore"):
+            return float(LINKS[self.link_name].eta(np.array([mu]))[0])
+
+    def valid(self, mu: Floats) -> Bools:
+        return (mu > self.family.low) & (mu < self.family.high)
+
+    def all_valid(self, mu: Floats) -> bool:
+        return bool(mu.min() > self.family.low and mu.max() < self.family.high)
+
+    def weights(self, eta: Floats, y: Floats, prior: Floats | None) -> tuple[Floats, Floats, Floats]:
+        """Return mu, the working weight w = G'^2 / V and the score weight r = (y - mu) G' / V.
+
+        G' / V is the paper's nu. Both weights include the prior weight.
+        """
+        mu, slope = self.mean(eta)
+        if self.link_name is LinkName.LOGIT:  # nu is 1.
+            w, r = slope, y - mu
+        else:
+            nu = slope / self.family.variance(mu)
+            w, r = slope * nu, (y - mu) * nu
+        return (mu, w, r) if prior is None else (mu, w * prior, r * prior)
+
+    def nu(self, eta: Floats) -> Floats:
+        mu, slope = self.mean(eta)
+        return slope / self.family.variance(mu)
+
+    def deviance(self, y: Floats, mu: Floats, prior: Floats | None) -> float:
+        units = self.family.unit_deviance(y, mu)
+        return float(units.sum() if prior is None else units @ prior)

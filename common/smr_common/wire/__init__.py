@@ -1,0 +1,1 @@
+"""Signed bytes in, trusted values out, and back. Protobuf payload types stop here."""

@@ -1,0 +1,110 @@
+"""Replies on the wire."""
+
+from dataclasses import asdict, fields
+from typing import TypeVar
+
+import numpy as np
+
+from smr_common.columns import Kind
+from smr_common.exchange import (
+    Answer,
+    Catalogue,
+    Description,
+    Notice,
+    Reply,
+    Representatives,
+    ResponseSums,
+    Summary,
+    Totals,
+    Variable,
+)
+from smr_common.generated import reply_pb2 as pb
+from smr_common.refusals import Code, Hold, Refusal
+from smr_common.wire.envelopes import EnumCodec, Envelope, rejected, unseal
+
+_KIND = EnumCodec(Kind, pb.Kind)
+_HOLD = EnumCodec(Hold, pb.Hold)
+_CODE = EnumCodec(Code, pb.RefusalCode)
+_COUNTS = ("rows", "rows_dropped", "max_rounds", "row_set")
+_SumsT = TypeVar("_SumsT", Totals, ResponseSums)
+
+
+def encode_reply(reply: Reply) -> pb.Reply:
+    """Return the unsigned message. A refusal's detail has no field to go in."""
+    message = pb.Reply(job=reply.job, step=reply.step, request_hash=reply.request_hash)
+    match body := reply.body:
+        case Description():
+            response, *variables = (
+                pb.Variable(kind=_KIND.encode(variable.kind), levels=variable.levels)
+                for variable in (body.response, *body.variables)
+            )
+            counts = {name: getattr(body, name) for name in _COUNTS}
+            message.description.CopyFrom(pb.Description(response=response, variables=variables, **counts))
+        case Summary():
+            for name, array in vars(body.representatives).items():
+                getattr(message.summary.representatives, name).extend(array.ravel().tolist())
+            message.summary.totals.CopyFrom(pb.Totals(**asdict(body.totals)))
+            message.summary.response.CopyFrom(pb.ResponseSums(**asdict(body.response)))
+        case Totals():
+            message.totals.CopyFrom(pb.Totals(**asdict(body)))
+        case Catalogue():
+            kinds = map(_KIND.encode, body.kinds.values())
+            message.catalogue.CopyFrom(pb.Catalogue(names=list(body.kinds), kinds=kinds))
+        case Refusal():
+            code = _CODE.encode(body.reason)
+            message.refusal.CopyFrom(pb.Refusal(code=code, column=body.column, nearest=body.nearest))
+        case Notice():
+            hold = _HOLD.encode(body.hold) if body.hold else None
+            message.notice.CopyFrom(pb.Notice(hold=hold, percent_read=body.percent_read))
+    return message
+
+
+def open_reply(envelope: Envelope, site: bytes) -> Reply:
+    message = unseal(envelope, pb.Reply, site)
+    return Reply(message.job, message.step, message.request_hash, _body(message))
+
+
+def _body(message: pb.Reply) -> Answer | Notice:
+    match message.WhichOneof("body"):
+        case "description":
+            body = message.description
+            response, *variables = (
+                Variable(_KIND.decode(variable.kind), tuple(variable.levels))
+                for variable in (body.response, *body.variables)
+            )
+            counts = {name: getattr(body, name) for name in _COUNTS}
+            return Description(response=response, variables=tuple(variables), **counts)
+        case "summary":
+            summary = message.summary
+            totals, sums = _sums(Totals, summary.totals), _sums(ResponseSums, summary.response)
+            return Summary(_representatives(summary.representatives), totals, sums)
+        case "totals":
+            return _sums(Totals, message.totals)
+        case "catalogue":
+            names, kinds = message.catalogue.names, message.catalogue.kinds
+            if len(names) != len(kinds):
+                raise rejected(f"wrong shape: {len(names)} column names, {len(kinds)} kinds")
+            return Catalogue(dict(zip(names, map(_KIND.decode, kinds), strict=True)))
+        case "refusal":
+            refusal = message.refusal
+            return Refusal(_CODE.decode(refusal.code), refusal.column, nearest=refusal.nearest)
+        case "notice":
+            notice = message.notice
+            return Notice(_HOLD.decode(notice.hold) if notice.hold else None, min(notice.percent_read, 100))
+    raise rejected("a reply without a body")
+
+
+def _sums(kind: type[_SumsT], message: pb.Totals | pb.ResponseSums) -> _SumsT:
+    return kind(*(getattr(message, field.name) for field in fields(kind)))
+
+
+def _representatives(message: pb.Representatives) -> Representatives:
+    count = len(message.block)
+    lengths = [len(array) for array in (message.records, message.weight, message.y, message.offset)]
+    if not count or set(lengths) != {count} or len(message.x) % count:
+        raise rejected(f"wrong shape: {count} representatives, arrays of {[*lengths, len(message.x)]}")
+    weight, y, offset, x = (
+        np.array(array, dtype=np.float64) for array in (message.weight, message.y, message.offset, message.x)
+    )
+    records = np.array(message.records, dtype=np.uint64).astype(np.int64)
+    return Representatives(np.array(message.block, dtype=np.int64), records, weight, y, offset, x.reshape(count, -1))
