@@ -1,5 +1,6 @@
 """A family with a link: the working weights and score weights of rows at a given `eta`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,6 +9,7 @@ import numpy as np
 from smr_common import families
 from smr_common.arrays import Bools, Floats
 from smr_common.choices import FamilyName, LinkName
+from smr_common.exchange import ResponseSums
 from smr_common.links import LINKS
 
 _FAMILIES: dict[FamilyName, families.Family] = {
@@ -33,7 +35,8 @@ class Glm:
 
     def mean(self, eta: Floats) -> tuple[Floats, Floats]:
         """Return mu = G(eta) and G'(eta)."""
-        return LINKS[self.link_name].mean(eta)
+        link = LINKS[self.link_name]
+        return link.inverse(link.clip(eta))
 
     def link(self, mu: float) -> float:
         """Return g(mu), with `mu` first moved just inside the range that the family and link allow."""
@@ -71,3 +74,20 @@ class Glm:
     def deviance(self, y: Floats, mu: Floats, prior: Floats | None) -> float:
         units = self.family.unit_deviance(y, mu)
         return float(units.sum() if prior is None else units @ prior)
+
+    def deviance_beyond_bounds(self, eta: Floats, r: Floats) -> float:
+        """Where the link holds mu still, let the deviance go on along its tangent, as the score does."""
+        clipped = LINKS[self.link_name].clip(eta)
+        return 0.0 if clipped is eta else float(2 * r @ (clipped - eta))
+
+    def deviance_about(self, sums: ResponseSums, mu: float) -> float:
+        """Return the deviance of a constant mean. It splits exactly, as a sum of squares does."""
+        if mu == sums.mean:
+            return sums.deviance
+        return sums.deviance + sums.weight * self.deviance(np.array([sums.mean]), np.array([mu]), None)
+
+    def pool(self, parts: Sequence[ResponseSums]) -> ResponseSums:
+        weight = sum(part.weight for part in parts)
+        mean = sum(part.weight * part.mean for part in parts) / weight
+        deviance = sum(self.deviance_about(part, mean) for part in parts)
+        return ResponseSums(weight, mean, deviance, sum(part.likelihood_constant for part in parts))

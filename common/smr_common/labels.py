@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 
 LOGICAL_LEVELS = ("FALSE", "TRUE")
 
@@ -49,3 +49,15 @@ def are_spellings_of_truth(sources: Iterable[Collection[str]]) -> bool:
         spellings.update(labels)
     words = {label.casefold() for label in spellings}
     return len(words) < len(spellings) or not any(words <= set(pair) for pair in _TRUTH_PAIRS)
+
+
+def look_alikes(labels: Iterable[str]) -> Iterator[tuple[str, str]]:
+    """Yield pairs of labels that differ only in case, in leading zeros or in a float's last digits."""
+    seen: dict[str, str] = {}
+    for label in sorted(set(labels)):
+        key = label.lstrip("0") if label.isdecimal() else label.casefold()
+        if "." in label and is_number_label(label):
+            key = f"{float(label):.7g}"
+        if key in seen:
+            yield seen[key], label
+        seen[key] = label

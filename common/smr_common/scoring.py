@@ -68,7 +68,7 @@ def fisher_scoring(
     offset: Floats,
     start: Floats,
     *,
-    tolerance: float = 1e-7,
+    tolerance: float = 3e-5,
     iterations: int = 100,
 ) -> tuple[Floats, bool]:
     """Climb the quasi-likelihood from `start`, halving steps as needed. Return beta and whether it settled.
@@ -105,3 +105,9 @@ def fisher_scoring(
                 break
             beta = beta + step
     return beta, False
+
+
+def flat_start(design: Design, weight: Floats, offset: Floats, eta: float) -> Floats:
+    """Return the beta whose linear predictor is nearest to the constant `eta`."""
+    root = inverse_root(design.gram(weight))
+    return np.asarray(root @ (design.transposed_times(weight * (eta - offset)) @ root))

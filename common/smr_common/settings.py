@@ -2,7 +2,7 @@
 
 import difflib
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import pydantic
 import yaml
@@ -14,36 +14,36 @@ class Settings(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
+FormatVersion = Annotated[int, pydantic.Field(ge=1, le=1)]
 SettingsT = TypeVar("SettingsT", bound=Settings)
 
 
 def load_settings(model: type[SettingsT], path: Path) -> SettingsT:
     """Read `path` as `model`; an unknown or repeated key is an error."""
     try:
-        text = path.read_bytes()
-        _reject_repeated_keys(yaml.compose(text, yaml.SafeLoader), path)
-        content = yaml.safe_load(text)
-        return model.model_validate({} if content is None else content)
+        root = yaml.compose(path.read_bytes(), yaml.SafeLoader)
+        return model.model_validate(_plain(root) or {})
     except OSError as error:
         raise SmrError("settings", f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    except (yaml.YAMLError, RecursionError, ValueError) as error:
-        if isinstance(error, pydantic.ValidationError):
-            fault = "; ".join(_explain(model, item) for item in error.errors())
-        else:
-            fault = "not valid YAML: " + " ".join(str(error).split())
-        raise SmrError("settings", f"{path}: {fault}. Correct the file and try again.") from None
+    except pydantic.ValidationError as error:
+        fault = "; ".join(_explain(model, item) for item in error.errors())
+    except (yaml.YAMLError, RecursionError) as error:
+        fault = "not valid YAML: " + " ".join(str(error).split())
+    raise SmrError("settings", f"{path}: {fault}. Correct the file and try again.")
 
 
-def _reject_repeated_keys(node: yaml.Node | None, path: Path) -> None:
-    if not isinstance(node, yaml.MappingNode):
-        return
-    seen = set()
-    for key, value in node.value:
-        if str(key.value) in seen:
-            line = key.start_mark.line + 1
-            raise SmrError("settings", f"{path}, line {line}: `{key.value}` is given twice. Keep one.")
-        seen.add(str(key.value))
-        _reject_repeated_keys(value, path)
+def _plain(node: yaml.Node | None) -> Any:
+    """Keep every scalar as text for the model to convert: YAML's own rules make `no` false and `010` eight."""
+    if isinstance(node, yaml.SequenceNode):
+        return [_plain(item) for item in node.value]
+    if isinstance(node, yaml.MappingNode):
+        content = {}
+        for key, value in node.value:
+            if str(key.value) in content:
+                raise yaml.YAMLError(f"`{key.value}` is given twice, on line {key.start_mark.line + 1}")
+            content[str(key.value)] = _plain(value)
+        return content
+    return None if node is None or (node.tag.endswith(":null") and node.value in ("", "~")) else node.value
 
 
 def _explain(model: type[Settings], error: Any) -> str:

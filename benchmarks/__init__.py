@@ -1,0 +1,1 @@
+"""Benchmarks and the accuracy study. Run each as `python -m benchmarks.NAME`."""

@@ -1,0 +1,1 @@
+"""Cut rows into blocks that obey the disclosure rules. Mathematics only: no files."""

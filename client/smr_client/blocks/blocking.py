@@ -1,0 +1,152 @@
+"""A job's blocks at one site: groups of a partition's cells, which can merge but never trade rows."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from smr_client.blocks.merging import merge_broken, pack_small, renumbered
+from smr_client.blocks.tally import Tally
+from smr_client.design.blueprint import Blueprint
+from smr_client.design.shards import Shard, Shelf, sort_rows
+from smr_client.disclosure.rules import Rules
+from smr_client.executors import Executor
+from smr_common.arrays import Floats, Ints
+from smr_common.limits import LIMITS
+from smr_common.refusals import Code, Refusal
+
+# What a pass finds in one shard: the block of each entry of a tally, the tally, and sums for the whole site.
+Found = tuple[Ints, Tally, dict[str, Floats]]
+
+
+@dataclass(frozen=True)
+class BlockMemory:
+    """What a restarted site needs, besides its files, to go on with the same blocks."""
+
+    cells_digest: str
+    split_beta: list[float] | None
+    block_of_cell: list[int]
+
+
+class Blocks:
+    def __init__(
+        self, blueprint: Blueprint, built: Sequence[tuple[Shard, Tally]], executor: Executor, shelf: Shelf
+    ) -> None:
+        """Take shards labelled by key, each with the rows and feature sums of its runs."""
+        self.blueprint = blueprint
+        self._executor = executor
+        self._shelf = shelf
+        self._split_beta: Floats | None = None
+        keys = self._index(built)
+        self._digest = hashlib.sha256(keys.tobytes() + self._cells.sums["rows"].tobytes()).hexdigest()
+        self._block_of_cell: Ints = np.arange(len(keys))
+        self.census = Tally({})
+
+    def _index(self, built: Sequence[tuple[Shard, Tally]]) -> Ints:
+        """Number the cells, and return their keys."""
+        keys = np.unique(np.concatenate([shard.labels for shard, _ in built]))
+        self._shards = [replace(shard, labels=keys.searchsorted(shard.labels)) for shard, _ in built]
+        self._cells = built[0][1].blank(len(keys))
+        for shard, (_, tally) in zip(self._shards, built, strict=True):
+            self._cells.absorb(tally, shard.labels)
+        return keys
+
+    def __len__(self) -> int:
+        return int(self._block_of_cell.max()) + 1
+
+    @property
+    def numbers(self) -> Ints:
+        """The number by which each block is known outside: that of its first cell, in ascending order."""
+        return np.unique(self._block_of_cell, return_index=True)[1]
+
+    @property
+    def shards(self) -> list[Shard]:
+        """The shards, labelled by block."""
+        return [replace(shard, labels=self._block_of_cell[shard.labels]) for shard in self._shards]
+
+    @property
+    def is_split(self) -> bool:
+        return self._split_beta is not None
+
+    def form(self, rules: Rules) -> None:
+        """Group the cells into the first blocks."""
+        self._regroup(pack_small(self._cells, rules.min_block_rows))
+        self.enforce(Tally({}), rules)
+        most = min(LIMITS.blocks, LIMITS.message_bytes // (17 * (self.blueprint.p + 5)) - 2 * self.blueprint.p)
+        if len(self) > most:
+            raise Refusal(Code.TOO_MANY_BLOCKS, detail=f"{len(self)} blocks, where {most} fit in a reply.")
+
+    def memory(self) -> BlockMemory:
+        beta = None if self._split_beta is None else self._split_beta.tolist()
+        return BlockMemory(self._digest, beta, self._block_of_cell.tolist())
+
+    def restore(self, memory: BlockMemory) -> None:
+        if memory.cells_digest == self._digest and memory.split_beta is not None:
+            self._halve_cells(np.array(memory.split_beta))
+        if memory.cells_digest != self._digest or len(memory.block_of_cell) != len(self._cells):
+            raise Refusal(Code.DATA_CHANGED, detail="The job's blocks cannot be made again as they were.")
+        self._regroup(np.array(memory.block_of_cell))
+
+    def scan(self, visit: Callable[[Shard], Found]) -> tuple[Tally, dict[str, Floats]]:
+        """Run a pass over all shards, and add up what it finds."""
+        total: Tally | None = None
+        site: dict[str, Floats] = {}
+        for labels, tally, sums in self._executor.map(visit, self.shards):
+            total = total or tally.blank(len(self))
+            total.absorb(tally, labels)
+            site = {name: site.get(name, 0.0) + array for name, array in sums.items()}
+        assert total is not None  # A site with no rows has refused by now.
+        return total, site
+
+    def enforce(self, tally: Tally, rules: Rules) -> Tally:
+        """Merge blocks until none breaks a rule, if that can be done. Return the tally, with the census."""
+        tally = self.census | tally
+        if not rules.broken(tally).any():
+            return tally
+        groups = merge_broken(tally, rules)
+        self._block_of_cell, self.census = groups[self._block_of_cell], self.census.regroup(groups)
+        return tally.regroup(groups)
+
+    def split_by_sign(self, beta: Floats, weigh: Callable[[Shard], Found], rules: Rules) -> None:
+        """Split each block by the sign of eta, wherever both parts obey the rules (the paper's Remark 3.1)."""
+        old_cell, positive = np.divmod(self._halve_cells(beta), 2)
+        halves, half_of_cell = np.unique(2 * self._block_of_cell[old_cell] + positive, return_inverse=True)
+        self._regroup(half_of_cell)
+        broken = rules.broken(self.census | self.scan(weigh)[0])
+        whole = np.isin(halves // 2, halves[broken] // 2)
+        self._regroup(np.where(whole, halves // 2 * 2, halves)[half_of_cell])
+
+    def _halve_cells(self, beta: Floats) -> Ints:
+        self._split_beta = beta
+        halve = partial(_halve, self.blueprint, self._shelf, self.blueprint.shifted(beta))
+        return self._index(list(self._executor.map(halve, self._shards)))
+
+    def _regroup(self, group_of_cell: Ints) -> None:
+        self._block_of_cell = renumbered(group_of_cell)
+        self.census = self._cells.regroup(self._block_of_cell) | self.scan(partial(_count_cells, self.blueprint))[0]
+
+
+def describe_runs(features: Floats, starts: Ints) -> Tally:
+    rows = np.diff(starts, append=features.shape[1]).astype(np.float64)
+    return Tally({"rows": rows, "features": np.add.reduceat(features, starts, axis=1).T})
+
+
+def _count_cells(blueprint: Blueprint, shard: Shard) -> Found:
+    rows = shard.stored.load()
+    blocks, local = np.unique(shard.labels, return_inverse=True)
+    counts = [np.zeros((len(blocks), 0))]
+    owners = np.repeat(local, np.diff(shard.starts, append=len(rows))) if blueprint.cell_sets else local
+    for cells in blueprint.cell_sets:
+        bins = owners * cells.size + cells.classes(rows)
+        counts.append(np.bincount(bins, minlength=len(blocks) * cells.size).reshape(len(blocks), -1).astype(np.float64))
+    return blocks, Tally({"cells": np.hstack(counts)}), {}
+
+
+def _halve(blueprint: Blueprint, shelf: Shelf, beta: Floats, shard: Shard) -> tuple[Shard, Tally]:
+    rows = shard.stored.load()
+    eta = np.concatenate([blueprint.matrix(tile).times(beta) for tile, _, _ in shard.tiles(blueprint.tile_rows)])
+    cells = np.repeat(shard.labels, np.diff(shard.starts, append=len(rows)))
+    rows, starts, keys = sort_rows(rows, 2 * cells + (eta > 0))
+    return Shard(shelf.put(rows), starts, keys), describe_runs(blueprint.features(rows), starts)

@@ -1,0 +1,34 @@
+"""Private folders, and a full disk as a refusal."""
+
+import errno
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from smr_common.refusals import Code, Refusal
+
+_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+@contextmanager
+def writing_to(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in _FULL:
+            raise
+        raise Refusal(Code.DISK_FULL, detail=f"No space is left for {folder}. Free some.") from None
+
+
+def bytes_under(folder: Path) -> int:
+    total = 0
+    for parent, _, names in os.walk(folder):
+        for name in names:
+            with suppress(FileNotFoundError):
+                total += Path(parent, name).stat().st_size
+    return total
+
+
+def over_bound() -> Refusal:
+    return Refusal(Code.DISK_FULL, detail="The cache would pass its bound. Raise --cache-gb.")

@@ -1,0 +1,68 @@
+"""Pieces as memory-mapped Arrow files."""
+
+import uuid
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from smr_client.cache.disk import writing_to
+from smr_client.cache.fingerprints import fingerprints
+from smr_client.disclosure.sketches import Sketch, sketch_of, sketches_from
+from smr_client.reading.conversion import convert, nothing
+from smr_client.reading.files import locate
+from smr_client.reading.folder import DataFile
+from smr_client.reading.reports import FileReport
+from smr_common.arrays import Bools
+from smr_common.columns import Kind
+from smr_common.formula.values import Values
+
+
+def write_piece(folder: Path, batch: pa.RecordBatch) -> tuple[str, int]:
+    """Return the new file's name and its size."""
+    name = f"{uuid.uuid4().hex}.arrow"
+    with writing_to(folder), pa.OSFile(str(folder / name), "wb") as sink:
+        with pa.ipc.new_file(sink, batch.schema) as writer:
+            writer.write_batch(batch)
+        return name, sink.tell()
+
+
+@dataclass(frozen=True)
+class CachedPiece:
+    path: Path
+    file: int
+    rows: int
+    first_row: int
+    source: DataFile
+    report: FileReport
+    wanted: dict[str, tuple[int | None, Kind]]  # By the model's name: the column's place, and its kind.
+
+    def _batch(self) -> pa.RecordBatch:
+        with pa.memory_map(str(self.path)) as mapped:
+            return pa.ipc.open_file(mapped).get_batch(0)
+
+    def columns(self) -> Mapping[str, Values]:
+        batch = self._batch()
+        return {
+            name: nothing(self.rows, kind) if at is None else convert(batch.column(at), self.report.columns[at], kind)
+            for name, (at, kind) in self.wanted.items()
+        }
+
+    def locate(self, row: int) -> str:
+        return locate(self.source, self.first_row + row)
+
+    def sketches(self, excluded: Bools | None) -> tuple[Sketch, Sketch]:
+        """Return the sketch of all rows, and of those not excluded."""
+        path = self.path.with_suffix(".sketch")
+        try:
+            (whole,) = sketches_from(path.read_bytes())
+        except (OSError, ValueError):
+            whole = sketch_of(fingerprints(self._batch(), self.report.columns))
+            with writing_to(path.parent):
+                path.write_bytes(whole.tobytes())
+        if excluded is None:
+            return whole, whole
+        left_out = self._batch().take(np.flatnonzero(excluded))
+        return whole, whole - sketch_of(fingerprints(left_out, self.report.columns))

@@ -1,0 +1,150 @@
+"""The cache folder: each data file parsed once, and a scratch folder for each running job."""
+
+import hashlib
+import shutil
+import threading
+import uuid
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import accumulate
+from pathlib import Path
+
+import pyarrow as pa
+from pydantic import BaseModel, ValidationError
+
+from smr_client.cache.disk import bytes_under, over_bound, writing_to
+from smr_client.cache.pieces import CachedPiece, write_piece
+from smr_client.cache.shelf import FileShelf
+from smr_client.executors import Executor
+from smr_client.reading.catalogue import SiteCatalogue
+from smr_client.reading.files import read_file
+from smr_client.reading.folder import DataFile, Folder, list_folder
+from smr_client.reading.reports import FileReport
+
+_FORMAT = 1  # Raise it whenever reading changes; entries of another format are simply made again.
+_INDEX = "index.json"
+
+
+class _Entry(BaseModel):
+    report: FileReport
+    pieces: list[tuple[str, int, int]]  # Name, size and rows.
+    boot: str
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A folder's files as they were read. Later changes to them do not reach it."""
+
+    folder: Folder
+    catalogue: SiteCatalogue
+    versions: dict[str, str]  # Each file's name with its key.
+    entries: list[tuple[Path, _Entry]]
+
+    def pieces(self, names: Sequence[str]) -> list[CachedPiece]:
+        columns = {name: self.catalogue.column(name) for name in names}
+        pieces = []
+        for number, (file, (path, entry)) in enumerate(zip(self.folder.files, self.entries, strict=True)):
+            wanted = {name: (column.places.get(file.name), column.kind) for name, column in columns.items()}
+            firsts = accumulate((rows for _, _, rows in entry.pieces), initial=0)
+            for (name, _, rows), first in zip(entry.pieces, firsts, strict=False):
+                pieces.append(CachedPiece(path / name, number, rows, first, file, entry.report, wanted))
+        return pieces
+
+
+class Cache:
+    def __init__(self, root: Path, bound: int, executor: Executor) -> None:
+        self._root = root.resolve()
+        self._bound = bound
+        self._executor = executor
+        self._reading = threading.Lock()
+        shutil.rmtree(self._root / "jobs", ignore_errors=True)
+
+    def _folder(self, *parts: str) -> Path:
+        path = self._root
+        for part in ("", *parts):
+            path /= part
+            with writing_to(path):
+                path.mkdir(mode=0o700, exist_ok=True)
+        return path
+
+    def snapshot(self, data: Path, progress: Callable[[float], None] = lambda share: None) -> Snapshot:
+        """Read whatever is not cached yet. `progress` gets the share of the bytes that are done."""
+        with self._reading:
+            folder = list_folder(data)
+            root = self._folder("files")
+            paths = [root / _key(file) for file in folder.files]
+            for stale in set(root.iterdir()) - set(paths):
+                shutil.rmtree(stale, ignore_errors=True)
+            entries = {path: entry for path in paths if (entry := _load(path))}
+            todo = [(file, path) for file, path in zip(folder.files, paths, strict=True) if path not in entries]
+            room = self._bound - bytes_under(self._root) if todo else 0
+            sizes = [file.stamp[0] if file.stamp else 0 for file, _ in todo]
+            results = self._executor.map(partial(_parse, room), todo)
+            for (_, path), entry, done in zip(todo, results, accumulate(sizes), strict=True):
+                entries[path] = entry
+                room -= sum(size for _, size, _ in entry.pieces)
+                if room < 0:
+                    shutil.rmtree(path, ignore_errors=True)
+                    raise over_bound()
+                progress(done / max(1, sum(sizes)))
+        catalogue = SiteCatalogue(folder, [entries[path].report for path in paths])
+        versions = {file.name: path.name for file, path in zip(folder.files, paths, strict=True)}
+        return Snapshot(folder, catalogue, versions, [(path, entries[path]) for path in paths])
+
+    def shelf(self, job: str, size: int) -> FileShelf:
+        """Return an empty shelf, if `size` more bytes fit."""
+        self.forget(job)
+        if bytes_under(self._root) + size > self._bound:
+            raise over_bound()
+        return FileShelf(self._folder("jobs", job))
+
+    def forget(self, job: str) -> None:
+        shutil.rmtree(self._root / "jobs" / job, ignore_errors=True)
+
+
+def _key(file: DataFile) -> str:
+    identity = (_FORMAT, str(file.path), file.name, file.stamp, file.settings.model_dump_json())
+    return hashlib.sha256(repr(identity).encode(errors="replace")).hexdigest()[:32]
+
+
+def _boot() -> str:
+    """Entries are not flushed to disk, so one written before a power cut cannot be trusted."""
+    try:
+        return Path("/proc/sys/kernel/random/boot_id").read_text()
+    except OSError:
+        return ""
+
+
+def _load(path: Path) -> _Entry | None:
+    try:
+        entry = _Entry.model_validate_json((path / _INDEX).read_bytes())
+        whole = all((path / name).stat().st_size == size for name, size, _ in entry.pieces)
+    except (OSError, ValidationError):
+        return None
+    return entry if whole and not entry.report.problem and entry.boot == _boot() else None
+
+
+def _parse(room: int, task: tuple[DataFile, Path]) -> _Entry:
+    file, path = task
+    scratch = path.with_name(f"new-{uuid.uuid4().hex}")
+    sizes: list[int] = []
+
+    def keep(batch: pa.RecordBatch) -> tuple[str, int, int]:
+        if sum(sizes) + batch.nbytes > room:
+            raise over_bound()
+        name, size = write_piece(scratch, batch)
+        sizes.append(size)
+        return name, size, len(batch)
+
+    try:
+        with writing_to(scratch):
+            scratch.mkdir(mode=0o700)
+            report, pieces = read_file(file, keep)
+            entry = _Entry(report=report, pieces=pieces, boot=_boot())
+            (scratch / _INDEX).write_text(entry.model_dump_json(), encoding="utf-8")
+            shutil.rmtree(path, ignore_errors=True)
+            scratch.rename(path)
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+    return entry

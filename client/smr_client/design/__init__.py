@@ -1,0 +1,1 @@
+"""From typed columns to the rows of a model and its design matrix. Mathematics only: no files."""

@@ -1,0 +1,183 @@
+"""How a frame becomes compact rows, and how compact rows become a design matrix."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from smr_client.design.frames import Frame, Model
+from smr_client.design.hashing import hash_text, scramble
+from smr_client.design.matrix import Matrix, Sparse
+from smr_client.design.rows import Rows
+from smr_client.design.survey import Survey, VariableSurvey
+from smr_common.arrays import Floats, Ints
+from smr_common.columns import Kind
+from smr_common.exchange import Plan
+from smr_common.formula.layout import Levels, Strand, lay_out
+from smr_common.formula.values import Factor, Numbers, Values, as_factor
+from smr_common.labels import LOGICAL_LEVELS, truth_of
+from smr_common.refusals import Code, Refusal
+
+_NARROW = 8  # Up to this many columns, dummies are quicker than counting.
+_TILE_CELLS = 2**17
+
+
+@dataclass(frozen=True)
+class CellSet:
+    """Classes of rows that the cell rule counts: a factor's levels, or a two-valued number's values."""
+
+    name: str
+    size: int
+    factor: int | None = None  # Its row in `Rows.codes`.
+    number: int | None = None  # Its row in `Rows.numbers`; with neither, this is the response.
+    low: float = 0.0
+
+    def classes(self, rows: Rows) -> Ints:
+        if self.factor is not None:
+            return np.asarray(rows.codes[self.factor])
+        return np.asarray((rows.y if self.number is None else rows.numbers[self.number]) != self.low).view(np.int8)
+
+
+class Blueprint:
+    """The matrix has p + 1 columns: the design's, then the offset, whose coefficient is always 1.
+
+    With an intercept, numeric columns are stored as they are but enter the matrix less their `shift`. A
+    column such as the year would otherwise lose its variation to rounding in a sum of squares.
+    """
+
+    def __init__(self, model: Model, plan: Plan, survey: Survey, min_cell_rows: int) -> None:
+        _require_plan_fits(plan, survey)
+        self.model, self.plan = model, plan
+        self.layout = lay_out(model.fit.formula, plan.variables)
+        self.p = len(self.layout.names)
+        strands = self.layout.strands
+        plain = [strand for strand in strands if not strand.factors]
+        self._has_offset = bool(model.fit.formula.offsets)
+        products = [*(s.numbers for s in plain), *(s.numbers for s in strands if s.numbers and s.factors)]
+        self._products = {key: self._has_offset + row for row, key in enumerate(dict.fromkeys(products))}
+        self._factors = {v: row for row, v in enumerate(sorted({v for s in strands for v in s.factors}))}
+        self.number_count = self._has_offset + len(self._products)
+        # The first rows of `Rows.numbers` are matrix columns in their own right.
+        self.plain_columns = np.array([self.p] * self._has_offset + [s.columns[0] for s in plain], dtype=np.intp)
+        self._narrow: list[tuple[Strand, Ints]] = []
+        self._wide: list[tuple[Strand, Ints]] = []
+        dense = [0] * self.layout.intercept + self.plain_columns.tolist()
+        for strand in (strand for strand in strands if strand.factors):
+            columns = np.array(strand.columns)
+            if np.count_nonzero(columns >= 0) > _NARROW:
+                self._wide.append((strand, columns))
+            else:
+                self._narrow.append((strand, np.flatnonzero(columns >= 0)))
+                dense += columns[columns >= 0].tolist()
+        self._dense_columns = np.array(dense, dtype=np.intp)
+        self.dense_width = max(1, len(dense))
+        self.tile_rows = min(2**14, max(2**11, _TILE_CELLS // self.dense_width))
+        self.shift = np.zeros(self.p + 1)
+        self.cell_sets = list(self._cell_sets(survey, min_cell_rows))
+
+    def _cell_sets(self, survey: Survey, min_cell_rows: int) -> Iterator[CellSet]:
+        if len(survey.response.counts) == 2:
+            low = 0.0 if self.plan.response else min(map(float, survey.response.counts))
+            yield CellSet(survey.response.name, 2, low=low)
+        for index, variable in enumerate(survey.variables):
+            number = self._products.get(((index, 0),))
+            if index in self._factors:
+                yield CellSet(variable.name, len(self.plan.variables[index]), factor=self._factors[index])
+            elif number is not None and len(variable.counts) == 2 and min(variable.counts.values()) >= min_cell_rows:
+                yield CellSet(variable.name, 2, number=number, low=min(map(float, variable.counts)))
+
+    def centre_on(self, means: Floats) -> None:
+        """Take the shift from the means of `Rows.numbers`."""
+        if self.layout.intercept:
+            self.shift[self.plain_columns] = means[: len(self.plain_columns)]
+
+    def shifted(self, beta: Floats) -> Floats:
+        """Return the p + 1 coefficients that give the same eta on the matrix as `beta` does on the design."""
+        extended = np.append(beta, 1.0)
+        extended[0] += self.shift @ extended
+        return extended
+
+    def unshifted(self, points: Floats) -> Floats:
+        """Return rows of the matrix, or linear combinations of them, as rows of the design and offset."""
+        return points + points[:, :1] * self.shift
+
+    def rows(self, frame: Frame) -> Rows:
+        numbers = np.empty((self.number_count, frame.rows))
+        if frame.offset is not None:
+            numbers[0] = frame.offset
+        for product, row in self._products.items():
+            first, *others = (_column(frame.variables[variable], part) for variable, part in product)
+            numbers[row] = first
+            for other in others:
+                numbers[row] *= other
+        codes = np.empty((len(self._factors), frame.rows), dtype=np.int16)
+        for variable, row in self._factors.items():
+            codes[row] = as_factor(frame.variables[variable]).recode(self.plan.variables[variable])
+        response = frame.response
+        y = response.recode(self.plan.response).astype(np.float64) if isinstance(response, Factor) else response.data
+        return Rows(numbers, codes, y, frame.weight, _category(frame.categories))
+
+    def matrix(self, rows: Rows) -> Matrix:
+        dense = np.empty((len(self._dense_columns), len(rows)))
+        start = int(self.layout.intercept)
+        dense[:start] = 1.0
+        stop = start + len(self.plain_columns)
+        np.subtract(rows.numbers[: stop - start], self.shift[self.plain_columns, None], out=dense[start:stop])
+        for strand, cells in self._narrow:
+            start, stop = stop, stop + len(cells)
+            dense[start:stop] = self._cells(strand, rows) == cells[:, None]
+            if strand.numbers:
+                dense[start:stop] *= rows.numbers[self._products[strand.numbers]]
+        sparse = [
+            Sparse(self._cells(s, rows), rows.numbers[self._products[s.numbers]] if s.numbers else None, columns)
+            for s, columns in self._wide
+        ]
+        return Matrix(self.p + 1, dense, self._dense_columns, sparse)
+
+    def offset(self, rows: Rows) -> Floats:
+        return rows.numbers[0] if self._has_offset else np.zeros(len(rows))
+
+    def features(self, rows: Rows) -> Floats:
+        """Return what partitions work on: the numbers, then dummies of a narrow factor or codes of a wide one."""
+        if not self._factors:
+            return rows.numbers if self.number_count else np.zeros((1, len(rows)))
+        parts = [rows.numbers]
+        for variable, row in self._factors.items():
+            count, codes = len(self.plan.variables[variable]), rows.codes[row : row + 1]
+            parts.append(codes == np.arange(count)[:, None] if 2 < count <= _NARROW else codes)
+        return np.concatenate(parts, dtype=np.float64)
+
+    def _cells(self, strand: Strand, rows: Rows) -> Ints:
+        *others, last = strand.factors
+        cells = rows.codes[self._factors[last]].astype(np.intp)
+        for variable in reversed(others):
+            cells = cells * len(self.plan.variables[variable]) + rows.codes[self._factors[variable]]
+        return cells
+
+
+def _column(values: Values, part: int) -> Floats:
+    assert isinstance(values, Numbers)  # The plan fits the survey.
+    return values.data if values.data.ndim == 1 else values.data[part]
+
+
+def _category(factors: list[Factor]) -> Ints | None:
+    hashes = None
+    for factor in factors:
+        own = np.array([*map(hash_text, factor.labels), 0], dtype=np.uint64).take(factor.codes, mode="wrap")
+        hashes = own if hashes is None else scramble(hashes) + own
+    return hashes
+
+
+def _require_plan_fits(plan: Plan, survey: Survey) -> None:
+    def fits(variable: VariableSurvey, levels: Levels) -> bool:
+        if variable.kind is not Kind.TEXT:
+            return not levels or (variable.kind is Kind.BOOLEAN and levels == LOGICAL_LEVELS)
+        known = set(variable.counts) <= set(levels) or (levels == LOGICAL_LEVELS and truth_of(variable.counts))
+        return bool(known) and len(set(levels)) == len(levels)
+
+    if not (
+        len(plan.variables) == len(survey.variables)
+        and len(plan.response) in (0, 2)
+        and all(map(fits, (survey.response, *survey.variables), (plan.response, *plan.variables)))
+    ):
+        raise Refusal(Code.BAD_REQUEST, detail="The aggregator's plan does not fit this site's description.")

@@ -1,0 +1,139 @@
+"""Evaluate a model's variables on a piece, and keep the rows that enter the fit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from smr_client.design.pieces import Piece
+from smr_common.arrays import Bools, Floats, Ints
+from smr_common.columns import Kind
+from smr_common.formula.evaluation import Evaluator
+from smr_common.formula.spelling import spell
+from smr_common.formula.tree import Expr
+from smr_common.formula.values import Factor, Numbers, Values, as_factor
+from smr_common.glm import Glm
+from smr_common.job import Fit
+from smr_common.refusals import Code, Refusal
+
+
+@dataclass(frozen=True)
+class Model:
+    """A fit at one site."""
+
+    fit: Fit
+    site: str
+
+    @property
+    def glm(self) -> Glm:
+        return Glm(self.fit.family, self.fit.link, self.fit.theta)
+
+
+@dataclass(frozen=True)
+class Frame:
+    rows: int
+    response: Values  # For cbind(), the share of successes.
+    variables: list[Values]
+    offset: Floats | None
+    weight: Floats | None  # The prior weight, times the trials.
+    trials: Floats | None
+    categories: list[Factor]
+    excluded: Bools | None  # Over the piece's rows; None if all are kept.
+    filtered: int  # How many of those the filter took out.
+
+
+def frame_of(model: Model, piece: Piece, chosen: Ints | None = None) -> Frame:
+    """Return the frame of a piece, or of its `chosen` rows. A value that no fit can take is refused."""
+    fit = model.fit
+    columns = piece.columns()
+    if chosen is not None:
+        columns = {name: values.take(chosen) for name, values in columns.items()}
+    rows = piece.rows if chosen is None else len(chosen)
+    evaluator = Evaluator(columns.__getitem__, rows, Factor(np.zeros(rows, dtype=np.int8), (model.site,)))
+    screen = _Screen(evaluator, rows)
+    filtered = screen.apply_filter(fit.where) if fit.where else 0
+    response = screen.values(fit.formula.response)
+    variables = [screen.values(variable) for variable in fit.formula.variables]
+    offsets = [screen.numbers(offset) for offset in fit.formula.offsets]
+    weight = screen.numbers(fit.weights) if fit.weights else None
+    if fit.weights and weight is not None:
+        screen.suspect(weight < 0, Code.NEGATIVE_WEIGHT, fit.weights, weight)
+        screen.exclude(weight == 0)
+    trials = None
+    if isinstance(response, Factor):
+        if not fit.family.is_binomial:
+            raise Refusal(Code.WRONG_KIND, spell(fit.formula.response), "A text response needs a binomial family.")
+    elif fit.has_trials:
+        counts, trials = response.data, response.data.sum(axis=0)
+        screen.suspect((counts < 0).any(axis=0), Code.RESPONSE_RANGE, fit.formula.response, counts)
+        screen.exclude(trials == 0)
+        with np.errstate(all="ignore"):
+            response = Numbers(counts[0] / trials)
+        weight = trials if weight is None else weight * trials
+    else:
+        outside = ~model.glm.family.admits(response.data)
+        screen.suspect(outside, Code.RESPONSE_RANGE, fit.formula.response, response.data)
+    screen.refuse_faults(lambda row: piece.locate(row if chosen is None else int(chosen[row])))
+
+    kept = None if screen.excluded is None else np.flatnonzero(~screen.excluded)
+    response, *variables = (values if kept is None else values.take(kept) for values in (response, *variables))
+    offset = sum(offsets[1:], offsets[0]) if offsets else None
+    offset, weight, trials = (a if a is None or kept is None else a.take(kept) for a in (offset, weight, trials))
+    categories = [as_factor(columns[name] if kept is None else columns[name].take(kept)) for name in fit.by]
+    count = rows if kept is None else len(kept)
+    return Frame(count, response, variables, offset, weight, trials, categories, screen.excluded, filtered)
+
+
+class _Screen:
+    """Collects the rows to leave out, and the faults that matter only in a row that stays."""
+
+    def __init__(self, evaluator: Evaluator, rows: int) -> None:
+        self._evaluator = evaluator
+        self._rows = rows
+        self._suspects: list[tuple[Bools, Code, Expr, Floats]] = []
+        self.excluded: Bools | None = None
+
+    def exclude(self, rows: Bools) -> None:
+        if rows.any():
+            self.excluded = rows if self.excluded is None else self.excluded | rows
+
+    def suspect(self, rows: Bools, reason: Code, expr: Expr, data: Floats) -> None:
+        if rows.any():
+            self._suspects.append((rows, reason, expr, data))
+
+    def apply_filter(self, where: Expr) -> int:
+        passes, _ = self._evaluator.evaluate(where)
+        if not isinstance(passes, Numbers) or passes.kind is not Kind.BOOLEAN:
+            raise Refusal(Code.WRONG_KIND, spell(where), "A filter must be true or false, as `age > 17` is.")
+        fails = passes.data != 1
+        self.exclude(fails)
+        return int(fails.sum())
+
+    def values(self, expr: Expr) -> Values:
+        values, undefined = self._evaluator.evaluate(expr)
+        if values.kind is Kind.DATE:
+            raise Refusal(Code.WRONG_KIND, spell(expr))
+        with np.errstate(all="ignore"):
+            if isinstance(values, Numbers) and np.isfinite(values.data.sum()):
+                return values
+        missing = values.missing()
+        data = values.data if isinstance(values, Numbers) else np.where(missing, np.nan, 0.0)
+        faulty = np.isinf(data).reshape(-1, self._rows).any(axis=0)
+        if undefined is not None:
+            faulty |= missing & undefined
+        self.suspect(faulty, Code.NOT_FINITE, expr, data)
+        self.exclude(missing & ~faulty)
+        return values
+
+    def numbers(self, expr: Expr) -> Floats:
+        values = self.values(expr)
+        if isinstance(values, Factor):
+            raise Refusal(Code.WRONG_KIND, spell(expr), "Offsets and weights must be numbers.")
+        return values.data
+
+    def refuse_faults(self, locate: Callable[[int], str]) -> None:
+        for rows, reason, expr, data in sorted(self._suspects, key=lambda s: s[1] is not Code.NOT_FINITE):
+            staying = rows if self.excluded is None else rows & ~self.excluded
+            if staying.any():
+                row = int(staying.argmax())
+                raise Refusal(reason, spell(expr), f"{locate(row)}: `{spell(expr)}` is {data[..., row]}.")

@@ -1,0 +1,98 @@
+"""The design matrix of a few thousand rows. Wide factors stay as codes, and are summed by counting."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from smr_common.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Sparse:
+    """Row i has `values[i]` (or 1) in design column `columns[cells[i]]`, or nothing where that is -1."""
+
+    cells: Ints
+    values: Floats | None
+    columns: Ints
+
+    def scaled(self, v: Floats) -> Floats:
+        return v if self.values is None else v * self.values
+
+    def sums(self, v: Floats, groups: Ints | None = None, count: int = 1) -> Floats:
+        """Return (count, cells): the sum of v times the value, in each group of rows."""
+        width = len(self.columns)
+        bins = self.cells if groups is None else groups * width + self.cells
+        return np.bincount(bins, self.scaled(v), count * width).reshape(count, width).astype(np.float64, copy=False)
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """X of (rows, width). Results get one spare column, which takes what belongs to column -1, and lose it."""
+
+    width: int
+    dense: Floats  # (len(columns), rows)
+    columns: Ints
+    sparse: list[Sparse]
+
+    def times(self, beta: Floats) -> Floats:
+        eta: Floats = beta[self.columns] @ self.dense
+        for part in self.sparse:
+            eta += part.scaled(np.append(beta, 0.0)[part.columns].take(part.cells))
+        return eta
+
+    def transposed_times(self, v: Floats) -> Floats:
+        return np.asarray(self.run_sums(v, np.zeros(1, dtype=np.intp))[0])
+
+    def run_sums(self, v: Floats, starts: Ints) -> Floats:
+        """Return (runs, width): the sum of v x over each run of rows."""
+        return self._by_run(np.add.reduceat(self.dense * v, starts, axis=1).T, v, starts)
+
+    def gram(self, w: Floats) -> Floats:
+        scaled = self.dense * np.sqrt(w)
+        return self._whole_gram(scaled @ scaled.T, w)
+
+    def moments(self, w: Floats, r: Floats, starts: Ints) -> tuple[Floats, Floats, Floats]:
+        """Return `run_sums` of w and of r, and `gram` of w: all that a round needs."""
+        weighted = self.dense * w
+        w_x = self._by_run(np.add.reduceat(weighted, starts, axis=1).T, w, starts)
+        return w_x, self.run_sums(r, starts), self._whole_gram(weighted @ self.dense.T, w)
+
+    def quadratic_forms(self, inner: Floats) -> Floats:
+        """Return x' inner x for each row."""
+        padded = np.pad(inner, (0, 1))
+        forms: Floats = np.einsum("ij,ij->j", padded[np.ix_(self.columns, self.columns)] @ self.dense, self.dense)
+        for place, part in enumerate(self.sparse):
+            across = padded[np.ix_(self.columns, part.columns)].take(part.cells, axis=1)
+            forms += 2 * part.scaled(np.einsum("ij,ij->j", across, self.dense))
+            for other in self.sparse[: place + 1]:
+                pair = padded[part.columns.take(part.cells), other.columns.take(other.cells)]
+                forms += (1 if other is part else 2) * part.scaled(other.scaled(pair))
+        return forms
+
+    def column(self, index: int) -> Floats:
+        return self.times((np.arange(self.width) == index).astype(np.float64))
+
+    def row(self, index: int) -> Floats:
+        return self.transposed_times((np.arange(self.dense.shape[1]) == index).astype(np.float64))
+
+    def _by_run(self, dense_sums: Floats, v: Floats, starts: Ints) -> Floats:
+        sums = np.zeros((len(starts), self.width + 1))
+        sums[:, self.columns] = dense_sums
+        if self.sparse:
+            runs = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(v)))
+            for part in self.sparse:
+                sums[:, part.columns] = part.sums(v, runs, len(starts))
+        return sums[:, :-1]
+
+    def _whole_gram(self, dense_gram: Floats, w: Floats) -> Floats:
+        gram = np.zeros((self.width + 1, self.width + 1))
+        gram[self.columns[:, None], self.columns] = dense_gram
+        for place, part in enumerate(self.sparse):
+            gram[part.columns, part.columns] = part.sums(part.scaled(w))[0]
+            for column, values in zip(self.columns, self.dense, strict=True):
+                gram[column, part.columns] = gram[part.columns, column] = part.sums(w * values)[0]
+            for other in self.sparse[:place]:
+                pairs = part.sums(other.scaled(w), other.cells, len(other.columns))
+                gram[np.ix_(other.columns, part.columns)] = pairs
+                gram[np.ix_(part.columns, other.columns)] = pairs.T
+        return gram[:-1, :-1]

@@ -1,0 +1,56 @@
+"""A shard is a piece's rows, sorted so that each cell of the partition is one run."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from smr_client.design.rows import Rows
+from smr_common.arrays import Ints
+
+
+class StoredRows(Protocol):
+    def load(self) -> Rows: ...
+
+
+class Shelf(Protocol):
+    """Where a job keeps its rows between rounds."""
+
+    def put(self, rows: Rows) -> StoredRows: ...
+
+
+@dataclass(frozen=True)
+class _InMemory:
+    rows: Rows
+
+    def load(self) -> Rows:
+        return self.rows
+
+
+class MemoryShelf:
+    def put(self, rows: Rows) -> StoredRows:
+        return _InMemory(rows)
+
+
+@dataclass(frozen=True)
+class Shard:
+    stored: StoredRows
+    starts: Ints  # The first row of each run.
+    labels: Ints  # What each run belongs to: a partition's key, a cell or a block.
+
+    def tiles(self, size: int) -> Iterator[tuple[Rows, Ints, Ints]]:
+        """Yield rows that fit the processor's cache, with the starts and labels of the runs among them."""
+        rows = self.stored.load()
+        for begin in range(0, len(rows), size):
+            first = int(self.starts.searchsorted(begin, side="right")) - 1
+            runs = slice(first, int(self.starts.searchsorted(begin + size)))
+            yield rows[begin : begin + size], np.maximum(self.starts[runs] - begin, 0), self.labels[runs]
+
+
+def sort_rows(rows: Rows, keys: Ints) -> tuple[Rows, Ints, Ints]:
+    """Return the rows in the order of their keys, and the start and key of each run."""
+    order = np.argsort(keys, kind="stable")
+    ordered = keys.take(order)
+    starts = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1]]))
+    return Rows(rows.numbers, rows.codes, rows.y, rows.weight).take(order), starts, ordered[starts]

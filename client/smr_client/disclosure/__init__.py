@@ -1,0 +1,1 @@
+"""What may leave the site, and the record of what did. Start at `gate`."""

@@ -1,0 +1,101 @@
+"""A site's columns over all its files, which may differ from each other."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from smr_client.reading.files import locate
+from smr_client.reading.folder import Folder
+from smr_client.reading.reports import ColumnReport, FileReport
+from smr_common.columns import Kind, column_key, matching_columns
+from smr_common.labels import are_spellings_of_truth, look_alikes, truth_of
+from smr_common.refusals import Code, Refusal
+
+
+@dataclass(frozen=True)
+class SiteColumn:
+    kind: Kind
+    places: dict[str, int]  # By file, its index among that file's columns.
+
+
+class SiteCatalogue:
+    def __init__(self, folder: Folder, reports: Sequence[FileReport]) -> None:
+        for report in reports:
+            if report.problem:
+                raise report.problem.refusal()
+        self._folder = folder
+        self._reports = [report for report in reports if report.rows]
+        if not self._reports:
+            raise Refusal(Code.NO_DATA, detail="No file has a row of data. Check the folder given to --data.")
+        self._by_key: list[dict[str, list[int]]] = []
+        for report in self._reports:
+            self._by_key.append({})
+            for place, column in enumerate(report.columns):
+                self._by_key[-1].setdefault(column_key(column.name), []).append(place)
+
+    def names(self) -> list[str]:
+        """Return each column's name once, as the first file that has it spells it."""
+        names: dict[str, list[str]] = {}
+        for report, by_key in zip(self._reports, self._by_key, strict=True):
+            for key, places in by_key.items():
+                names.setdefault(key, [report.columns[place].name for place in places])
+        return list(dict.fromkeys(name for spellings in names.values() for name in spellings))
+
+    def kind(self, name: str) -> Kind:
+        try:
+            return self.column(name).kind
+        except Refusal:
+            return Kind.UNUSABLE
+
+    def column(self, name: str) -> SiteColumn:
+        places: dict[str, int] = {}
+        found: dict[str, ColumnReport] = {}
+        for report, by_key in zip(self._reports, self._by_key, strict=True):
+            similar = {report.columns[place].name: place for place in by_key.get(column_key(name), ())}
+            matches = matching_columns(name, similar)
+            if len(matches) > 1:
+                detail = f"{report.name} has the columns {' and '.join(matches)}. Rename one."
+                raise Refusal(Code.DUPLICATE_HEADER, name, detail)
+            if matches:
+                places[report.name] = similar[matches[0]]
+                column = found[report.name] = report.columns[places[report.name]]
+                if column.problem:
+                    raise column.problem.refusal(name)
+        if not found:
+            raise Refusal(Code.UNKNOWN_COLUMN, name)
+        settings = self._folder.settings.for_header(name)[1]
+        lacking = [report.name for report in self._reports if report.name not in found]
+        if lacking and not settings.optional:
+            advice = "In dataset.yaml, give its other name under `from`, set `optional: true`, or ignore the file."
+            raise Refusal(Code.PARTIAL_COLUMN, name, f"{lacking[0]} has no column `{name}`. {advice}")
+        kind = _common_kind(name, found)
+        if kind is Kind.TEXT and settings.case != "keep":
+            self._reject_look_alikes(name, found)
+        return SiteColumn(kind, places)
+
+    def _reject_look_alikes(self, name: str, found: dict[str, ColumnReport]) -> None:
+        seen = {label: (file, row) for file, column in found.items() for label, row in column.labels.items()}
+        for pair in look_alikes(seen):
+            file, row = max(seen[label] for label in pair)
+            place = locate(next(data for data in self._folder.files if data.name == file), row)
+            raise Refusal(
+                Code.AMBIGUOUS_LEVELS,
+                name,
+                f"{place}, column `{name}`: {pair[0]!r} and {pair[1]!r} may be one level. In dataset.yaml, join "
+                "them with `case: lower` or `codes`, or set `case: keep`.",
+            )
+
+
+def _common_kind(name: str, found: dict[str, ColumnReport]) -> Kind:
+    files = {column.kind: file for file, column in found.items() if column.kind is not Kind.EMPTY}
+    texts = [column for column in found.values() if column.kind is Kind.TEXT]
+    kinds = set(files)
+    if kinds == {Kind.TEXT} and len(texts) > 1 and are_spellings_of_truth(text.labels for text in texts):
+        return Kind.BOOLEAN
+    if len(kinds) <= 1:
+        return min(kinds, default=Kind.EMPTY)
+    if kinds == {Kind.TEXT, Kind.NUMBER} and all(text.all_digits for text in texts):
+        return Kind.TEXT
+    if Kind.DATE not in kinds and all(truth_of(text.labels) for text in texts):
+        return Kind.NUMBER if Kind.NUMBER in kinds else Kind.BOOLEAN
+    places = " but ".join(f"{kind} in {file}" for kind, file in files.items())
+    raise Refusal(Code.MIXED_KINDS, name, f"`{name}` is {places}. Set `kind` or `codes` in dataset.yaml.")

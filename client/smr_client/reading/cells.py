@@ -1,0 +1,102 @@
+"""What the text in a cell can mean. Every function takes a column of text, usually its distinct values."""
+
+from enum import IntEnum
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from smr_common.arrays import Bools, Floats, Ints
+
+# These mean "missing" anywhere. The weak ones do so among numbers and dates, but may be a level of a factor.
+MISSING = ("", "NA", "N/A", "n/a", "#N/A", "#NULL!", "NULL", "null", "NaN", "nan", "NaT", "<NA>", "\\N", ".")
+WEAK_MISSING = ("none", "nil", "na", "n/a", "n.a.", "nan", "null", "missing", "?", "-", "--", "\u2013", "\u2014")
+TRUE_WORDS = ("true", "wahr", "vrai", "verdadero", "vero", "waar")
+FALSE_WORDS = ("false", "falsch", "faux", "falso", "onwaar")
+
+
+class Cell(IntEnum):
+    WORD = 0
+    WEAK_MISSING = 1
+    TRUTH = 2
+    INTEGER = 3
+    CODE = 4  # Digits that are not a quantity: 007, or more than a float can hold.
+    POINT = 5  # Proves that the decimal mark is a point: 1.5, or 1,234,567.
+    COMMA = 6
+    EITHER_POINT = 7  # 1.234
+    EITHER_COMMA = 8  # 1,234
+    DATE = 9
+
+
+NUMERIC = (Cell.INTEGER, Cell.CODE, Cell.POINT, Cell.COMMA, Cell.EITHER_POINT, Cell.EITHER_COMMA)
+TIME = r"([T ,:_]+\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([AaPp][Mm])? ?(Z|[A-Z]{3,4}|[+-]\d\d(:?\d\d)?)?)?"
+_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_EXPONENT = r"([eE][+-]?\d+)?"
+_SPACES = " \u00a0\u202f\u2009'\u2019"
+_INVISIBLE = " \t\r\n\u00a0\u202f\u2009\u3000\u200b\u200e\u200f\ufeff"
+
+
+def _proof(mark: str, group: str) -> str:
+    grouped = rf"[1-9]\d{{0,2}}([{group}]\d{{2,3}})*[{group}]\d{{3}}"
+    several = rf"[1-9]\d{{0,2}}([{group}]\d{{2,3}})+[{group}]\d{{3}}"
+    return rf"[+-]?(((\d*|{grouped})[{mark}]\d+|\d+[{mark}]){_EXPONENT}|{several})"
+
+
+_PATTERNS = {
+    Cell.CODE: r"0\d+|\d{17,}",
+    Cell.INTEGER: rf"[+-]?(\d+{_EXPONENT}|Inf|inf|Infinity)",
+    Cell.EITHER_POINT: r"[+-]?[1-9]\d{0,2}\.\d{3}",
+    Cell.EITHER_COMMA: r"[+-]?[1-9]\d{0,2},\d{3}",
+    Cell.POINT: _proof(".", ","),
+    Cell.COMMA: _proof(",", "."),
+    Cell.DATE: (
+        r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.] ?\d\d?[-/.] ?\d{4}|\d\d?[-/]\d\d?[-/]\d\d|\d\d\.\d\d\.\d\d"
+        rf"|\d\d?[-. ]*{_MONTH}[- ]?(\d\d)?\d\d|{_MONTH} \d\d?,? \d{{4}}){TIME}"
+    ),
+}
+
+
+def trimmed(text: pa.Array) -> pa.Array:
+    return pc.utf8_trim(text, _INVISIBLE)
+
+
+def mask(flags: pa.Array) -> Bools:
+    return np.asarray(flags.fill_null(False).to_numpy(zero_copy_only=False))
+
+
+def among(text: pa.Array, words: tuple[str, ...]) -> Bools:
+    return mask(pc.is_in(text, pa.array(words, pa.string())))
+
+
+def _ungrouped(text: pa.Array) -> pa.Array:
+    """Take out spaces and apostrophes between thousands, and make a typeset minus plain."""
+    if not pc.any(pc.match_substring_regex(text, f"[{_SPACES}\u2212]")).as_py():
+        return text
+    text = pc.replace_substring(text, "\u2212", "-")
+    grouped = pc.match_substring_regex(text, rf"^[+-]?[1-9]\d{{0,2}}([{_SPACES}]\d{{3}})+([.,]\d+)?$")
+    return pc.if_else(grouped, pc.replace_substring_regex(text, f"[{_SPACES}]", ""), text)
+
+
+def classify(text: pa.Array) -> Ints:
+    """Return the `Cell` of each trimmed, present value."""
+    classes = np.full(len(text), Cell.WORD, dtype=np.int8)
+    lower = pc.utf8_lower(text)
+    classes[among(lower, WEAK_MISSING)] = Cell.WEAK_MISSING
+    classes[among(lower, TRUE_WORDS + FALSE_WORDS)] = Cell.TRUTH
+    open_rows = np.flatnonzero(mask(pc.match_substring_regex(text, r"\d|^[+-]?[Ii]nf")))
+    rest = _ungrouped(text.take(open_rows))
+    for cell, pattern in _PATTERNS.items():
+        if not len(rest):
+            break
+        found = mask(pc.match_substring_regex(rest, f"^({pattern})$"))
+        classes[open_rows[found]] = cell
+        open_rows, rest = open_rows[~found], rest.filter(~found)
+    return classes
+
+
+def read_numbers(text: pa.Array, decimal: str) -> Floats:
+    """Return trimmed values as numbers, with NaN for what is not one."""
+    text = pc.replace_substring(_ungrouped(text), "," if decimal == "." else ".", "")
+    text = pc.replace_substring(text, ",", ".")
+    number = pc.match_substring_regex(text, rf"^[+-]?((\d+\.?\d*|\.\d+){_EXPONENT}|Inf|inf|Infinity)$")
+    return np.asarray(pc.if_else(number, text, None).cast(pa.float64()).to_numpy(zero_copy_only=False))

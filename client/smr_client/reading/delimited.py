@@ -1,0 +1,217 @@
+"""Read CSV and its relatives in chunks that parse independently."""
+
+import csv
+import io
+import re
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+from itertools import islice
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from smr_client.reading import cells
+from smr_client.reading.dialects import Dialect, sniff, split_rows
+from smr_client.reading.encodings import decode, open_text
+from smr_client.reading.folder import DataFile
+from smr_client.reading.headers import count_trailer, filled
+from smr_client.reading.source import Source, batch_rows
+from smr_common.refusals import Code, Refusal
+
+_HEAD_BYTES = 2**17
+_CHUNK_BYTES = 2**21, 2**25
+_TRAILER_LINES = 200
+_LINE_END = re.compile(rb"\r\n?|\n")
+_NAMES = {",": "comma", ";": "semicolon", "\t": "tab", "|": "bar", " ": "space"}
+
+
+def open_delimited(file: DataFile) -> Source:
+    stream, traits = open_text(file.path, file.settings.encoding)
+    with stream:
+        head = stream.read(_HEAD_BYTES)
+        while len(_LINE_END.findall(head)) < 40 and (more := stream.read(len(head) + 1)):
+            head += more
+        if stream.read(1):
+            head = head[: _last_line_end(head, len(head))]
+    if b"\0" in head.rstrip(b"\0"):
+        raise Refusal(Code.UNREADABLE_FILE, detail=f"{file.name} is not text. Check its file extension.")
+    text, western = decode(head, file.name, file.settings.encoding)
+    dialect = sniff(text, file)
+    if dialect is None:
+        return Source("empty text", [], [])
+    line_ends = [end.end() for end in _LINE_END.finditer(head)] or [len(head)]
+    skip = line_ends[dialect.header_lines - 1] if dialect.header_lines <= len(line_ends) else len(head)
+    traits[0] = "cp1252" if western else traits[0]
+    reader = _Reader(file, dialect, header=head[:skip].splitlines()[-1])
+    size = min(len(head) * batch_rows(len(dialect.headers)) // len(line_ends), file.stamp[0] // 4)
+    if dialect.titles:
+        reader.warnings.append(f"passed over {dialect.titles} row(s) above the header")
+    return Source(
+        format=", ".join([f"{_NAMES.get(dialect.separator, dialect.separator)}-separated text", *traits]),
+        headers=dialect.headers,
+        batches=reader.batches(skip, min(max(size, _CHUNK_BYTES[0]), _CHUNK_BYTES[1])),
+        locate=reader.locate,
+        warnings=reader.warnings,
+        decimal_marks={dialect.decimal} if dialect.decimal else set(),
+        continental=dialect.separator == ";",
+    )
+
+
+def _last_line_end(data: bytes | bytearray, stop: int) -> int:
+    end = data.rfind(b"\n", 0, stop)
+    return (end if end >= 0 else data.rfind(b"\r", 0, stop)) + 1
+
+
+def _last_row_end(data: bytearray) -> int:
+    """Return where the last whole row ends. A line end inside quotes is not the end of a row."""
+    last = end = _last_line_end(data, len(data))
+    quotes = data.count(b'"', 0, end) if b'"' in data else 0
+    for _ in range(10_000):
+        if quotes % 2 == 0 or end == 0:
+            break
+        earlier = _last_line_end(data, end - 1)
+        quotes -= data.count(b'"', earlier, end)
+        end = earlier
+    return end if quotes % 2 == 0 and end else last  # Otherwise the odd quote is an inch mark or the like.
+
+
+class _Reader:
+    def __init__(self, file: DataFile, dialect: Dialect, header: bytes) -> None:
+        self._file = file
+        self._dialect = dialect
+        self._header = header
+        self._width = len(dialect.headers)
+        self.warnings: list[str] = []
+
+    def batches(self, skip: int, size: int) -> Iterator[Callable[[], pa.Table]]:
+        with open_text(self._file.path, self._file.settings.encoding)[0] as stream:
+            stream.read(skip)
+            rest = bytearray()
+            while True:
+                chunk = bytearray(len(rest) + size)
+                chunk[: len(rest)] = rest
+                with memoryview(chunk) as view:
+                    count = stream.readinto(view[len(rest) :])
+                del chunk[len(rest) + count :]
+                if count < size:
+                    yield partial(self._parse, self._without_trailer(chunk))
+                    return
+                # Hold some back, so that the last chunk has all of the trailer.
+                rest = chunk[-_HEAD_BYTES:]
+                del chunk[-_HEAD_BYTES:]
+                end = _last_row_end(chunk)
+                rest[:0] = chunk[end:]
+                del chunk[end:]
+                yield partial(self._parse, chunk)
+
+    def _without_trailer(self, chunk: bytearray) -> bytearray:
+        start = _last_line_end(chunk, max(0, len(chunk) - _HEAD_BYTES))
+        lines = bytes(chunk[start:]).splitlines(keepends=True)[-_TRAILER_LINES:]
+        whole = len(lines) - next((n for n, line in enumerate(reversed(lines)) if line.count(b'"') % 2), len(lines))
+        texts = [line.decode(errors="replace").strip("\0") for line in lines[whole:]]
+        rows = [next(split_rows([text], self._dialect.separator))[1] for text in texts]
+        count = count_trailer(rows, self._width)
+        if count:
+            notes = sum(bool(filled(row)) for row in rows[-count:])
+            self.warnings += [f"passed over {notes} row(s) of notes or totals at the end"] * bool(notes)
+            del chunk[len(chunk) - sum(map(len, lines[-count:])) :]
+        return chunk
+
+    def _parse(self, chunk: bytearray) -> pa.Table:
+        table = None
+        if not self._dialect.spaced and chunk.find(self._header) < 0:
+            with suppress(pa.ArrowInvalid):
+                table = self._table(chunk, self._dialect.types)
+        if table is None:
+            table = self._table(self._repaired(chunk), [pa.string()] * self._width)
+        if b'"' in chunk:
+            self._reject_swallowed_rows(table)
+        return self._without_blank_rows(table)
+
+    def _table(self, chunk: bytes | bytearray, types: list[pa.DataType]) -> pa.Table:
+        schema = pa.schema((str(place), kind) for place, kind in enumerate(types))
+        if not chunk:
+            return schema.empty_table()
+        kept = {word for column in self._file.settings.columns.values() for word in column.not_missing}
+        parsing = pyarrow.csv.ParseOptions(self._dialect.separator, newlines_in_values=b'"' in chunk)
+        converting = pyarrow.csv.ConvertOptions(
+            column_types=schema,
+            null_values=[word for word in cells.MISSING if word not in kept],
+            strings_can_be_null=True,
+            decimal_point=self._dialect.decimal or ".",
+        )
+        block = 2**20 if types is self._dialect.types else len(chunk) + 1
+        reading = pyarrow.csv.ReadOptions(use_threads=False, column_names=schema.names, block_size=block)
+        return pyarrow.csv.read_csv(pa.BufferReader(chunk), reading, parsing, converting)
+
+    def _repaired(self, chunk: bytearray) -> bytes:
+        """Return the chunk as UTF-8 that holds only data rows of the right width."""
+        text, western = decode(bytes(chunk), self._file.name, self._file.settings.encoding)
+        if western:
+            self.warnings.append("read as cp1252; set `encoding` in dataset.yaml if its accents look wrong")
+        out = io.StringIO()
+        writer = csv.writer(out, delimiter=self._dialect.separator)
+        for _, row in split_rows(io.StringIO(text, newline=""), self._dialect.separator):
+            if self._is_data(row):
+                if self._is_ragged(row):
+                    raise self._ragged(self._is_ragged)
+                writer.writerow((row + [""] * self._width)[: self._width])
+        return out.getvalue().encode()
+
+    def _is_data(self, row: list[str]) -> bool:
+        if not row or [cell.lstrip("\ufeff") for cell in row] == self._dialect.header_cells:
+            return False
+        if len(row) != self._width and row[0].startswith("#"):
+            return False
+        return self._width == 1 or any(cell.strip() not in cells.MISSING for cell in row)
+
+    def _is_ragged(self, row: list[str]) -> bool:
+        # Even an empty extra field counts: an unquoted separator may have pushed the others along.
+        return len(row) > self._width or any(self._dialect.headers[len(row) :])
+
+    def _swallows_rows(self, text: str) -> bool:
+        lines = text.splitlines()[1:]
+        whole = sum(line.count(self._dialect.separator) == self._width - 1 for line in lines)
+        return self._width > 1 and whole > 0 and whole >= len(lines) - 1 and whole + self._width > 4
+
+    def _reject_swallowed_rows(self, table: pa.Table) -> None:
+        """A quote that is never closed turns the rows after it into one cell."""
+        for array in (array for column in table.columns for array in column.chunks):
+            text = array.dictionary if pa.types.is_dictionary(array.type) else array
+            if pa.types.is_string(text.type) and len(text) and (pc.max(pc.binary_length(text)).as_py() or 0) > self._width:
+                for value in text.filter(pc.match_substring(text, "\n")).to_pylist():
+                    if self._swallows_rows(value):
+                        raise self._ragged(lambda row: any(map(self._swallows_rows, row)))
+
+    def _without_blank_rows(self, table: pa.Table) -> pa.Table:
+        if self._width == 1 or not all(column.null_count for column in table.columns):
+            return table
+        present = table.column(0).is_valid()
+        for column in table.columns[1:]:
+            present = pc.or_(present, column.is_valid())
+        return table.filter(present)
+
+    def _data_rows(self) -> Iterator[tuple[int, list[str]]]:
+        """Yield each data row with the line on which it starts. Slow, so only for pointing at a fault."""
+        stream = open_text(self._file.path, self._file.settings.encoding)[0]
+        with io.TextIOWrapper(stream, "utf-8", "replace", newline="") as text:
+            skipped = self._dialect.header_lines
+            start = skipped + 1
+            for end, row in split_rows(islice(text, skipped, None), self._dialect.separator):
+                if self._is_data(row):
+                    yield start, row
+                start = skipped + end + 1
+
+    def locate(self, row: int) -> str:
+        return next((f"line {line}" for line, _ in islice(self._data_rows(), row, None)), f"row {row + 1}")
+
+    def _ragged(self, at_fault: Callable[[list[str]], bool]) -> Refusal:
+        line, row = next(((line, row) for line, row in self._data_rows() if at_fault(row)), (0, []))
+        fault = f"{len(row)} fields where the header has {self._width}"
+        return Refusal(
+            Code.RAGGED_ROW,
+            detail=f"{self._file.name}, line {line}: {fault if len(row) != self._width else 'an unclosed quote'}. "
+            "Correct the row; a value that holds the separator needs quotes.",
+        )

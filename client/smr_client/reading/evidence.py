@@ -1,0 +1,124 @@
+"""Count what a column's cells look like, batch by batch, so that its kind rests on all rows."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from smr_client.reading import cells
+from smr_client.reading.cells import Cell
+from smr_client.reading.dataset_file import ColumnSettings
+from smr_client.reading.dates import ORDERS, read_dates
+from smr_client.reading.raw_columns import PROBE, encoded, is_text
+from smr_common.arrays import Bools, Floats
+
+MOST_LABELS = 2_000
+Example = tuple[int, str]  # A row, and the text in it.
+
+
+@dataclass
+class Evidence:
+    missing: int = 0
+    counts: Counter[Cell] = field(default_factory=Counter)
+    first: dict[Cell, Example] = field(default_factory=dict)
+    words: dict[str, int] = field(default_factory=dict)  # Text that is no number, each with its first row.
+    numbers: dict[str, int] = field(default_factory=dict)  # Likewise for numbers written as text.
+    weak: Counter[str] = field(default_factory=Counter)
+    stored: list[Floats] = field(default_factory=list)  # A glimpse of each batch that holds plain numbers.
+    bad_dates: dict[str, Example] = field(default_factory=dict)  # By the form that fails on it.
+    open_date: Example | None = None  # One that reads both day first and month first.
+    unsupported: bool = False
+
+    def add(self, later: "Evidence", start: int) -> None:
+        """Take in the evidence of a later batch, which begins at row `start`."""
+        self.missing += later.missing
+        self.counts.update(later.counts)
+        self.weak.update(later.weak)
+        self.unsupported |= later.unsupported
+        self.stored += later.stored[: max(0, PROBE - len(self.stored))]
+        self.first = {cell: (row + start, text) for cell, (row, text) in later.first.items()} | self.first
+        self.bad_dates = {f: (row + start, text) for f, (row, text) in later.bad_dates.items()} | self.bad_dates
+        if later.open_date and not self.open_date:
+            self.open_date = (later.open_date[0] + start, later.open_date[1])
+        for ours, theirs in ((self.words, later.words), (self.numbers, later.numbers)):
+            for text, row in theirs.items() if len(ours) < MOST_LABELS else ():
+                ours.setdefault(text, row + start)
+
+    def count(self, *kinds: Cell) -> int:
+        return sum(self.counts[cell] for cell in kinds)
+
+    def example(self, *kinds: Cell) -> Example | None:
+        return min((self.first[cell] for cell in kinds if cell in self.first), default=None)
+
+
+def gather(array: pa.Array, settings: ColumnSettings) -> tuple[pa.Array, Evidence]:
+    """Return the raw column in the form best to store, and what it shows."""
+    evidence = Evidence(missing=array.null_count)
+    if not is_text(array):
+        cell = {pa.bool_(): Cell.TRUTH, pa.date32(): Cell.DATE}.get(array.type, Cell.INTEGER)
+        evidence.counts[cell] = len(array) - array.null_count
+        if cell is Cell.INTEGER:
+            evidence.stored.append(array.slice(0, PROBE).to_numpy(zero_copy_only=False).copy())
+    elif not settings.kind and not settings.date_format and (probe := _free_text(array)):
+        evidence.counts[Cell.WORD] = len(array) - array.null_count
+        evidence.words = probe
+        evidence.first[Cell.WORD] = min((row, text) for text, row in probe.items())
+    else:
+        array = encoded(array)
+        _gather_text(array, settings, evidence)
+    return array, evidence
+
+
+def _free_text(array: pa.Array) -> dict[str, int]:
+    """Return rows from all over a column of names or notes, which is plainly text; else nothing."""
+    if pa.types.is_dictionary(array.type) or len(array) < 16 * MOST_LABELS:
+        return {}
+    rows = np.linspace(0, len(array) - 1, 4 * PROBE).astype(np.intp)
+    probe = cells.trimmed(array.take(rows)).fill_null("")
+    words = (cells.classify(probe) == Cell.WORD) & ~cells.among(probe, cells.MISSING)
+    found = dict(zip(probe.filter(words).to_pylist(), rows[words].tolist(), strict=True))
+    return found if len(found) > 3 * PROBE else {}
+
+
+def _gather_text(array: pa.DictionaryArray, settings: ColumnSettings, evidence: Evidence) -> None:
+    text = cells.trimmed(array.dictionary)
+    codes = pc.fill_null(array.indices.cast(pa.int32()), len(text)).to_numpy()
+    counts = np.bincount(codes, minlength=len(text) + 1)[:-1]
+    first_rows = np.zeros(len(text) + 1, dtype=np.int32)
+    first_rows[codes[::-1]] = np.arange(len(codes) - 1, -1, -1, dtype=np.int32)
+
+    def example(chosen: Bools) -> Example:
+        index = np.flatnonzero(chosen)[first_rows[:-1][chosen].argmin()]
+        return int(first_rows[index]), text[index].as_py()
+
+    kept = cells.among(text, settings.not_missing)
+    absent = cells.among(text, cells.MISSING) & ~kept
+    evidence.missing += int(counts[absent].sum())
+    present = (counts > 0) & ~absent
+    classes = cells.classify(text)
+    classes[kept] = Cell.WORD
+    if settings.date_format:
+        classes[classes != Cell.WEAK_MISSING] = Cell.DATE
+    for cell in map(Cell, np.unique(classes[present])):
+        chosen = present & (classes == cell)
+        evidence.counts[cell] = int(counts[chosen].sum())
+        evidence.first[cell] = example(chosen)
+        some = np.flatnonzero(chosen)[:MOST_LABELS]
+        values = text.take(some).to_pylist()
+        known = evidence.numbers if cell in cells.NUMERIC else evidence.words
+        known.update(zip(values, first_rows[some].tolist(), strict=True))
+        if cell is Cell.WEAK_MISSING:
+            for value, count in zip(values, counts[some].tolist(), strict=True):
+                evidence.weak[value] += count
+    dates = present & (classes == Cell.DATE)
+    if dates.any():
+        readings = []
+        for form in (settings.date_format,) if settings.date_format else ORDERS:
+            readings.append(np.zeros(len(text)))
+            readings[-1][dates] = read_dates(text.filter(dates), form)
+            if np.isnan(readings[-1]).any():
+                evidence.bad_dates[form] = example(np.isnan(readings[-1]))
+        differ = np.abs(readings[0] - readings[-1]) > 0
+        evidence.open_date = example(differ) if differ.any() else None

@@ -1,0 +1,116 @@
+"""Which files in a site's folder are data."""
+
+import os
+import re
+from dataclasses import dataclass
+from fnmatch import fnmatch
+from pathlib import Path, PurePath
+
+from smr_client.reading.dataset_file import FILE_NAME, DatasetSettings, load_dataset_settings
+from smr_common.refusals import Code, Refusal
+
+COMPRESSIONS = {".gz": "gzip", ".gzip": "gzip", ".zst": "zstd", ".zstd": "zstd", ".bz2": "bz2"}
+_FORMATS = {
+    "text": ".csv .tsv .tab .txt .psv .dat",
+    "parquet": ".parquet .pq .parq",
+    "arrow": ".arrow .arrows .feather .ipc",
+    "workbook": ".xlsx .xlsm .xlsb .xls .ods",
+    "statistics": ".sas7bdat .xpt .dta .sav .zsav .por",
+    # Passing over these would leave rows out of every fit without a word.
+    "unsupported": ".zip .7z .rar .tar .tgz .xz .rds .rda .rdata .orc .avro .jsonl .ndjson .dbf .mdb .accdb",
+}
+_FORMAT_OF = {suffix: name for name, suffixes in _FORMATS.items() for suffix in suffixes.split()}
+_DOCUMENT = re.compile(r"(read[ _-]?me|licen[cs]e)(?![a-z]).*|(notes?|changelog|codebook)\.txt", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class DataFile:
+    path: Path
+    name: str  # Relative to the folder.
+    format: str
+    settings: DatasetSettings
+    stamp: tuple[int, ...]
+
+    @classmethod
+    def at(cls, path: Path, name: str, settings: DatasetSettings) -> "DataFile":
+        return cls(path, name, format_of(path) or "text", settings.for_file(name), stamp_of(path))
+
+    def require_unchanged(self) -> None:
+        if stamp_of(self.path) != self.stamp:
+            raise Refusal(Code.DATA_CHANGED, detail=f"{self.name} changed while the job was running.")
+
+
+@dataclass(frozen=True)
+class Folder:
+    files: tuple[DataFile, ...]
+    passed_over: dict[str, str]  # Each name with the reason.
+    settings: DatasetSettings
+
+
+def stamp_of(path: Path) -> tuple[int, ...]:
+    """Return numbers that change whenever the file does; the change time cannot be set back."""
+    try:
+        status = path.stat()
+    except OSError:
+        return ()
+    return status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino
+
+
+def format_of(path: PurePath) -> str | None:
+    if path.suffix.lower() in COMPRESSIONS:
+        return "text" if format_of(path.with_suffix("")) in ("text", None) else "unsupported"
+    return _FORMAT_OF.get(path.suffix.lower())
+
+
+def list_folder(root: Path) -> Folder:
+    if not root.is_dir():
+        raise Refusal(Code.NO_DATA, detail=f"{root} is not a folder. Give --data the folder of the files.")
+    root = root.resolve()
+    settings = load_dataset_settings(root)
+    files: list[DataFile] = []
+    passed_over: dict[str, str] = {}
+    visited: set[Path] = set()
+
+    def visit(folder: Path) -> None:
+        try:
+            paths = sorted(folder.iterdir(), key=lambda path: (path.is_symlink(), path.name))
+        except OSError as error:
+            raise Refusal(Code.UNREADABLE_FILE, detail=f"Cannot list {folder}: {error.strerror}.") from None
+        for path in paths:
+            name = path.relative_to(root).as_posix()
+            real = Path(os.path.realpath(path))
+            reason = "a second link to the same place" if real in visited else _reason(path, name, settings)
+            if reason:
+                passed_over[name] = reason
+                continue
+            visited.add(real)
+            if path.is_dir():
+                visit(path)
+            else:
+                files.append(DataFile.at(path, name, settings))
+
+    visited.add(root)
+    visit(root)
+    passed_over.pop(FILE_NAME, None)
+    return Folder(tuple(files), passed_over, settings)
+
+
+def _reason(path: Path, name: str, settings: DatasetSettings) -> str | None:
+    if any(fnmatch(name, pattern) for pattern in settings.ignore):
+        return f"ignored in {FILE_NAME}"
+    if path.name.startswith(("~$", ".~lock")):
+        return "a lock file"
+    if path.name.startswith((".", "__MACOSX", "_temporary")):
+        return "hidden"
+    if path.is_dir():
+        if (path / "site.db").exists():
+            return "a site's home"
+        table_log = path.name == "_delta_log"  # Such a table keeps deleted rows in its Parquet files.
+        if table_log:
+            raise Refusal(Code.UNREADABLE_FILE, detail=f"{name} marks a Delta table. Export it to Parquet.")
+        return None
+    if _DOCUMENT.fullmatch(path.name):
+        return "a document"
+    if format_of(path) is None or (path.exists() and not path.is_file()):
+        return "not a data format"
+    return None

@@ -1,0 +1,99 @@
+"""Find the table among a sheet's or a text file's rows: titles above it, its header, notes below it."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+
+from smr_common.refusals import Code, Refusal
+
+Row = Sequence[str]
+_VALUE = re.compile(r"[+-]?[\d.,]*\d([eE][+-]?\d+)?|\d+[-/.]\d+[-/.]\d+([T ].*)?")
+_UNNAMED = re.compile(r"Unnamed: \d+|__index_level_\d+__")
+_TOTAL = re.compile(r"((grand|sub) ?)?(totals?|totale|totaal|sum|summe|somme|suma|gesamt\w*)\s*:?", re.IGNORECASE)
+
+
+def clean_header(text: str) -> str:
+    """Return a column's name, or "" for an index column that has none."""
+    name = " ".join(unicodedata.normalize("NFC", re.sub("[\ufeff\u200b\u200e\u200f]", "", text)).split())
+    return "" if _UNNAMED.fullmatch(name) else name
+
+
+def filled(row: Row) -> list[str]:
+    return [cell.strip() for cell in row if cell.strip()]
+
+
+def _is_value(cell: str) -> bool:
+    return bool(_VALUE.fullmatch(cell.strip()))
+
+
+def _has_values(row: Row) -> bool:
+    return any(map(_is_value, row))
+
+
+def find_header(rows: Sequence[Row], name: str) -> int:
+    """Return the index of the header among a file's first rows, of which at least one is not blank."""
+    counts = [len(filled(row)) for row in rows]
+    usual = sorted(count for count in counts if count)[sum(map(bool, counts)) * 3 // 4]
+
+    def is_wide(index: int) -> bool:
+        row = rows[index]
+        after_index = len(row) > 1 and not row[0].strip() and counts[index] == len(row) - 1
+        return counts[index] + after_index > usual / 2 and counts[index] > 0
+
+    wide = [index for index in range(len(rows)) if is_wide(index)]
+    header = wide[0]
+    for following in wide[1:]:
+        # A title may have several cells, but it is narrower than the header or stands apart from it.
+        comment = rows[header][0].lstrip().startswith("# ")
+        title = comment or following > header + 1 or counts[header] < counts[following] - (not rows[header][0])
+        if not title or _has_values(rows[following]) or _recurs(rows, following):
+            break
+        if not comment and not any(map(_has_values, rows[following:])) and counts[header] >= counts[following]:
+            break
+        header = following
+    if _looks_like_data(rows, header):
+        raise Refusal(
+            Code.NO_HEADER,
+            detail=f"{name}, row {header + 1}: the first row looks like data. Add a header row, or if this is "
+            f"one, set `header_row: {header + 1}` in dataset.yaml.",
+        )
+    return header
+
+
+def _recurs(rows: Sequence[Row], index: int) -> int:
+    """Count the cells of a row that appear again further down their columns."""
+    below = [row for row in rows[index + 1 :] if row != rows[index]]
+    return sum(
+        any(row[place : place + 1] == [cell] for row in below)
+        for place, cell in enumerate(rows[index])
+        if cell.strip()
+    )
+
+
+def _looks_like_data(rows: Sequence[Row], header: int) -> bool:
+    """Column names can leave the site, so a row of values must never pass for them."""
+    below = [row for row in rows[header + 1 :] if len(row) == len(rows[header])]
+    numeric = [
+        cell
+        for place, cell in enumerate(rows[header])
+        if cell.strip() not in ("", "NA") and 2 * sum(_is_value(row[place]) for row in below) > len(below)
+    ]
+    if numeric:
+        return all(map(_is_value, numeric))
+    return 2 * _recurs(rows, header) > len(filled(rows[header])) or all(map(_is_value, filled(rows[header])))
+
+
+def count_trailer(rows: Sequence[Row], width: int) -> int:
+    """Count the rows at the end that are blank, a note in the first cell, or a labelled total."""
+    for count, row in enumerate(reversed(rows)):
+        cells = filled(row)
+        above = rows[: len(rows) - count - 1]
+        if not cells or (not cells[0].strip("\x1a") and len(cells) == 1):
+            continue
+        apart = any(not filled(other) for other in above[-3:]) and len(cells) <= width / 2
+        lone = len(cells) == 1 < width and bool(row[0].strip())
+        remark = not _is_value(cells[0]) and (apart or lone or cells[0].startswith("# "))
+        repeated = any(cells[0] in filled(other) for other in above)
+        if repeated or not (remark or _TOTAL.fullmatch(cells[0])):
+            return count
+    return len(rows)

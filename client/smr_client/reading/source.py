@@ -1,0 +1,26 @@
+"""What every format's reader returns."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+
+import pyarrow as pa
+
+BATCH_ROWS = 2**18
+BATCH_CELLS = 2**22
+
+
+def batch_rows(columns: int) -> int:
+    return max(1024, min(BATCH_ROWS, BATCH_CELLS // max(1, columns)))
+
+
+@dataclass
+class Source:
+    """An open file. Each of `batches` parses one table when called, and several may run at once."""
+
+    format: str
+    headers: list[str]  # In the order of the tables' columns; "" for one to leave out.
+    batches: Iterable[Callable[[], pa.Table]]
+    locate: Callable[[int], str] = lambda row: f"row {row + 1}"
+    warnings: list[str] = field(default_factory=list)  # May grow while batches are parsed.
+    decimal_marks: set[str] = field(default_factory=set)  # Those that the reader has seen proof of.
+    continental: bool = False  # Semicolons hint that 1.234 may be a thousand and more.

@@ -1,0 +1,1 @@
+"""Reduce blocks to representatives. Mathematics only: no files."""

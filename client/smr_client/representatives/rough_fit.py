@@ -1,0 +1,43 @@
+"""A site's own first guess at beta, for round 1. Any valid beta would do; a near one saves rounds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from smr_client.design.blueprint import Blueprint
+from smr_client.design.matrix import Matrix
+from smr_client.design.shards import StoredRows
+from smr_common.arrays import Floats
+from smr_common.scoring import fisher_scoring, flat_start
+
+
+@dataclass(frozen=True)
+class _WithoutOffset:
+    matrix: Matrix
+
+    def times(self, beta: Floats) -> Floats:
+        return self.matrix.times(np.append(beta, 0.0))
+
+    def transposed_times(self, v: Floats) -> Floats:
+        return self.matrix.transposed_times(v)[:-1]
+
+    def gram(self, w: Floats) -> Floats:
+        return self.matrix.gram(w)[:-1, :-1]
+
+
+def rough_fits(blueprint: Blueprint, sample: StoredRows) -> list[Floats]:
+    """Return betas to try in turn: the fit to the sample, then ever flatter ones."""
+    rows, glm = sample.load(), blueprint.model.glm
+    design = _WithoutOffset(blueprint.matrix(rows))
+    y, prior, offset = rows.y, rows.prior, blueprint.offset(rows)
+    mean = float(y @ prior / prior.sum())
+    if glm.family.admits(np.array([glm.family.low]))[0] and np.isfinite(glm.family.low):
+        # Counts and proportions shrink a little towards their mean, so that separation cannot bite.
+        mean += (0.5 - mean) / (len(y) + 1)
+        y = y + (mean - y) * min(0.5, 0.1 * blueprint.p / len(y))
+    flat = flat_start(design, prior, offset, glm.link(mean))
+    fitted, _ = fisher_scoring(glm, design, y, prior, offset, flat, tolerance=0.02, iterations=25)
+    guesses = [flat + share * (fitted - flat) for share in (1.0, 0.8, 0.5, 0.0)]
+    for beta in guesses:
+        beta[0] -= blueprint.shift[:-1] @ beta
+    return guesses

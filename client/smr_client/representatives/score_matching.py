@@ -1,0 +1,60 @@
+"""smr: the score-matching representatives of Li and Yang's Algorithm 1, for all blocks at once."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from smr_client.blocks.tally import Tally
+from smr_client.design.blueprint import Blueprint
+from smr_client.representatives.centres import mean_representatives
+from smr_common.arrays import Floats, Ints
+from smr_common.exchange import Representatives
+
+_GRID = np.linspace(0.0, 1.0, 33)
+_ZOOMS = 14  # Each narrows the search at least 16 times, so these reach rounding error.
+_ZERO = 1e-9
+
+
+def score_matching_representatives(
+    blueprint: Blueprint, beta: Floats, numbers: Ints, tally: Tally
+) -> Representatives:
+    glm, sums = blueprint.model.glm, tally.sums
+    means = mean_representatives(blueprint, numbers, tally)
+    n = means.weight
+    scores = blueprint.unshifted(sums["r x"])  # The offset is a predictor whose coefficient is 1.
+    with np.errstate(all="ignore"):
+        weighted = np.abs(sums["nu eta"]) > _ZERO * sums["|nu eta|"]
+        y = np.where(weighted, sums["nu eta y"] / sums["nu eta"], means.y)  # Equation 3.3.
+        target = sums["r x"] @ blueprint.shifted(beta) / n
+
+        def gap(eta: Floats) -> Floats:  # Equation 3.2, divided by the block's size.
+            return glm.nu(eta) * (y[:, None] - glm.mean(eta)[0]) * eta - target[:, None]
+
+        eta = closest_root(gap, -tally.peaks["-eta"], tally.peaks["eta"], means.x @ beta + means.offset)
+        denominator = n * glm.nu(eta) * (y - glm.mean(eta)[0])
+        matched = scores / denominator[:, None]  # Equation 3.4.
+    # Falling back for every point that lands outside its block would be less accurate, not more.
+    usable = np.abs(denominator) > _ZERO * sums["|r|"] + 1e-13 * n * np.abs(glm.nu(eta) * y)
+    x = np.where(usable[:, None], matched[:, :-1], means.x)
+    offset = np.where(usable, matched[:, -1], means.offset)
+    return Representatives(numbers, means.records, n, np.where(usable, y, means.y), offset, x)
+
+
+def closest_root(function: Callable[[Floats], Floats], low: Floats, high: Floats, near: Floats) -> Floats:
+    """Return for each block the root in [low, high] closest to `near`. `function` maps (blocks, points).
+
+    Theorem 3.1 promises a root but no change of sign at the ends, so this searches a grid, and zooms in
+    on the nearest crossing, or on the least value where the curve only touches zero.
+    """
+    blocks = np.arange(len(low))
+    for _ in range(_ZOOMS):
+        points = low[:, None] + (high - low)[:, None] * _GRID
+        values = function(points)
+        left, right = values[:, :-1], values[:, 1:]
+        share = np.nan_to_num(left / (left - right), nan=0.0, posinf=0.0, neginf=0.0)
+        crossings = points[:, :-1] + share * np.diff(points, axis=1)
+        distance = np.where(left * right <= 0, np.abs(crossings - near[:, None]), np.inf)
+        crossed, cell, least = np.isfinite(distance).any(axis=1), distance.argmin(axis=1), np.abs(values).argmin(axis=1)
+        low = points[blocks, np.where(crossed, cell, np.maximum(least - 1, 0))]
+        high = points[blocks, np.where(crossed, cell + 1, np.minimum(least + 1, len(_GRID) - 1))]
+    return (low + high) / 2

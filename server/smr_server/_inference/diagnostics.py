@@ -1,0 +1,116 @@
+"""What the analyst would have noticed had they seen the data, in plain words."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from smr_common.choices import FamilyName
+from smr_common.errors import SmrError
+from smr_common.exchange import SITE_WIDE
+from smr_common.formula.layout import Layout
+from smr_server._rounds.iteration import TOLERANCE, Course
+from smr_server._rounds.surrogate import Surrogate
+
+_RARE = 1e-3  # The p-value under which a diagnostic speaks up.
+_OVERDISPERSED = 1.2
+_NAMED = 12
+
+
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(names[:_NAMED]) + (f" and {len(names) - _NAMED} more" if len(names) > _NAMED else "")
+
+
+def aliasing_warning(course: Course, layout: Layout, from_centres: bool) -> str | None:
+    aliased = [name for name, kept in zip(layout.names, course.first.surrogate.estimable, strict=True) if not kept]
+    if not aliased:
+        return None
+    cause = "the earlier terms determine them" + (", at least in these blocks" if from_centres else "")
+    advice = "Use more --blocks, or smr-exact." if from_centres else "Drop them, or a term that they repeat."
+    return f"Aliased, so not estimated: {_listed(aliased)}; {cause}. {advice}"
+
+
+def separation_warning(course: Course, layout: Layout) -> str | None:
+    """A separated term keeps moving eta by about 1 a step, while the information about it vanishes."""
+    last, family = course.last, course.last.surrogate.glm.family
+    if family.low != 0 or not family.admits(np.zeros(1))[0]:
+        return None
+    first = course.first.surrogate.table
+    blocks = first.x[first.block != SITE_WIDE]
+    w = course.first.surrogate.weights(course.first.beta)[0]
+    within = np.sqrt(w[first.block == SITE_WIDE] @ np.square(first.x[first.block == SITE_WIDE]) / w[first.block != SITE_WIDE].sum())
+    reach = np.maximum(np.ptp(blocks, axis=0), within)
+    reach[[c for strand in layout.strands if not strand.numbers for c in strand.columns if c >= 0]] = 1.0
+    try:
+        root = last.surrogate.covariance_root(last.estimate if last.number == 1 else last.beta)
+    except SmrError:
+        return None
+    moving = (np.abs(last.estimate - last.beta) * reach > 0.2) & (np.linalg.norm(root, axis=1) * reach > 10)
+    if not moving.any():
+        return None
+    return (
+        f"Separation: {_listed([layout.names[index] for index in np.flatnonzero(moving)])} predict(s) the outcome "
+        "perfectly in some rows, so the estimates run towards infinity and their errors and p-values mean "
+        "nothing. Pool or drop these levels or terms."
+    )
+
+
+def convergence_warning(course: Course) -> str:
+    step = next((step.step for step in reversed(course.history) if step.step is not None), None)
+    moved = "" if step is None else f": the last step was {step:.2g} standard errors, and must be under {TOLERANCE}"
+    return f"Not converged after {len(course.history)} round(s){moved}. Do not rely on these estimates."
+
+
+def overdispersion_warning(course: Course, pearson: float) -> str | None:
+    glm, df = course.last.surrogate.glm, course.df_residual
+    binary = glm.family_name.is_binomial and course.response.likelihood_constant == 0
+    if glm.family.estimates_dispersion or binary or df <= 0:
+        return None
+    if pearson / df < _OVERDISPERSED or special.chdtrc(df, pearson) > _RARE:
+        return None
+    remedy = {FamilyName.BINOMIAL: "--family quasibinomial", FamilyName.POISSON: "--family quasipoisson"}
+    return (
+        f"Overdispersion: the variance is {pearson / df:.3g} times what the family assumes, so model-based "
+        f"standard errors are too small. Try {remedy.get(glm.family_name, 'a smaller --theta')} or --robust."
+    )
+
+
+def site_tests(course: Course, dispersion: float) -> dict[str, dict[str, Any]]:
+    """For each site, test whether it needs coefficients of its own, and find its share of the information.
+
+    With I the pooled information, a site's score at the pooled fit has variance I_s - I_s inv(I) I_s.
+    """
+    last = course.last
+    beta = last.estimate
+    root = last.surrogate.covariance_root(beta)
+    tests = {}
+    for site, summary in last.summaries.items():
+        own = Surrogate(last.surrogate.glm, summary.representatives)
+        w, r = own.weights(beta)
+        x = own.table.x @ root  # In these coordinates, I is the identity.
+        shares, directions = np.linalg.eigh((x.T * w) @ x)
+        variances = shares * (1 - shares)
+        shared = variances > 1e-9
+        with np.errstate(all="ignore"):
+            statistic = float((np.square(r @ x @ directions[:, shared]) / variances[shared]).sum() / dispersion)
+        df = int(shared.sum())
+        test = {"statistic": statistic, "df": df, "p_value": float(special.chdtrc(df, statistic))}
+        tests[site] = {"information_share": float(shares.mean()), "disagreement": test if df else None}
+    return tests
+
+
+def site_warnings(sites: Sequence[dict[str, Any]]) -> Iterator[str]:
+    for site in sites:
+        if site["rows_dropped"]:
+            share = site["rows_dropped"] / (site["rows"] + site["rows_dropped"])
+            yield f"Site {site['name']} dropped {site['rows_dropped']:,} row(s) ({share:.1%}) with a missing value or no weight."
+    tested = [site for site in sites if site["disagreement"]]
+    odd = [site for site in tested if site["disagreement"]["p_value"] < _RARE / len(tested)]
+    if odd:
+        odd.sort(key=lambda site: -site["disagreement"]["statistic"] / site["disagreement"]["df"])
+        names = [f"{s['name']} (chi-squared {s['disagreement']['statistic']:.0f} on {s['disagreement']['df']} df)" for s in odd]
+        yield (
+            f"Data that disagree with the pooled fit, the most first: {_listed(names)}. Check units and coding, "
+            "or add site() to the formula."
+        )

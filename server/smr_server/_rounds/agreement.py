@@ -1,0 +1,62 @@
+"""Settle, from the sites' descriptions, which variables are factors and what their levels are."""
+
+from collections.abc import Mapping
+
+from smr_common.columns import Kind
+from smr_common.errors import SmrError
+from smr_common.exchange import Description, Plan, Variable
+from smr_common.formula.layout import Levels
+from smr_common.formula.levels import order_levels
+from smr_common.formula.spelling import spell
+from smr_common.formula.tree import Expr
+from smr_common.job import Fit
+from smr_common.labels import LOGICAL_LEVELS, are_spellings_of_truth, look_alikes, truth_of
+from smr_common.limits import require_within
+
+
+def agree(fit: Fit, descriptions: Mapping[str, Description], min_block_rows: int) -> Plan:
+    formula = fit.formula
+    responses = {site: description.response for site, description in descriptions.items()}
+    response = _levels(formula.response, responses)
+    if all(variable.kind is not Kind.TEXT for variable in responses.values()):
+        response = ()
+    elif len(response) != 2:
+        raise SmrError(
+            "levels",
+            f"The response `{spell(formula.response)}` has {len(response)} level(s), and a binomial needs two. "
+            f'Choose the event, as in I({spell(formula.response)} == "{response[0]}").',
+        )
+    variables = tuple(
+        _levels(expr, {site: description.variables[index] for site, description in descriptions.items()})
+        for index, expr in enumerate(formula.variables)
+    )
+    return Plan(response, variables, max(min_block_rows, fit.min_block_rows))
+
+
+def _levels(expr: Expr, variables: Mapping[str, Variable]) -> Levels:
+    sites = {variable.kind: site for site, variable in variables.items()}
+    texts = {site: variable.levels for site, variable in variables.items() if variable.kind is Kind.TEXT}
+    if Kind.TEXT not in sites:
+        return () if Kind.NUMBER in sites else LOGICAL_LEVELS
+    if Kind.NUMBER not in sites:
+        if Kind.BOOLEAN in sites and all(map(truth_of, texts.values())):
+            return LOGICAL_LEVELS
+        if Kind.BOOLEAN not in sites and are_spellings_of_truth(texts.values()):
+            return LOGICAL_LEVELS
+    if len(sites) > 1:
+        places = " but ".join(f"{kind} at site {site}" for kind, site in sites.items())
+        raise SmrError(
+            "kinds-disagree",
+            f"`{spell(expr)}` is {places}. If it holds categories, write factor({spell(expr)}); otherwise ask a "
+            "site to set its `kind` or `codes` in dataset.yaml.",
+        )
+    holder = {label: site for site, labels in texts.items() for label in labels}
+    require_within("levels", len(holder))
+    for one, other in look_alikes(holder):
+        if not any(one in labels and other in labels for labels in texts.values()):
+            raise SmrError(
+                "ambiguous-levels",
+                f"Sites {holder[one]} and {holder[other]} have levels of `{spell(expr)}` that differ only in case, "
+                f"zeros or rounding: {one!r} and {other!r}. Ask one to map its `codes` in dataset.yaml.",
+            )
+    return tuple(order_levels(expr, holder))

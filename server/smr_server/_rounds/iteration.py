@@ -1,0 +1,133 @@
+"""The rounds of a fit: fit the representatives, broadcast beta, and repeat."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from smr_common.arrays import Floats
+from smr_common.choices import Method
+from smr_common.exchange import Plan, Represent, Representatives, ResponseSums, Summary
+from smr_common.glm import Glm
+from smr_common.job import Fit
+from smr_server._rounds.dialogue import Dialogue, Traffic
+from smr_server._rounds.stepping import Stepper, first_estimate
+from smr_server._rounds.surrogate import Surrogate, out_of_domain
+
+TOLERANCE = 1e-3  # In standard errors.
+
+
+@dataclass(frozen=True)
+class Round:
+    """What one round showed. `beta` is where its representatives were made, or the flat start in round 1."""
+
+    number: int
+    summaries: dict[str, Summary]
+    surrogate: Surrogate
+    beta: Floats
+    estimate: Floats
+
+    @property
+    def deviance(self) -> float:
+        return sum(summary.totals.deviance for summary in self.summaries.values())
+
+    @property
+    def pearson(self) -> float:
+        return sum(summary.totals.pearson for summary in self.summaries.values())
+
+
+@dataclass(frozen=True)
+class Step:
+    round: int
+    deviance: float | None
+    step: float | None  # The largest change of a coefficient, in standard errors.
+    shortened: bool = False
+
+
+@dataclass
+class Course:
+    """The state of a fit. `last` is the best round so far."""
+
+    first: Round
+    last: Round
+    response: ResponseSums
+    history: list[Step] = field(default_factory=list)
+    converged: bool = False
+
+    @property
+    def rows(self) -> int:
+        return sum(int(s.representatives.records_in_blocks().sum()) for s in self.first.summaries.values())
+
+    @property
+    def df_residual(self) -> int:
+        return self.rows - int(self.first.surrogate.estimable.sum())
+
+    def dispersion(self, pearson: float) -> float:
+        if not self.first.surrogate.glm.family.estimates_dispersion:
+            return 1.0
+        return pearson / self.df_residual if self.df_residual > 0 else np.nan
+
+
+def start(fit: Fit, plan: Plan, traffic: Traffic) -> Dialogue[Course]:
+    _, summaries = yield from traffic.ask(Represent(plan, 1, None), Summary)
+    assert summaries is not None  # Any refusal of round 1 has ended the job.
+    glm = Glm(fit.family, fit.link, fit.theta)
+    response = glm.pool([summary.response for summary in summaries.values()])
+    surrogate = Surrogate(glm, _pooled(summaries))
+    surrogate.drop_aliased(surrogate.flat_beta(fit.formula.intercept, response.mean), fit.formula.intercept)
+    flat = surrogate.flat_beta(fit.formula.intercept, response.mean)
+    estimate = first_estimate(surrogate, flat) if fit.method is Method.SMR_EXACT else surrogate.solve(flat)[0]
+    first = Round(1, summaries, surrogate, flat, estimate)
+    return Course(first, first, response, [Step(1, None, None)])
+
+
+def iterate(fit: Fit, plan: Plan, course: Course, most: int, traffic: Traffic) -> Dialogue[None]:
+    """Run rounds until the fit converges, or exactly as many as it fixes."""
+    glm, estimable = course.first.surrogate.glm, course.first.surrogate.estimable
+    exact = fit.method is Method.SMR_EXACT
+    beta = course.last.estimate
+    stepper = Stepper()
+    for number in range(2, (fit.planned_rounds or most) + 1):
+        question, summaries = yield from traffic.ask(Represent(plan, number, beta), Summary)
+        assert isinstance(question, Represent) and question.beta is not None
+        beta, best = question.beta, course.last
+        if summaries is None:  # Some row has no valid mean there.
+            course.history.append(Step(number, None, None, shortened=True))
+            beta = (beta + best.beta) / 2
+            continue
+        surrogate = Surrogate(glm, _pooled(summaries), estimable)
+        latest = Round(number, summaries, surrogate, beta, beta)
+        if exact and best.number > 1 and _rose(latest.deviance, best, course):
+            course.history.append(Step(number, latest.deviance, None, shortened=True))
+            beta = stepper.shorten(surrogate, beta, best.beta)
+            continue
+        estimate = stepper.advance(surrogate, beta) if exact else surrogate.solve(beta)[0]
+        course.last = replace(latest, estimate=estimate)
+        step = _step_size(course, course.last if exact else course.first)
+        course.history.append(Step(number, latest.deviance, step))
+        course.converged = step < TOLERANCE
+        if course.converged and not fit.planned_rounds:
+            return
+        beta = estimate
+    if course.last.number == 1 < len(course.history):
+        raise out_of_domain()
+
+
+def _pooled(summaries: dict[str, Summary]) -> Representatives:
+    return Representatives.join([summary.representatives for summary in summaries.values()])
+
+
+def _rose(deviance: float, best: Round, course: Course) -> bool:
+    noise = 1e-12 * (best.deviance + course.response.deviance) + 1e-9 * course.dispersion(best.pearson)
+    return deviance > best.deviance + noise
+
+
+def _step_size(course: Course, informed: Round) -> float:
+    """Return the last step in the standard errors that `informed` gives."""
+    last = course.last
+    root = informed.surrogate.covariance_root(informed.beta if informed is last else informed.estimate)
+    # A perfect fit has standard errors of nothing but rounding, which no step can get under.
+    floor = 1e-18 * (course.response.deviance + course.response.weight * course.response.mean**2 * 1e-2)
+    dispersion = max(floor, 1e-300, np.nan_to_num(course.dispersion(last.pearson)))
+    errors = np.sqrt(dispersion * np.square(root).sum(axis=1))
+    kept = informed.surrogate.estimable
+    return float((np.abs(last.estimate - last.beta)[kept] / errors[kept]).max())
