@@ -22,7 +22,7 @@ from smr_common.job import Fit
 from smr_common.limits import LIMITS
 from smr_common.refusals import Refusal
 from smr_server._rounds.conduct import conduct
-from smr_server._rounds.dialogue import Exchange
+from smr_server._rounds.dialogue import Exchange, advance
 
 NO_RULES = Rules(1, 1, 1.0, 1.0, 0.0, LIMITS.levels)
 
@@ -85,9 +85,7 @@ class Site:
 def federate(fit: Fit, sites: Sequence[Site]) -> dict[str, Any]:
     """Return the result that `--json` would print."""
     dialogue = conduct("in-process", fit, 1)
-    try:
-        question = next(dialogue)
-        while True:
-            question = dialogue.send(Exchange(question, {site.name: site.answer(question) for site in sites}))
-    except StopIteration as stop:
-        return dict(stop.value)
+    exchange = None
+    while not isinstance(question := advance(dialogue, exchange), dict):
+        exchange = Exchange(question, {site.name: site.answer(question) for site in sites})
+    return question

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from smr_client.executors import Item, Result
+from smr_client.executors import Item, Result, prepare_process
 from smr_common.errors import SmrError
 
 
@@ -25,8 +25,13 @@ class DaskExecutor:
         ahead = 4 * max(1, sum(self._client.nthreads().values()))
         running: deque[Any] = deque()
         for item in items:
-            running.append(self._client.submit(function, item, pure=False))
+            running.append(self._client.submit(_run, function, item, pure=False))
             if len(running) > ahead:
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
+
+
+def _run(function: Callable[[Item], Result], item: Item) -> Result:
+    prepare_process()
+    return function(item)

@@ -1,5 +1,6 @@
 """Where a site's per-shard work runs: on local threads, or on its own Dask cluster."""
 
+import functools
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -20,6 +21,15 @@ def core_count() -> int:
     if chosen.isdecimal() and int(chosen):
         return int(chosen)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def prepare_process() -> None:
+    """Set a process up for per-shard work, once."""
+    import numpy  # noqa: F401  threadpoolctl only finds a BLAS that is loaded.
+    from threadpoolctl import threadpool_limits
+
+    threadpool_limits(1)  # The workers have the cores.
 
 
 def map_in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:

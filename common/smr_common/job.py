@@ -77,9 +77,7 @@ class Fit:
             self.method in (Method.SMR_EXACT, Method.SMR) or self.rounds <= 1,
             f"--method {self.method} takes one round. Leave out --rounds.",
         )
-        _require(
-            self.robust is Robust.NONE or self.method is Method.SMR_EXACT, "--robust needs --method smr-exact."
-        )
+        _require(self.robust is Robust.NONE or self.method is Method.SMR_EXACT, "--robust needs --method smr-exact.")
 
     @property
     def has_trials(self) -> bool:

@@ -104,11 +104,7 @@ class Code(StrEnum):
         "one row would dominate its sums",
         "An outlier or separation does this: transform the response, or simplify the model.",
     )
-    MAX_LEVERAGE = (
-        "max-leverage",
-        "the model singles out a row",
-        "Drop, coarsen or transform the term.",
-    )
+    MAX_LEVERAGE = ("max-leverage", "the model singles out a row", "Drop, coarsen or transform the term.")
     MIN_ROWS_PER_PARAMETER = (
         "min-rows-per-parameter",
         "the model has too many parameters for its rows",

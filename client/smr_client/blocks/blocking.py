@@ -67,6 +67,10 @@ class Blocks:
         return [replace(shard, labels=self._block_of_cell[shard.labels]) for shard in self._shards]
 
     @property
+    def cell_count(self) -> int:
+        return len(self._block_of_cell)
+
+    @property
     def is_split(self) -> bool:
         return self._split_beta is not None
 

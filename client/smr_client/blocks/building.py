@@ -36,12 +36,7 @@ class Built:
 
 
 def build(
-    blueprint: Blueprint,
-    pieces: Counted,
-    rules: Rules,
-    executor: Executor,
-    shelf: Shelf,
-    cutter: Cutter | None = None,
+    blueprint: Blueprint, pieces: Counted, rules: Rules, executor: Executor, shelf: Shelf, cutter: Cutter | None = None
 ) -> Built:
     """Sort all rows by the given cutter, or else by the partition that the fit names."""
     pieces = [(piece, kept) for piece, kept in pieces if kept]

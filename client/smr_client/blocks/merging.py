@@ -52,7 +52,7 @@ def merge_broken(tally: Tally, rules: Rules) -> Ints:
     needed = {"rows", "cells", "features", *tally.peaks}
     tally = Tally({name: array for name, array in tally.sums.items() if name in needed}, tally.peaks)
     while len(tally) > 1 and len(broken := np.flatnonzero(rules.broken(tally))):
-        step = np.arange(len(tally))
+        step: Ints = np.arange(len(tally))
         grown = np.zeros(len(tally), dtype=bool)
         for block, partner in zip(broken.tolist(), _partners(tally, broken, rules).tolist(), strict=True):
             if not grown[block]:  # One that has just taken in another may be whole already.

@@ -13,13 +13,13 @@ def spread(features: Floats) -> Floats:
     return np.where(deviation > 1e-12 * np.abs(features[:, 0]), deviation, 1.0)
 
 
-def nearest(points: Floats, targets: Floats, avoid: Ints | None = None) -> Ints:
+def nearest(points: Floats, targets: Floats, avoid: Ints | None = None, precise: bool = False) -> Ints:
     """Return the index of the target nearest to each point, but never `avoid`'s. Both are (count, features)."""
     centre = targets.mean(axis=0)
     centred = targets - centre
     # The nearest target t has the least |t|^2 / 2 - t.x, which is one product once x gains a 1.
-    right = np.vstack([-centred.T, 0.5 * np.square(centred).sum(axis=1)]).astype(np.float32)
-    left = np.ones((len(points), len(right)), dtype=np.float32)
+    right = np.vstack([-centred.T, 0.5 * np.square(centred).sum(axis=1)]).astype(np.float64 if precise else np.float32)
+    left = np.ones((len(points), len(right)), dtype=right.dtype)
     left[:, :-1] = points - centre
     found = np.empty(len(points), dtype=np.intp)
     step = max(16, _TILE_CELLS // len(targets))

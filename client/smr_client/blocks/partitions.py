@@ -87,7 +87,9 @@ def learn_cutter(
 ) -> Cutter:
     """Learn from a sample of `rows` rows. Each category gets its share of the site's blocks."""
     fit = blueprint.model.fit
-    strata = [(0, sample)] if sample.category is None else [(c, sample.take(m)) for c, m in _categories(sample.category)]
+    strata = (
+        [(0, sample)] if sample.category is None else [(c, sample.take(m)) for c, m in _categories(sample.category)]
+    )
     scale = rows / len(sample)
     partitions = {
         category: _learn(blueprint, rules, part, scale, max(1, round(fit.blocks * scale * len(part) / site_rows)))

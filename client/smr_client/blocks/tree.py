@@ -60,7 +60,7 @@ class Tree:
         keys = np.empty(count, dtype=np.min_scalar_type(len(self.child)))
         for start in range(0, count, _TILE):
             rows = np.arange(start, min(start + _TILE, count))
-            node = np.zeros(len(rows), dtype=np.intp)
+            node: Ints = np.zeros(len(rows), dtype=np.intp)
             for _ in range(self.depth):
                 places = first.take(node, mode="clip")
                 places += rows

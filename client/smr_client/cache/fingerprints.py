@@ -2,12 +2,11 @@
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from smr_client.design.hashing import Hashes, hash_text, scramble
 from smr_client.reading import cells
 from smr_client.reading.conversion import convert
-from smr_client.reading.raw_columns import is_text
+from smr_client.reading.raw_columns import codes_of, is_text
 from smr_client.reading.reports import ColumnReport
 from smr_common.columns import Kind, column_key
 from smr_common.formula.values import Numbers
@@ -47,7 +46,7 @@ def _bits(array: pa.Array, report: ColumnReport) -> Hashes:
         array = pa.array(values.data, from_pandas=True).cast(pa.string())
     if pa.types.is_dictionary(array.type):
         table = np.append(_hash_strings(array.dictionary, report), _MISSING)
-        return table.take(pc.fill_null(array.indices.cast(pa.int32()), -1).to_numpy(), mode="wrap")
+        return table.take(codes_of(array), mode="wrap")
     return _hash_strings(array, report)
 
 

@@ -57,6 +57,7 @@ class Blueprint:
         self._products = {key: self._has_offset + row for row, key in enumerate(dict.fromkeys(products))}
         self._factors = {v: row for row, v in enumerate(sorted({v for s in strands for v in s.factors}))}
         self.number_count = self._has_offset + len(self._products)
+        self.row_bytes = 8 * (self.number_count + 2) + 2 * len(self._factors)
         # The first rows of `Rows.numbers` are matrix columns in their own right.
         self.plain_columns = np.array([self.p] * self._has_offset + [s.columns[0] for s in plain], dtype=np.intp)
         self._narrow: list[tuple[Strand, Ints]] = []
@@ -141,7 +142,7 @@ class Blueprint:
         """Return what partitions work on: the numbers, then dummies of a narrow factor or codes of a wide one."""
         if not self._factors:
             return rows.numbers if self.number_count else np.zeros((1, len(rows)))
-        parts = [rows.numbers]
+        parts: list[Floats | Ints] = [rows.numbers]
         for variable, row in self._factors.items():
             count, codes = len(self.plan.variables[variable]), rows.codes[row : row + 1]
             parts.append(codes == np.arange(count)[:, None] if 2 < count <= _NARROW else codes)
@@ -149,7 +150,7 @@ class Blueprint:
 
     def _cells(self, strand: Strand, rows: Rows) -> Ints:
         *others, last = strand.factors
-        cells = rows.codes[self._factors[last]].astype(np.intp)
+        cells: Ints = rows.codes[self._factors[last]].astype(np.intp)
         for variable in reversed(others):
             cells = cells * len(self.plan.variables[variable]) + rows.codes[self._factors[variable]]
         return cells

@@ -11,7 +11,7 @@ from smr_common.columns import Kind
 from smr_common.formula.evaluation import Evaluator
 from smr_common.formula.spelling import spell
 from smr_common.formula.tree import Expr
-from smr_common.formula.values import Factor, Numbers, Values, as_factor
+from smr_common.formula.values import Factor, Numbers, Values, as_factor, in_any_column
 from smr_common.glm import Glm
 from smr_common.job import Fit
 from smr_common.refusals import Code, Refusal
@@ -65,7 +65,7 @@ def frame_of(model: Model, piece: Piece, chosen: Ints | None = None) -> Frame:
             raise Refusal(Code.WRONG_KIND, spell(fit.formula.response), "A text response needs a binomial family.")
     elif fit.has_trials:
         counts, trials = response.data, response.data.sum(axis=0)
-        screen.suspect((counts < 0).any(axis=0), Code.RESPONSE_RANGE, fit.formula.response, counts)
+        screen.suspect(in_any_column(counts < 0), Code.RESPONSE_RANGE, fit.formula.response, counts)
         screen.exclude(trials == 0)
         with np.errstate(all="ignore"):
             response = Numbers(counts[0] / trials)
@@ -118,7 +118,7 @@ class _Screen:
                 return values
         missing = values.missing()
         data = values.data if isinstance(values, Numbers) else np.where(missing, np.nan, 0.0)
-        faulty = np.isinf(data).reshape(-1, self._rows).any(axis=0)
+        faulty = in_any_column(np.isinf(data))
         if undefined is not None:
             faulty |= missing & undefined
         self.suspect(faulty, Code.NOT_FINITE, expr, data)

@@ -69,6 +69,14 @@ class Matrix:
                 forms += (1 if other is part else 2) * part.scaled(other.scaled(pair))
         return forms
 
+    def dense_rows(self) -> Floats:
+        """Return X itself, as (rows, width)."""
+        x = np.zeros((self.dense.shape[1], self.width + 1))
+        x[:, self.columns] = self.dense.T
+        for part in self.sparse:
+            x[np.arange(len(x)), part.columns.take(part.cells)] = part.scaled(np.ones(len(x)))
+        return x[:, :-1]
+
     def column(self, index: int) -> Floats:
         return self.times((np.arange(self.width) == index).astype(np.float64))
 

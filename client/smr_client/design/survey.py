@@ -35,7 +35,6 @@ class VariableSurvey:
 class Survey:
     kept: tuple[int, ...]  # Rows of each piece.
     dropped: int
-    filtered: int
     response: VariableSurvey
     variables: tuple[VariableSurvey, ...]
 
@@ -61,7 +60,7 @@ def survey_frame(model: Model, frame: Frame, max_levels: int) -> Survey:
     if frame.trials is not None and (frame.trials != 1).any():
         response = VariableSurvey(response.name, Kind.NUMBER, continuous=True)
     excluded = 0 if frame.excluded is None else int(frame.excluded.sum())
-    return Survey((frame.rows,), excluded - frame.filtered, frame.filtered, response, tuple(variables))
+    return Survey((frame.rows,), excluded - frame.filtered, response, tuple(variables))
 
 
 def join_surveys(surveys: list[Survey]) -> Survey:
@@ -72,7 +71,6 @@ def join_surveys(surveys: list[Survey]) -> Survey:
     return Survey(
         kept=tuple(rows for survey in surveys for rows in survey.kept),
         dropped=sum(survey.dropped for survey in surveys),
-        filtered=sum(survey.filtered for survey in surveys),
         response=response,
         variables=tuple(variables),
     )
@@ -83,7 +81,7 @@ def _survey(name: str, values: Values, max_levels: int) -> VariableSurvey:
         rows = np.bincount(values.codes, minlength=len(values.labels))
         if np.count_nonzero(rows) > max_levels:  # Stop before an identifier's labels fill the memory.
             raise Refusal(Code.MAX_LEVELS, name, f"It has over {max_levels} levels.")
-        counts = Counter({values.labels[code]: int(rows[code]) for code in np.flatnonzero(rows)})
+        counts = Counter({values.labels[code]: int(rows[code]) for code in np.flatnonzero(rows).tolist()})
         return VariableSurvey(name, Kind.TEXT, counts)
     data = values.data
     if data.ndim == 1 and len(set(data[:_GLIMPSE].tolist())) <= 2:

@@ -6,7 +6,7 @@ import pyarrow.compute as pc
 
 from smr_client.reading import cells
 from smr_client.reading.dates import read_dates
-from smr_client.reading.raw_columns import encoded, is_text
+from smr_client.reading.raw_columns import codes_of, encoded, is_text
 from smr_client.reading.reports import ColumnReport
 from smr_common.arrays import Floats
 from smr_common.columns import Kind
@@ -29,7 +29,7 @@ def convert(array: pa.Array, report: ColumnReport, kind: Kind) -> Values:
         return as_factor(Numbers(data, stored)) if kind is Kind.TEXT else Numbers(data, kind)
     array = encoded(array)
     text = cells.trimmed(array.dictionary)
-    codes = pc.fill_null(array.indices.cast(pa.int32()), -1).to_numpy()
+    codes = codes_of(array)
     absent = cells.among(text, report.missing_words)
     if kind is not Kind.TEXT:
         meanings = np.where(absent, np.nan, _meanings(text, report))

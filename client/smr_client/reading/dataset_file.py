@@ -16,7 +16,7 @@ FILE_NAME = "dataset.yaml"
 
 
 class ColumnSettings(Settings):
-    headers: tuple[str, ...] = Field((), alias="from")
+    headers: tuple[str, ...] = Field(default=(), alias="from")
     kind: Literal["number", "text", "boolean", "date"] | None = None
     missing: tuple[str, ...] = ()
     not_missing: tuple[str, ...] = ()
@@ -34,10 +34,10 @@ class ColumnSettings(Settings):
 
 class FormatSettings(Settings):
     encoding: str | None = None
-    separator: str | None = Field(None, min_length=1, max_length=1, pattern=r'[\t !#-~]')
+    separator: str | None = Field(default=None, min_length=1, max_length=1, pattern=r"[\t !#-~]")
     decimal: Literal[".", ","] | None = None
     date_order: Literal["dmy", "mdy"] | None = None
-    header_row: int | None = Field(None, ge=1)
+    header_row: int | None = Field(default=None, ge=1)
     sheet: str | None = None
     missing: tuple[str, ...] = ()
 

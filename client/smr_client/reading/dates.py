@@ -24,7 +24,7 @@ def read_dates(text: pa.Array, form: str) -> Floats:
         known = days.dictionary.cast(pa.date32()).cast(pa.int32()).to_numpy().astype(np.float64)
     except pa.ArrowInvalid:
         known = np.array([_by_order(value, form) for value in days.dictionary.to_pylist()], dtype=np.float64)
-    return known.take(days.indices.to_numpy())
+    return np.asarray(known.take(days.indices.to_numpy()))
 
 
 def _by_format(text: str, form: str) -> float:

@@ -135,7 +135,7 @@ class _Reader:
         if not chunk:
             return schema.empty_table()
         kept = {word for column in self._file.settings.columns.values() for word in column.not_missing}
-        parsing = pyarrow.csv.ParseOptions(self._dialect.separator, newlines_in_values=b'"' in chunk)
+        parsing = pyarrow.csv.ParseOptions(delimiter=self._dialect.separator, newlines_in_values=b'"' in chunk)
         converting = pyarrow.csv.ConvertOptions(
             column_types=schema,
             null_values=[word for word in cells.MISSING if word not in kept],
@@ -180,7 +180,11 @@ class _Reader:
         """A quote that is never closed turns the rows after it into one cell."""
         for array in (array for column in table.columns for array in column.chunks):
             text = array.dictionary if pa.types.is_dictionary(array.type) else array
-            if pa.types.is_string(text.type) and len(text) and (pc.max(pc.binary_length(text)).as_py() or 0) > self._width:
+            if (
+                pa.types.is_string(text.type)
+                and len(text)
+                and (pc.max(pc.binary_length(text)).as_py() or 0) > self._width
+            ):
                 for value in text.filter(pc.match_substring(text, "\n")).to_pylist():
                     if self._swallows_rows(value):
                         raise self._ragged(lambda row: any(map(self._swallows_rows, row)))

@@ -85,9 +85,7 @@ def _find_separator(head: str) -> str:
     return best if scores.get(best) or agreement(" ") < 0.9 else " "
 
 
-def _guess_types(
-    file: DataFile, names: list[str], columns: list[list[str]]
-) -> tuple[list[pa.DataType], str | None]:
+def _guess_types(file: DataFile, names: list[str], columns: list[list[str]]) -> tuple[list[pa.DataType], str | None]:
     """Choose how to parse each column quickly. A wrong guess costs time, and changes no result.
 
     Only a column with a proven decimal mark is parsed as floats: that would lose leading zeros, and

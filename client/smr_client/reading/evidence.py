@@ -5,13 +5,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from smr_client.reading import cells
 from smr_client.reading.cells import Cell
 from smr_client.reading.dataset_file import ColumnSettings
 from smr_client.reading.dates import ORDERS, read_dates
-from smr_client.reading.raw_columns import PROBE, encoded, is_text
+from smr_client.reading.raw_columns import PROBE, codes_of, encoded, is_text
 from smr_common.arrays import Bools, Floats
 
 MOST_LABELS = 2_000
@@ -84,7 +83,7 @@ def _free_text(array: pa.Array) -> dict[str, int]:
 
 def _gather_text(array: pa.DictionaryArray, settings: ColumnSettings, evidence: Evidence) -> None:
     text = cells.trimmed(array.dictionary)
-    codes = pc.fill_null(array.indices.cast(pa.int32()), len(text)).to_numpy()
+    codes = codes_of(array, len(text))
     counts = np.bincount(codes, minlength=len(text) + 1)[:-1]
     first_rows = np.zeros(len(text) + 1, dtype=np.int32)
     first_rows[codes[::-1]] = np.arange(len(codes) - 1, -1, -1, dtype=np.int32)

@@ -64,9 +64,7 @@ def _recurs(rows: Sequence[Row], index: int) -> int:
     """Count the cells of a row that appear again further down their columns."""
     below = [row for row in rows[index + 1 :] if row != rows[index]]
     return sum(
-        any(row[place : place + 1] == [cell] for row in below)
-        for place, cell in enumerate(rows[index])
-        if cell.strip()
+        any(row[place : place + 1] == [cell] for row in below) for place, cell in enumerate(rows[index]) if cell.strip()
     )
 
 

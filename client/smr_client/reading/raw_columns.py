@@ -6,6 +6,7 @@ import pyarrow.compute as pc
 
 from smr_client.reading import cells
 from smr_client.reading.dataset_file import ColumnSettings
+from smr_common.arrays import Ints
 from smr_common.labels import number_label, text_label
 
 PROBE = 64
@@ -17,6 +18,10 @@ def is_text(array: pa.Array) -> bool:
 
 def encoded(array: pa.Array) -> pa.DictionaryArray:
     return array if pa.types.is_dictionary(array.type) else array.dictionary_encode()
+
+
+def codes_of(array: pa.DictionaryArray, missing: int = -1) -> Ints:
+    return np.asarray(array.indices.cast(pa.int32()).fill_null(missing).to_numpy())
 
 
 def raw_column(column: pa.ChunkedArray, settings: ColumnSettings) -> pa.Array | None:

@@ -52,7 +52,9 @@ def exact_representatives(
         roots = _roots(site["meat"][:-1, :-1], None)
         x = blueprint.unshifted(np.pad(roots, ((0, 0), (0, 1))))[:, :-1]
         zeros = np.zeros(len(x))
-        parts.append(Representatives(np.full(len(x), SITE_WIDE), np.full(len(x), records.sum()), zeros, zeros, zeros, x))
+        parts.append(
+            Representatives(np.full(len(x), SITE_WIDE), np.full(len(x), records.sum()), zeros, zeros, zeros, x)
+        )
     return Representatives.join(parts)
 
 

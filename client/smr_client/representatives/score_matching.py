@@ -15,9 +15,7 @@ _ZOOMS = 14  # Each narrows the search at least 16 times, so these reach roundin
 _ZERO = 1e-9
 
 
-def score_matching_representatives(
-    blueprint: Blueprint, beta: Floats, numbers: Ints, tally: Tally
-) -> Representatives:
+def score_matching_representatives(blueprint: Blueprint, beta: Floats, numbers: Ints, tally: Tally) -> Representatives:
     glm, sums = blueprint.model.glm, tally.sums
     means = mean_representatives(blueprint, numbers, tally)
     n = means.weight
@@ -54,7 +52,11 @@ def closest_root(function: Callable[[Floats], Floats], low: Floats, high: Floats
         share = np.nan_to_num(left / (left - right), nan=0.0, posinf=0.0, neginf=0.0)
         crossings = points[:, :-1] + share * np.diff(points, axis=1)
         distance = np.where(left * right <= 0, np.abs(crossings - near[:, None]), np.inf)
-        crossed, cell, least = np.isfinite(distance).any(axis=1), distance.argmin(axis=1), np.abs(values).argmin(axis=1)
+        crossed, cell, least = (
+            np.isfinite(distance).any(axis=1),
+            distance.argmin(axis=1),
+            np.abs(values).argmin(axis=1),
+        )
         low = points[blocks, np.where(crossed, cell, np.maximum(least - 1, 0))]
         high = points[blocks, np.where(crossed, cell + 1, np.minimum(least + 1, len(_GRID) - 1))]
     return (low + high) / 2

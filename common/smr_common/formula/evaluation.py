@@ -100,7 +100,7 @@ class Evaluator:
             case F.CUT:
                 return _cut(call, _plain(first))
             case F.POLY:
-                return Numbers(np.cumprod(np.tile(_plain(first), (width_of(call), 1)), axis=0))
+                return Numbers(np.multiply.accumulate(np.tile(_plain(first), (width_of(call), 1))))
             case F.NS:
                 from smr_common.formula.splines import natural_spline  # SciPy is slow to import.
 

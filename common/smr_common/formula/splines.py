@@ -14,7 +14,7 @@ def natural_spline(x: Floats, knots: list[float], ends: list[float]) -> Floats:
     # The combinations of all B-splines but the first that have no curvature at either end.
     natural = np.linalg.qr(curvature.T, mode="complete").Q[:, 2:]
     spline = BSpline(all_knots, np.vstack([np.zeros(count - 3), natural]), 3)
-    inside = np.clip(x, *ends)
+    inside = np.clip(x, ends[0], ends[1])
     basis: Floats = spline(inside)
     beyond = np.flatnonzero(inside != x)
     basis[beyond] += (x - inside)[beyond, None] * spline(inside[beyond], nu=1)

@@ -13,6 +13,10 @@ _SMALL_RANGE = 4096
 UNSEEN = -2
 
 
+def in_any_column(flags: Bools) -> Bools:
+    return flags if flags.ndim == 1 else np.asarray(flags.any(axis=0))
+
+
 @dataclass(frozen=True)
 class Numbers:
     """Numbers, booleans as 0 and 1, or dates as days since 1970; NaN is missing.
@@ -24,8 +28,7 @@ class Numbers:
     kind: Kind = Kind.NUMBER
 
     def missing(self) -> Bools:
-        found: Bools = np.isnan(self.data) if self.data.ndim == 1 else np.isnan(self.data).any(axis=0)
-        return found
+        return in_any_column(np.isnan(self.data))
 
     def take(self, rows: Ints) -> "Numbers":
         return Numbers(self.data.take(rows, axis=-1), self.kind)

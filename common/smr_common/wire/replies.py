@@ -54,7 +54,7 @@ def encode_reply(reply: Reply) -> pb.Reply:
             code = _CODE.encode(body.reason)
             message.refusal.CopyFrom(pb.Refusal(code=code, column=body.column, nearest=body.nearest))
         case Notice():
-            hold = _HOLD.encode(body.hold) if body.hold else None
+            hold = _HOLD.encode(body.hold) if body.hold else pb.HOLD_UNSPECIFIED
             message.notice.CopyFrom(pb.Notice(hold=hold, percent_read=body.percent_read))
     return message
 

@@ -39,7 +39,9 @@ def separation_warning(course: Course, layout: Layout) -> str | None:
     first = course.first.surrogate.table
     blocks = first.x[first.block != SITE_WIDE]
     w = course.first.surrogate.weights(course.first.beta)[0]
-    within = np.sqrt(w[first.block == SITE_WIDE] @ np.square(first.x[first.block == SITE_WIDE]) / w[first.block != SITE_WIDE].sum())
+    within = np.sqrt(
+        w[first.block == SITE_WIDE] @ np.square(first.x[first.block == SITE_WIDE]) / w[first.block != SITE_WIDE].sum()
+    )
     reach = np.maximum(np.ptp(blocks, axis=0), within)
     reach[[c for strand in layout.strands if not strand.numbers for c in strand.columns if c >= 0]] = 1.0
     try:
@@ -104,12 +106,16 @@ def site_warnings(sites: Sequence[dict[str, Any]]) -> Iterator[str]:
     for site in sites:
         if site["rows_dropped"]:
             share = site["rows_dropped"] / (site["rows"] + site["rows_dropped"])
-            yield f"Site {site['name']} dropped {site['rows_dropped']:,} row(s) ({share:.1%}) with a missing value or no weight."
+            dropped = f"{site['rows_dropped']:,} row(s) ({share:.1%})"
+            yield f"Site {site['name']} dropped {dropped} with a missing value or no weight."
     tested = [site for site in sites if site["disagreement"]]
     odd = [site for site in tested if site["disagreement"]["p_value"] < _RARE / len(tested)]
     if odd:
         odd.sort(key=lambda site: -site["disagreement"]["statistic"] / site["disagreement"]["df"])
-        names = [f"{s['name']} (chi-squared {s['disagreement']['statistic']:.0f} on {s['disagreement']['df']} df)" for s in odd]
+        names = [
+            f"{s['name']} (chi-squared {s['disagreement']['statistic']:.0f} on {s['disagreement']['df']} df)"
+            for s in odd
+        ]
         yield (
             f"Data that disagree with the pooled fit, the most first: {_listed(names)}. Check units and coding, "
             "or add site() to the formula."

@@ -48,6 +48,10 @@ def wald_tests(layout: Layout, estimates: Estimates) -> list[dict[str, Any]]:
         whitened = estimates.beta[columns] @ inverse_root(covariance)
         statistic, df = float(whitened @ whitened), len(whitened)
         if df:
-            p = special.chdtrc(df, statistic) if estimates.df is None else special.fdtrc(df, estimates.df, statistic / df)
+            p = (
+                special.chdtrc(df, statistic)
+                if estimates.df is None
+                else special.fdtrc(df, estimates.df, statistic / df)
+            )
             tests.append({"term": term, "df": df, "statistic": statistic, "p_value": float(p)})
     return tests

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from smr_common.agreement import agree
 from smr_common.choices import Method
 from smr_common.errors import SmrError
 from smr_common.exchange import Catalogue, Describe, Description, Totals
@@ -11,7 +12,6 @@ from smr_common.limits import LIMITS
 from smr_common.refusals import Code
 from smr_server._inference.diagnostics import separation_warning
 from smr_server._inference.document import Findings, result_document
-from smr_server._rounds.agreement import agree
 from smr_server._rounds.dialogue import Dialogue, Traffic
 from smr_server._rounds.iteration import iterate, start
 from smr_server._rounds.totals import null_deviance, totals_at

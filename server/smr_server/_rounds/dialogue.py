@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Generator
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import TypeVar, cast
 
 from smr_common.errors import SmrError
 from smr_common.exchange import Answer, Question, Represent
@@ -23,6 +23,14 @@ class Exchange:
 
 
 Dialogue = Generator[Question, Exchange, Result]
+
+
+def advance(dialogue: Dialogue[Result], exchange: Exchange | None) -> Question | Result:
+    """Return the next question, or the result. Begin with None."""
+    try:
+        return next(dialogue) if exchange is None else dialogue.send(exchange)
+    except StopIteration as stop:
+        return cast(Result, stop.value)
 
 
 def ends_job(question: Question, answer: Answer) -> bool:
@@ -47,5 +55,5 @@ class Traffic:
         if refusals:
             message = "\n".join(refusal.for_analyst(site) for site, refusal in refusals.items())
             raise SmrError(next(iter(refusals.values())).code, message)
-        bodies = {site: answer for site, answer in answers.items() if isinstance(answer, kind)}
+        bodies: dict[str, Body] = {site: answer for site, answer in answers.items() if isinstance(answer, kind)}
         return exchange.question, bodies if len(bodies) == len(answers) else None

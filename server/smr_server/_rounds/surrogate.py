@@ -49,7 +49,7 @@ class Surrogate:
         key = beta.tobytes() + self.estimable.tobytes()
         if self._factored[0] != key:
             weighted = self.table.x[:, self.estimable] * np.sqrt(self.weights(beta)[0])[:, None]
-            self._factored = key, np.linalg.qr(weighted, mode="r")
+            self._factored = key, np.asarray(np.linalg.qr(weighted, mode="r"))
         return self._factored[1]
 
     def drop_aliased(self, beta: Floats, intercept: bool) -> None:

@@ -1,0 +1,3 @@
+from smr_client.cli import main
+
+main()

@@ -1,0 +1,194 @@
+"""The `smr-client` command. Each command imports what it needs, so that `--help` is quick."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from smr_common.commands import AsJson, Home, JobId, Proxy, home_of, new_app, run, say, with_fit_options
+from smr_common.display import printable, table, when
+from smr_common.errors import SmrError
+
+if TYPE_CHECKING:
+    from smr_common.database import Database
+
+app = new_app("Run a site. With --data and no command, serve that folder's files to the federation.")
+_DATA = typer.Option(metavar="DIR", help="The folder of data files.")
+Data = Annotated[Path, _DATA]
+CACHE_GB = 50.0
+
+
+def _home(given: Path | None) -> Path:
+    return home_of(given, "client")
+
+
+def _state(home: Path | None) -> "Database":
+    from smr_client.disclosure.state import open_state
+    from smr_client.enrolment import load_site
+
+    load_site(_home(home))
+    return open_state(_home(home))
+
+
+@app.callback(invoke_without_command=True)
+def daemon(
+    context: typer.Context,
+    data: Annotated[Path | None, _DATA] = None,
+    home: Home = None,
+    cache_gb: Annotated[float, typer.Option(min=0, metavar="GB", help="The most that the cache may hold.")] = CACHE_GB,
+    dask: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Compute on this Dask scheduler.")] = None,
+    invite: Annotated[
+        Path | None, typer.Option("--join", metavar="FILE", help="Join with this invite first, unless joined.")
+    ] = None,
+) -> None:
+    if context.invoked_subcommand:
+        source = context.get_parameter_source("home")
+        if data or dask or invite or (source and source.name == "COMMANDLINE"):
+            raise SmrError("options", f"Put the options after `{context.invoked_subcommand}`.")
+        return
+    if data is None:
+        raise SmrError("options", "Give --data DIR to start the site, or see `smr-client --help`.")
+    from smr_client.daemon.run import run_daemon
+
+    run_daemon(_home(home), data, int(cache_gb * 1e9), dask, invite)
+
+
+@app.command()
+def join(file: Annotated[Path, typer.Argument(help="The invite.")], proxy: Proxy = "", home: Home = None) -> None:
+    """Make this site's keys and enrol them, once."""
+    from smr_client.enrolment import join_site
+    from smr_common.wire.envelopes import key_fingerprint
+
+    identity = join_site(_home(home), file, proxy).identity
+    say(f"Joined {identity.address} as site {identity.name}.")
+    for name, key in identity.analysts.items():
+        say(f"Trusting the analyst {name}, {key_fingerprint(bytes.fromhex(key))}.")
+    say(f"Review {_home(home) / 'policy.yaml'}, then run `smr-client --data DIR`.")
+
+
+@app.command()
+def inspect(data: Data, as_json: AsJson = False, home: Home = None) -> None:
+    """Show how each file is read, and what needs settling."""
+    from smr_client.operator_tools.inspection import inspect_folder, render_inspection
+
+    inspection = inspect_folder(data)
+    print(json.dumps(inspection, indent=2) if as_json else render_inspection(inspection))
+    raise typer.Exit(int(bool(inspection["problems"])))
+
+
+@app.command()
+@with_fit_options
+def preview(
+    formula: Annotated[str, typer.Argument(help="Such as 'y ~ x'.")],
+    data: Data,
+    options: dict[str, Any],
+    policy: Annotated[Path | None, typer.Option(metavar="FILE", help="Try this policy instead of the site's.")] = None,
+    as_json: AsJson = False,
+    home: Home = None,
+) -> None:
+    """Show, offline, what the first round of a fit would send."""
+    from smr_client.operator_tools.preview import preview_at, render_preview
+    from smr_common.options import make_fit
+
+    found = preview_at(_home(home), data, make_fit(formula, **options), policy)
+    print(json.dumps(found) if as_json else render_preview(found))
+
+
+@app.command()
+def pending(as_json: AsJson = False, home: Home = None) -> None:
+    """List the jobs that wait for your decision."""
+    from smr_client.disclosure import holds
+
+    waiting = holds.pending(_state(home))
+    if as_json:
+        print(json.dumps([asdict(hold) for hold in waiting], indent=2))
+        return
+    for hold in waiting:
+        lines = [
+            f"{hold.job}  from {hold.analyst}, since {when(hold.since)}",
+            f"  {hold.model}",
+            f"  Why: {hold.detail}",
+        ]
+        print("\n".join(map(printable, lines)))
+    print("Decide with `smr-client approve JOB` or `smr-client deny JOB`." if waiting else "No job is waiting.")
+
+
+@app.command()
+def approve(job: JobId, home: Home = None) -> None:
+    """Let a waiting job go on. The policy's rules still apply to it."""
+    from smr_client.disclosure import holds
+
+    say(f"Approved job {holds.decide(_state(home), job, approve=True)}.")
+
+
+@app.command()
+def deny(job: JobId, home: Home = None) -> None:
+    """Refuse a waiting job."""
+    from smr_client.disclosure import holds
+
+    say(f"Denied job {holds.decide(_state(home), job, approve=False)}.")
+
+
+@app.command()
+def audit(
+    job: Annotated[str, typer.Option("--job", metavar="JOB", help="Only this job's entries.")] = "",
+    export: Annotated[Path | None, typer.Option(metavar="FILE", help="Write them with their signed messages.")] = None,
+    verify: Annotated[bool, typer.Option("--verify", help="Check the hash chain.")] = False,
+    head: Annotated[str, typer.Option(metavar="HASH", help="Also check that a hash noted earlier is in it.")] = "",
+    as_json: AsJson = False,
+    home: Home = None,
+) -> None:
+    """List, export or verify the log of requests, decisions and releases."""
+    from smr_client.disclosure import audit as log
+
+    state = _state(home)
+    if verify or head:
+        count, last = log.verify(state, head)
+        print(
+            json.dumps({"entries": count, "head": last})
+            if as_json
+            else f"The chain of {count} entries is intact. Head: {last}"
+        )
+    if export:
+        say(f"Wrote {log.export(state, job, export)} entries to {export}.")
+    if export or verify or head:
+        return
+    entries = [
+        {name: value for name, value in vars(entry).items() if name != "message"} for entry in log.entries(state, job)
+    ]
+    rows = [(entry["number"], when(entry["time"]), entry["job"], entry["kind"], entry["text"]) for entry in entries]
+    print(json.dumps(entries, indent=2) if as_json else table([("No.", "Time", "Job", "Kind", "What"), *rows], ">"))
+
+
+@app.command()
+def doctor(data: Annotated[Path | None, _DATA] = None, home: Home = None) -> None:
+    """Check keys, network, policy and data, and say how to fix what fails."""
+    from smr_client.operator_tools.doctor import examine
+
+    failed = False
+    for finding in examine(_home(home), data):
+        print(printable(f"{finding.state:8}{finding.check:8}{finding.text}"), flush=True)
+        failed |= finding.state == "FAILED"
+    raise typer.Exit(int(failed))
+
+
+@app.command()
+def backup(folder: Annotated[Path, typer.Argument(help="A new folder.")], home: Home = None) -> None:
+    """Copy the keys, policy, ledger and audit log. Safe while the site runs."""
+    from smr_common.backups import back_up
+
+    back_up(_home(home), _state(home), ("identity", "policy.yaml"), folder)
+    say(f"Copied the site to {folder}. It holds private keys. To restore, use it as --home.")
+
+
+@app.command(hidden=True)
+def local_table(file: Path, columns: Annotated[list[str] | None, typer.Argument()] = None) -> None:
+    from smr_client.operator_tools.local_table import write_columns
+
+    write_columns(file, columns or [])
+
+
+def main() -> None:
+    run(app, "smr-client")

@@ -1,0 +1,110 @@
+"""Work out the answer to one request."""
+
+import threading
+import time
+import traceback
+from collections.abc import Callable
+
+from smr_client.design.frames import Model
+from smr_client.disclosure import holds
+from smr_client.disclosure.admission import Permit
+from smr_client.disclosure.gate import Gate
+from smr_client.disclosure.state import recall
+from smr_client.workspace import Premises, Workspace
+from smr_common.database import Database
+from smr_common.errors import SmrError
+from smr_common.exchange import Describe, Notice, Represent
+from smr_common.logs import log
+from smr_common.refusals import Code, Refusal
+from smr_common.wire.envelopes import Envelope
+from smr_common.wire.jobs import open_job
+from smr_common.wire.requests import SignedRequest
+
+_POLL_SECONDS = 0.25
+_NOTICE_SECONDS = 2.0
+
+
+class Desk:
+    """One job's requests, taken one at a time. All that it holds can be made again after a restart."""
+
+    def __init__(
+        self, job: str, site: str, premises: Premises, gate: Gate, state: Database, turns: threading.Semaphore
+    ) -> None:
+        self.closed = threading.Event()
+        self._job, self._site = job, site
+        self._premises, self._gate, self._state, self._turns = premises, gate, state, turns
+        self._workspace: Workspace | None = None
+        self._columns: list[str] = []
+
+    def answer(self, request: SignedRequest, notify: Callable[[Envelope], None]) -> Envelope | None:
+        """Return the signed answer, or None if the job ends first."""
+        while not self.closed.is_set():
+            try:
+                return self._gate.earlier_answer(request) or self._compute(request, notify)
+            except holds.Held as hold:
+                self._wait(request, hold, notify)
+                continue
+            except Refusal as refused:
+                refusal = refused
+            except Exception as error:
+                if isinstance(error, SmrError) and error.code == "storage":
+                    raise
+                known = isinstance(error, SmrError)  # Such as a plan with too many coefficients.
+                detail = str(error) if known else traceback.format_exc()
+                refusal = Refusal(Code.BAD_REQUEST if known else Code.INTERNAL_ERROR, detail=detail)
+            if not self.closed.is_set():
+                log(
+                    "refused", "warning", job=self._job, code=refusal.code, column=refusal.column, detail=refusal.detail
+                )
+                return self._gate.release_refusal(request, refusal, self._columns)
+        return None
+
+    def _wait(self, request: SignedRequest, hold: holds.Held, notify: Callable[[Envelope], None]) -> None:
+        holds.put_on_hold(self._state, open_job(request.job), hold)
+        log("held", job=self._job, reason=hold.reason, detail=hold.detail, next="smr-client pending")
+        notify(self._gate.release_notice(request, Notice(hold.reason)))
+        while not holds.is_decided(self._state, self._job, hold):
+            if self.closed.wait(_POLL_SECONDS):
+                return
+        notify(self._gate.release_notice(request, Notice()))
+
+    def _compute(self, request: SignedRequest, notify: Callable[[Envelope], None]) -> Envelope:
+        permit = self._gate.admit(request)
+        told = time.monotonic()
+
+        def progress(share: float) -> None:
+            nonlocal told
+            if time.monotonic() - told > _NOTICE_SECONDS:
+                told = time.monotonic()
+                log("reading", job=self._job, percent=int(100 * share))
+                notify(self._gate.release_notice(request, Notice(percent_read=int(100 * share))))
+
+        with self._turns:
+            try:
+                return self._work(permit, progress)
+            except FileNotFoundError:  # The cache was deleted, or emptied because the files changed.
+                self._workspace = None
+                return self._work(permit, progress)
+
+    def _work(self, permit: Permit, progress: Callable[[float], None]) -> Envelope:
+        request, fit, rules = permit.request, permit.signed.job.fit, permit.rules
+        versions, memory = recall(self._state, self._job)
+        if fit is None:
+            catalogue = self._premises.snapshot(progress).catalogue
+            return self._gate.release_catalogue(request, {name: catalogue.kind(name) for name in catalogue.names()})
+        if self._workspace is None:
+            snapshot = self._premises.snapshot(progress, versions)
+            self._columns = snapshot.catalogue.names()
+            self._workspace = Workspace(self._premises, snapshot, self._job, Model(fit, self._site), rules)
+        workspace, question = self._workspace, request.question
+        if isinstance(question, Describe):
+            return self._gate.release_description(request, workspace.survey, workspace.coverage, workspace.versions)
+        reduction = workspace.reduction(question.plan, rules, memory)
+        if question.beta is not None and len(question.beta) != reduction.blocks.blueprint.p:
+            raise Refusal(Code.BAD_REQUEST, detail="The request has the wrong number of coefficients.")
+        body, grounds = (
+            reduction.represent(question.beta, rules)
+            if isinstance(question, Represent)
+            else reduction.total(question.beta)
+        )
+        return self._gate.release_sums(request, body, grounds, reduction.blocks.memory())

@@ -1,0 +1,71 @@
+"""The connection to the aggregator, made again whenever it breaks."""
+
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+import grpc
+
+from smr_common.errors import SmrError
+from smr_common.generated import service_pb2 as pb
+from smr_common.generated.service_pb2_grpc import SiteServiceStub
+from smr_common.logs import log
+from smr_common.membership import Member
+from smr_common.transport import CALL_SECONDS, METADATA, backoff, may_pass
+from smr_common.wire.envelopes import Envelope
+
+_LONGEST_PAUSE = 10.0
+_SUBMIT_SECONDS = 1_800  # A large reply on a slow line. Keepalive notices a dead one much sooner.
+
+
+class Link:
+    def __init__(self, member: Member) -> None:
+        self._member = member
+        self._stub: SiteServiceStub | None = None
+
+    def listen(self, hear: Callable[[pb.ListenResponse], None]) -> None:
+        """Pass on the aggregator's news for ever. Raise only what waiting cannot cure."""
+        pauses, complaint = backoff(_LONGEST_PAUSE), ""
+        while True:
+            try:
+                with self._member.channel() as channel:
+                    if self._member.greet(channel).certificate:
+                        log("certificate-renewed")
+                    self._stub = SiteServiceStub(channel)
+                    # The aggregator ends the stream when the certificate is due, and we greet again.
+                    for count, news in enumerate(self._stub.Listen(pb.ListenRequest(), metadata=METADATA)):
+                        if count == 0:
+                            log("connected", site=self._member.identity.name, aggregator=self._member.identity.address)
+                            pauses, complaint = backoff(_LONGEST_PAUSE), ""
+                        hear(news)
+            except (grpc.RpcError, SmrError) as error:
+                fault = error if isinstance(error, SmrError) else self._member.explain(error)
+                if not may_pass(fault) and fault.code != "file":
+                    raise fault from None
+                if fault.message != complaint:
+                    log("disconnected", "warning", detail=(complaint := fault.message))
+            finally:
+                self._stub = None
+            time.sleep(next(pauses))
+
+    def deliver(self, reply: Envelope, give_up: threading.Event) -> None:
+        """Send until the aggregator has the reply. Raise if it rejects it."""
+        for pause in backoff(_LONGEST_PAUSE / 5):
+            try:
+                if stub := self._stub:
+                    stub.Submit(pb.SubmitRequest(reply=reply), timeout=_SUBMIT_SECONDS, metadata=METADATA)
+                    return
+            except grpc.RpcError as error:
+                if not may_pass(fault := self._member.identity.route.explain(error)):
+                    raise fault from None
+            except ValueError:  # The channel was closed under us.
+                pass
+            if give_up.wait(pause):
+                return
+
+    def mention(self, notice: Envelope) -> None:
+        """Send once, if connected: the job goes on just as well without it."""
+        with suppress(grpc.RpcError, ValueError):
+            if stub := self._stub:
+                stub.Submit(pb.SubmitRequest(reply=notice), timeout=CALL_SECONDS, metadata=METADATA)

@@ -1,0 +1,48 @@
+"""Start the daemon, and stop it cleanly."""
+
+import os
+import signal
+import threading
+from pathlib import Path
+
+from smr_client.cache.store import Cache
+from smr_client.daemon.dispatch import Dispatcher
+from smr_client.daemon.link import Link
+from smr_client.dask_executor import DaskExecutor
+from smr_client.disclosure.gate import Gate
+from smr_client.disclosure.policy import FILE_NAME, load_policy
+from smr_client.disclosure.state import open_state
+from smr_client.enrolment import ensure_joined, load_site
+from smr_client.executors import LocalThreads, prepare_process
+from smr_client.reading.folder import list_folder
+from smr_client.workspace import Premises
+from smr_common.logs import log
+from smr_common.processes import claim, watch_lifeline
+
+
+def run_daemon(home: Path, data: Path, cache_bytes: int, dask: str | None, invite: Path | None) -> None:
+    watch_lifeline(lambda: os.kill(os.getpid(), signal.SIGTERM))
+    member = ensure_joined(home, invite) if invite else load_site(home)
+    load_policy(home / FILE_NAME)
+    folder = list_folder(data)
+    claim(home, "smr-client")
+    prepare_process()
+    state = open_state(home)
+    executor = DaskExecutor(dask) if dask else LocalThreads()
+    premises = Premises(data.resolve(), Cache(home / "cache", cache_bytes, executor), executor)
+    link = Link(member)
+    dispatcher = Dispatcher(member.identity.name, premises, Gate(home, member, state), state, link)
+    log("started", site=member.identity.name, files=len(folder.files), passed_over=folder.passed_over)
+
+    def stop() -> None:
+        dispatcher.close()
+        with state.transaction():  # Let a release that is being recorded finish.
+            log("stopped")
+            os._exit(0)  # A computation may be minutes from its end, and is simply redone after a restart.
+
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: threading.Thread(target=stop).start())
+    try:
+        link.listen(dispatcher.hear)
+    finally:
+        dispatcher.close()

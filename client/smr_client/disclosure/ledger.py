@@ -1,0 +1,36 @@
+"""The rows that each released job covered. Two jobs that differ by a row or two would give those rows away."""
+
+import hashlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from smr_client.disclosure.holds import Held, require_approval
+from smr_client.disclosure.sketches import Sketch, distances, sketches_from
+from smr_common.database import Database
+from smr_common.refusals import Hold
+
+
+@dataclass(frozen=True)
+class Coverage:
+    covered: Sketch  # The job's rows.
+    whole: Sketch  # All rows in the folder.
+
+
+def enter(state: Database, job: str, coverage: Coverage, least: int) -> int:
+    """Return the serial number of the job's row set, or raise `Held`. Call it inside the release's transaction."""
+    rows = state.query("SELECT row_set, job, covered, whole FROM ledger ORDER BY row_set")
+    covered, whole = (sketches_from(b"".join(row[column] for row in rows)) for column in (2, 3))
+    apart = distances(covered, coverage.covered)
+    if (apart == 0).any():
+        return int(rows[apart.argmin()][0])
+    # An edit to every row, such as a new column, changes every fingerprint. Only the counts then compare.
+    counts = np.abs(covered[:, 0].sum(axis=1).astype(np.int64) - int(coverage.covered[0].sum()))
+    rewritten = distances(whole, coverage.whole) >= least
+    apart = np.where(rewritten & (counts > 0), counts, apart)
+    if (apart < least).any():
+        detail = f"its rows differ by {apart.min()} from those of job {rows[apart.argmin()][1]}"
+        subject = hashlib.sha256(coverage.covered.tobytes()).hexdigest()
+        require_approval(state, job, Held(Hold.SIMILAR_ROWS, subject, detail))
+    insert = "INSERT INTO ledger (job, covered, whole) VALUES (?, ?, ?) RETURNING row_set"
+    return int(state.one(insert, job, coverage.covered.tobytes(), coverage.whole.tobytes())[0])

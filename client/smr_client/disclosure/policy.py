@@ -1,0 +1,60 @@
+"""A site's policy. `policy.yaml` beside this file is the commented default."""
+
+from dataclasses import fields
+from fnmatch import fnmatchcase
+from importlib.resources import files
+from pathlib import Path
+from typing import Literal
+
+from pydantic import Field
+
+from smr_client.disclosure.rules import Rules
+from smr_common.choices import Method
+from smr_common.columns import column_key
+from smr_common.errors import SmrError
+from smr_common.limits import LIMITS
+from smr_common.refusals import Code, Refusal
+from smr_common.settings import FormatVersion, Settings, load_settings
+
+FILE_NAME = "policy.yaml"
+
+
+class Policy(Settings):
+    version: FormatVersion = 1
+    min_block_rows: int = Field(default=20, ge=1)
+    min_cell_rows: int = Field(default=3, ge=1)
+    max_row_share: float = Field(default=1 / 3, gt=0, le=1)
+    max_leverage: float = Field(default=0.9, gt=0, le=1)
+    min_rows_per_parameter: float = Field(default=3, ge=0)
+    max_levels: int = Field(default=200, ge=1, le=LIMITS.levels)
+    allowed_columns: tuple[str, ...] = ()
+    denied_columns: tuple[str, ...] = ()
+    methods: tuple[Method, ...] = (Method.SMR_EXACT, Method.SMR, Method.MR)
+    analysts: tuple[str, ...] = ()
+    approval: Literal["automatic", "manual"] = "automatic"
+    max_rounds: int = Field(default=15, ge=1, le=LIMITS.rounds)
+    max_jobs_per_day: int = Field(default=100, ge=0)
+
+    @property
+    def rules(self) -> Rules:
+        return Rules(**{field.name: getattr(self, field.name) for field in fields(Rules)})
+
+    def permits(self, column: str) -> bool:
+        def listed(patterns: tuple[str, ...]) -> bool:
+            # Only * is a wildcard: brackets and question marks turn up in real headers.
+            keys = (column_key(pattern).replace("[", "[[]").replace("?", "[?]") for pattern in patterns)
+            return any(fnmatchcase(column_key(column), key) for key in keys)
+
+        return not listed(self.denied_columns) and (not self.allowed_columns or listed(self.allowed_columns))
+
+
+def default_policy_text() -> str:
+    return files(__package__).joinpath(FILE_NAME).read_text()
+
+
+def load_policy(path: Path) -> Policy:
+    """A missing file is an error too: the defaults may be laxer than what it held."""
+    try:
+        return load_settings(Policy, path)
+    except SmrError as error:
+        raise Refusal(Code.BAD_POLICY, detail=error.message) from None

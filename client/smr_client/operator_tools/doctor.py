@@ -1,0 +1,162 @@
+"""`smr-client doctor`: check each link in the chain, and give the fix for the one that is broken."""
+
+import os
+import socket
+import time
+from base64 import b64encode
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from http.client import HTTPConnection, HTTPException
+from pathlib import Path
+from urllib.parse import unquote, urlsplit
+from urllib.request import getproxies_environment, proxy_bypass
+
+from cryptography import x509
+from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
+
+from smr_client.disclosure import audit
+from smr_client.disclosure.gate import public_key
+from smr_client.disclosure.policy import FILE_NAME, load_policy
+from smr_client.disclosure.state import open_state
+from smr_client.enrolment import load_site
+from smr_client.operator_tools.inspection import inspect_folder
+from smr_common.errors import SmrError
+from smr_common.membership import Member
+from smr_common.tls_keys import public_tls_key
+from smr_common.transport import DIRECT
+from smr_common.wire.envelopes import key_fingerprint
+
+_SECONDS = 10
+_CLOCK_SECONDS = 3_600
+
+
+@dataclass(frozen=True)
+class Finding:
+    check: str
+    state: str  # ok, FAILED or skipped
+    text: str
+
+
+def examine(home: Path, data: Path | None) -> Iterator[Finding]:
+    chain: dict[str, Callable[[Member], str]] = {"keys": _keys, "name": _name, "reach": _reach, "TLS": _tls}
+    broken = ""
+    for check, run in chain.items():
+        finding = Finding(check, "skipped", f"needs {broken}") if broken else _try(check, partial(_on_site, run, home))
+        broken = broken or (check if finding.state == "FAILED" else "")
+        yield finding
+    yield _try("policy", lambda: f"approval is {load_policy(home / FILE_NAME).approval}")
+    yield _try("audit", lambda: _audit(home))
+    yield (_try("data", lambda: _data(data)) if data else Finding("data", "skipped", "give --data DIR to check it"))
+
+
+def _on_site(run: Callable[[Member], str], home: Path) -> str:
+    return run(load_site(home))
+
+
+def _try(check: str, run: Callable[[], str]) -> Finding:
+    try:
+        return Finding(check, "ok", run())
+    except SmrError as error:
+        return Finding(check, "FAILED", error.message)
+
+
+def _fail(message: str) -> SmrError:
+    return SmrError("doctor", message)
+
+
+def _keys(member: Member) -> str:
+    signing = public_key(member.folder)
+    for path in member.folder.glob("*.key"):
+        if path.stat().st_mode & 0o077:
+            raise _fail(f"Others can read {path}. Run `chmod 600 {path}`.")
+    key, pem = member.credentials()
+    try:
+        certificate = x509.load_pem_x509_certificate(pem)
+    except ValueError:
+        raise _fail("The certificate is damaged. Restore it from a backup, or join again with a new invite.") from None
+    if certificate.public_key().public_bytes(Encoding.DER, PublicFormat.SubjectPublicKeyInfo) != public_tls_key(key):
+        raise _fail("The certificate is not that of tls.key. Join again with a new invite.")
+    if not certificate.not_valid_before_utc.timestamp() < time.time() < certificate.not_valid_after_utc.timestamp():
+        raise _fail(
+            "The certificate is not valid today. Check the clock; if it is right, join again with a new invite."
+        )
+    end = certificate.not_valid_after_utc
+    return f"site {member.identity.name}, {key_fingerprint(signing)}, certified until {end:%Y-%m-%d}"
+
+
+def _proxy(member: Member) -> str:
+    chosen, host = member.identity.proxy, urlsplit(f"//{member.identity.address}").hostname or ""
+    if chosen or proxy_bypass(host):
+        return "" if chosen == DIRECT else chosen
+    proxies = getproxies_environment()
+    return os.environ.get("grpc_proxy") or proxies.get("https") or proxies.get("http", "")  # noqa: SIM112
+
+
+def _first_hop(member: Member) -> tuple[str, int]:
+    try:
+        parts = urlsplit(_proxy(member) or f"//{member.identity.address}")
+        return parts.hostname or "", parts.port or 443
+    except ValueError:
+        raise _fail("The address or the proxy is not HOST:PORT. Correct it in identity/identity.json.") from None
+
+
+def _name(member: Member) -> str:
+    host, port = _first_hop(member)
+    try:
+        return f"{host} is {socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0][4][0]}"
+    except (OSError, UnicodeError):
+        raise _fail(f"The name {host} does not resolve. Check this machine's DNS, or add it to /etc/hosts.") from None
+
+
+def _reach(member: Member) -> str:
+    host, port = _first_hop(member)
+    connection = HTTPConnection(host, port, timeout=_SECONDS)
+    if proxy := _proxy(member):
+        user = urlsplit(proxy)
+        secret = b64encode(unquote(f"{user.username}:{user.password or ''}").encode()).decode()
+        connection.set_tunnel(
+            member.identity.address, headers={"Proxy-Authorization": f"Basic {secret}"} if user.username else {}
+        )
+    try:
+        connection.connect()
+    except (OSError, HTTPException) as error:
+        fix = (
+            "Ask for CONNECT to the aggregator to be allowed."
+            if proxy
+            else "Check that it is running, and that your firewall lets this port out."
+        )
+        raise _fail(
+            f"Cannot reach {member.identity.address}{' through the proxy' * bool(proxy)}: {error}. {fix}"
+        ) from None
+    finally:
+        connection.close()
+    return member.identity.address + f" through the proxy {host}:{port}" * bool(proxy)
+
+
+def _tls(member: Member) -> str:
+    try:
+        with member.channel() as channel:
+            skew = member.greet(channel).time - time.time()
+    except SmrError as error:
+        if error.code != "unreachable":
+            raise
+        raise _fail(
+            "The port answers, but TLS fails. Ask whether the aggregator's `hosts` include this address and whether "
+            "it was set up anew, which needs a new invite; and exempt it from any TLS inspection."
+        ) from None
+    if abs(skew) > _CLOCK_SECONDS:
+        raise _fail(f"The clocks differ by {abs(skew) / 3600:.1f} hours. Turn on time synchronisation.")
+    return "each end accepts the other"
+
+
+def _audit(home: Path) -> str:
+    load_site(home)
+    return f"{audit.verify(open_state(home))[0]} entries, chain intact"
+
+
+def _data(data: Path) -> str:
+    inspection = inspect_folder(data)
+    if problems := inspection["problems"]:
+        raise _fail(f"{problems[0]['detail']} `smr-client inspect` shows all {len(problems)} problem(s).")
+    return f"{len(inspection['files'])} file(s), {sum(file['rows'] for file in inspection['files']):,} rows"

@@ -1,0 +1,75 @@
+"""One fit's working state at a site, from the folder to its blocks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from smr_client.blocks.blocking import BlockMemory
+from smr_client.blocks.building import build
+from smr_client.cache.pieces import CachedPiece
+from smr_client.cache.store import Cache, Snapshot
+from smr_client.design.blueprint import Blueprint
+from smr_client.design.frames import Model, frame_of
+from smr_client.design.survey import Survey, join_surveys, survey_frame
+from smr_client.disclosure.ledger import Coverage
+from smr_client.disclosure.rules import Rules
+from smr_client.disclosure.sketches import Sketch
+from smr_client.executors import Executor
+from smr_client.representatives.reduction import Reduction
+from smr_common.choices import Method
+from smr_common.exchange import Plan
+from smr_common.refusals import Code, Refusal
+
+
+@dataclass(frozen=True)
+class Premises:
+    """Where a site's data are, and where its work happens."""
+
+    data: Path
+    cache: Cache
+    executor: Executor
+
+    def snapshot(self, progress: Callable[[float], None], versions: dict[str, str] | None = None) -> Snapshot:
+        """Return the folder as it is now, which must be as `versions` has it if they are given."""
+        snapshot = self.cache.snapshot(self.data, progress)
+        if versions is not None and versions != snapshot.versions:
+            changed = sorted({name for name, _ in versions.items() ^ snapshot.versions.items()})
+            raise Refusal(Code.DATA_CHANGED, detail=f"Changed since the job began: {', '.join(changed[:10])}.")
+        return snapshot
+
+
+class Workspace:
+    def __init__(self, premises: Premises, snapshot: Snapshot, job: str, model: Model, rules: Rules) -> None:
+        """Survey the model's rows."""
+        self._premises, self._job, self._model = premises, job, model
+        self.versions = snapshot.versions
+        self._pieces = snapshot.pieces(model.fit.columns())
+        found = premises.executor.map(partial(_survey, model, rules.max_levels), self._pieces)
+        surveys, whole, covered = zip(*found, strict=True)
+        self.survey = join_surveys(list(surveys))
+        self.coverage = Coverage(np.sum(covered, axis=0), np.sum(whole, axis=0))
+        self._reduction: Reduction | None = None
+
+    def reduction(self, plan: Plan, rules: Rules, memory: BlockMemory | None = None) -> Reduction:
+        """Return the job's blocks, made on the first call: afresh, or as `memory` has them."""
+        if self._reduction is None:
+            blueprint = Blueprint(self._model, plan, self.survey, rules.min_cell_rows)
+            rules.check_design(self.survey.rows, blueprint.p)
+            copies = 2 if self._model.fit.method is Method.SMR else 1  # The split by sign sorts them again.
+            shelf = self._premises.cache.shelf(self._job, copies * self.survey.rows * blueprint.row_bytes)
+            pieces = list(zip(self._pieces, self.survey.kept, strict=True))
+            built = build(blueprint, pieces, rules, self._premises.executor, shelf)
+            if memory:
+                built.blocks.restore(memory)
+            else:
+                built.blocks.form(rules)
+            self._reduction = Reduction(built, self._premises.executor)
+        return self._reduction
+
+
+def _survey(model: Model, max_levels: int, piece: CachedPiece) -> tuple[Survey, Sketch, Sketch]:
+    frame = frame_of(model, piece)
+    return survey_frame(model, frame, max_levels), *piece.sketches(frame.excluded)

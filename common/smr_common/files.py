@@ -1,0 +1,50 @@
+"""Write a file whole or not at all."""
+
+import os
+import uuid
+from pathlib import Path
+
+from smr_common.errors import SmrError
+
+
+def write_file(path: Path, content: bytes | str, *, private: bool = False) -> None:
+    """A private file is never readable by others, not even for a moment."""
+    data = content.encode() if isinstance(content, str) else content
+    scratch = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        if path.exists() and not path.is_file():  # Such as /dev/stdout, which must not be replaced.
+            path.write_bytes(data)
+            return
+        try:
+            with os.fdopen(
+                os.open(scratch, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600 if private else 0o666), "wb"
+            ) as file:
+                file.write(data)
+                file.flush()
+                os.fsync(file.fileno())
+            scratch.replace(path)
+        finally:
+            scratch.unlink(missing_ok=True)
+    except OSError as error:
+        raise SmrError("file", f"Cannot write {path}: {error.strerror}. Check the path and the free space.") from None
+
+
+def read_file(path: Path, advice: str = "Check the path.") -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise SmrError("file", f"Cannot read {path}: {error.strerror}. {advice}") from None
+
+
+def make_private_folder(path: Path) -> Path:
+    try:
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except OSError as error:
+        raise SmrError("file", f"Cannot make the folder {path}: {error.strerror}. Choose another --home.") from None
+    return path
+
+
+def require_writable(path: Path | None) -> None:
+    """Fail before the work, not after it."""
+    if path and (path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK)):
+        raise SmrError("file", f"Cannot write {path}. Give a file in a folder that exists.")

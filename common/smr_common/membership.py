@@ -1,0 +1,176 @@
+"""Invites, and the identity that a site or an analyst keeps after joining."""
+
+import json
+import time
+from dataclasses import asdict, dataclass, fields, replace
+from enum import StrEnum
+from pathlib import Path
+from typing import Any, TypeVar
+
+import grpc
+
+from smr_common.errors import SmrError
+from smr_common.files import read_file, write_file
+from smr_common.generated import service_pb2 as pb
+from smr_common.generated.service_pb2_grpc import MemberServiceStub
+from smr_common.tls_keys import load_tls_key, new_tls_key, public_tls_key
+from smr_common.transport import CALL_SECONDS, DIRECT, METADATA, Route
+
+_VERSION = 1
+_IDENTITY, _KEY, _CERTIFICATE = "identity.json", "tls.key", "tls.pem"
+_REJOIN = "Restore it from a backup, or join again with a new invite."
+
+
+class Role(StrEnum):
+    SITE = "site"
+    ANALYST = "analyst"
+
+
+@dataclass(frozen=True)
+class Identity:
+    """A member's name, and whom it trusts. Keys are public Ed25519 keys in hex."""
+
+    name: str
+    role: str
+    address: str
+    authority: str
+    aggregator_key: str
+    analysts: dict[str, str]  # Those enrolled when the invite was made.
+    proxy: str
+    server_name: str
+
+    @property
+    def route(self) -> Route:
+        return Route(self.address, self.authority, self.proxy, self.server_name)
+
+
+@dataclass(frozen=True)
+class Invite(Identity):
+    """An identity, and a throwaway TLS credential that is good for one enrolment."""
+
+    expires: float
+    key: str
+    certificate: str
+
+
+_Document = TypeVar("_Document", bound=Identity)
+
+
+def write_document(path: Path, document: Identity) -> None:
+    write_file(path, json.dumps({"version": _VERSION} | asdict(document), indent=2) + "\n", private=True)
+
+
+def _read_document(kind: type[_Document], path: Path, advice: str) -> _Document:
+    try:
+        content: dict[str, Any] = json.loads(read_file(path, advice))
+        if (version := content.pop("version")) != _VERSION:
+            raise SmrError("version", f"{path} has format {version}, and this release reads {_VERSION}. Upgrade smr.")
+        expected = {
+            field.name: {"analysts": dict, "expires": (int, float)}.get(field.name, str) for field in fields(kind)
+        }
+        if not all(isinstance(content[name], types) for name, types in expected.items()):  # type: ignore[arg-type]
+            raise TypeError
+        for key in (content["aggregator_key"], *content["analysts"].values()):
+            bytes.fromhex(key)
+        return kind(**content)
+    except (ValueError, TypeError, KeyError, AttributeError):
+        raise SmrError("keys", f"{path} is not a sound {kind.__name__.lower()} file. {advice}") from None
+
+
+@dataclass(frozen=True)
+class Member:
+    folder: Path
+    identity: Identity
+
+    @staticmethod
+    def exists(folder: Path) -> bool:
+        return (folder / _IDENTITY).exists()
+
+    @classmethod
+    def load(cls, folder: Path, advice: str) -> "Member":
+        if not cls.exists(folder):
+            raise SmrError("not-joined", f"{folder.parent} holds no identity. {advice} Or give another --home.")
+        return cls(folder, _read_document(Identity, folder / _IDENTITY, _REJOIN))
+
+    @property
+    def aggregator_key(self) -> bytes:
+        return bytes.fromhex(self.identity.aggregator_key)
+
+    def credentials(self) -> tuple[bytes, bytes]:
+        key = read_file(self.folder / _KEY, _REJOIN)
+        load_tls_key(key)
+        return key, read_file(self.folder / _CERTIFICATE, _REJOIN)
+
+    def channel(self) -> grpc.Channel:
+        return self.identity.route.channel(*self.credentials())
+
+    def greet(self, channel: grpc.Channel) -> pb.GreetResponse:
+        """Check the connection, and keep the new certificate if the aggregator sends one."""
+        try:
+            greeting = MemberServiceStub(channel).Greet(pb.GreetRequest(), timeout=CALL_SECONDS, metadata=METADATA)
+        except grpc.RpcError as error:
+            raise self.explain(error) from None
+        if greeting.certificate:
+            self.keep_certificate(greeting.certificate)
+        return greeting
+
+    def explain(self, error: grpc.RpcError) -> SmrError:
+        """gRPC reports a rejected certificate only as a closed socket, so look at ours."""
+        from cryptography import x509  # Slow to import, and needed only after a failure.
+
+        fault = self.identity.route.explain(error)
+        if fault.code != "unreachable":
+            return fault
+        try:
+            end = x509.load_pem_x509_certificate(self.credentials()[1]).not_valid_after_utc
+        except ValueError:
+            return SmrError("keys", f"{self.folder / _CERTIFICATE} is damaged. {_REJOIN}")
+        if end.timestamp() < time.time():
+            return SmrError("expired", f"The certificate expired on {end:%Y-%m-%d}. Join again with a new invite.")
+        return fault
+
+    def keep_certificate(self, certificate: str) -> None:
+        write_file(self.folder / _CERTIFICATE, certificate, private=True)
+
+    def save(self, certificate: str) -> None:
+        self.keep_certificate(certificate)
+        write_document(self.folder / _IDENTITY, self.identity)
+
+
+def ensure_tls_key(folder: Path) -> bytes:
+    """Make the member's TLS key unless it exists, and return its public half."""
+    if not (folder / _KEY).exists():
+        write_file(folder / _KEY, new_tls_key(), private=True)
+    return public_tls_key(read_file(folder / _KEY))
+
+
+def read_invite(path: Path, role: Role) -> Invite:
+    invite = _read_document(Invite, path, "Use the file that `smr-server invite` wrote.")
+    if invite.role != role:
+        command = "smr-client" if invite.role == Role.SITE else "smr-server"
+        raise SmrError("invite", f"This invite is for the {invite.role} {invite.name}. Use it with `{command} join`.")
+    return invite
+
+
+def join(folder: Path, invite: Invite, signing_key: bytes, proxy: str) -> Member:
+    """Enrol the keys in `folder`. If the answer gets lost, joining again with the same invite is safe."""
+    if Member.exists(folder):
+        earlier = _read_document(Identity, folder / _IDENTITY, "Delete it and join again.")
+        if (earlier.name, earlier.authority) != (invite.name, invite.authority):
+            raise SmrError("invite", f"{folder.parent} has joined as {earlier.name} already. Give another --home.")
+    if proxy not in ("", DIRECT) and not proxy.startswith("http://"):
+        raise SmrError("options", "--proxy takes http://HOST:PORT, or `direct` to ignore https_proxy.")
+    shared = {field.name: getattr(invite, field.name) for field in fields(Identity)}
+    identity = replace(Identity(**shared), proxy=proxy)
+    request = pb.EnrolRequest(tls_key=ensure_tls_key(folder), signing_key=signing_key)
+    try:
+        with identity.route.channel(invite.key.encode(), invite.certificate.encode()) as channel:
+            response = MemberServiceStub(channel).Enrol(request, timeout=CALL_SECONDS, metadata=METADATA)
+    except grpc.RpcError as error:
+        fault = identity.route.explain(error)
+        if fault.code == "unreachable" and invite.expires < time.time():
+            fault = SmrError("invite", "The invite has expired. Ask for a new one.")
+        raise fault from None
+    member = Member(folder, identity)
+    member.save(response.certificate)
+    return member

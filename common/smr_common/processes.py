@@ -1,0 +1,34 @@
+"""What both daemons need from the operating system."""
+
+import fcntl
+import os
+import sys
+import threading
+from collections.abc import Callable
+from pathlib import Path
+
+from smr_common.errors import SmrError
+
+LIFELINE = "SMR_LIFELINE"
+
+
+def claim(home: Path, name: str) -> None:
+    """Hold the home for this process's life. The lock goes with the process, even after kill -9."""
+    descriptor = os.open(home / f"{name}.lock", os.O_CREAT | os.O_RDWR, 0o600)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        os.close(descriptor)
+        raise SmrError("running", f"Another {name} is running in {home}. Stop it, or give another --home.") from None
+
+
+def watch_lifeline(end: Callable[[], object]) -> None:
+    """In a simulation, call `end` when the parent dies, which closes our standard input."""
+
+    def watch() -> None:
+        while os.read(sys.stdin.fileno(), 1):
+            pass
+        end()
+
+    if os.environ.get(LIFELINE):
+        threading.Thread(target=watch, daemon=True).start()

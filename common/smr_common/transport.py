@@ -1,0 +1,78 @@
+"""gRPC over mutual TLS: the channel, its keepalive, and its errors in plain words."""
+
+import random
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, cast
+
+import grpc
+
+from smr_common.errors import SmrError
+from smr_common.limits import LIMITS, PROTOCOL_VERSION
+
+VERSION_KEY, CODE_KEY = "smr-protocol", "smr-code"
+METADATA = ((VERSION_KEY, str(PROTOCOL_VERSION)),)
+DIRECT = "direct"  # As a proxy: use none, whatever the environment says.
+CALL_SECONDS = 20
+# Cloud gateways cut a connection that is idle for four minutes, and some proxies after one.
+COMMON_OPTIONS: list[tuple[str, int | str]] = [
+    ("grpc.max_receive_message_length", LIMITS.message_bytes),
+    ("grpc.max_send_message_length", LIMITS.message_bytes),
+    ("grpc.keepalive_time_ms", 30_000),
+    ("grpc.keepalive_timeout_ms", 20_000),
+    ("grpc.keepalive_permit_without_calls", 1),
+    ("grpc.http2.max_pings_without_data", 0),
+]
+_PASSING = ("unreachable", "storage")
+
+
+@dataclass(frozen=True)
+class Route:
+    address: str  # host:port
+    authority: str  # The CA's certificate as PEM.
+    proxy: str = ""  # An HTTP CONNECT proxy, DIRECT, or empty to follow https_proxy and no_proxy.
+    server_name: str = ""  # What the certificate must name, if not the address's host.
+
+    def channel(self, key: bytes, certificate: bytes) -> grpc.Channel:
+        options = [*COMMON_OPTIONS, ("grpc.use_local_subchannel_pool", 1), ("grpc.max_reconnect_backoff_ms", 2_000)]
+        if self.proxy:
+            options.append(("grpc.enable_http_proxy", 0) if self.proxy == DIRECT else ("grpc.http_proxy", self.proxy))
+        if self.server_name:
+            options.append(("grpc.ssl_target_name_override", self.server_name))
+        credentials = grpc.ssl_channel_credentials(self.authority.encode(), key, certificate)
+        return grpc.secure_channel(self.address, credentials, options)
+
+    def explain(self, error: grpc.RpcError) -> SmrError:
+        """Return the aggregator's own error if it gave one; otherwise the call did not get through."""
+        trailing = dict(cast(Any, error.trailing_metadata()) or ())
+        details = error.details() or ""
+        if CODE_KEY in trailing:
+            return SmrError(str(trailing[CODE_KEY]), details)
+        if error.code() is grpc.StatusCode.UNIMPLEMENTED:
+            return SmrError(
+                "version", f"{self.address} does not speak protocol {PROTOCOL_VERSION}. Upgrade the older end."
+            )
+        if error.code() is grpc.StatusCode.RESOURCE_EXHAUSTED and "larger than max" in details:
+            return SmrError("limit", f"A message is over {LIMITS.message_bytes:,} bytes. Use fewer blocks or terms.")
+        return SmrError(
+            "unreachable",
+            f"No answer from the aggregator at {self.address} ({details.rpartition(': ')[2] or error.code().name}). "
+            "Check that `smr-server serve` is running; at a site, `smr-client doctor` finds the cause.",
+        )
+
+
+def may_pass(error: SmrError) -> bool:
+    """Whether the same call may succeed later."""
+    return error.code in _PASSING
+
+
+def backoff(longest: float) -> Iterator[float]:
+    """Yield growing pauses, with jitter so that sites do not all return at once."""
+    pause = 0.1
+    while True:
+        yield pause * random.uniform(0.5, 1.0)
+        pause = min(longest, pause * 1.6)
+
+
+def join_address(host: str, port: int) -> str:
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"

@@ -1,0 +1,3 @@
+from smr_server._cli import main
+
+main()

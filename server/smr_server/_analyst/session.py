@@ -1,0 +1,167 @@
+"""An analyst's connection to the aggregator. It imports no NumPy, so that `fit` starts quickly."""
+
+import json
+import secrets
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import grpc
+
+from smr_common.errors import SmrError
+from smr_common.files import make_private_folder
+from smr_common.generated import service_pb2 as pb
+from smr_common.generated.service_pb2_grpc import AnalystServiceStub
+from smr_common.job import Fit, Job
+from smr_common.membership import Member, Role, join, read_invite
+from smr_common.signing_keys import ensure_signing_key, load_signing_key
+from smr_common.transport import CALL_SECONDS, METADATA, backoff, may_pass
+from smr_common.wire.envelopes import Envelope, key_fingerprint, rejected, unseal
+from smr_common.wire.jobs import SignedJob, job_id, open_job, sign_job
+
+ANALYST_FOLDER = "analyst"
+DEFAULT_TIMEOUT = 86_400
+_LAUNCH_SECONDS = 60
+Response = TypeVar("Response")
+Watcher = Callable[[pb.JobStatus], None]
+
+
+@dataclass(frozen=True)
+class Finished:
+    signed: SignedJob
+    outcome: pb.Outcome
+
+    def document(self) -> dict[str, Any]:
+        """Return the result, or raise the job's error."""
+        if self.outcome.state != pb.JOB_STATE_DONE:
+            raise SmrError(self.outcome.error_code, self.outcome.error)
+        return dict(json.loads(self.outcome.result))
+
+    @property
+    def fit(self) -> Fit:
+        if self.signed.job.fit is None:
+            raise SmrError("job", f"Job {self.signed.id} lists columns. Name a fit; `smr-server jobs` lists them.")
+        return self.signed.job.fit
+
+
+def state_name(state: pb.JobState.ValueType) -> str:
+    return pb.JobState.Name(state).removeprefix("JOB_STATE_").lower()
+
+
+def join_analyst(home: Path, invite_file: Path, proxy: str) -> Member:
+    invite = read_invite(invite_file, Role.ANALYST)
+    folder = make_private_folder(make_private_folder(home) / ANALYST_FOLDER)
+    return join(folder, invite, ensure_signing_key(folder), proxy)
+
+
+class Session:
+    def __init__(self, home: Path) -> None:
+        self.member = Member.load(
+            home / ANALYST_FOLDER, "Run `smr-server init`, or `smr-server join FILE` with an invite."
+        )
+        self._key = load_signing_key(self.member.folder)
+        self._channel: grpc.Channel | None = None
+
+    @property
+    def fingerprint(self) -> str:
+        return key_fingerprint(self._key.public_key().public_bytes_raw())
+
+    def close(self) -> None:
+        if self._channel is not None:
+            self._channel.close()
+        self._channel = None
+
+    def _call(self, call: Callable[[AnalystServiceStub], Response]) -> Response:
+        try:
+            if self._channel is None:
+                self._channel = self.member.channel()
+                self.member.greet(self._channel)
+            return call(AnalystServiceStub(self._channel))
+        except (grpc.RpcError, SmrError) as error:
+            self.close()
+            raise error if isinstance(error, SmrError) else self.member.explain(error) from None
+
+    def sites(self) -> list[pb.Site]:
+        return list(self._call(lambda stub: stub.ListSites(pb.ListSitesRequest(), CALL_SECONDS, METADATA)).sites)
+
+    def jobs(self, most: int) -> list[pb.JobStatus]:
+        return list(self._call(lambda stub: stub.ListJobs(pb.ListJobsRequest(most=most), CALL_SECONDS, METADATA)).jobs)
+
+    def cancel(self, job: str) -> pb.JobStatus:
+        return self._call(lambda stub: stub.Cancel(pb.CancelRequest(job=job), CALL_SECONDS, METADATA)).status
+
+    def transcript(self, job: str) -> list[Envelope]:
+        return self._call(lambda stub: [r.envelope for r in stub.Export(pb.ExportRequest(job=job), metadata=METADATA)])
+
+    def sign(self, fit: Fit | None, sites: Sequence[str] = (), timeout: int | None = None) -> SignedJob:
+        """Sign a job for the given sites, or else for every enrolled site, whether or not it is online."""
+        enrolled = tuple(site.name for site in self.sites())
+        if not enrolled:
+            raise SmrError("sites", "No site has joined yet. Invite one with `smr-server invite NAME --out FILE`.")
+        seconds = DEFAULT_TIMEOUT if timeout is None else timeout
+        return sign_job(
+            Job(secrets.token_bytes(16), self.member.identity.name, tuple(sites) or enrolled, seconds, fit), self._key
+        )
+
+    def launch(self, signed: SignedJob) -> None:
+        """If the connection breaks, the job may or may not have been stored. Sending it again settles that."""
+        deadline = time.monotonic() + _LAUNCH_SECONDS
+        for pause in backoff(1.0):
+            try:
+                self._call(lambda stub: stub.Launch(pb.LaunchRequest(job=signed.envelope), CALL_SECONDS, METADATA))
+                return
+            except SmrError as error:
+                if error.code != "unreachable" or time.monotonic() > deadline:
+                    raise
+            time.sleep(pause)
+
+    def peek(self, job: str) -> tuple[pb.JobStatus, SignedJob, Finished | None]:
+        def first(stub: AnalystServiceStub) -> pb.WatchResponse:
+            stream = stub.Watch(pb.WatchRequest(job=job), CALL_SECONDS, METADATA)
+            try:
+                return next(stream)
+            finally:
+                stream.cancel()
+
+        news = self._call(first)
+        return news.status, open_job(news.job), self._finished(job, news)
+
+    def wait(self, job: str, watchers: Sequence[Watcher] = (), timeout: int = DEFAULT_TIMEOUT) -> Finished:
+        """Follow a job to its end, through restarts of the aggregator. Give up if that is away after `timeout`."""
+        deadline = time.monotonic() + timeout
+        pauses: Iterator[float] = backoff(2.0)
+
+        def watcher(status: pb.JobStatus) -> None:
+            for each in watchers:
+                each(status)
+
+        def follow(stub: AnalystServiceStub) -> Finished | None:
+            nonlocal pauses
+            for news in stub.Watch(pb.WatchRequest(job=job), metadata=METADATA):
+                pauses = backoff(2.0)
+                if finished := self._finished(job, news):
+                    return finished
+                watcher(news.status)
+            return None
+
+        while True:
+            try:
+                if finished := self._call(follow):
+                    return finished
+            except SmrError as error:
+                if not may_pass(error):
+                    raise
+                if time.monotonic() > deadline:
+                    raise SmrError("timeout", f"{error} `smr-server show {job}` will tell how the job ended.") from None
+                watcher(pb.JobStatus(job=job, stage="reconnecting to the aggregator"))
+            time.sleep(next(pauses))
+
+    def _finished(self, job: str, news: pb.WatchResponse) -> Finished | None:
+        if not news.HasField("outcome"):
+            return None
+        outcome = unseal(news.outcome, pb.Outcome, self.member.aggregator_key)
+        if outcome.job != job_id(news.job) or not outcome.job.startswith(job):
+            raise rejected("The aggregator sent the outcome of another job.")
+        return Finished(open_job(news.job), outcome)

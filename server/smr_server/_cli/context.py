@@ -1,0 +1,27 @@
+"""What the commands share."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from smr_common.commands import home_of
+from smr_common.errors import SmrError
+
+if TYPE_CHECKING:
+    from smr_server._analyst.session import Finished, Session
+
+
+def server_home(given: Path | None) -> Path:
+    return home_of(given, "server")
+
+
+def session_at(home: Path | None) -> "Session":
+    from smr_server._analyst.session import Session
+
+    return Session(server_home(home))
+
+
+def finished_job(session: "Session", job: str) -> "Finished":
+    status, _, finished = session.peek(job)
+    if finished is None:
+        raise SmrError("job", f"Job {status.job} is still running. Wait with `smr-server show {status.job} --wait`.")
+    return finished

@@ -1,0 +1,189 @@
+"""Commands about jobs that were launched before."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from smr_common.commands import AsJson, Home, JobId, say
+from smr_common.display import printable, table, when
+from smr_common.errors import SmrError
+from smr_server._cli.context import finished_job, server_home, session_at
+from smr_server._cli.fitting import Outputs, Report, Representatives, follow
+
+if TYPE_CHECKING:
+    from smr_common.generated.service_pb2 import JobStatus
+
+app = typer.Typer()
+Out = Annotated[Path | None, typer.Option(metavar="FILE", help="Where to write it.")]
+
+
+def _facts(status: "JobStatus") -> dict[str, Any]:
+    from smr_server._analyst.session import state_name
+
+    return {
+        "job": status.job,
+        "state": state_name(status.state),
+        "analyst": status.analyst,
+        "created": status.created,
+        "formula": status.formula,
+        "stage": status.stage or None,
+        "waiting_for": {wait.site: wait.reason for wait in status.waits},
+    }
+
+
+@app.command()
+def jobs(
+    most: Annotated[int, typer.Option("--limit", min=1, max=10**6, metavar="N", help="How many.")] = 1_000,
+    as_json: AsJson = False,
+    home: Home = None,
+) -> None:
+    """List jobs, the newest first."""
+    found = [_facts(status) for status in session_at(home).jobs(most)]
+    rows = [
+        (j["job"], when(j["created"]), j["analyst"], j["state"], ", ".join(j["waiting_for"]), j["formula"])
+        for j in found
+    ]
+    print(
+        json.dumps(found, indent=2)
+        if as_json
+        else table([("Job", "Launched", "Analyst", "State", "Waiting for", "Formula"), *rows])
+    )
+
+
+@app.command()
+def show(
+    job: JobId,
+    wait: Annotated[bool, typer.Option("--wait", help="Follow a running job to its end.")] = False,
+    as_json: AsJson = False,
+    report: Report = None,
+    representatives: Representatives = None,
+    home: Home = None,
+) -> None:
+    """Print a job's result, or where it stands."""
+    from smr_server._results.text import column_overview, column_table
+
+    session, outputs = session_at(home), Outputs(as_json, report, representatives)
+    outputs.check()
+    status, signed, finished = session.peek(job)
+    if finished is None and not wait:
+        lines = [
+            f"Job {status.job} is running: {status.stage}",
+            *(f"  waiting for {w.site}: {w.reason}" for w in status.waits),
+        ]
+        print(json.dumps(_facts(status)) if as_json else "\n".join(map(printable, lines)))
+        return
+    finished = finished or follow(session, signed, launch=False)
+    if signed.job.fit:
+        outputs.deliver(session, finished)
+    else:
+        print(json.dumps(column_overview(finished.document())) if as_json else column_table(finished.document()))
+
+
+@app.command()
+def cancel(job: JobId, home: Home = None) -> None:
+    """End one of your running jobs."""
+    facts = _facts(session_at(home).cancel(job))
+    say(
+        f"Job {facts['job']} is cancelled."
+        if facts["state"] == "cancelled"
+        else f"Job {facts['job']} had already ended: {facts['state']}."
+    )
+
+
+@app.command()
+def report(job: JobId, out: Out = None, home: Home = None) -> None:
+    """Write a job's report as one HTML page, by default JOB.html."""
+    session = session_at(home)
+    finished = finished_job(session, job)
+    out = out or Path(f"{finished.signed.id}.html")
+    Outputs(report=out).write_files(session, finished)
+    print(out)
+
+
+@app.command()
+def compare(job: JobId, other: JobId, as_json: AsJson = False, home: Home = None) -> None:
+    """Compare two fits of the same rows by likelihood ratio and AIC."""
+    from smr_server._results import comparison
+
+    session = session_at(home)
+    result = comparison.compare(*((f.fit, f.document()) for f in (finished_job(session, j) for j in (job, other))))
+    print(json.dumps(result) if as_json else comparison.comparison_text(result))
+
+
+@app.command()
+def predict(
+    job: JobId,
+    file: Annotated[Path, typer.Argument(help="A local file, in any format that sites read.")],
+    linear: Annotated[bool, typer.Option("--linear", help="Give the linear predictor, not the mean.")] = False,
+    site: Annotated[str | None, typer.Option(metavar="NAME", help="The rows' site, for a model with site().")] = None,
+    out: Out = None,
+    home: Home = None,
+) -> None:
+    """Score a local file. Prints CSV: each row's number and its prediction."""
+    from smr_common.files import write_file
+    from smr_server._results import prediction
+
+    finished = finished_job(session_at(home), job)
+    rows = prediction.read_local_file(file, prediction.predictors(finished.fit))
+    values = prediction.predict(finished.fit, finished.document(), rows, linear=linear, site=site).tolist()
+    text = "row,prediction\n" + "".join(
+        f"{row},{value if value == value else ''}\n" for row, value in enumerate(values, 1)
+    )
+    if out:
+        write_file(out, text)
+    else:
+        print(text, end="")
+
+
+@app.command()
+def export(job: JobId, out: Out = None, home: Home = None) -> None:
+    """Write a job's signed transcript, by default to JOB.transcript.json."""
+    from smr_common.wire.jobs import job_id
+    from smr_server._results.transcript import write_transcript
+
+    envelopes = session_at(home).transcript(job)
+    out = out or Path(f"{job_id(envelopes[0])}.transcript.json")
+    write_transcript(out, envelopes)
+    print(out)
+
+
+@app.command()
+def verify(
+    file: Annotated[Path, typer.Argument(help="A transcript.")],
+    key: Annotated[
+        str | None, typer.Option("--key", metavar="KEY", help="The aggregator's fingerprint. Default: the home's.")
+    ] = None,
+    as_json: AsJson = False,
+    home: Home = None,
+) -> None:
+    """Check every signature in a transcript and recompute its result, offline."""
+    from smr_common.wire.envelopes import key_fingerprint
+    from smr_server._analyst.session import ANALYST_FOLDER
+    from smr_server._results.text import column_table, summary
+    from smr_server._results.transcript import read_transcript, verify_transcript
+
+    if key is None and (server_home(home) / ANALYST_FOLDER).exists():
+        key = key_fingerprint(session_at(home).member.aggregator_key)
+    try:
+        verdict = verify_transcript(read_transcript(file), key)
+    except SmrError as error:
+        if error.code in ("file", "transcript", "version"):
+            raise
+        raise SmrError(
+            "transcript", f"The transcript does not verify: {error}. Do not rely on it; export the job again."
+        ) from None
+    if key is None:
+        say("Warning: the aggregator's key is not known here. Check the keys with their owners, or give --key.")
+    if as_json:
+        print(json.dumps(verdict))
+        return
+    result = verdict["result"]
+    print(f"All {verdict['signatures']} signatures of job {verdict['job']} are sound.")
+    print(table([(signer["role"], signer["name"], signer["key"]) for signer in verdict["signers"]]))
+    if result is None:
+        print(f"The job ended as {verdict['state']}, so there is no result to recompute.")
+    else:
+        print("Recomputed from the sites' replies, the result is as stated:\n")
+        print(column_table(result) if "columns" in result else summary(result))

@@ -1,0 +1,179 @@
+"""All open jobs: their launch, their end, and which sites are there to answer."""
+
+import asyncio
+import json
+import time
+import traceback
+from collections import Counter
+from dataclasses import dataclass
+
+from smr_common.errors import SmrError
+from smr_common.generated import service_pb2 as pb
+from smr_common.limits import LIMITS
+from smr_common.logs import log
+from smr_common.membership import Role
+from smr_common.wire.envelopes import Envelope, rejected, seal
+from smr_common.wire.jobs import open_job
+from smr_common.wire.replies import open_reply
+from smr_server._analyst.session import state_name
+from smr_server._service import metrics
+from smr_server._service.authority import Authority
+from smr_server._service.job_store import JobStore, StoredJob
+from smr_server._service.registry import Enrolled, Registry
+from smr_server._service.running_job import Pulse, RunningJob
+
+PATROL_SECONDS = 0.5
+
+
+@dataclass(frozen=True)
+class _Open:
+    running: RunningJob
+    verdict: asyncio.Future[SmrError]  # Set from outside, it ends the job.
+    task: asyncio.Task[None]
+
+
+class Coordinator:
+    def __init__(self, store: JobStore, registry: Registry, authority: Authority, min_block_rows: int) -> None:
+        self.news = Pulse()  # Fires when a request is issued or a job ends.
+        self.listeners: Counter[str] = Counter()
+        self._store, self._registry, self._authority = store, registry, authority
+        self._min_block_rows = min_block_rows
+        self._open: dict[str, _Open] = {}
+        self._launching = asyncio.Lock()
+        metrics.JOBS_OPEN.set_function(lambda: len(self._open))
+        metrics.SITES_ONLINE.set_function(lambda: sum(map(bool, list(self.listeners.values()))))
+        for stored in store.unfinished():
+            log("job-resumed", job=stored.id)
+            self._start(stored)
+
+    def is_online(self, site: str) -> bool:
+        return self.listeners[site] > 0
+
+    def running(self, job: str) -> RunningJob | None:
+        return self._open[job].running if job in self._open else None
+
+    def jobs_of(self, site: Enrolled) -> dict[str, RunningJob]:
+        jobs = {job: entry.running for job, entry in self._open.items()}
+        return {job: r for job, r in jobs.items() if r.stored.site_keys.get(site.name) == site.signing_key}
+
+    def with_progress(self, status: pb.JobStatus) -> pb.JobStatus:
+        if running := self.running(status.job):
+            status.stage, waits = running.status(self.is_online)
+            status.waits.extend(waits)
+        return status
+
+    async def launch(self, envelope: Envelope, analyst: Enrolled) -> None:
+        signed = await asyncio.to_thread(open_job, envelope)
+        if (envelope.signer, signed.job.analyst) != (analyst.signing_key, analyst.name):
+            raise rejected("the job's signer is not the TLS peer")
+        async with self._launching:
+            if self._store.has(signed.id):
+                return
+            keys = {site.name: site.signing_key for site in self._registry.members(Role.SITE)}
+            if unknown := [site for site in signed.job.sites if site not in keys]:
+                raise SmrError("sites", f"No site is named {', '.join(unknown)}. The sites are: {', '.join(keys)}.")
+            own = sum(entry.running.job.analyst == analyst.name for entry in self._open.values())
+            if len(self._open) >= LIMITS.open_jobs or own >= LIMITS.open_jobs_per_analyst:
+                most = f"{LIMITS.open_jobs_per_analyst} an analyst, {LIMITS.open_jobs} in all"
+                raise SmrError("limit", f"Too many open jobs (at most {most}). Wait, or `smr-server cancel` some.")
+            site_keys = {site: keys[site] for site in signed.job.sites}
+            self._start(await asyncio.to_thread(self._store.add, signed, site_keys, self._min_block_rows))
+        log("job-launched", job=signed.id, analyst=analyst.name, sites=signed.job.sites)
+
+    async def submit(self, envelope: Envelope, site: Enrolled) -> None:
+        if envelope.signer != site.signing_key:
+            raise rejected("the signer is not the TLS peer")
+        reply = await asyncio.to_thread(open_reply, envelope, site.signing_key)
+        running = self.jobs_of(site).get(reply.job)
+        if running is None:
+            if reply.job in self._open or not self._store.has(reply.job):
+                raise rejected("a reply to another request: the site has no such job")
+            return
+        try:
+            await running.take(site.name, reply, envelope)
+        except SmrError as error:
+            if error.code == "rejected":
+                self.end(
+                    reply.job,
+                    SmrError(
+                        "rejected",
+                        f"The reply of site {site.name} was rejected: {error}. Ask its operator to read its log.",
+                    ),
+                )
+            elif error.code == "storage":
+                running.report_trouble(error)
+            raise
+
+    def end(self, job: str, reason: SmrError) -> asyncio.Task[None] | None:
+        """End a job early, and return the task that stores its outcome."""
+        if entry := self._open.get(job):
+            if not entry.verdict.done():
+                entry.verdict.set_result(reason)
+            return entry.task
+        return None
+
+    async def patrol(self) -> None:
+        """End jobs that are overdue, or that have lost a member."""
+        while True:
+            await asyncio.sleep(PATROL_SECONDS)
+            if not self._open:
+                continue
+            try:
+                keys = {m.name: m.signing_key for role in Role for m in self._registry.members(role)}
+            except SmrError as error:
+                log("storage-failed", "error", detail=error.message)
+                continue
+            for job, entry in self._open.items():
+                stored, asked = entry.running.stored, entry.running.job
+                needed = stored.site_keys | {asked.analyst: stored.envelope.signer}
+                if gone := [name for name, key in needed.items() if keys.get(name) != key]:
+                    self.end(
+                        job, SmrError("member-revoked", f"{', '.join(gone)} was revoked during the job. Run it again.")
+                    )
+                elif time.time() > stored.created + asked.timeout:
+                    stage, waits = entry.running.status(self.is_online)
+                    late = "".join(f" Site {wait.site} had not answered ({wait.reason})." for wait in waits)
+                    advice = "Raise --timeout, or choose other --sites."
+                    self.end(
+                        job, SmrError("timeout", f"Timed out after {asked.timeout} s, at: {stage}.{late} {advice}")
+                    )
+
+    def _start(self, stored: StoredJob) -> None:
+        running = RunningJob(stored, self._store, self._authority, self.news)
+        verdict: asyncio.Future[SmrError] = asyncio.get_running_loop().create_future()
+        self._open[stored.id] = _Open(running, verdict, asyncio.create_task(self._see_through(running, verdict)))
+
+    async def _see_through(self, running: RunningJob, verdict: asyncio.Future[SmrError]) -> None:
+        job = running.stored.id
+        sites = [pb.Site(name=name, signing_key=key) for name, key in running.stored.site_keys.items()]
+        outcome = pb.Outcome(job=job, sites=sites, state=pb.JOB_STATE_DONE)
+        work = asyncio.create_task(running.run())
+        await asyncio.wait((work, verdict), return_when=asyncio.FIRST_COMPLETED)
+        try:
+            if not work.done():
+                work.cancel()
+                raise verdict.result()
+            outcome.result = json.dumps(work.result(), allow_nan=False)
+        except SmrError as error:
+            outcome.state = pb.JOB_STATE_CANCELLED if error.code == "cancelled" else pb.JOB_STATE_FAILED
+            outcome.error_code, outcome.error = str(error.code), error.message
+        except Exception as error:
+            # The place but not the text, which could quote a site's numbers.
+            log(
+                "job-crashed",
+                "error",
+                job=job,
+                kind=type(error).__name__,
+                at=traceback.format_tb(error.__traceback__)[-3:],
+            )
+            outcome.state, outcome.error_code = pb.JOB_STATE_FAILED, "internal-error"
+            outcome.error = "The aggregator could not fit the replies. Ask its administrator to read its log."
+        running.request = None
+        envelope = seal(outcome, self._authority.signing_key)
+        await running.durably(lambda: self._store.finish(job, outcome.state, envelope))
+        del self._open[job]
+        state = state_name(outcome.state)
+        metrics.JOBS_ENDED.labels(state).inc()
+        log("job-ended", job=job, state=state, code=outcome.error_code or None)
+        running.changed.fire()
+        self.news.fire()

@@ -1,0 +1,87 @@
+"""Jobs and their signed messages, stored byte for byte as they were signed."""
+
+import json
+import time
+from dataclasses import dataclass
+
+from smr_common.database import Database
+from smr_common.errors import SmrError
+from smr_common.formula.spelling import spell_formula
+from smr_common.generated import service_pb2 as pb
+from smr_common.wire.envelopes import Envelope
+from smr_common.wire.jobs import SignedJob
+
+REQUEST = ""  # In place of a site's name, so that a request sorts before its replies.
+
+
+@dataclass(frozen=True)
+class StoredJob:
+    id: str
+    created: float
+    site_keys: dict[str, bytes]  # As they were at the launch.
+    min_block_rows: int
+    envelope: Envelope
+    outcome: Envelope | None
+
+
+class JobStore:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def add(self, signed: SignedJob, site_keys: dict[str, bytes], min_block_rows: int) -> StoredJob:
+        job = signed.job
+        formula = spell_formula(job.fit.formula) if job.fit else "(columns)"
+        keys = json.dumps({name: key.hex() for name, key in site_keys.items()})
+        row = (signed.id, job.analyst, formula, time.time(), pb.JOB_STATE_RUNNING, keys, min_block_rows)
+        self._database.query(
+            "INSERT INTO jobs VALUES (?, ?, ?, ?, ?, ?, ?, ?, NULL)", *row, signed.envelope.SerializeToString()
+        )
+        return self.get(signed.id)
+
+    def has(self, job: str) -> bool:
+        return self._database.one("SELECT 1 FROM jobs WHERE id = ?", job) is not None
+
+    def resolve(self, prefix: str) -> str:
+        rows = self._database.query("SELECT id FROM jobs WHERE id >= ? AND id < ? LIMIT 2", prefix, prefix + "g")
+        if len(rows) != 1 or not prefix or not rows[0][0].startswith(prefix):
+            fault = "Several jobs start with" if len(rows) > 1 else "There is no job"
+            raise SmrError("job", f"{fault} {prefix[:40]!r}. `smr-server jobs` lists them.")
+        return str(rows[0][0])
+
+    def get(self, job: str) -> StoredJob:
+        sql = "SELECT created, site_keys, min_block_rows, envelope, outcome FROM jobs WHERE id = ?"
+        created, keys, least, envelope, outcome = self._database.one(sql, job)
+        site_keys = {name: bytes.fromhex(key) for name, key in json.loads(keys).items()}
+        return StoredJob(
+            job, created, site_keys, least, Envelope.FromString(envelope), outcome and Envelope.FromString(outcome)
+        )
+
+    def unfinished(self) -> list[StoredJob]:
+        rows = self._database.query("SELECT id FROM jobs WHERE state = ? ORDER BY created", pb.JOB_STATE_RUNNING)
+        return [self.get(job) for (job,) in rows]
+
+    def statuses(self, most: int = 1, job: str | None = None) -> list[pb.JobStatus]:
+        where, values = ("WHERE id = ?", [job]) if job else ("", [])
+        sql = f"SELECT id, analyst, formula, created, state FROM jobs {where} ORDER BY created DESC LIMIT ?"
+        names = ("job", "analyst", "formula", "created", "state")
+        return [pb.JobStatus(**dict(zip(names, row, strict=True))) for row in self._database.query(sql, *values, most)]
+
+    def finish(self, job: str, state: int, outcome: Envelope) -> None:
+        """The first outcome stands."""
+        sql = "UPDATE jobs SET state = ?, outcome = ? WHERE id = ? AND outcome IS NULL"
+        self._database.query(sql, state, outcome.SerializeToString(), job)
+
+    def put(self, job: str, step: int, site: str, envelope: Envelope) -> None:
+        """The first message of a site for a step stands, so a resent reply counts once."""
+        self._database.query(
+            "INSERT OR IGNORE INTO messages VALUES (?, ?, ?, ?)", job, step, site, envelope.SerializeToString()
+        )
+
+    def message(self, job: str, step: int, site: str) -> Envelope | None:
+        row = self._database.one(
+            "SELECT envelope FROM messages WHERE job = ? AND step = ? AND site = ?", job, step, site
+        )
+        return Envelope.FromString(row[0]) if row else None
+
+    def message_keys(self, job: str) -> list[tuple[int, str]]:
+        return self._database.query("SELECT step, site FROM messages WHERE job = ? ORDER BY step, site", job)

@@ -1,0 +1,81 @@
+"""Who belongs to the federation. A member is known by its TLS key, never by a name in a certificate."""
+
+import time
+from dataclasses import dataclass
+
+from smr_common.database import Database
+from smr_common.errors import SmrError
+from smr_common.job import check_member_name
+from smr_common.membership import Role
+
+
+@dataclass(frozen=True)
+class Enrolled:
+    name: str
+    role: str
+    tls_key: bytes
+    signing_key: bytes
+
+
+class Registry:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def members(self, role: Role) -> list[Enrolled]:
+        sql = "SELECT name, role, tls_key, signing_key FROM members WHERE role = ? AND revoked IS NULL ORDER BY name"
+        return [Enrolled(*row) for row in self._database.query(sql, role)]
+
+    def identify(self, tls_key: bytes) -> Enrolled:
+        row = self._database.one(
+            "SELECT name, role, tls_key, signing_key, revoked FROM members WHERE tls_key = ?", tls_key
+        )
+        if row is None:
+            raise SmrError("forbidden", "This key is not enrolled. Join with a new invite.")
+        if row[-1] is not None:
+            raise SmrError(
+                "revoked", f"{row[0]} has been revoked. Ask the aggregator's administrator for a new invite."
+            )
+        return Enrolled(*row[:-1])
+
+    def invite(self, name: str, role: Role, tls_key: bytes, expires: float, again: bool) -> None:
+        """A new invite voids an unused one for the same name."""
+        check_member_name(name)
+        with self._database.transaction():
+            taken = self._database.one("SELECT role FROM members WHERE name = ? AND revoked IS NULL", name)
+            if taken and not (again and taken[0] == role):
+                advice = "Add --again to let it enrol anew, or choose" if taken[0] == role else "Choose"
+                raise SmrError("name", f"The {taken[0]} {name} is enrolled already. {advice} another name.")
+            self._void_invites(name)
+            self._database.query("INSERT INTO invites VALUES (?, ?, ?, ?, NULL)", tls_key, name, role, expires)
+
+    def enrol(self, invite_key: bytes, tls_key: bytes, signing_key: bytes) -> str:
+        """Use up an invite, and return the member's name. The same keys may repeat the call."""
+        with self._database.transaction():
+            row = self._database.one("SELECT name, role, expires, used_by FROM invites WHERE tls_key = ?", invite_key)
+            if row is None:
+                raise SmrError("invite", "This invite was replaced or withdrawn. Ask for a new one.")
+            name, role, expires, used_by = row
+            if used_by not in (None, tls_key + signing_key):
+                raise SmrError("invite", "This invite has been used. Ask for a new one.")
+            if expires < time.time():
+                raise SmrError("invite", "This invite has expired. Ask for a new one.")
+            clash = self._database.one("SELECT 1 FROM members WHERE tls_key = ? AND name != ?", tls_key, name)
+            if len(signing_key) != 32 or tls_key == invite_key or clash:
+                raise SmrError("rejected", "Enrol keys of your own, in a new --home.")
+            self._database.query("UPDATE invites SET used_by = ? WHERE tls_key = ?", tls_key + signing_key, invite_key)
+            self.add(Enrolled(name, role, tls_key, signing_key))
+        return str(name)
+
+    def add(self, member: Enrolled) -> None:
+        self._database.query(
+            "INSERT OR REPLACE INTO members VALUES (?, ?, ?, ?, ?, NULL)", *vars(member).values(), time.time()
+        )
+
+    def revoke(self, name: str) -> None:
+        with self._database.transaction():
+            sql = "UPDATE members SET revoked = coalesce(revoked, ?) WHERE name = ? RETURNING name"
+            if not self._database.query(sql, time.time(), name) + self._void_invites(name):
+                raise SmrError("name", f"No member or invite is named {name}. `smr-server members` lists them.")
+
+    def _void_invites(self, name: str) -> list[tuple[str]]:
+        return self._database.query("DELETE FROM invites WHERE name = ? RETURNING name", name)

@@ -1,0 +1,237 @@
+"""The gRPC services. Every call passes `_Door`, which checks the protocol version, the peer and its role."""
+
+import asyncio
+import time
+from collections import defaultdict
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from typing import Any
+
+import grpc
+from google.protobuf.message import Message
+
+from smr_common.errors import SmrError
+from smr_common.generated import service_pb2 as pb
+from smr_common.generated import service_pb2_grpc as services
+from smr_common.limits import PROTOCOL_VERSION
+from smr_common.logs import log
+from smr_common.membership import Role
+from smr_common.transport import CODE_KEY, VERSION_KEY, may_pass
+from smr_common.wire.envelopes import reject_unknown_fields
+from smr_server._service import metrics
+from smr_server._service.authority import Authority, read_certificate
+from smr_server._service.config import Config
+from smr_server._service.coordinator import PATROL_SECONDS, Coordinator
+from smr_server._service.job_store import JobStore
+from smr_server._service.registry import Enrolled, Registry
+from smr_server._service.running_job import wait_for
+
+Context = Any  # grpc.aio.ServicerContext, which is generic only in its stubs.
+_STATUS = {
+    "forbidden": grpc.StatusCode.PERMISSION_DENIED,
+    "revoked": grpc.StatusCode.PERMISSION_DENIED,
+    "invite": grpc.StatusCode.PERMISSION_DENIED,
+    "version": grpc.StatusCode.FAILED_PRECONDITION,
+    "limit": grpc.StatusCode.RESOURCE_EXHAUSTED,
+    "job": grpc.StatusCode.NOT_FOUND,
+}
+
+
+def _peer(context: Context) -> tuple[bytes, float]:
+    return read_certificate(context.auth_context()["x509_pem_cert"][0])
+
+
+class _Door:
+    def __init__(
+        self, config: Config, authority: Authority, registry: Registry, store: JobStore, coordinator: Coordinator
+    ) -> None:
+        self.config, self.authority, self.registry, self.store, self.coordinator = (
+            config,
+            authority,
+            registry,
+            store,
+            coordinator,
+        )
+
+    @asynccontextmanager
+    async def call(self, request: Message, context: Context) -> AsyncIterator[bytes]:
+        """Yield the peer's TLS key, and turn an error into a status with its code."""
+        try:
+            theirs = str(dict(context.invocation_metadata() or ()).get(VERSION_KEY, "none"))[:20]
+            if theirs != str(PROTOCOL_VERSION):
+                message = f"The aggregator speaks protocol version {PROTOCOL_VERSION} and this end speaks {theirs}."
+                raise SmrError("version", f"{message} Upgrade the older one.")
+            reject_unknown_fields(request)
+            yield _peer(context)[0]
+        except SmrError as error:
+            log(
+                "call-refused",
+                "warning",
+                call=request.DESCRIPTOR.name,
+                peer=context.peer(),
+                code=error.code,
+                detail=error.message,
+            )
+            metrics.CALLS_REFUSED.labels(error.code).inc()
+            status = (
+                grpc.StatusCode.UNAVAILABLE
+                if may_pass(error)
+                else _STATUS.get(error.code, grpc.StatusCode.INVALID_ARGUMENT)
+            )
+            await context.abort(status, error.message[:1_000], ((CODE_KEY, error.code),))
+
+    def member(self, key: bytes, role: Role) -> Enrolled:
+        """Streams ask again and again, so that a revocation reaches open connections."""
+        member = self.registry.identify(key)
+        if member.role != role:
+            raise SmrError("forbidden", f"Only {role}s may do this, and {member.name} is enrolled as {member.role}.")
+        return member
+
+
+class _Members:
+    def __init__(self, door: _Door) -> None:
+        self._door = door
+
+    async def Enrol(self, request: pb.EnrolRequest, context: Context) -> pb.EnrolResponse:
+        door = self._door
+        async with door.call(request, context) as key:
+            certificate = door.authority.issue("member", request.tls_key, door.config.certificate_days)
+            log(
+                "enrolled", name=await asyncio.to_thread(door.registry.enrol, key, request.tls_key, request.signing_key)
+            )
+            return pb.EnrolResponse(certificate=certificate)
+
+    async def Greet(self, request: pb.GreetRequest, context: Context) -> pb.GreetResponse:
+        door = self._door
+        async with door.call(request, context) as key:
+            response = pb.GreetResponse(name=door.registry.identify(key).name, time=time.time())
+            if time.time() >= _peer(context)[1]:
+                response.certificate = door.authority.issue("member", key, door.config.certificate_days)
+            return response
+
+
+class _Sites:
+    def __init__(self, door: _Door) -> None:
+        self._door = door
+        self._turns: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
+
+    async def Listen(self, request: pb.ListenRequest, context: Context) -> AsyncIterator[pb.ListenResponse]:
+        door, coordinator = self._door, self._door.coordinator
+        async with door.call(request, context) as key:
+            site = door.member(key, Role.SITE)
+            # The stream ends when the certificate is due, and the site then greets again for a new one.
+            until = max(_peer(context)[1], time.time() + PATROL_SECONDS)
+            sent: dict[str, int] = {}
+            told: list[str] | None = None
+            spoke = 0.0
+            coordinator.listeners[site.name] += 1
+            log("site-connected", site=site.name)
+            try:
+                while time.time() < until:
+                    woken = coordinator.news.next
+                    jobs = coordinator.jobs_of(door.member(key, Role.SITE))
+                    due = {
+                        job: r.request
+                        for job, r in jobs.items()
+                        if r.request and r.awaits(site.name) and sent.get(job) != r.request.step
+                    }
+                    sent = {job: step for job, step in sent.items() if job in jobs} | {
+                        job: r.step for job, r in due.items()
+                    }
+                    if due or told != list(jobs) or time.monotonic() - spoke >= door.config.heartbeat_seconds:
+                        told, spoke = list(jobs), time.monotonic()
+                        for issued in due.values():
+                            yield pb.ListenResponse(request=issued.envelope, open_jobs=told)
+                        if not due:
+                            yield pb.ListenResponse(open_jobs=told)
+                    await wait_for(woken, min(PATROL_SECONDS, door.config.heartbeat_seconds))
+            finally:
+                coordinator.listeners[site.name] -= 1
+                log("site-disconnected", site=site.name)
+
+    async def Submit(self, request: pb.SubmitRequest, context: Context) -> pb.SubmitResponse:
+        async with self._door.call(request, context) as key:
+            site = self._door.member(key, Role.SITE)
+            # Shielded, so that a cut connection cannot leave a reply stored but not counted.
+            await asyncio.shield(self._in_turn(request, site))
+            return pb.SubmitResponse()
+
+    async def _in_turn(self, request: pb.SubmitRequest, site: Enrolled) -> None:
+        async with self._turns[site.name]:  # One at a time, so that a flood from one site cannot starve others.
+            await self._door.coordinator.submit(request.reply, site)
+
+
+class _Analysts:
+    def __init__(self, door: _Door) -> None:
+        self._door = door
+        self._store, self._coordinator = door.store, door.coordinator
+
+    @asynccontextmanager
+    async def _call(self, request: Message, context: Context) -> AsyncIterator[Enrolled]:
+        async with self._door.call(request, context) as key:
+            yield self._door.member(key, Role.ANALYST)
+
+    def _status(self, job: str) -> pb.JobStatus:
+        return self._coordinator.with_progress(self._store.statuses(job=job)[0])
+
+    async def ListSites(self, request: pb.ListSitesRequest, context: Context) -> pb.ListSitesResponse:
+        async with self._call(request, context):
+            return pb.ListSitesResponse(
+                sites=[
+                    pb.Site(name=site.name, online=self._coordinator.is_online(site.name), signing_key=site.signing_key)
+                    for site in self._door.registry.members(Role.SITE)
+                ]
+            )
+
+    async def Launch(self, request: pb.LaunchRequest, context: Context) -> pb.LaunchResponse:
+        async with self._call(request, context) as analyst:
+            await asyncio.shield(self._coordinator.launch(request.job, analyst))
+            return pb.LaunchResponse()
+
+    async def Watch(self, request: pb.WatchRequest, context: Context) -> AsyncIterator[pb.WatchResponse]:
+        async with self._call(request, context) as analyst:
+            job = self._store.resolve(request.job)
+            told, spoke = None, 0.0
+            while running := self._coordinator.running(job):
+                woken = running.changed.next
+                self._door.member(analyst.tls_key, Role.ANALYST)
+                status = self._status(job)
+                if status != told or time.monotonic() - spoke >= self._door.config.heartbeat_seconds:
+                    yield pb.WatchResponse(status=status, job=running.stored.envelope if told is None else None)
+                    told, spoke = status, time.monotonic()
+                await wait_for(woken, min(PATROL_SECONDS, self._door.config.heartbeat_seconds))
+            self._door.member(analyst.tls_key, Role.ANALYST)
+            stored = self._store.get(job)
+            yield pb.WatchResponse(status=self._status(job), job=stored.envelope, outcome=stored.outcome)
+
+    async def ListJobs(self, request: pb.ListJobsRequest, context: Context) -> pb.ListJobsResponse:
+        async with self._call(request, context):
+            return pb.ListJobsResponse(jobs=map(self._coordinator.with_progress, self._store.statuses(request.most)))
+
+    async def Cancel(self, request: pb.CancelRequest, context: Context) -> pb.CancelResponse:
+        async with self._call(request, context) as analyst:
+            job = self._store.resolve(request.job)
+            if (owner := self._status(job).analyst) != analyst.name:
+                raise SmrError("forbidden", f"Job {job} belongs to {owner}. Ask them to cancel it.")
+            if task := self._coordinator.end(job, SmrError("cancelled", f"Job {job} was cancelled by {analyst.name}.")):
+                await asyncio.shield(task)
+            return pb.CancelResponse(status=self._status(job))
+
+    async def Export(self, request: pb.ExportRequest, context: Context) -> AsyncIterator[pb.ExportResponse]:
+        async with self._call(request, context):
+            stored = self._store.get(self._store.resolve(request.job))
+            if stored.outcome is None:
+                raise SmrError("job", f"Job {stored.id} is still running. Wait with `smr-server show --wait`.")
+            yield pb.ExportResponse(envelope=stored.envelope)
+            for step, site in self._store.message_keys(stored.id):
+                yield pb.ExportResponse(envelope=await asyncio.to_thread(self._store.message, stored.id, step, site))
+            yield pb.ExportResponse(envelope=stored.outcome)
+
+
+def add_services(
+    server: Any, config: Config, authority: Authority, registry: Registry, store: JobStore, coordinator: Coordinator
+) -> None:
+    door = _Door(config, authority, registry, store, coordinator)
+    services.add_MemberServiceServicer_to_server(_Members(door), server)  # type: ignore[arg-type]
+    services.add_SiteServiceServicer_to_server(_Sites(door), server)  # type: ignore[arg-type]
+    services.add_AnalystServiceServicer_to_server(_Analysts(door), server)  # type: ignore[arg-type]

@@ -1,0 +1,163 @@
+"""One open job: it feeds the rounds from the store first and from the sites next, so a restart just replays it."""
+
+import asyncio
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, TypeVar
+
+from smr_common.errors import SmrError
+from smr_common.exchange import Answer, Description, Notice, Question, Reply, Represent, Total
+from smr_common.generated import service_pb2 as pb
+from smr_common.logs import log
+from smr_common.transport import backoff
+from smr_common.wire.envelopes import Envelope
+from smr_common.wire.jobs import open_job
+from smr_common.wire.replies import open_reply
+from smr_common.wire.requests import SignedRequest, open_request, sign_request
+from smr_server._rounds.admission import admit
+from smr_server._rounds.conduct import conduct
+from smr_server._rounds.dialogue import Exchange, advance, ends_job
+from smr_server._service import metrics
+from smr_server._service.authority import Authority
+from smr_server._service.job_store import REQUEST, JobStore, StoredJob
+
+Result = TypeVar("Result")
+_GRACE_SECONDS = 1.0  # After one refusal, wait this long for others, so that the analyst hears them all.
+
+
+class Pulse:
+    """Wakes everyone who took `next` before it fired."""
+
+    def __init__(self) -> None:
+        self.next = asyncio.Event()
+
+    def fire(self) -> None:
+        self.next, fired = asyncio.Event(), self.next
+        fired.set()
+
+
+async def wait_for(event: asyncio.Event, seconds: float) -> None:
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            await event.wait()
+
+
+class RunningJob:
+    def __init__(self, stored: StoredJob, store: JobStore, authority: Authority, news: Pulse) -> None:
+        self.stored = stored
+        self.job = open_job(stored.envelope).job
+        self.request: SignedRequest | None = None  # Set while sites are awaited.
+        self.changed = Pulse()
+        self._store, self._authority, self._news = store, authority, news
+        self._step = -1
+        self._answers: dict[str, Answer] = {}
+        self._sizes: dict[str, int] = {}
+        self._notices: dict[str, Notice] = {}
+        self._rows: dict[str, int] = {}
+        self._stage = "starting"
+        self._trouble = ""
+
+    def awaits(self, site: str) -> bool:
+        return self.request is not None and site in self.stored.site_keys and site not in self._answers
+
+    def status(self, is_online: Callable[[str], bool]) -> tuple[str, list[pb.Wait]]:
+        waits = []
+        for site in filter(self.awaits, self.job.sites):
+            notice = self._notices.get(site, Notice())
+            if not is_online(site):
+                reason = "offline"
+            elif notice.hold:
+                reason = f"needs its operator's approval: {notice.hold.cause}"
+            else:
+                reason = f"reading its files, {notice.percent_read}%" if notice.percent_read else "computing"
+            waits.append(pb.Wait(site=site, reason=reason, held=notice.hold is not None))
+        return self._trouble or self._stage, waits
+
+    async def durably(self, write: Callable[[], Result]) -> Result:
+        """Keep trying: a job must outlast a full disk."""
+        pauses = backoff(5.0)
+        while True:
+            try:
+                result = await asyncio.to_thread(write)
+            except SmrError as error:
+                if error.code != "storage":
+                    raise
+                self.report_trouble(error)
+                await asyncio.sleep(next(pauses))
+            else:
+                self._trouble = ""
+                return result
+
+    def report_trouble(self, error: SmrError) -> None:
+        if not self._trouble:
+            log("storage-failed", "error", job=self.stored.id, detail=error.message)
+        self._trouble = f"paused at the aggregator ({error.message})"
+        self.changed.fire()
+
+    async def run(self) -> dict[str, Any]:
+        dialogue = conduct(self.stored.id, self.job.fit, self.stored.min_block_rows)
+        exchange = None
+        while not isinstance(question := await asyncio.to_thread(advance, dialogue, exchange), dict):
+            exchange = await self._exchange(question)
+        return question
+
+    async def _exchange(self, question: Question) -> Exchange:
+        request, stored = await self.durably(lambda: self._issue(self._step + 1, question))
+        self._step, self._answers, self._sizes, self._notices = request.step, {}, {}, {}
+        for site, (reply, size) in stored.items():
+            self._note(site, reply, size)
+        self._stage = f"round {question.round}" if isinstance(question, Represent) else "agreeing on levels"
+        if isinstance(question, Total) or self.job.fit is None:
+            self._stage = "final sums" if self.job.fit else "listing columns"
+        self.request = request
+        self._news.fire()
+        self.changed.fire()
+        await self._until(lambda: any(ends_job(question, answer) for answer in self._answers.values()))
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_GRACE_SECONDS):
+                await self._until(lambda: False)
+        self.request = None
+        return Exchange(request.question, dict(self._answers), dict(self._sizes))
+
+    async def _until(self, enough: Callable[[], bool]) -> None:
+        while len(self._answers) < len(self.job.sites) and not enough():
+            await self.changed.next.wait()
+
+    def _issue(self, step: int, question: Question) -> tuple[SignedRequest, dict[str, tuple[Reply, int]]]:
+        """Return the step's request, and such replies to it as were stored before a restart."""
+        job = self.stored.id
+        if (earlier := self._store.message(job, step, REQUEST)) is None:
+            request = sign_request(self.stored.envelope, step, question, self._authority.signing_key)
+            self._store.put(job, step, REQUEST, request.envelope)
+            return request, {}
+        keys = self.stored.site_keys
+        envelopes = {site: envelope for site in keys if (envelope := self._store.message(job, step, site))}
+        replies = {site: (open_reply(e, keys[site]), e.ByteSize()) for site, e in envelopes.items()}
+        return open_request(earlier, self._authority.public_key), replies
+
+    async def take(self, site: str, reply: Reply, envelope: Envelope) -> None:
+        """Admit and store a reply whose signature is verified. One that is no longer needed is ignored."""
+        request = self.request
+        if reply.step > self._step:  # Only while the job is replayed after a restart, or from a faulty site.
+            if await asyncio.to_thread(self._store.message, self.stored.id, reply.step, REQUEST):
+                raise SmrError("unreachable", "The job is being resumed. Send the reply again.")
+        elif request is None or reply.step < self._step or site in self._answers:
+            return
+        if request is None:
+            raise SmrError("rejected", "a reply to another request: none is open")
+        await asyncio.to_thread(admit, reply, self.stored.id, self.job.fit, request, self._rows.get(site, 0))
+        if not isinstance(reply.body, Notice):
+            await asyncio.to_thread(self._store.put, self.stored.id, reply.step, site, envelope)
+            metrics.REPLY_BYTES.inc(envelope.ByteSize())
+            self._trouble = ""
+        if self.request is request:
+            self._note(site, reply, envelope.ByteSize())
+            self.changed.fire()
+
+    def _note(self, site: str, reply: Reply, size: int) -> None:
+        if isinstance(reply.body, Notice):
+            self._notices[site] = reply.body
+            return
+        self._answers[site], self._sizes[site] = reply.body, size
+        if isinstance(reply.body, Description):
+            self._rows[site] = reply.body.rows

@@ -1,0 +1,28 @@
+"""server.db: members, invites, jobs and every signed message."""
+
+from pathlib import Path
+
+from smr_common.database import Database
+
+FILE_NAME = "server.db"
+_MIGRATIONS = [
+    """
+    CREATE TABLE members (
+        name TEXT PRIMARY KEY, role TEXT NOT NULL, tls_key BLOB NOT NULL UNIQUE, signing_key BLOB NOT NULL,
+        joined REAL NOT NULL, revoked REAL);
+    CREATE TABLE invites (
+        tls_key BLOB PRIMARY KEY, name TEXT NOT NULL, role TEXT NOT NULL, expires REAL NOT NULL, used_by BLOB);
+    CREATE TABLE jobs (
+        id TEXT PRIMARY KEY, analyst TEXT NOT NULL, formula TEXT NOT NULL, created REAL NOT NULL,
+        state INTEGER NOT NULL, site_keys TEXT NOT NULL, min_block_rows INTEGER NOT NULL,
+        envelope BLOB NOT NULL, outcome BLOB);
+    CREATE INDEX jobs_by_creation ON jobs (created);
+    CREATE TABLE messages (
+        job TEXT NOT NULL, step INTEGER NOT NULL, site TEXT NOT NULL, envelope BLOB NOT NULL,
+        PRIMARY KEY (job, step, site))
+    """
+]
+
+
+def open_database(home: Path) -> Database:
+    return Database(home / FILE_NAME, _MIGRATIONS)
