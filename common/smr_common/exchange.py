@@ -81,7 +81,7 @@ class Representatives:
     def records_in_blocks(self) -> Ints:
         """Return the records of each distinct block, in the order of the blocks' numbers."""
         blocks, first = np.unique(self.block, return_index=True)
-        return self.records.take(first[blocks != SITE_WIDE])
+        return np.asarray(self.records[first[blocks != SITE_WIDE]])
 
 
 @dataclass(frozen=True)

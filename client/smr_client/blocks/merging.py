@@ -46,7 +46,7 @@ def pack_small(tally: Tally, least: int) -> Ints:
 
 def merge_broken(tally: Tally, rules: Rules) -> Ints:
     """Return a group for each block, such that no group breaks a rule, or else one group for all."""
-    groups = np.arange(len(tally))
+    groups: Ints = np.arange(len(tally))
     if rules.broken(tally.whole())[0]:
         return np.zeros_like(groups)
     needed = {"rows", "cells", "features", *tally.peaks}

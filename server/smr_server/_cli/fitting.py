@@ -107,10 +107,8 @@ def follow(session: "Session", signed: "SignedJob", also: "Watcher | None" = Non
             return session.wait(signed.id, [draw, also] if also else [draw], signed.job.timeout)
     except KeyboardInterrupt:
         if also is None:
-            say(
-                f"Interrupted. Job {signed.id} goes on at the aggregator: `smr-server show {signed.id} --wait` follows it,"
-            )
-            say(f"and `smr-server cancel {signed.id}` ends it.")
+            say(f"Interrupted. Job {signed.id} goes on at the aggregator.")
+            say(f"`smr-server show {signed.id} --wait` follows it, and `smr-server cancel {signed.id}` ends it.")
         raise
 
 

@@ -1,0 +1,1 @@
+"""The simulation study of Li and Yang, run on the product's own functions."""
