@@ -49,7 +49,7 @@ def closest_root(function: Callable[[Floats], Floats], low: Floats, high: Floats
         points = low[:, None] + (high - low)[:, None] * _GRID
         values = function(points)
         left, right = values[:, :-1], values[:, 1:]
-        share = np.nan_to_num(left / (left - right), nan=0.0, posinf=0.0, neginf=0.0)
+        share = left / np.where(left == right, 1.0, left - right)
         crossings = points[:, :-1] + share * np.diff(points, axis=1)
         distance = np.where(left * right <= 0, np.abs(crossings - near[:, None]), np.inf)
         crossed, cell, least = (

@@ -17,7 +17,7 @@ def interval_labels(call: Call) -> list[str]:
         return constant_labels(bound["labels"])
     breaks = numbers(bound["breaks"])
     for digits in range(3, 18):
-        ends = [f"{value + 0.0:.{digits}g}".replace("-inf", "-Inf").replace("inf", " Inf") for value in breaks]
+        ends = [f"{value + 0.0:.{digits}g}".replace("inf", "Inf") for value in breaks]
         if len(set(ends)) == len(ends):
             break
     right = flag(bound.get("right"), True)

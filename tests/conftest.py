@@ -1,0 +1,40 @@
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The test workers have the cores.
+
+import pandas as pd
+import pytest
+from hypothesis import settings
+
+from benchmarks.cluster import Cluster
+from support import patients, write_site
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def clinic_frames():
+    return {"north": patients(900, 1), "south": patients(700, 2)}
+
+
+@pytest.fixture(scope="session")
+def all_patients(clinic_frames):
+    return pd.concat(clinic_frames.values(), ignore_index=True)
+
+
+@pytest.fixture(scope="session")
+def clinics(tmp_path_factory, clinic_frames):
+    """Two running sites, shared by the tests that leave them as they were."""
+    root = tmp_path_factory.mktemp("clinics")
+    with Cluster(root) as cluster:
+        for name, frame in clinic_frames.items():
+            cluster.add_site(name, write_site(root / f"{name}-data", frame), max_jobs_per_day=10_000)
+        cluster.wait_online()
+        yield cluster
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    with Cluster(tmp_path) as running:
+        yield running
