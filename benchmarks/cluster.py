@@ -6,7 +6,7 @@ import signal
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self, TypeVar
@@ -80,10 +80,18 @@ class Cluster:
         join_site(self.root / name, path, proxy)
         return self.root / name
 
-    def add_site(self, name: str, data: Path, *flags: Argument, proxy: str = "direct", **policy: object) -> None:
+    def add_site(
+        self,
+        name: str,
+        data: Path,
+        *flags: Argument,
+        proxy: str = "direct",
+        program: Sequence[str] = (),
+        **policy: object,
+    ) -> None:
         home = self.enrol(name, proxy)
         self.set_policy(name, **policy)
-        self.commands[name] = command("smr-client", "--home", home, "--data", data, *flags)
+        self.commands[name] = [*(program or command("smr-client")), *map(str, ("--home", home, "--data", data, *flags))]
         self.start(name)
 
     def set_policy(self, name: str, **policy: object) -> None:

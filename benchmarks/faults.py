@@ -45,7 +45,9 @@ def run_faults(root: Path, faults: int, seed: int) -> Outcome:
     with Cluster(root) as cluster, Proxy(cluster.port) as proxy:
         for number, site in enumerate(SITES):
             (folder := root / f"{site}-data").mkdir()
-            pq.write_table(pa.table(logistic_table(40_000, np.random.default_rng([seed, number]), 4)), folder / "part.parquet")
+            pq.write_table(
+                pa.table(logistic_table(40_000, np.random.default_rng([seed, number]), 4)), folder / "part.parquet"
+            )
             cluster.add_site(site, folder, proxy=proxy.url, max_jobs_per_day=10_000)
         expected = [_essence(cluster.fit(formula, **options)) for options in JOBS]
         kinds: list[str] = []

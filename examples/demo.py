@@ -22,7 +22,7 @@ def load_flights() -> pd.DataFrame:
     return flights.assign(
         late=(flights.arr_delay >= 15).astype("Int64").mask(flights.arr_delay.isna()),
         quarter=(flights.month + 2) // 3,
-        weekday=pd.to_datetime(flights[["year", "month", "day"]]).dt.dayofweek + 1,
+        weekday=pd.to_datetime(flights[["year", "month", "day"]]).dt.day_of_week + 1,
         block=flights.hour // 6 + 1,
     )
 

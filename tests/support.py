@@ -32,7 +32,9 @@ def patients(rows, seed):
     )
     eta = 0.03 * (frame.age - 55) - 0.3 * frame.dose + 0.5 * (frame.arm == "high")
     return frame.assign(
-        event=rng.binomial(1, 1 / (1 + np.exp(-eta))), visits=rng.poisson(np.exp(eta + 1)), score=eta + rng.normal(size=rows)
+        event=rng.binomial(1, 1 / (1 + np.exp(-eta))),
+        visits=rng.poisson(np.exp(eta + 1)),
+        score=eta + rng.normal(size=rows),
     )
 
 
@@ -66,7 +68,9 @@ def pooled(formula, frame, family, **options):
 
 def assert_matches(result, reference):
     """Compare with statsmodels, whose term `arm[T.low]` is R's `armlow`."""
-    names = [name.replace("[T.", "").replace("]", "").replace("Intercept", "(Intercept)") for name in reference.params.index]
+    names = [
+        name.replace("[T.", "").replace("]", "").replace("Intercept", "(Intercept)") for name in reference.params.index
+    ]
     table = pd.DataFrame(result["coefficients"]).set_index("term")
     assert sorted(table.index) == sorted(names)
     assert np.abs((table.estimate[names].to_numpy() - reference.params) / reference.bse).max() < 1e-3

@@ -20,6 +20,7 @@ from smr_client.disclosure.sketches import Sketch
 from smr_client.executors import Executor
 from smr_client.representatives.reduction import Reduction
 from smr_common.choices import Method
+from smr_common.columns import Kind
 from smr_common.exchange import Plan
 from smr_common.refusals import Code, Refusal
 
@@ -52,6 +53,9 @@ class Workspace:
         self.survey = join_surveys(list(surveys))
         self.coverage = Coverage(np.sum(covered, axis=0), np.sum(whole, axis=0))
         self._reduction: Reduction | None = None
+        for column in model.fit.columns() if self.survey.rows == 0 else ():
+            if snapshot.catalogue.kind(column) is Kind.EMPTY:
+                raise Refusal(Code.MIN_BLOCK_ROWS, column, "The column has no value in any row.")
 
     def reduction(self, plan: Plan, rules: Rules, memory: BlockMemory | None = None) -> Reduction:
         """Return the job's blocks, made on the first call: afresh, or as `memory` has them."""

@@ -6,7 +6,7 @@ import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NoReturn
 
 import typer
 
@@ -90,9 +90,20 @@ def run(app: typer.Typer, name: str) -> None:
             arguments.insert(at, "HC1")
     try:
         app(arguments, prog_name=name)
+    except SystemExit as ending:
+        _leave(ending.code if isinstance(ending.code, int) else 1)
     except SmrError as error:
         say(f"Error: {error}")
-        sys.exit(1)
     except OSError as error:
         say(f"Error: {error}. Check the path, its permissions and the free space.")
-        sys.exit(1)
+    _leave(1)
+
+
+def _leave(status: int) -> NoReturn:
+    """Skip the interpreter's shutdown, which hangs in gRPC if Ctrl-C came while a call was being made."""
+    try:
+        sys.stdout.flush()
+    except OSError as error:
+        say(f"Error: the output is incomplete: {error.strerror}.")
+        status = status or 1
+    os._exit(status)

@@ -21,7 +21,7 @@ class Code(StrEnum):
         member.advice = advice
         return member
 
-    NO_DATA = "no-data", "its folder holds no data file", f"{_INSPECT}."
+    NO_DATA = "no-data", "its folder holds no rows of data", f"{_INSPECT}."
     UNREADABLE_FILE = "unreadable-file", "a file is damaged or is not a table", f"{_INSPECT}."
     MISSING_READER = (
         "missing-reader",

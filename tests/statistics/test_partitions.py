@@ -58,7 +58,9 @@ def test_the_seed_changes_k_means():
 
 
 def test_the_airline_design_has_224_blocks_a_file():
-    fit = make_fit(AIRLINE_FORMULA, family="binomial", method="mr", partition="equal-depth", splits=8, by="weekday,block")
+    fit = make_fit(
+        AIRLINE_FORMULA, family="binomial", method="mr", partition="equal-depth", splits=8, by="weekday,block"
+    )
     rng = np.random.default_rng(5)
     pieces = [piece_of(flights(3 * quarter, 30_000, ORACLE, rng), quarter) for quarter in range(4)]
     result = federate(fit, [Site("s", fit, pieces, NO_RULES)])

@@ -32,7 +32,10 @@ FAMILIES = {
     "poisson": (sm.families.Poisson, lambda rng, mu: rng.poisson(10 * mu)),
     "gamma": (sm.families.Gamma, lambda rng, mu: rng.gamma(5, mu / 5)),
     "inverse-gaussian": (sm.families.InverseGaussian, lambda rng, mu: rng.wald(mu, 3)),
-    "negative-binomial": (lambda link: sm.families.NegativeBinomial(link, 0.5), lambda rng, mu: rng.poisson(rng.gamma(2, 5 * mu))),
+    "negative-binomial": (
+        lambda link: sm.families.NegativeBinomial(link, 0.5),
+        lambda rng, mu: rng.poisson(rng.gamma(2, 5 * mu)),
+    ),
 }
 
 
@@ -52,7 +55,9 @@ def test_every_family_and_link_matches_statsmodels(family, link):
     assert result["converged"]
     assert_matches(result, reference)
     assert result["dispersion"] == pytest.approx(reference.scale, rel=1e-4)
-    assert result["null_deviance"] == pytest.approx(model.family.deviance(model.endog, frame.y.mean() + 0 * model.endog))
+    assert result["null_deviance"] == pytest.approx(
+        model.family.deviance(model.endog, frame.y.mean() + 0 * model.endog)
+    )
 
 
 def r_sites():
@@ -62,14 +67,19 @@ def r_sites():
 @pytest.mark.parametrize("expected", R["models"], ids=lambda model: f"{model['formula']} {model['options']}")
 def test_the_whole_summary_matches_r(expected):
     result = fit_in_process(r_sites(), expected["formula"], **expected["options"])
-    terms = [row["term"].replace("site()", "site").replace("age, 3)", "age, 3, raw = TRUE)") for row in result["coefficients"]]
+    terms = [
+        row["term"].replace("site()", "site").replace("age, 3)", "age, 3, raw = TRUE)")
+        for row in result["coefficients"]
+    ]
     kept = ~np.isnan(column(result, "estimate"))
     estimate, error, statistic, p_value = np.array(expected["table"]).T
     assert terms == expected["terms"]
     assert np.abs((column(result, "estimate")[kept] - estimate) / error).max() < 1e-3
     assert column(result, "std_error")[kept] == pytest.approx(error, rel=1e-3)
     assert column(result, "statistic")[kept] == pytest.approx(statistic, rel=1e-3, abs=1e-3)
-    assert np.log(column(result, "p_value")[kept] + 1e-300) == pytest.approx(np.log(p_value + 1e-300), rel=2e-3, abs=2e-3)
+    assert np.log(column(result, "p_value")[kept] + 1e-300) == pytest.approx(
+        np.log(p_value + 1e-300), rel=2e-3, abs=2e-3
+    )
     for name in ("rows", "df_residual", "df_null", "deviance", "null_deviance", "aic"):
         assert result[name] == (expected[name] and pytest.approx(expected[name], rel=1e-6)), name
     assert result["dispersion"] == pytest.approx(expected["dispersion"], rel=1e-4)
@@ -86,7 +96,9 @@ def test_robust_errors_match_the_sandwich_package(expected, kind):
 def test_intervals_ratios_covariance_and_wald_tests_match_statsmodels(formula, family, use_t):
     frame = patients(400, 5)
     result = fit_in_process(thirds(frame), f"{formula} ~ arm + age", family=family, level=0.9)
-    reference = sm.GLM.from_formula(f"{formula} ~ arm + age", frame, family=FAMILIES[family][0]()).fit(use_t=use_t, tol=1e-13)
+    reference = sm.GLM.from_formula(f"{formula} ~ arm + age", frame, family=FAMILIES[family][0]()).fit(
+        use_t=use_t, tol=1e-13
+    )
     bounds = np.column_stack([column(result, "conf_low"), column(result, "conf_high")])
     assert bounds == pytest.approx(reference.conf_int(0.1).to_numpy(), rel=1e-4)
     assert np.array(result["covariance"]) == pytest.approx(reference.cov_params().to_numpy(), rel=1e-3, abs=1e-8)
@@ -113,7 +125,9 @@ def test_a_column_far_from_zero_keeps_its_precision():
 
 
 def test_aliasing_is_found_among_many_rows_and_names_its_terms():
-    frame = patients(300_000, 8).assign(both=lambda f: 0.1 * f.age - 0.7 * f.dose, one=3.3, high=lambda f: 1.0 * (f.arm == "high"))
+    frame = patients(300_000, 8).assign(
+        both=lambda f: 0.1 * f.age - 0.7 * f.dose, one=3.3, high=lambda f: 1.0 * (f.arm == "high")
+    )
     result = fit_in_process(thirds(frame), "event ~ age + dose + arm + both + one + high", family="binomial")
     assert [row["term"] for row in result["coefficients"] if row["estimate"] is None] == ["both", "one", "high"]
     assert any("Aliased" in warning and "both, one, high" in warning for warning in result["warnings"])
@@ -139,7 +153,10 @@ def test_separation_names_its_term(response, family):
 
 def test_ordinary_data_raise_no_warning():
     for response, family in (("event", "binomial"), ("visits", "poisson"), ("score", "gaussian")):
-        assert fit_in_process(thirds(patients(3_000, 11)), f"{response} ~ arm + age + dose", family=family)["warnings"] == []
+        assert (
+            fit_in_process(thirds(patients(3_000, 11)), f"{response} ~ arm + age + dose", family=family)["warnings"]
+            == []
+        )
 
 
 def test_overdispersion_and_dropped_rows_are_reported():
@@ -199,7 +216,10 @@ def test_sites_that_disagree_about_a_column_are_named(change, words):
 
 def test_spellings_of_true_and_false_agree_across_sites_but_a_lone_f_is_a_level():
     frames = [patients(300, seed).assign(old=lambda f: f.age > 55) for seed in range(3)]
-    spelt = [frames[0], *(f.assign(old=np.where(f.old, *words)) for f, words in zip(frames[1:], ("YN", ("yes", "no")), strict=True))]
+    spelt = [
+        frames[0],
+        *(f.assign(old=np.where(f.old, *words)) for f, words in zip(frames[1:], ("YN", ("yes", "no")), strict=True)),
+    ]
     assert fit_in_process(spelt, "score ~ old")["coefficients"] == fit_in_process(frames, "score ~ old")["coefficients"]
     by_sex = [frame.assign(sex=sex) for frame, sex in zip(frames, "FMF", strict=True)]
     assert fit_in_process(by_sex, "score ~ sex")["levels"] == {"sex": ["F", "M"]}

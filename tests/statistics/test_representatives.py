@@ -58,7 +58,11 @@ def second_round(glm, frame, beta, **options):
     (shard,) = site.reduction.blocks.shards
     rows = shard.stored.load()
     blocks = site.reduction.blocks.numbers[np.repeat(shard.labels, np.diff(shard.starts, append=len(rows)))]
-    return table, (np.column_stack([np.ones(len(rows)), *rows.numbers[1:]]), rows.numbers[0], rows.y, rows.weight), blocks
+    return (
+        table,
+        (np.column_stack([np.ones(len(rows)), *rows.numbers[1:]]), rows.numbers[0], rows.y, rows.weight),
+        blocks,
+    )
 
 
 def by_block(scores, blocks):
@@ -108,9 +112,19 @@ def test_the_root_is_the_one_closest_to_the_mean_even_where_the_curve_only_touch
 
 
 def test_the_sign_split_happens_once_and_only_where_both_parts_obey_the_rules():
-    _, (site,) = sites = sites_of([pd.DataFrame(logistic_table(6_000, np.random.default_rng(4), 3))], main_effects(3), family="binomial", method="smr", blocks=40)
+    _, (site,) = sites = sites_of(
+        [pd.DataFrame(logistic_table(6_000, np.random.default_rng(4), 3))],
+        main_effects(3),
+        family="binomial",
+        method="smr",
+        blocks=40,
+    )
     assert federate(*sites)["rounds"] == 4
-    sizes = [answer.representatives.records_in_blocks() for question, answer in site.answers if isinstance(question, Represent)]
+    sizes = [
+        answer.representatives.records_in_blocks()
+        for question, answer in site.answers
+        if isinstance(question, Represent)
+    ]
     assert len(sizes[0]) < len(sizes[1]) < 2 * len(sizes[0])
     assert len(sizes[1]) >= len(sizes[2]) >= len(sizes[3])
     assert all(size.sum() == 6_000 and size.min() >= RULES.min_block_rows for size in sizes)

@@ -100,11 +100,11 @@ def _among_others(description: Description) -> Description:
 
 
 def _distances(reduction: Reduction, sent: Representatives) -> Floats:
-    """Return each point's distance to the nearest row, with every design column in standard deviations."""
+    """Return each point's distance to the nearest row, over the design columns that vary, in standard deviations."""
     blueprint, shards, executor = reduction.blocks.blueprint, reduction.blocks.shards, LocalThreads()
     moments = sum(executor.map(partial(_moments, blueprint), shards), np.zeros(1)) / sent.records_in_blocks().sum()
     variance = moments[1] - moments[0] ** 2
-    scale = np.where(variance > 1e-12 * moments[1], np.sqrt(np.abs(variance)), 1.0)
+    scale = np.where(variance > 1e-12 * moments[1], np.sqrt(np.abs(variance)), np.inf)
     points = (sent.x - blueprint.shift[:-1]) / scale
     return np.asarray(np.min(list(executor.map(partial(_nearest_rows, blueprint, scale, points), shards)), axis=0))
 

@@ -33,6 +33,7 @@ TIME = r"([T ,:_]+\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([AaPp][Mm])? ?(Z|[A-Z]{3,4}|[
 _MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _EXPONENT = r"([eE][+-]?\d+)?"
 _SPACES = " \u00a0\u202f\u2009'\u2019"
+_WIDE_DIGITS = "\uff10-\uff19"
 _INVISIBLE = " \t\r\n\u00a0\u202f\u2009\u3000\u200b\u200e\u200f\ufeff"
 
 
@@ -68,11 +69,14 @@ def among(text: pa.Array, words: tuple[str, ...]) -> Bools:
     return mask(pc.is_in(text, pa.array(words, pa.string())))
 
 
-def _ungrouped(text: pa.Array) -> pa.Array:
-    """Take out spaces and apostrophes between thousands, and make a typeset minus plain."""
-    if not pc.any(pc.match_substring_regex(text, f"[{_SPACES}\u2212]")).as_py():
+def _plain(text: pa.Array) -> pa.Array:
+    """Undo typography: spaces and apostrophes between thousands, wide digits, and accountants' minus signs."""
+    if not pc.any(pc.match_substring_regex(text, f"[{_SPACES}\u2212{_WIDE_DIGITS}(]|-$")).as_py():
         return text
+    text = pc.if_else(pc.match_substring_regex(text, f"[{_WIDE_DIGITS}]"), pc.utf8_normalize(text, "NFKC"), text)
     text = pc.replace_substring(text, "\u2212", "-")
+    amount = rf"(\d[\d.,{_SPACES}]*[.,]\d+)"  # With decimals only: (1) and 1- may well be levels.
+    text = pc.replace_substring_regex(text, rf"^\({amount}\)$|^{amount}-$", r"-\1\2")
     grouped = pc.match_substring_regex(text, rf"^[+-]?[1-9]\d{{0,2}}([{_SPACES}]\d{{3}})+([.,]\d+)?$")
     return pc.if_else(grouped, pc.replace_substring_regex(text, f"[{_SPACES}]", ""), text)
 
@@ -83,8 +87,8 @@ def classify(text: pa.Array) -> Ints:
     lower = pc.utf8_lower(text)
     classes[among(lower, WEAK_MISSING)] = Cell.WEAK_MISSING
     classes[among(lower, TRUE_WORDS + FALSE_WORDS)] = Cell.TRUTH
-    open_rows = np.flatnonzero(mask(pc.match_substring_regex(text, r"\d|^[+-]?[Ii]nf")))
-    rest = _ungrouped(text.take(open_rows))
+    open_rows = np.flatnonzero(mask(pc.match_substring_regex(text, f"[0-9{_WIDE_DIGITS}]|^[+-]?[Ii]nf")))
+    rest = _plain(text.take(open_rows))
     for cell, pattern in _PATTERNS.items():
         if not len(rest):
             break
@@ -96,7 +100,7 @@ def classify(text: pa.Array) -> Ints:
 
 def read_numbers(text: pa.Array, decimal: str) -> Floats:
     """Return trimmed values as numbers, with NaN for what is not one."""
-    text = pc.replace_substring(_ungrouped(text), "," if decimal == "." else ".", "")
+    text = pc.replace_substring(_plain(text), "," if decimal == "." else ".", "")
     text = pc.replace_substring(text, ",", ".")
     number = pc.match_substring_regex(text, rf"^[+-]?((\d+\.?\d*|\.\d+){_EXPONENT}|Inf|inf|Infinity)$")
     return np.asarray(pc.if_else(number, text, None).cast(pa.float64()).to_numpy(zero_copy_only=False))

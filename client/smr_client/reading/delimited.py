@@ -16,7 +16,7 @@ from smr_client.reading import cells
 from smr_client.reading.dialects import Dialect, sniff, split_rows
 from smr_client.reading.encodings import decode, open_text
 from smr_client.reading.folder import DataFile
-from smr_client.reading.headers import count_trailer, filled
+from smr_client.reading.headers import count_trailer, filled, is_blank
 from smr_client.reading.source import Source, batch_rows
 from smr_common.refusals import Code, Refusal
 
@@ -36,15 +36,18 @@ def open_delimited(file: DataFile) -> Source:
         if stream.read(1):
             head = head[: _last_line_end(head, len(head))]
     if b"\0" in head.rstrip(b"\0"):
-        raise Refusal(Code.UNREADABLE_FILE, detail=f"{file.name} is not text. Check its file extension.")
+        raise Refusal(
+            Code.UNREADABLE_FILE,
+            detail=f"{file.name} holds NUL bytes, so it is damaged or is not text. Export it again.",
+        )
     text, western = decode(head, file.name, file.settings.encoding)
     dialect = sniff(text, file)
     if dialect is None:
         return Source("empty text", [], [])
     line_ends = [end.end() for end in _LINE_END.finditer(head)] or [len(head)]
-    skip = line_ends[dialect.header_lines - 1] if dialect.header_lines <= len(line_ends) else len(head)
+    skip = line_ends[dialect.skipped_lines - 1] if dialect.skipped_lines <= len(line_ends) else len(head)
     traits[0] = "cp1252" if western else traits[0]
-    reader = _Reader(file, dialect, header=head[:skip].splitlines()[-1])
+    reader = _Reader(file, dialect, header=head.splitlines()[dialect.header_line - 1])
     size = min(len(head) * batch_rows(len(dialect.headers)) // len(line_ends), file.stamp[0] // 4)
     if dialect.titles:
         reader.warnings.append(f"passed over {dialect.titles} row(s) above the header")
@@ -165,7 +168,7 @@ class _Reader:
             return False
         if len(row) != self._width and row[0].startswith("#"):
             return False
-        return self._width == 1 or any(cell.strip() not in cells.MISSING for cell in row)
+        return self._width == 1 or not is_blank(row)
 
     def _is_ragged(self, row: list[str]) -> bool:
         # Even an empty extra field counts: an unquoted separator may have pushed the others along.
@@ -201,7 +204,7 @@ class _Reader:
         """Yield each data row with the line on which it starts. Slow, so only for pointing at a fault."""
         stream = open_text(self._file.path, self._file.settings.encoding)[0]
         with io.TextIOWrapper(stream, "utf-8", "replace", newline="") as text:
-            skipped = self._dialect.header_lines
+            skipped = self._dialect.skipped_lines
             start = skipped + 1
             for end, row in split_rows(islice(text, skipped, None), self._dialect.separator):
                 if self._is_data(row):

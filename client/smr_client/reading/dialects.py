@@ -13,7 +13,7 @@ import pyarrow as pa
 from smr_client.reading import cells
 from smr_client.reading.cells import Cell
 from smr_client.reading.folder import DataFile
-from smr_client.reading.headers import clean_header, filled, find_header
+from smr_client.reading.headers import clean_header, filled, find_header, is_blank
 
 HEAD_ROWS = 500
 _SEPARATORS = ("\t", ";", "|", ",")  # Commas last: they also turn up in numbers and in text.
@@ -23,7 +23,8 @@ csv.field_size_limit(2**31 - 1)
 @dataclass(frozen=True)
 class Dialect:
     separator: str
-    header_lines: int  # Lines up to and including the header.
+    header_line: int
+    skipped_lines: int  # Those before the first row of data.
     header_cells: list[str]
     headers: list[str]  # One for each field of a data row.
     types: list[pa.DataType]
@@ -50,7 +51,7 @@ def sniff(head: str, file: DataFile) -> Dialect | None:
     if not any(map(filled, rows[(given or 1) - 1 :])):
         return None
     at = given - 1 if given else find_header(rows, file.name)
-    body = [row for row in rows[at + 1 :] if filled(row)]
+    body = [row for row in rows[at + 1 :] if not is_blank(row)]
     names = [clean_header(cell) for cell in rows[at]]
     names[:1] = [name.removeprefix("# ") for name in names[:1]]
     width = Counter(map(len, body)).most_common(1)[0][0] if body else len(names)
@@ -64,7 +65,8 @@ def sniff(head: str, file: DataFile) -> Dialect | None:
     types, decimal = _guess_types(file, names, columns)
     titles = sum(bool(filled(row)) for row in rows[:at])
     spaced = separator == " " and "  " in head or f'{separator} "' in head  # noqa: RUF021
-    return Dialect(separator, numbered[at][0], rows[at], names, types, decimal, titles, spaced)
+    first = next((n for n in range(at + 1, len(rows)) if len(names) == 1 or not is_blank(rows[n])), at + 1)
+    return Dialect(separator, numbered[at][0], numbered[first - 1][0], rows[at], names, types, decimal, titles, spaced)
 
 
 def _has_row_names(body: list[list[str]], width: int) -> bool:

@@ -16,10 +16,12 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+_RARE = "[\u00a2\u00a4-\u00a8\u00ac\u00af\u00b6\u00b8\u00b9\u00f7\u0192\u02c6\u02dc\u2020\u2021\u2030]"
 # What other code pages look like when read as cp1252: runs of accents, or signs and capitals inside words.
 _NOT_WESTERN = re.compile(
     "[\u00c0-\u00ff]{4}|[a-z][\u00c0-\u00d6\u00d8-\u00de\u0160\u017d\u0178\u0152]"
     "|[A-Za-z][\u0192\u201a\u201e\u2020\u2021\u02c6\u2030\u201d\u00a1-\u00a9\u00b3\u00b9\u00bc-\u00bf\u0178][a-z]"
+    f"|{_RARE}[\u00a1-\u2122]|[\u00a1-\u2122]{_RARE}"
 )
 
 

@@ -2,8 +2,9 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
+from smr_client.reading.cells import MISSING
 from smr_common.refusals import Code, Refusal
 
 Row = Sequence[str]
@@ -20,6 +21,11 @@ def clean_header(text: str) -> str:
 
 def filled(row: Row) -> list[str]:
     return [cell.strip() for cell in row if cell.strip()]
+
+
+def is_blank(row: Iterable[str]) -> bool:
+    """Whether a row has nothing but marks for "missing", as a ruled line or an empty row of units has."""
+    return all(cell.strip().strip("-") in MISSING for cell in row)
 
 
 def _is_value(cell: str) -> bool:

@@ -10,7 +10,7 @@ from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, Shee
 
 from smr_client.reading.dialects import HEAD_ROWS
 from smr_client.reading.folder import DataFile
-from smr_client.reading.headers import clean_header, count_trailer, filled, find_header
+from smr_client.reading.headers import clean_header, count_trailer, filled, find_header, is_blank
 from smr_client.reading.raw_columns import unmistakable
 from smr_client.reading.source import Source, batch_rows
 from smr_common.refusals import Code, Refusal
@@ -42,7 +42,7 @@ def open_workbook(file: DataFile) -> Source:
     numbers = [
         number
         for number in range(at + 1, len(rows) - trailer)
-        if rows[number] != rows[at] and any(str(cell).strip() for cell in rows[number])
+        if rows[number] != rows[at] and not is_blank(map(str, rows[number]))
     ]
     step = batch_rows(len(headers))
     return Source(

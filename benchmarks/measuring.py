@@ -1,0 +1,114 @@
+"""What the benchmarks share: files of generated rows, timing, memory and the table of figures."""
+
+import json
+import platform
+import shutil
+import statistics
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet as pq
+
+from benchmarks.cluster import Cluster
+from smr_client.executors import core_count
+
+SITES = ("a", "b")
+_BATCH_ROWS = 10**6
+Columns = Mapping[str, Any]
+
+
+@contextmanager
+def scratch(gigabytes: float) -> Iterator[Path]:
+    """A folder that is removed afterwards. TMPDIR chooses where."""
+    free = shutil.disk_usage(tempfile.gettempdir()).free / 1e9
+    if free < gigabytes:
+        raise SystemExit(f"This needs {gigabytes:.0f} GB of disk, and {free:.0f} are free. Set TMPDIR elsewhere.")
+    print(f"{core_count()} cores ({platform.machine()}), {psutil.virtual_memory().total / 2**30:.0f} GiB", flush=True)
+    with tempfile.TemporaryDirectory(prefix="smr-bench-") as root:
+        yield Path(root)
+
+
+def write_sites(root: Path, rows: int, make: Callable[[int, np.random.Generator], Columns], suffix: str) -> list[Path]:
+    """Write one file a site, with pyarrow's default settings."""
+    for number, site in enumerate(SITES):
+        (root / site).mkdir(parents=True)
+        rng, share = np.random.default_rng(number), rows // len(SITES)
+        tables = (pa.table(make(min(_BATCH_ROWS, share - start), rng)) for start in range(0, share, _BATCH_ROWS))
+        first = next(tables)
+        with (pq.ParquetWriter if suffix == "parquet" else pyarrow.csv.CSVWriter)(
+            root / site / f"data.{suffix}", first.schema
+        ) as writer:
+            writer.write_table(first)
+            for table in tables:
+                writer.write_table(table)
+    return [root / site for site in SITES]
+
+
+@contextmanager
+def fresh_sites(root: Path, folders: Sequence[Path], program: Sequence[str] = ()) -> Iterator[Cluster]:
+    """Running daemons with the default policy, which have never read their files."""
+    with tempfile.TemporaryDirectory(dir=root) as home, Cluster(Path(home)) as cluster:
+        for folder in folders:
+            cluster.add_site(folder.name, folder, program=program)
+        cluster.wait_online()
+        yield cluster
+
+
+def timed_fit(cluster: Cluster, formula: str, *flags: str) -> tuple[float, dict[str, Any]]:
+    """Return the wall time of the `smr-server fit` command, and its result."""
+    started = time.perf_counter()
+    done = cluster.server("fit", formula, "--family", "binomial", "--json", *flags)
+    seconds = time.perf_counter() - started
+    if done.returncode:
+        raise SystemExit(done.stderr)
+    return seconds, json.loads(done.stdout)
+
+
+def seconds_of(work: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    work()
+    return time.perf_counter() - started
+
+
+def median_seconds(work: Callable[[], object], repeats: int) -> float:
+    return statistics.median(seconds_of(work) for _ in range(repeats))
+
+
+def memory_mib(pid: int, field: str) -> float:
+    """Return a field of the process's status on Linux, such as RssAnon or VmHWM."""
+    lines = Path(f"/proc/{pid}/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith(f"{field}:")) / 1024
+
+
+@contextmanager
+def peak_anonymous_memory(cluster: Cluster) -> Iterator[dict[str, float]]:
+    """Sample each process every 20 ms, and keep its peak in MiB."""
+    peaks, stop = dict.fromkeys(cluster.processes, 0.0), threading.Event()
+
+    def sample() -> None:
+        while not stop.wait(0.02):
+            for name, process in cluster.processes.items():
+                with suppress(OSError, StopIteration):
+                    peaks[name] = max(peaks[name], memory_mib(process.pid, "RssAnon"))
+
+    sampler = threading.Thread(target=sample)
+    sampler.start()
+    try:
+        yield peaks
+    finally:
+        stop.set()
+        sampler.join()
+
+
+def report(measure: str, found: str, value: float | None = None, most: float | None = None) -> None:
+    verdict = "" if value is None or most is None else f" (target {most:g}: {'met' if value <= most else 'MISSED'})"
+    print(f"{measure}: {found}{verdict}", flush=True)

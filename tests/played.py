@@ -1,0 +1,83 @@
+"""A site's real desk, gate, ledger and files, with the test in the aggregator's and the analyst's seats."""
+
+import secrets
+import threading
+
+import yaml
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+
+from smr_client.cache.store import Cache
+from smr_client.daemon.desk import Desk
+from smr_client.disclosure.gate import Gate, public_key
+from smr_client.disclosure.state import open_state
+from smr_client.executors import LocalThreads
+from smr_client.workspace import Premises
+from smr_common.agreement import agree
+from smr_common.exchange import Describe, Description, Represent
+from smr_common.job import Job
+from smr_common.membership import Identity, Member
+from smr_common.options import make_fit
+from smr_common.wire.jobs import sign_job
+from smr_common.wire.replies import open_reply
+from smr_common.wire.requests import sign_request
+from support import write_site
+
+
+class SiteUnderTest:
+    def __init__(self, root, frame=None, **policy):
+        self.home, self.data = root / "home", root / "data"
+        self.home.mkdir(parents=True)
+        self.data.mkdir()
+        if frame is not None:
+            write_site(self.data, frame)
+        self.aggregator, self.analyst = Ed25519PrivateKey.generate(), Ed25519PrivateKey.generate()
+        aggregator, analyst = (key.public_key().public_bytes_raw().hex() for key in (self.aggregator, self.analyst))
+        self.member = Member(self.home, Identity("s", "site", "", "", aggregator, {"ada": analyst}, "", ""))
+        self.key = public_key(self.home, create=True)
+        self.set_policy(**policy)
+        self.restart()
+
+    def set_policy(self, **policy):
+        (self.home / "policy.yaml").write_text(yaml.safe_dump(policy))
+
+    def restart(self, cache_bytes=10**9):
+        self.state = open_state(self.home)
+        self.gate = Gate(self.home, self.member, self.state)
+        self.premises = Premises(self.data, Cache(self.home / "cache", cache_bytes, LocalThreads()), LocalThreads())
+        self.desks = {}
+
+    def job(self, formula, key=None, analyst="ada", sites=("s",), **options):
+        fit = formula and make_fit(formula, **options)
+        return sign_job(Job(secrets.token_bytes(16), analyst, sites, 60, fit), key or self.analyst)
+
+    def ask(self, job, step, question):
+        """Return the reply's body. If the job is held, return the notice instead of waiting."""
+        desk = self.desks.setdefault(
+            job.id, Desk(job.id, "s", self.premises, self.gate, self.state, threading.Semaphore())
+        )
+        desk.closed.clear()
+        notices = []
+
+        def notify(notice):
+            if open_reply(notice, self.key).body.hold:
+                notices.append(notice)
+                desk.closed.set()
+
+        request = self.gate.receive(sign_request(job.envelope, step, question, self.aggregator).envelope)
+        self.sent = desk.answer(request, notify) or notices[0]
+        return open_reply(self.sent, self.key).body
+
+    def describe(self, formula, **options):
+        self.current = self.job(formula, **options)
+        return self.ask(self.current, 0, Describe())
+
+    def first_round(self, formula, **options):
+        description = self.describe(formula, **options)
+        if not isinstance(description, Description):
+            return description
+        self.plan, self.round = agree(self.current.job.fit, {"s": description}, 1), 0
+        return self.next_round(None)
+
+    def next_round(self, beta):
+        self.round += 1
+        return self.ask(self.current, self.round, Represent(self.plan, self.round, beta))
