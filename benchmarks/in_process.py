@@ -72,7 +72,7 @@ class Site:
             pieces = list(zip(self._pieces, self._survey.kept, strict=True))
             built = build(blueprint, pieces, rules, LocalThreads(), MemoryShelf(), self._cutter)
             built.blocks.form(rules)
-            self.reduction = Reduction(built, LocalThreads())
+            self.reduction = Reduction(built, rules, LocalThreads())
         if isinstance(question, Represent):
             summary, grounds = self.reduction.represent(question.beta, rules)
             rules.check_release(grounds)

@@ -18,7 +18,7 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-from benchmarks.cluster import Cluster
+from benchmarks.cluster import Cluster, until
 from smr_client.executors import core_count
 
 SITES = ("a", "b")
@@ -54,12 +54,22 @@ def write_sites(root: Path, rows: int, make: Callable[[int, np.random.Generator]
 
 
 @contextmanager
-def fresh_sites(root: Path, folders: Sequence[Path], program: Sequence[str] = ()) -> Iterator[Cluster]:
-    """Running daemons with the default policy, which have never read their files."""
+def fresh_sites(
+    root: Path, folders: Sequence[Path], program: Sequence[str] = (), *, parsed: bool = False
+) -> Iterator[Cluster]:
+    """Running daemons with the default policy, before their first job.
+
+    A daemon parses its files when it starts. Unless `parsed` is set it starts on an empty folder, so that the
+    first fit pays for all the reading.
+    """
     with tempfile.TemporaryDirectory(dir=root) as home, Cluster(Path(home)) as cluster:
         for folder in folders:
-            cluster.add_site(folder.name, folder, program=program)
-        cluster.wait_online()
+            (Path(home) / f"{folder.name}-data").mkdir()
+            cluster.add_site(folder.name, folder if parsed else Path(home) / f"{folder.name}-data", program=program)
+        cluster.wait_online(600)
+        until(lambda: all('"files-' in cluster.log(folder.name) for folder in folders), 3_600)
+        for folder in folders:
+            (Path(home) / f"{folder.name}-data" / "files").symlink_to(folder)
         yield cluster
 
 

@@ -26,16 +26,21 @@ ROWS = 10**7
 
 def _against_peers(root: Path, repeats: int, rows: int, d: int, suffix: str, target: float) -> list[Path]:
     folders = write_sites(root / "data", rows, partial(logistic_table, d=d), suffix)
-    ours, glum, scikit = [], [], []
+    ours, ready, glum, scikit = [], [], [], []
     for _ in range(repeats):  # In turns, so that a slow spell of the machine hits all alike.
         with fresh_sites(root, folders) as cluster:
             seconds, result = timed_fit(cluster, main_effects(d))
         ours.append(seconds)
         glum.append(seconds_of(partial(peers.with_glum, folders)))
+        with fresh_sites(root, folders, parsed=True) as cluster:
+            ready.append(timed_fit(cluster, main_effects(d))[0])
         scikit.append(seconds_of(partial(peers.with_scikit_learn, folders)))
     ratio = median(ours) / median(glum)
-    times = f"{median(ours):.2f} s ({min(ours):.2f} to {max(ours):.2f}); glum {median(glum):.2f} s; scikit-learn {median(scikit):.2f} s"
+    times = f"{median(ours):.2f} s ({min(ours):.2f} to {max(ours):.2f})"
+    times += f"; glum {median(glum):.2f} s; scikit-learn {median(scikit):.2f} s"
     report(f"First fit, {rows:.0e} rows of {suffix}, {d} covariates", f"{times}; {ratio:.2f} times glum", ratio, target)
+    ratio = median(ready) / median(glum)
+    report("  With the files parsed at the daemons' start", f"{median(ready):.2f} s; {ratio:.2f} times glum")
     rounds, beta = peers.newton_from_zero(*peers.read_pooled(folders))
     gap = max(abs(row["estimate"] - b) / row["std_error"] for row, b in zip(result["coefficients"], beta, strict=True))
     report(
@@ -51,10 +56,7 @@ def parquet(root: Path, repeats: int) -> None:
     folders = _against_peers(root, repeats, ROWS, 7, "parquet", 0.5)
     with fresh_sites(root, folders) as cluster:
         _, result = timed_fit(cluster, main_effects(7))
-        report(
-            "  A later fit, from the parsed cache",
-            f"{median(timed_fit(cluster, main_effects(7))[0] for _ in range(repeats)):.2f} s",
-        )
+
         fit = partial(cluster.fit, main_effects(7), family="binomial")
         later = median(
             (seconds_of(partial(fit, rounds=15)) - seconds_of(partial(fit, rounds=2))) / 13 for _ in range(repeats)

@@ -1,11 +1,15 @@
 """Where a site's per-shard work runs: on local threads, or on its own Dask cluster."""
 
+import ctypes
 import functools
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from typing import Protocol, TypeVar
+
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # From malloc.h.
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -26,10 +30,16 @@ def core_count() -> int:
 @functools.cache
 def prepare_process() -> None:
     """Set a process up for per-shard work, once."""
-    import numpy  # noqa: F401  threadpoolctl only finds a BLAS that is loaded.
+    import pyarrow
     from threadpoolctl import threadpool_limits
 
+    pyarrow.array([0]).to_numpy()  # Loads NumPy's BLAS, and what pyarrow would import during the first job.
     threadpool_limits(1)  # The workers have the cores.
+    # By default glibc returns each large array to the system, and every page of the next one then faults.
+    with suppress(AttributeError, OSError):
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_MMAP_THRESHOLD, 32 * 2**20)
+        mallopt(_TRIM_THRESHOLD, 64 * 2**20)
 
 
 def map_in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:

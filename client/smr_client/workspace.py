@@ -1,6 +1,5 @@
 """One fit's working state at a site, from the folder to its blocks."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -33,9 +32,9 @@ class Premises:
     cache: Cache
     executor: Executor
 
-    def snapshot(self, progress: Callable[[float], None], versions: dict[str, str] | None = None) -> Snapshot:
+    def snapshot(self, versions: dict[str, str] | None = None) -> Snapshot:
         """Return the folder as it is now, which must be as `versions` has it if they are given."""
-        snapshot = self.cache.snapshot(self.data, progress)
+        snapshot = self.cache.snapshot(self.data)
         if versions is not None and versions != snapshot.versions:
             changed = sorted({name for name, _ in versions.items() ^ snapshot.versions.items()})
             raise Refusal(Code.DATA_CHANGED, detail=f"Changed since the job began: {', '.join(changed[:10])}.")
@@ -70,7 +69,8 @@ class Workspace:
                 built.blocks.restore(memory)
             else:
                 built.blocks.form(rules)
-            self._reduction = Reduction(built, self._premises.executor)
+            self._reduction = Reduction(built, rules, self._premises.executor)
+            self._pieces = []  # Unmap them: the shards are all that the job needs from here on.
         return self._reduction
 
 

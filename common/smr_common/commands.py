@@ -29,7 +29,7 @@ _FIT_OPTIONS: dict[str, tuple[type, str, str]] = {
     "where": (str, "CONDITION", "Use only the rows that meet it, as in 'age >= 18'."),
     "method": (str, "NAME", f"{', '.join(Method)}. Default: smr-exact."),
     "partition": (str, "NAME", f"{', '.join(PartitionName)}. Default: tree."),
-    "blocks": (int, "K", "Blocks a site, for tree and kmeans. Default: 256."),
+    "blocks": (int, "K", "Blocks a site, for tree and kmeans. Default: 64, or 256 for the paper's methods."),
     "splits": (int, "M", "Intervals a column, for a grid. Default: 4."),
     "by": (str, "COLUMNS", "Partition within each file and each category of these, as in a,b."),
     "rounds": (int, "T", "Run exactly this many rounds; for smr, after the round of means."),

@@ -39,6 +39,10 @@ class Family(ABC):
     def likelihood_constant(self, y: Floats, weight: Floats, trials: Floats) -> float:
         """Return the sum over rows that the log-likelihood needs besides the deviance."""
 
+    def deviance(self, y: Floats, mu: Floats, prior: Floats | None) -> float:
+        units = self.unit_deviance(y, mu)
+        return float(units.sum() if prior is None else units @ prior)
+
     def minus_twice_likelihood(self, deviance: float, constant: float, rows: int, weight: float) -> float:
         return deviance - 2 * constant
 
@@ -73,9 +77,17 @@ class Binomial(Family):
         return mu * (1 - mu)
 
     def unit_deviance(self, y: Floats, mu: Floats) -> Floats:
-        if not (y * (1 - y)).any():
-            return -2 * np.log(np.abs(mu + (y - 1)))
         return 2 * (_y_log_ratio(y, mu) + _y_log_ratio(1 - y, 1 - mu))
+
+    def deviance(self, y: Floats, mu: Floats, prior: Floats | None) -> float:
+        chances = y - 1
+        if y @ chances:
+            return super().deviance(y, mu, prior)
+        chances += mu  # With y at 0 or 1, this is plus or minus the chance of what happened.
+        if prior is None and len(y) % 8 == 0:  # Logarithms are dear, so take one of each product of eight.
+            chances = chances.reshape(8, -1).prod(axis=0)
+        logs = np.log(np.abs(chances))
+        return -2 * float(logs.sum() if prior is None else logs @ prior)
 
     def natural(self, mu: Floats) -> tuple[Floats, Floats]:
         cumulant = -np.log1p(-mu)

@@ -72,8 +72,7 @@ class Glm:
         return slope / self.family.variance(mu)
 
     def deviance(self, y: Floats, mu: Floats, prior: Floats | None) -> float:
-        units = self.family.unit_deviance(y, mu)
-        return float(units.sum() if prior is None else units @ prior)
+        return self.family.deviance(y, mu, prior)
 
     def deviance_beyond_bounds(self, eta: Floats, r: Floats) -> float:
         """Where the link holds mu still, let the deviance go on along its tangent, as the score does."""

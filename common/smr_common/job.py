@@ -41,7 +41,7 @@ class Fit:
     where: Expr | None = None
     method: Method = Method.SMR_EXACT
     partition: PartitionName = PartitionName.TREE
-    blocks: int = 256
+    blocks: int = 64
     splits: int = 4
     by: tuple[str, ...] = ()
     rounds: int = 0  # 0 leaves it to the method.

@@ -52,14 +52,18 @@ def make_fit(formula: str, **options: Unpack[FitOptions]) -> Fit:
         raise SmrError("options", "--blocks needs --partition tree or kmeans.")
     if (rounds := options.get("rounds")) is not None and rounds < 1:
         raise SmrError("options", "--rounds must be at least 1.")
-    numbers = ("theta", "blocks", "splits", "rounds", "seed", "level", "min_block_rows")
+    method = _choose(Method, "method", options.get("method"), Method.SMR_EXACT)
+    # smr-exact is exact with any blocks, and larger ones are quicker and tell less. The others need small ones.
+    blocks = (64 if method is Method.SMR_EXACT else 256) if (given := options.get("blocks")) is None else given
+    numbers = ("theta", "splits", "rounds", "seed", "level", "min_block_rows")
     return Fit(
         formula=parse_formula(formula),
         family=family,
         link=_choose(LinkName, "link", options.get("link"), LINKS_OF[family][0]),
         weights=Column(weights.strip("`")) if weights else None,
         where=parse_expression(where) if where else None,
-        method=_choose(Method, "method", options.get("method"), Method.SMR_EXACT),
+        method=method,
+        blocks=blocks,
         partition=partition,
         by=split_names(options.get("by")),
         robust=Robust.HC1 if robust is True else _choose(Robust, "robust", robust or None, Robust.NONE),

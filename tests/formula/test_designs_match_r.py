@@ -6,9 +6,9 @@ from smr_client.design.blueprint import Blueprint
 from smr_client.design.frames import Model, frame_of
 from smr_client.design.survey import survey_frame
 from smr_common.agreement import agree
+from smr_common.job import Job
 from smr_common.options import make_fit
 from smr_common.signing_keys import Ed25519PrivateKey
-from smr_common.job import Job
 from smr_common.wire.jobs import open_job, sign_job
 from support import R, r_data
 

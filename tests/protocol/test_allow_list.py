@@ -22,7 +22,8 @@ ALLOWED = {
     "max_rounds: uint32, row_set: uint64",
     "Variable": "kind: Kind, levels: string[]",
     "Summary": "representatives: Representatives, totals: Totals, response: ResponseSums",
-    "Representatives": "block: sint32[], records: uint64[], weight: double[], y: double[], offset: double[], x: double[]",
+    "Representatives": "block: sint32[], records: uint64[], weight: double[], y: double[], "
+    "offset: double[], x: double[]",
     "Totals": "deviance: double, pearson: double, score: double, information: double",
     "ResponseSums": "weight: double, mean: double, deviance: double, likelihood_constant: double",
     "Catalogue": "names: string[], kinds: Kind[]",

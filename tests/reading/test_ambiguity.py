@@ -132,7 +132,8 @@ def test_files_that_disagree_about_a_column_are_reported(tmp_path):
         with pytest.raises(Refusal, match=reason):
             read(tmp_path, name)
     assert snapshot_of(tmp_path).catalogue.kind("sex") is Kind.UNUSABLE
-    settings = "columns:\n  sex: {codes: {1: male, 2: female}}\n  age: {from: Alter, missing: [-99]}\n  extra: {optional: yes}\n"
+    settings = "columns:\n  sex: {codes: {1: male, 2: female}}\n"
+    settings += "  age: {from: Alter, missing: [-99]}\n  extra: {optional: yes}\n"
     (tmp_path / "dataset.yaml").write_text(settings)
     expected = [["male", 30, 4], ["female", 0, 5], ["male", 50, 0], ["female", 60, 0]]
     assert read(tmp_path, "sex", "age", "extra").fillna(0).to_numpy().tolist() == expected

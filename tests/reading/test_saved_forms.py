@@ -203,6 +203,12 @@ def test_other_files_are_passed_over_and_listed(tmp_path):
     assert [(file["name"], file["rows"]) for file in inspection["files"]] == [("t.csv", ROWS)]
 
 
+@pytest.mark.parametrize("late", ["007", " 007", "0x1F", "12345678901234567891", "9007199254740993"])
+def test_a_late_code_among_integers_is_not_parsed_as_one(tmp_path, late):
+    (tmp_path / "t.csv").write_text("a,b\n" + "".join(f"{n},{n % 2 + 8}\n" for n in range(900)) + f"5,{late}\n" * 3)
+    assert read(tmp_path, "a", "b").b.tolist()[-4:] == ["9", *[late.strip()] * 3]
+
+
 def test_chunks_never_cut_a_quoted_line_end_and_types_come_from_all_of_them(tmp_path, monkeypatch):
     monkeypatch.setattr(delimited, "_CHUNK_BYTES", (2**18, 2**18))
     rows = 40_000

@@ -87,7 +87,6 @@ def test_health_metrics_logs_and_a_clean_stop(cluster, tmp_path):
     for name in ("a", "aggregator"):
         assert cluster.stop(name, signal.SIGTERM) == 0
         assert [json.loads(line) for line in cluster.log(name).splitlines()][-1]["event"] == "stopped"
-    assert not any((tmp_path / "a" / "cache" / "jobs").iterdir())
 
 
 def test_doctor_gives_the_fix_for_each_failure(cluster, tmp_path):

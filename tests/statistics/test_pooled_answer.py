@@ -7,10 +7,10 @@ import statsmodels.api as sm
 from scipy import stats
 
 from benchmarks.in_process import NO_RULES
-from smr_server._rounds.conduct import conduct
-from smr_server._rounds.dialogue import Exchange, advance
 from smr_common.choices import LINKS_OF
 from smr_common.errors import SmrError
+from smr_server._rounds.conduct import conduct
+from smr_server._rounds.dialogue import Exchange, advance
 from support import R, assert_matches, column, fit_in_process, patients, pooled, r_data, sites_of, thirds
 
 pytestmark = pytest.mark.filterwarnings("ignore:The .* link function does not respect")
@@ -61,7 +61,7 @@ def test_every_family_and_link_matches_statsmodels(family, link):
 
 
 def r_sites():
-    return {name: frame for name, frame in r_data().groupby("site")}
+    return dict(list(r_data().groupby("site")))
 
 
 @pytest.mark.parametrize("expected", R["models"], ids=lambda model: f"{model['formula']} {model['options']}")

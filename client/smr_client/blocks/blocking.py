@@ -141,9 +141,13 @@ def _count_cells(blueprint: Blueprint, shard: Shard) -> Found:
     rows = shard.stored.load()
     blocks, local = np.unique(shard.labels, return_inverse=True)
     counts = [np.zeros((len(blocks), 0))]
-    owners = np.repeat(local, np.diff(shard.starts, append=len(rows))) if blueprint.cell_sets else local
+    lengths = np.diff(shard.starts, append=len(rows))
     for cells in blueprint.cell_sets:
-        bins = owners * cells.size + cells.classes(rows)
+        if cells.size == 2:  # Adding up is quicker than counting.
+            ones = np.bincount(local, np.add.reduceat(cells.classes(rows), shard.starts, dtype=np.int32))
+            counts.append(np.column_stack([np.bincount(local, lengths) - ones, ones]))
+            continue
+        bins = np.repeat(local * cells.size, lengths) + cells.classes(rows)
         counts.append(np.bincount(bins, minlength=len(blocks) * cells.size).reshape(len(blocks), -1).astype(np.float64))
     return blocks, Tally({"cells": np.hstack(counts)}), {}
 

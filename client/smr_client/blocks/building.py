@@ -105,9 +105,13 @@ def _sort_piece(blueprint: Blueprint, shelf: Shelf, task: tuple[Piece, Cutter]) 
 
 def _response_sums(glm: Glm, frame: Frame, rows: Rows) -> ResponseSums:
     y, prior = rows.y, rows.prior
+    if rows.weight is None and glm.family_name.is_binomial and not y @ (y - 1):  # Two weighted rows say it all.
+        events = y.sum()
+        y, prior = np.array([0.0, 1.0]), np.array([len(y) - events, events])
+        y, prior = y[prior > 0], prior[prior > 0]
     weight = float(prior.sum())
     mean = float(y @ prior) / weight
     trials = prior if frame.trials is None else frame.trials
     constant = glm.family.likelihood_constant(y, prior, trials) if glm.family.has_likelihood else 0.0
-    deviance = 0.0 if y.min() == y.max() else glm.deviance(y, np.full(len(y), mean), rows.weight)
+    deviance = 0.0 if y.min() == y.max() else glm.deviance(y, np.full(len(y), mean), prior)
     return ResponseSums(weight, mean, deviance, constant)

@@ -19,7 +19,7 @@ from smr_common.job import Fit
 from smr_common.limits import LIMITS
 from smr_common.refusals import Code, Refusal
 
-_TREE_ROWS = 2**15
+_TREE_ROWS = 2**13
 _GRID_ROWS = 10**6
 
 
@@ -78,7 +78,7 @@ def sample_rows(fit: Fit) -> int:
     if fit.partition.is_grid:
         return _GRID_ROWS
     if fit.partition is PartitionName.TREE:
-        return min(_GRID_ROWS, max(_TREE_ROWS, 64 * fit.blocks))
+        return min(_GRID_ROWS, max(_TREE_ROWS, 128 * fit.blocks))
     return SUBSET_ROWS if fit.partition is PartitionName.KMEANS else 1
 
 

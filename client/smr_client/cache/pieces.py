@@ -3,6 +3,7 @@
 import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -39,12 +40,13 @@ class CachedPiece:
     report: FileReport
     wanted: dict[str, tuple[int | None, Kind]]  # By the model's name: the column's place, and its kind.
 
+    @cached_property  # Mapping it for each pass would fault each page in again.
     def _batch(self) -> pa.RecordBatch:
         with pa.memory_map(str(self.path)) as mapped:
             return pa.ipc.open_file(mapped).get_batch(0)
 
     def columns(self) -> Mapping[str, Values]:
-        batch = self._batch()
+        batch = self._batch
         return {
             name: nothing(self.rows, kind) if at is None else convert(batch.column(at), self.report.columns[at], kind)
             for name, (at, kind) in self.wanted.items()
@@ -59,10 +61,10 @@ class CachedPiece:
         try:
             (whole,) = sketches_from(path.read_bytes())
         except (OSError, ValueError):
-            whole = sketch_of(fingerprints(self._batch(), self.report.columns))
+            whole = sketch_of(fingerprints(self._batch, self.report.columns))
             with writing_to(path.parent):
                 path.write_bytes(whole.tobytes())
         if excluded is None:
             return whole, whole
-        left_out = self._batch().take(np.flatnonzero(excluded))
+        left_out = self._batch.take(np.flatnonzero(excluded))
         return whole, whole - sketch_of(fingerprints(left_out, self.report.columns))

@@ -4,7 +4,8 @@ import hashlib
 import shutil
 import threading
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate
@@ -16,6 +17,7 @@ from pydantic import BaseModel, ValidationError
 from smr_client.cache.disk import bytes_under, over_bound, writing_to
 from smr_client.cache.pieces import CachedPiece, write_piece
 from smr_client.cache.shelf import FileShelf
+from smr_client.design.shards import MemoryShelf, Shelf
 from smr_client.executors import Executor
 from smr_client.reading.catalogue import SiteCatalogue
 from smr_client.reading.files import read_file
@@ -23,7 +25,7 @@ from smr_client.reading.folder import DataFile, Folder, list_folder
 from smr_client.reading.reports import FileReport
 
 _FORMAT = 1  # Raise it whenever reading changes; entries of another format are simply made again.
-_INDEX = "index.json"
+_INDEX, _PROGRESS = "index.json", ".progress"
 
 
 class _Entry(BaseModel):
@@ -53,11 +55,16 @@ class Snapshot:
 
 
 class Cache:
-    def __init__(self, root: Path, bound: int, executor: Executor) -> None:
+    def __init__(self, root: Path, bound: int, executor: Executor, memory: int = 0) -> None:
+        """`bound` is for the disk. Jobs keep their shards in memory while they fit in `memory` bytes together."""
         self._root = root.resolve()
         self._bound = bound
         self._executor = executor
+        self._memory = memory
+        self._in_memory: dict[str, int] = {}
+        self._shelving = threading.Lock()
         self._reading = threading.Lock()
+        self._reading_now: list[tuple[Path, int]] = []
         shutil.rmtree(self._root / "jobs", ignore_errors=True)
 
     def _folder(self, *parts: str) -> Path:
@@ -68,8 +75,8 @@ class Cache:
                 path.mkdir(mode=0o700, exist_ok=True)
         return path
 
-    def snapshot(self, data: Path, progress: Callable[[float], None] = lambda share: None) -> Snapshot:
-        """Read whatever is not cached yet. `progress` gets the share of the bytes that are done."""
+    def snapshot(self, data: Path) -> Snapshot:
+        """Read whatever is not cached yet."""
         with self._reading:
             folder = list_folder(data)
             root = self._folder("files")
@@ -80,26 +87,40 @@ class Cache:
             todo = [(file, path) for file, path in zip(folder.files, paths, strict=True) if path not in entries]
             room = self._bound - bytes_under(self._root) if todo else 0
             sizes = [file.stamp[0] if file.stamp else 0 for file, _ in todo]
-            results = self._executor.map(partial(_parse, room), todo)
-            for (_, path), entry, done in zip(todo, results, accumulate(sizes), strict=True):
+            self._reading_now = [(path, size) for (_, path), size in zip(todo, sizes, strict=True)]
+            for (_, path), entry in zip(todo, self._executor.map(partial(_parse, room), todo), strict=True):
                 entries[path] = entry
                 room -= sum(size for _, size, _ in entry.pieces)
                 if room < 0:
                     shutil.rmtree(path, ignore_errors=True)
                     raise over_bound()
-                progress(done / max(1, sum(sizes)))
         catalogue = SiteCatalogue(folder, [entries[path].report for path in paths])
         versions = {file.name: path.name for file, path in zip(folder.files, paths, strict=True)}
         return Snapshot(folder, catalogue, versions, [(path, entries[path]) for path in paths])
 
-    def shelf(self, job: str, size: int) -> FileShelf:
+    def share_read(self) -> float:
+        """Return how far the read in hand has come. Workers, which may be on other machines, note it in files."""
+        done, total = 0.0, 0
+        for path, size in self._reading_now:
+            with suppress(OSError, ValueError):
+                done += size * (1.0 if path.exists() else float(path.with_suffix(_PROGRESS).read_text()))
+            total += size
+        return done / total if total else 1.0
+
+    def shelf(self, job: str, size: int) -> Shelf:
         """Return an empty shelf, if `size` more bytes fit."""
         self.forget(job)
+        with self._shelving:
+            if sum(self._in_memory.values()) + size <= self._memory:
+                self._in_memory[job] = size
+                return MemoryShelf()
         if bytes_under(self._root) + size > self._bound:
             raise over_bound()
         return FileShelf(self._folder("jobs", job))
 
     def forget(self, job: str) -> None:
+        with self._shelving:
+            self._in_memory.pop(job, None)
         shutil.rmtree(self._root / "jobs" / job, ignore_errors=True)
 
 
@@ -137,14 +158,19 @@ def _parse(room: int, task: tuple[DataFile, Path]) -> _Entry:
         sizes.append(size)
         return name, size, len(batch)
 
+    def note(share: float) -> None:
+        with suppress(OSError):
+            path.with_suffix(_PROGRESS).write_text(str(share))
+
     try:
         with writing_to(scratch):
             scratch.mkdir(mode=0o700)
-            report, pieces = read_file(file, keep)
+            report, pieces = read_file(file, keep, note)
             entry = _Entry(report=report, pieces=pieces, boot=_boot())
             (scratch / _INDEX).write_text(entry.model_dump_json(), encoding="utf-8")
             shutil.rmtree(path, ignore_errors=True)
             scratch.rename(path)
     finally:
+        path.with_suffix(_PROGRESS).unlink(missing_ok=True)
         shutil.rmtree(scratch, ignore_errors=True)
     return entry

@@ -1,9 +1,9 @@
 """Work out the answer to one request."""
 
 import threading
-import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 
 from smr_client.design.frames import Model
 from smr_client.disclosure import holds
@@ -70,30 +70,40 @@ class Desk:
 
     def _compute(self, request: SignedRequest, notify: Callable[[Envelope], None]) -> Envelope:
         permit = self._gate.admit(request)
-        told = time.monotonic()
-
-        def progress(share: float) -> None:
-            nonlocal told
-            if time.monotonic() - told > _NOTICE_SECONDS:
-                told = time.monotonic()
-                log("reading", job=self._job, percent=int(100 * share))
-                notify(self._gate.release_notice(request, Notice(percent_read=int(100 * share))))
-
-        with self._turns:
+        with self._turns, self._reporting(request, notify):
             try:
-                return self._work(permit, progress)
+                return self._work(permit)
             except FileNotFoundError:  # The cache was deleted, or emptied because the files changed.
                 self._workspace = None
-                return self._work(permit, progress)
+                return self._work(permit)
 
-    def _work(self, permit: Permit, progress: Callable[[float], None]) -> Envelope:
+    @contextmanager
+    def _reporting(self, request: SignedRequest, notify: Callable[[Envelope], None]) -> Iterator[None]:
+        """Tell the analyst how a long read is going. A notice of 0 says that it is over."""
+        done = threading.Event()
+
+        def report() -> None:
+            told = 0
+            while not done.wait(_NOTICE_SECONDS):
+                if (percent := int(100 * self._premises.cache.share_read()) % 100) != told:
+                    log("reading", job=self._job, percent=(told := percent) or 100)
+                    with suppress(SmrError):
+                        notify(self._gate.release_notice(request, Notice(percent_read=percent)))
+
+        threading.Thread(target=report, daemon=True).start()
+        try:
+            yield
+        finally:
+            done.set()
+
+    def _work(self, permit: Permit) -> Envelope:
         request, fit, rules = permit.request, permit.signed.job.fit, permit.rules
         versions, memory = recall(self._state, self._job)
         if fit is None:
-            catalogue = self._premises.snapshot(progress).catalogue
+            catalogue = self._premises.snapshot().catalogue
             return self._gate.release_catalogue(request, {name: catalogue.kind(name) for name in catalogue.names()})
         if self._workspace is None:
-            snapshot = self._premises.snapshot(progress, versions)
+            snapshot = self._premises.snapshot(versions)
             self._columns = snapshot.catalogue.names()
             self._workspace = Workspace(self._premises, snapshot, self._job, Model(fit, self._site), rules)
         workspace, question = self._workspace, request.question

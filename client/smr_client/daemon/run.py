@@ -16,8 +16,11 @@ from smr_client.enrolment import ensure_joined, load_site
 from smr_client.executors import LocalThreads, prepare_process
 from smr_client.reading.folder import list_folder
 from smr_client.workspace import Premises
+from smr_common.errors import SmrError
 from smr_common.logs import log
 from smr_common.processes import claim, watch_lifeline
+
+_SHARDS_IN_MEMORY = 400 * 2**20
 
 
 def run_daemon(home: Path, data: Path, cache_bytes: int, dask: str | None, invite: Path | None) -> None:
@@ -29,7 +32,9 @@ def run_daemon(home: Path, data: Path, cache_bytes: int, dask: str | None, invit
     prepare_process()
     state = open_state(home)
     executor = DaskExecutor(dask) if dask else LocalThreads()
-    premises = Premises(data.resolve(), Cache(home / "cache", cache_bytes, executor), executor)
+    premises = Premises(
+        data.resolve(), Cache(home / "cache", cache_bytes, executor, 0 if dask else _SHARDS_IN_MEMORY), executor
+    )
     link = Link(member)
     dispatcher = Dispatcher(member.identity.name, premises, Gate(home, member, state), state, link)
     log("started", site=member.identity.name, files=len(folder.files), passed_over=folder.passed_over)
@@ -42,7 +47,16 @@ def run_daemon(home: Path, data: Path, cache_bytes: int, dask: str | None, invit
 
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: threading.Thread(target=stop).start())
+    threading.Thread(target=_read_ahead, args=(premises,), daemon=True).start()
     try:
         link.listen(dispatcher.hear)
     finally:
         dispatcher.close()
+
+
+def _read_ahead(premises: Premises) -> None:
+    """Parse the files now, so that the first job need not wait, and the operator hears of a fault at once."""
+    try:
+        log("files-read", files=len(premises.snapshot().versions))
+    except (SmrError, OSError) as error:
+        log("files-unread", "warning", detail=str(error))

@@ -19,7 +19,7 @@ from smr_common.labels import LOGICAL_LEVELS, truth_of
 from smr_common.refusals import Code, Refusal
 
 _NARROW = 8  # Up to this many columns, dummies are quicker than counting.
-_TILE_CELLS = 2**17
+_TILE_CELLS = 2**18
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class Blueprint:
                 dense += columns[columns >= 0].tolist()
         self._dense_columns = np.array(dense, dtype=np.intp)
         self.dense_width = max(1, len(dense))
-        self.tile_rows = min(2**14, max(2**11, _TILE_CELLS // self.dense_width))
+        self.tile_rows = min(2**14, max(2**11, _TILE_CELLS // self.dense_width // 8 * 8))
         self.shift = np.zeros(self.p + 1)
         self.cell_sets = list(self._cell_sets(survey, min_cell_rows))
 

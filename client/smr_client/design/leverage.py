@@ -6,15 +6,23 @@ from functools import partial
 import numpy as np
 
 from smr_client.design.blueprint import Blueprint
-from smr_client.design.shards import Shard
+from smr_client.design.shards import Shard, StoredRows
 from smr_client.executors import Executor
 from smr_common.arrays import Floats
 from smr_common.formula.spelling import spell
-from smr_common.scoring import inverse_root
+from smr_common.scoring import inverse_root, spectrum
 
 
-def largest_leverage(blueprint: Blueprint, shards: Sequence[Shard], executor: Executor) -> tuple[float, str]:
-    """Return the largest hat value under the prior weights, and the term that does most to cause it."""
+def largest_leverage(
+    blueprint: Blueprint, shards: Sequence[Shard], sample: StoredRows, harmless: float, executor: Executor
+) -> tuple[float, str]:
+    """Return the largest hat value under the prior weights, and the term that does most to cause it.
+
+    Where a quick upper bound is under `harmless`, return that instead.
+    """
+    (scale,) = executor.map(partial(_bounding_scale, blueprint), [sample])
+    if scale is not None and (bound := max(executor.map(partial(_bound, blueprint, scale), shards))) < harmless:
+        return bound, ""
     gram = sum(executor.map(partial(_gram, blueprint), shards), np.zeros(1))
     if not np.isfinite(gram).all():
         return np.inf, ""
@@ -22,6 +30,25 @@ def largest_leverage(blueprint: Blueprint, shards: Sequence[Shard], executor: Ex
     leverage, column = max(executor.map(partial(_largest, blueprint, root @ root.T), shards))
     offsets = blueprint.model.fit.formula.offsets
     return leverage, spell(offsets[0]) if offsets and column == blueprint.p else blueprint.layout.term_of(column)
+
+
+def _bounding_scale(blueprint: Blueprint, sample: StoredRows) -> Floats | None:
+    """Return s such that the sum of s x^2 is at least any row's leverage, or None if the sample is singular.
+
+    The sample's X'X is no larger than the site's, and no smaller than its diagonal times its least eigenvalue.
+    """
+    rows = sample.load()
+    gram = blueprint.matrix(rows).gram(rows.prior)
+    diagonal, values = np.diag(gram), spectrum(gram)[1]
+    if not 0 < len(values) == np.count_nonzero(diagonal):
+        return None
+    return np.asarray(1 / np.maximum(diagonal * values.min(), 1e-300))
+
+
+def _bound(blueprint: Blueprint, scale: Floats, shard: Shard) -> float:
+    with np.errstate(all="ignore"):
+        tiles = (rows for rows, _, _ in shard.tiles(blueprint.tile_rows))
+        return max(float((blueprint.matrix(rows).squared_norms(scale) * rows.prior).max()) for rows in tiles)
 
 
 def _gram(blueprint: Blueprint, shard: Shard) -> Floats:

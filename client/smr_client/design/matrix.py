@@ -1,10 +1,13 @@
 """The design matrix of a few thousand rows. Wide factors stay as codes, and are summed by counting."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from smr_common.arrays import Floats, Ints
+
+_MANY_COLUMNS = 16
+_CELLS_A_CALL = 10_000  # In runs of this many cells, one BLAS call each beats one multiplication of all.
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,10 @@ class Matrix:
 
     def run_sums(self, v: Floats, starts: Ints) -> Floats:
         """Return (runs, width): the sum of v x over each run of rows."""
-        return self._by_run(np.add.reduceat(self.dense * v, starts, axis=1).T, v, starts)
+        if self.dense.size < _CELLS_A_CALL * len(starts):
+            return self._by_run(np.add.reduceat(self.dense * v, starts, axis=1).T, v, starts)
+        runs = map(slice, starts.tolist(), [*starts[1:].tolist(), len(v)])
+        return self._by_run(np.array([self.dense[:, run] @ v[run] for run in runs]), v, starts)
 
     def gram(self, w: Floats) -> Floats:
         scaled = self.dense * np.sqrt(w)
@@ -53,9 +59,16 @@ class Matrix:
 
     def moments(self, w: Floats, r: Floats, starts: Ints) -> tuple[Floats, Floats, Floats]:
         """Return `run_sums` of w and of r, and `gram` of w: all that a round needs."""
+        if len(self.dense) > _MANY_COLUMNS:  # The symmetric product then repays its square roots.
+            return self.run_sums(w, starts), self.run_sums(r, starts), self.gram(w)
         weighted = self.dense * w
         w_x = self._by_run(np.add.reduceat(weighted, starts, axis=1).T, w, starts)
         return w_x, self.run_sums(r, starts), self._whole_gram(weighted @ self.dense.T, w)
+
+    def squared_norms(self, scale: Floats) -> Floats:
+        """Return the sum of scale times x squared for each row."""
+        squares = [replace(part, values=part.values if part.values is None else part.values**2) for part in self.sparse]
+        return replace(self, dense=np.square(self.dense), sparse=squares).times(scale)
 
     def quadratic_forms(self, inner: Floats) -> Floats:
         """Return x' inner x for each row."""

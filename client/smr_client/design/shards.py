@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 
 from smr_client.design.rows import Rows
-from smr_common.arrays import Ints
+from smr_common.arrays import Floats, Ints
+
+ArrayT = TypeVar("ArrayT", Floats, Ints)
 
 
 class StoredRows(Protocol):
@@ -53,4 +55,15 @@ def sort_rows(rows: Rows, keys: Ints) -> tuple[Rows, Ints, Ints]:
     order = np.argsort(keys, kind="stable")
     ordered = keys.take(order)
     starts = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1]]))
-    return Rows(rows.numbers, rows.codes, rows.y, rows.weight).take(order), starts, ordered[starts]
+    # Reading in order and writing to a few hundred runs is twice as quick as gathering each run.
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order))
+
+    def moved(array: ArrayT) -> ArrayT:
+        result = np.empty_like(array, order="C")
+        for target, source in zip(np.atleast_2d(result), np.atleast_2d(array), strict=True):
+            target[places] = source
+        return result
+
+    weight = None if rows.weight is None else moved(rows.weight)
+    return Rows(moved(rows.numbers), moved(rows.codes), moved(rows.y), weight), starts, ordered[starts]

@@ -50,7 +50,7 @@ def preview(data: Path, site: str, fit: Fit, policy: Policy, scratch: Path | Non
     rules, executor = policy.rules.tightened(fit.min_block_rows), LocalThreads()
     with tempfile.TemporaryDirectory(prefix="preview-", dir=scratch) as folder:
         premises = Premises(data, Cache(Path(folder), 2**62, executor), executor)
-        snapshot = premises.snapshot(lambda share: None)
+        snapshot = premises.snapshot()
         try:
             workspace = Workspace(premises, snapshot, "preview", Model(fit, site), rules)
         except Refusal as refusal:
@@ -141,7 +141,7 @@ def render_preview(found: dict[str, Any]) -> str:
         f"median {np.median(sizes):,.0f}",
         f"  Distance to the nearest real row, in standard deviations: least {min(nearness):.3g}, "
         f"median {np.median(nearness):.3g}",
-        f"  Largest leverage: {found['largest_leverage']:.3g}",
+        f"  Largest leverage: at most {found['largest_leverage']:.3g}",
     ]
     if min(nearness) < 1e-9:
         lines.append("  A distance of 0 means that a row has these very values, as when a whole block shares them.")

@@ -1,5 +1,6 @@
 """What the text in a cell can mean. Every function takes a column of text, usually its distinct values."""
 
+import re
 from enum import IntEnum
 
 import numpy as np
@@ -44,7 +45,7 @@ def _proof(mark: str, group: str) -> str:
 
 
 _PATTERNS = {
-    Cell.CODE: r"0\d+|\d{17,}",
+    Cell.CODE: r"0\d+|\d{16,}",
     Cell.INTEGER: rf"[+-]?(\d+{_EXPONENT}|Inf|inf|Infinity)",
     Cell.EITHER_POINT: r"[+-]?[1-9]\d{0,2}\.\d{3}",
     Cell.EITHER_COMMA: r"[+-]?[1-9]\d{0,2},\d{3}",
@@ -81,13 +82,24 @@ def _plain(text: pa.Array) -> pa.Array:
     return pc.if_else(grouped, pc.replace_substring_regex(text, f"[{_SPACES}]", ""), text)
 
 
+def are_iso_dates(text: pa.Array) -> bool:
+    pattern = rf"^\d{{4}}-\d\d-\d\d{TIME}$"
+    return bool(
+        len(text)
+        and re.match(pattern, text[0].as_py() or "")
+        and pc.all(pc.match_substring_regex(text, pattern)).as_py()
+    )
+
+
 def classify(text: pa.Array) -> Ints:
     """Return the `Cell` of each trimmed, present value."""
+    if are_iso_dates(text):
+        return np.full(len(text), Cell.DATE, dtype=np.int8)
     classes = np.full(len(text), Cell.WORD, dtype=np.int8)
     lower = pc.utf8_lower(text)
     classes[among(lower, WEAK_MISSING)] = Cell.WEAK_MISSING
     classes[among(lower, TRUE_WORDS + FALSE_WORDS)] = Cell.TRUTH
-    open_rows = np.flatnonzero(mask(pc.match_substring_regex(text, f"[0-9{_WIDE_DIGITS}]|^[+-]?[Ii]nf")))
+    open_rows = np.flatnonzero(mask(pc.match_substring_regex(text, f"^([^A-Za-z]|[Ii]nf|{_MONTH} )")))
     rest = _plain(text.take(open_rows))
     for cell, pattern in _PATTERNS.items():
         if not len(rest):

@@ -1,6 +1,7 @@
 """Read Parquet and Arrow files."""
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 
 import pyarrow as pa
@@ -15,10 +16,10 @@ def open_parquet(file: DataFile) -> Source:
     schema = pq.read_schema(file.path)
 
     def batches() -> Iterator[pa.RecordBatch]:
-        with pq.ParquetFile(file.path, buffer_size=2**20, pre_buffer=False) as parquet:
+        with pq.ParquetFile(file.path, buffer_size=2**16, pre_buffer=False) as parquet:
             yield from parquet.iter_batches(batch_rows(len(schema)))
 
-    return source_of("Parquet", schema, batches())
+    return replace(source_of("Parquet", schema, batches()), total_rows=pq.read_metadata(file.path).num_rows)
 
 
 def open_arrow(file: DataFile) -> Source:

@@ -1,6 +1,7 @@
 """Dates written as text. The day counts as it is written, whatever time or zone follows it."""
 
 import re
+from contextlib import suppress
 from datetime import date, datetime
 
 import numpy as np
@@ -19,11 +20,11 @@ def read_dates(text: pa.Array, form: str) -> Floats:
     """Return days since 1970, with NaN for what is no date. `form` is one of ORDERS or a strptime format."""
     if form not in ORDERS:
         return np.array([_by_format(value, form) for value in text.to_pylist()], dtype=np.float64)
+    with suppress(pa.ArrowInvalid):
+        iso = pc.utf8_slice_codeunits(text, 0, 10).cast(pa.date32())
+        return np.asarray(iso.cast(pa.int32()).to_numpy(), dtype=np.float64)
     days = pc.replace_substring_regex(text, f"{TIME}$", "", max_replacements=1).dictionary_encode()
-    try:
-        known = days.dictionary.cast(pa.date32()).cast(pa.int32()).to_numpy().astype(np.float64)
-    except pa.ArrowInvalid:
-        known = np.array([_by_order(value, form) for value in days.dictionary.to_pylist()], dtype=np.float64)
+    known = np.array([_by_order(value, form) for value in days.dictionary.to_pylist()], dtype=np.float64)
     return np.asarray(known.take(days.indices.to_numpy()))
 
 

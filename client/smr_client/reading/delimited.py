@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from smr_client.reading import cells
+from smr_client.reading.chunks import HELD_BACK, chunks, has_leading_zero, last_line_end
 from smr_client.reading.dialects import Dialect, sniff, split_rows
 from smr_client.reading.encodings import decode, open_text
 from smr_client.reading.folder import DataFile
@@ -21,7 +22,8 @@ from smr_client.reading.source import Source, batch_rows
 from smr_common.refusals import Code, Refusal
 
 _HEAD_BYTES = 2**17
-_CHUNK_BYTES = 2**21, 2**25
+_CHUNK_BYTES = 2**21, 24 * 2**20
+_BLOCK_BYTES = 2**20
 _TRAILER_LINES = 200
 _LINE_END = re.compile(rb"\r\n?|\n")
 _NAMES = {",": "comma", ";": "semicolon", "\t": "tab", "|": "bar", " ": "space"}
@@ -34,7 +36,7 @@ def open_delimited(file: DataFile) -> Source:
         while len(_LINE_END.findall(head)) < 40 and (more := stream.read(len(head) + 1)):
             head += more
         if stream.read(1):
-            head = head[: _last_line_end(head, len(head))]
+            head = head[: last_line_end(head, len(head))]
     if b"\0" in head.rstrip(b"\0"):
         raise Refusal(
             Code.UNREADABLE_FILE,
@@ -48,7 +50,7 @@ def open_delimited(file: DataFile) -> Source:
     skip = line_ends[dialect.skipped_lines - 1] if dialect.skipped_lines <= len(line_ends) else len(head)
     traits[0] = "cp1252" if western else traits[0]
     reader = _Reader(file, dialect, header=head.splitlines()[dialect.header_line - 1])
-    size = min(len(head) * batch_rows(len(dialect.headers)) // len(line_ends), file.stamp[0] // 4)
+    size = min(len(head) * batch_rows(len(dialect.headers)) // len(line_ends), file.stamp[0] // 8)
     if dialect.titles:
         reader.warnings.append(f"passed over {dialect.titles} row(s) above the header")
     return Source(
@@ -56,28 +58,11 @@ def open_delimited(file: DataFile) -> Source:
         headers=dialect.headers,
         batches=reader.batches(skip, min(max(size, _CHUNK_BYTES[0]), _CHUNK_BYTES[1])),
         locate=reader.locate,
+        share_read=lambda: reader.share_read,
         warnings=reader.warnings,
         decimal_marks={dialect.decimal} if dialect.decimal else set(),
         continental=dialect.separator == ";",
     )
-
-
-def _last_line_end(data: bytes | bytearray, stop: int) -> int:
-    end = data.rfind(b"\n", 0, stop)
-    return (end if end >= 0 else data.rfind(b"\r", 0, stop)) + 1
-
-
-def _last_row_end(data: bytearray) -> int:
-    """Return where the last whole row ends. A line end inside quotes is not the end of a row."""
-    last = end = _last_line_end(data, len(data))
-    quotes = data.count(b'"', 0, end) if b'"' in data else 0
-    for _ in range(10_000):
-        if quotes % 2 == 0 or end == 0:
-            break
-        earlier = _last_line_end(data, end - 1)
-        quotes -= data.count(b'"', earlier, end)
-        end = earlier
-    return end if quotes % 2 == 0 and end else last  # Otherwise the odd quote is an inch mark or the like.
 
 
 class _Reader:
@@ -87,30 +72,20 @@ class _Reader:
         self._header = header
         self._width = len(dialect.headers)
         self.warnings: list[str] = []
+        self.share_read = 0.0
 
     def batches(self, skip: int, size: int) -> Iterator[Callable[[], pa.Table]]:
-        with open_text(self._file.path, self._file.settings.encoding)[0] as stream:
+        with (
+            pa.OSFile(str(self._file.path)) as raw,
+            open_text(self._file.path, self._file.settings.encoding, raw)[0] as stream,
+        ):
             stream.read(skip)
-            rest = bytearray()
-            while True:
-                chunk = bytearray(len(rest) + size)
-                chunk[: len(rest)] = rest
-                with memoryview(chunk) as view:
-                    count = stream.readinto(view[len(rest) :])
-                del chunk[len(rest) + count :]
-                if count < size:
-                    yield partial(self._parse, self._without_trailer(chunk))
-                    return
-                # Hold some back, so that the last chunk has all of the trailer.
-                rest = chunk[-_HEAD_BYTES:]
-                del chunk[-_HEAD_BYTES:]
-                end = _last_row_end(chunk)
-                rest[:0] = chunk[end:]
-                del chunk[end:]
-                yield partial(self._parse, chunk)
+            for chunk, last in chunks(stream, size):
+                self.share_read = raw.tell() / max(1, raw.size())
+                yield partial(self._parse, self._without_trailer(chunk) if last else chunk)
 
     def _without_trailer(self, chunk: bytearray) -> bytearray:
-        start = _last_line_end(chunk, max(0, len(chunk) - _HEAD_BYTES))
+        start = last_line_end(chunk, max(0, len(chunk) - HELD_BACK))
         lines = bytes(chunk[start:]).splitlines(keepends=True)[-_TRAILER_LINES:]
         whole = len(lines) - next((n for n, line in enumerate(reversed(lines)) if line.count(b'"') % 2), len(lines))
         texts = [line.decode(errors="replace").strip("\0") for line in lines[whole:]]
@@ -122,18 +97,33 @@ class _Reader:
             del chunk[len(chunk) - sum(map(len, lines[-count:])) :]
         return chunk
 
+    def _quickly(self, chunk: bytearray) -> pa.Table | None:
+        """Parse with the guessed types, unless that would fail or lose something."""
+        types = self._dialect.types
+        if self._dialect.spaced or (pa.float64() not in types and self._header in chunk):
+            return None
+        as_text = [pa.string() if kind == pa.int64() else kind for kind in types]
+        with suppress(pa.ArrowInvalid):
+            if as_text != types and not has_leading_zero(chunk, self._dialect.separator):
+                table = self._table(chunk, types, _BLOCK_BYTES)
+                # A checked cast fails on an integer that no float can hold.
+                return pa.table(
+                    [c.cast(pa.float64()) if c.type == pa.int64() else c for c in table.columns], table.column_names
+                )
+        with suppress(pa.ArrowInvalid):
+            return self._table(chunk, as_text, _BLOCK_BYTES)
+        return None
+
     def _parse(self, chunk: bytearray) -> pa.Table:
-        table = None
-        if not self._dialect.spaced and chunk.find(self._header) < 0:
-            with suppress(pa.ArrowInvalid):
-                table = self._table(chunk, self._dialect.types)
+        table = self._quickly(chunk)
         if table is None:
-            table = self._table(self._repaired(chunk), [pa.string()] * self._width)
+            repaired = self._repaired(chunk)
+            table = self._table(repaired, [pa.string()] * self._width, len(repaired) + 1)
         if b'"' in chunk:
             self._reject_swallowed_rows(table)
         return self._without_blank_rows(table)
 
-    def _table(self, chunk: bytes | bytearray, types: list[pa.DataType]) -> pa.Table:
+    def _table(self, chunk: bytes | bytearray, types: list[pa.DataType], block: int) -> pa.Table:
         schema = pa.schema((str(place), kind) for place, kind in enumerate(types))
         if not chunk:
             return schema.empty_table()
@@ -145,7 +135,6 @@ class _Reader:
             strings_can_be_null=True,
             decimal_point=self._dialect.decimal or ".",
         )
-        block = 2**20 if types is self._dialect.types else len(chunk) + 1
         reading = pyarrow.csv.ReadOptions(use_threads=False, column_names=schema.names, block_size=block)
         return pyarrow.csv.read_csv(pa.BufferReader(chunk), reading, parsing, converting)
 

@@ -17,6 +17,7 @@ from smr_client.reading.headers import clean_header, filled, find_header, is_bla
 
 HEAD_ROWS = 500
 _SEPARATORS = ("\t", ";", "|", ",")  # Commas last: they also turn up in numbers and in text.
+_INTEGER = re.compile(r"-?(0|[1-9][0-9]{0,11})")
 csv.field_size_limit(2**31 - 1)
 
 
@@ -93,7 +94,7 @@ def _guess_types(file: DataFile, names: list[str], columns: list[list[str]]) -> 
     Only a column with a proven decimal mark is parsed as floats: that would lose leading zeros, and
     take 1.234 for a fraction.
     """
-    types, marks = [], {}
+    types, marks, whole = [], {}, set()
     for place, (name, column) in enumerate(zip(names, columns, strict=True)):
         values = {cell.strip() for cell in column} - set(cells.MISSING)
         seen = set(cells.classify(pa.array(values, pa.string())).tolist())
@@ -103,8 +104,13 @@ def _guess_types(file: DataFile, names: list[str], columns: list[list[str]]) -> 
             fits = proof in seen and seen <= {proof, doubt, Cell.INTEGER} and settings.decimal in (None, mark)
             if plain and fits and not any(re.search(f"[^-+0-9eE{mark}]", value) for value in values):
                 marks[place] = mark
+        if plain and all(_INTEGER.fullmatch(value) for value in values) and values:
+            whole.add(place)
         repeats = len(values) < len(column) / 2 and not seen <= {Cell.INTEGER}
         types.append(pa.dictionary(pa.int32(), pa.string()) if repeats else pa.string())
     decimal = Counter(marks.values()).most_common(1)[0][0] if marks else None
     floats = {place for place, mark in marks.items() if mark == decimal}
-    return [pa.float64() if place in floats else kind for place, kind in enumerate(types)], decimal
+    quick = dict.fromkeys(floats, pa.float64())
+    if 4 * len(whole) > len(names):  # Then one search for leading zeros costs less than converting each column.
+        quick |= dict.fromkeys(whole, pa.int64())
+    return [quick.get(place, kind) for place, kind in enumerate(types)], decimal

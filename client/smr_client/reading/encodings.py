@@ -25,8 +25,8 @@ _NOT_WESTERN = re.compile(
 )
 
 
-def open_text(path: Path, declared: str | None) -> tuple[pa.NativeFile, list[str]]:
-    """Return the stream, and words for how it is encoded and compressed."""
+def open_text(path: Path, declared: str | None, raw: pa.NativeFile | None = None) -> tuple[pa.NativeFile, list[str]]:
+    """Return the stream, and words for how it is encoded and compressed. It reads from `raw`, if given."""
     with path.open("rb") as file:
         magic = file.read(8)
     compression = next((name for mark, name in _COMPRESSION_MARKS.items() if magic.startswith(mark)), None)
@@ -36,7 +36,7 @@ def open_text(path: Path, declared: str | None) -> tuple[pa.NativeFile, list[str
     encoding = marked or declared or "utf-8"
     if not marked and not declared and start.count(0) > len(start) / 8:
         encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    stream = pa.input_stream(str(path), compression=compression)
+    stream = pa.input_stream(str(path) if raw is None else raw, compression=compression)
     if encoding != "utf-8":
         stream = pa.transcoding_input_stream(stream, encoding, "utf-8")
     elif marked:

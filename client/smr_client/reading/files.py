@@ -34,13 +34,15 @@ _OPENERS = {
 }
 
 
-def read_file(file: DataFile, keep: Callable[[pa.RecordBatch], Kept]) -> tuple[FileReport, list[Kept]]:
+def read_file(
+    file: DataFile, keep: Callable[[pa.RecordBatch], Kept], progress: Callable[[float], object] = lambda share: None
+) -> tuple[FileReport, list[Kept]]:
     """Pass each raw batch to `keep`, from several threads, and return the report with its results in order.
 
     A fault in the file goes into the report. A refusal from `keep`, or a file that changes, is raised.
     """
     try:
-        result = _read(file, keep)
+        result = _read(file, keep, progress)
     except Refusal as refusal:
         if refusal.reason is Code.DISK_FULL:
             raise
@@ -64,7 +66,9 @@ def _as_refusal(file: DataFile) -> Iterator[None]:
         raise Refusal(Code.UNREADABLE_FILE, detail=f"{file.name}: {str(error).rstrip('.')}. {advice}") from None
 
 
-def _read(file: DataFile, keep: Callable[[pa.RecordBatch], Kept]) -> tuple[FileReport, list[Kept]]:
+def _read(
+    file: DataFile, keep: Callable[[pa.RecordBatch], Kept], progress: Callable[[float], object]
+) -> tuple[FileReport, list[Kept]]:
     with _as_refusal(file):
         if file.format not in _OPENERS or not file.stamp:
             raise ValueError("this format cannot be read" if file.stamp else "the file is gone")
@@ -83,6 +87,7 @@ def _read(file: DataFile, keep: Callable[[pa.RecordBatch], Kept]) -> tuple[FileR
                 column.evidence.add(found, rows)
             rows += count
             kept += results
+            progress(rows / source.total_rows if source.total_rows else source.share_read())
         reports = decide(file, source, list(columns.values()))
     warnings = list(dict.fromkeys(source.warnings))
     return FileReport(name=file.name, format=source.format, rows=rows, columns=reports, warnings=warnings), kept

@@ -21,7 +21,8 @@ def encoded(array: pa.Array) -> pa.DictionaryArray:
 
 
 def codes_of(array: pa.DictionaryArray, missing: int = -1) -> Ints:
-    return np.asarray(array.indices.cast(pa.int32()).fill_null(missing).to_numpy())
+    codes = array.indices.cast(pa.int32())
+    return np.asarray((codes.fill_null(missing) if codes.null_count else codes).to_numpy())
 
 
 def raw_column(column: pa.ChunkedArray, settings: ColumnSettings) -> pa.Array | None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import pyarrow as pa
 
 BATCH_ROWS = 2**18
-BATCH_CELLS = 2**22
+BATCH_CELLS = 2**21
 
 
 def batch_rows(columns: int) -> int:
@@ -21,6 +21,8 @@ class Source:
     headers: list[str]  # In the order of the tables' columns; "" for one to leave out.
     batches: Iterable[Callable[[], pa.Table]]
     locate: Callable[[int], str] = lambda row: f"row {row + 1}"
+    share_read: Callable[[], float] = lambda: 0.0
+    total_rows: int = 0  # Where the format tells it in advance, in place of `share_read`.
     warnings: list[str] = field(default_factory=list)  # May grow while batches are parsed.
     decimal_marks: set[str] = field(default_factory=set)  # Those that the reader has seen proof of.
     continental: bool = False  # Semicolons hint that 1.234 may be a thousand and more.

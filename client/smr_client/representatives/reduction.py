@@ -24,12 +24,14 @@ _Weighed = tuple[Floats, Tally, dict[str, Floats]]
 
 
 class Reduction:
-    def __init__(self, built: Built, executor: Executor) -> None:
+    def __init__(self, built: Built, rules: Rules, executor: Executor) -> None:
         self.blocks = built.blocks
         self._built = built
         self._blueprint = built.blocks.blueprint
         self._executor = executor
-        self._leverage = largest_leverage(self._blueprint, self.blocks.shards, executor)
+        self._leverage = largest_leverage(
+            self._blueprint, self.blocks.shards, built.sample, rules.max_leverage / 4, executor
+        )
 
     def represent(self, beta: Floats | None, rules: Rules) -> tuple[Summary, Grounds]:
         """Make a round's representatives at beta, or in round 1 at the site's own rough fit."""
