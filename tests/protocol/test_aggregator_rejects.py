@@ -121,6 +121,10 @@ def test_signatures_are_checked_and_bound_to_the_peer_and_the_type(site, aggrega
     altered = seal(reply, site.key)
     altered.payload = altered.payload[:-1] + bytes([altered.payload[-1] ^ 1])
     assert "bad signature" in refusal(site.submit, altered).details()
+    listening = site.stub.Listen(pb.ListenRequest(), metadata=METADATA)
+    next(listening)
+    assert aggregator.session.peek(site.job)[0].waits[0].reason == "its last reply was rejected: bad signature"
+    listening.cancel()
     assert "not the TLS peer" in refusal(site.submit, seal(reply, Ed25519PrivateKey.generate())).details()
     other = PlayedSite(aggregator, "other")
     assert "not the TLS peer" in refusal(other.submit, seal(reply, site.key)).details()

@@ -72,7 +72,7 @@ def _draw(blueprint: Blueprint, pieces: Counted, wanted: int) -> Rows:
         parts.append(blueprint.rows(frame_of(blueprint.model, piece, chosen)))
         if not len(parts[-1]):
             parts[-1] = blueprint.rows(frame_of(blueprint.model, piece))[: max(1, int(share * kept))]
-    return Rows.join(parts)
+    return Rows.join(parts)[:wanted]
 
 
 def _shelve_sample(blueprint: Blueprint, shelf: Shelf, pieces: Counted) -> tuple[StoredRows, Floats]:

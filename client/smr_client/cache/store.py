@@ -88,7 +88,7 @@ class Cache:
             room = self._bound - bytes_under(self._root) if todo else 0
             sizes = [file.stamp[0] if file.stamp else 0 for file, _ in todo]
             self._reading_now = [(path, size) for (_, path), size in zip(todo, sizes, strict=True)]
-            for (_, path), entry in zip(todo, self._executor.map(partial(_parse, room), todo), strict=True):
+            for (_, path), entry in zip(todo, self._executor.map(partial(_parse, room, _boot()), todo), strict=True):
                 entries[path] = entry
                 room -= sum(size for _, size, _ in entry.pieces)
                 if room < 0:
@@ -146,7 +146,7 @@ def _load(path: Path) -> _Entry | None:
     return entry if whole and not entry.report.problem and entry.boot == _boot() else None
 
 
-def _parse(room: int, task: tuple[DataFile, Path]) -> _Entry:
+def _parse(room: int, boot: str, task: tuple[DataFile, Path]) -> _Entry:
     file, path = task
     scratch = path.with_name(f"new-{uuid.uuid4().hex}")
     sizes: list[int] = []
@@ -166,7 +166,7 @@ def _parse(room: int, task: tuple[DataFile, Path]) -> _Entry:
         with writing_to(scratch):
             scratch.mkdir(mode=0o700)
             report, pieces = read_file(file, keep, note)
-            entry = _Entry(report=report, pieces=pieces, boot=_boot())
+            entry = _Entry(report=report, pieces=pieces, boot=boot)
             (scratch / _INDEX).write_text(entry.model_dump_json(), encoding="utf-8")
             shutil.rmtree(path, ignore_errors=True)
             scratch.rename(path)

@@ -39,6 +39,7 @@ class Coordinator:
         self._store, self._registry, self._authority = store, registry, authority
         self._min_block_rows = min_block_rows
         self._open: dict[str, _Open] = {}
+        self._unreadable: dict[str, str] = {}
         self._launching = asyncio.Lock()
         metrics.JOBS_OPEN.set_function(lambda: len(self._open))
         metrics.SITES_ONLINE.set_function(lambda: sum(map(bool, list(self.listeners.values()))))
@@ -49,6 +50,9 @@ class Coordinator:
     def is_online(self, site: str) -> bool:
         return self.listeners[site] > 0
 
+    def _obstacle(self, site: str) -> str | None:
+        return self._unreadable.get(site) if self.is_online(site) else "offline"
+
     def running(self, job: str) -> RunningJob | None:
         return self._open[job].running if job in self._open else None
 
@@ -58,7 +62,7 @@ class Coordinator:
 
     def with_progress(self, status: pb.JobStatus) -> pb.JobStatus:
         if running := self.running(status.job):
-            status.stage, waits = running.status(self.is_online)
+            status.stage, waits = running.status(self._obstacle)
             status.waits.extend(waits)
         return status
 
@@ -81,9 +85,14 @@ class Coordinator:
         log("job-launched", job=signed.id, analyst=analyst.name, sites=signed.job.sites)
 
     async def submit(self, envelope: Envelope, site: Enrolled) -> None:
-        if envelope.signer != site.signing_key:
-            raise rejected("the signer is not the TLS peer")
-        reply = await asyncio.to_thread(open_reply, envelope, site.signing_key)
+        try:
+            if envelope.signer != site.signing_key:
+                raise rejected("the signer is not the TLS peer")
+            reply = await asyncio.to_thread(open_reply, envelope, site.signing_key)
+        except SmrError as error:  # No job can be blamed, so all that wait for the site hear of it.
+            self._unreadable[site.name] = f"its last reply was rejected: {error}"
+            raise
+        self._unreadable.pop(site.name, None)
         running = self.jobs_of(site).get(reply.job)
         if running is None:
             if reply.job in self._open or not self._store.has(reply.job):
@@ -131,7 +140,7 @@ class Coordinator:
                         job, SmrError("member-revoked", f"{', '.join(gone)} was revoked during the job. Run it again.")
                     )
                 elif time.time() > stored.created + asked.timeout:
-                    stage, waits = entry.running.status(self.is_online)
+                    stage, waits = entry.running.status(self._obstacle)
                     late = "".join(f" Site {wait.site} had not answered ({wait.reason})." for wait in waits)
                     advice = "Raise --timeout, or choose other --sites."
                     self.end(

@@ -59,7 +59,8 @@ class Registry:
                 raise SmrError("invite", "This invite has been used. Ask for a new one.")
             if expires < time.time():
                 raise SmrError("invite", "This invite has expired. Ask for a new one.")
-            clash = self._database.one("SELECT 1 FROM members WHERE tls_key = ? AND name != ?", tls_key, name)
+            taken = "SELECT 1 FROM members WHERE (tls_key = ? OR signing_key = ?) AND name != ?"
+            clash = self._database.one(taken, tls_key, signing_key, name)
             if len(signing_key) != 32 or tls_key == invite_key or clash:
                 raise SmrError("rejected", "Enrol keys of your own, in a new --home.")
             self._database.query("UPDATE invites SET used_by = ? WHERE tls_key = ?", tls_key + signing_key, invite_key)

@@ -60,12 +60,12 @@ class RunningJob:
     def awaits(self, site: str) -> bool:
         return self.request is not None and site in self.stored.site_keys and site not in self._answers
 
-    def status(self, is_online: Callable[[str], bool]) -> tuple[str, list[pb.Wait]]:
+    def status(self, obstacle: Callable[[str], str | None]) -> tuple[str, list[pb.Wait]]:
         waits = []
         for site in filter(self.awaits, self.job.sites):
             notice = self._notices.get(site, Notice())
-            if not is_online(site):
-                reason = "offline"
+            if trouble := obstacle(site):
+                reason = trouble
             elif notice.hold:
                 reason = f"needs its operator's approval: {notice.hold.cause}"
             else:

@@ -1,0 +1,46 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint proto bench study clean
+
+demo: $(VENV)/.demo
+	$(BIN)/python examples/demo.py build/demo
+
+test: $(VENV)/.dev $(VENV)/.browser
+	$(BIN)/pytest -n 2 --dist loadfile
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/buf lint
+	$(BIN)/python proto/generate.py --check
+
+proto: $(VENV)/.dev
+	$(BIN)/python proto/generate.py
+
+bench: $(VENV)/.bench
+	$(BIN)/python -m benchmarks.speed
+
+study: $(VENV)/.bench
+	$(BIN)/python -m benchmarks.study $(FLAGS)
+
+clean:
+	rm -rf build dist $(VENV)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# Each stamp stands for the extra of that name.
+$(VENV)/.demo $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable '.[$*]'
+	touch $@
+
+# The report's test needs a browser. Where this cannot install one, that test is skipped and says so.
+$(VENV)/.browser: | $(BIN)/python
+	@if ! command -v chromium >/dev/null && command -v apt-get >/dev/null && [ "$$(id -u)" = 0 ]; then \
+		apt-get update -qq && DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends chromium; \
+	fi
+	touch $@
