@@ -108,7 +108,8 @@ def test_the_root_is_the_one_closest_to_the_mean_even_where_the_curve_only_touch
         return np.vstack([np.sin(eta[:2]), (eta[2:] - 0.3) ** 2])
 
     roots = closest_root(curves, np.array([-1.0, -1, -1]), np.array([7.0, 7, 1]), np.array([1.0, 5, 0.9]))
-    assert roots == pytest.approx([0, 2 * np.pi, 0.3], abs=1e-7)
+    assert roots[:2] == pytest.approx([0, 2 * np.pi], abs=1e-10)
+    assert (roots[2] - 0.3) ** 2 < 1e-9
 
 
 def test_the_sign_split_happens_once_and_only_where_both_parts_obey_the_rules():

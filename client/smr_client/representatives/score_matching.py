@@ -10,8 +10,8 @@ from smr_client.representatives.centres import mean_representatives
 from smr_common.arrays import Floats, Ints
 from smr_common.exchange import Representatives
 
-_GRID = np.linspace(0.0, 1.0, 33)
-_ZOOMS = 14  # Each narrows the search at least 16 times, so these reach rounding error.
+# Fine at first, to tell roots apart. After the last, a straight line finds the root to rounding error.
+_GRIDS = [np.linspace(0.0, 1.0, points) for points in (33, 33, 17, 9, 9, 9, 9, 9)]
 _ZERO = 1e-9
 
 
@@ -45,8 +45,8 @@ def closest_root(function: Callable[[Floats], Floats], low: Floats, high: Floats
     on the nearest crossing, or on the least value where the curve only touches zero.
     """
     blocks = np.arange(len(low))
-    for _ in range(_ZOOMS):
-        points = low[:, None] + (high - low)[:, None] * _GRID
+    for grid in _GRIDS:
+        points = low[:, None] + (high - low)[:, None] * grid
         values = function(points)
         left, right = values[:, :-1], values[:, 1:]
         share = left / np.where(left == right, 1.0, left - right)
@@ -58,5 +58,5 @@ def closest_root(function: Callable[[Floats], Floats], low: Floats, high: Floats
             np.abs(values).argmin(axis=1),
         )
         low = points[blocks, np.where(crossed, cell, np.maximum(least - 1, 0))]
-        high = points[blocks, np.where(crossed, cell + 1, np.minimum(least + 1, len(_GRID) - 1))]
-    return (low + high) / 2
+        high = points[blocks, np.where(crossed, cell + 1, np.minimum(least + 1, len(grid) - 1))]
+    return np.where(crossed, crossings[blocks, cell], points[blocks, least])
