@@ -2,12 +2,16 @@
 
 import json
 import sys
+import tempfile
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 
+import smr_server
 from benchmarks import generators
 from benchmarks.generators import DISTRIBUTIONS, covariates
 from benchmarks.in_process import piece_of
@@ -147,9 +151,34 @@ def airline(rows: int, rng: Rng) -> Iterator[Trial]:
             yield trial
 
 
+def service(rows: int, rng: Rng) -> Iterator[Trial]:
+    """The standard setting through `simulate`: one site process, under the default policy."""
+    x = covariates("mzNormal", rows, rng)
+    trial = Trial.of({"table": "service", "setting": "mzNormal"}, "logit", x, rng)
+    with tempfile.TemporaryDirectory() as folder:
+        pq.write_table(pa.table([*x, trial.y], list(trial.pieces[0].columns())), Path(folder, "data.parquet"))
+        with smr_server.simulate(folder) as federation:
+            for method in ("mr", "smr", "smr-exact"):
+                result = federation.fit(
+                    trial.formula, family="binomial", method=method, partition="kmeans", blocks=_blocks(rows)
+                )
+                trial.note(f"k-means {method}", result.params.to_numpy(), rounds=result.rounds)
+    yield trial
+
+
 EXPERIMENTS: dict[str, Callable[[int, Rng], Iterator[Trial]]] = {
     experiment.__name__: experiment
-    for experiment in (distributions, models, sizes, partitions, dimensions, iterations, small_samples, airline)
+    for experiment in (
+        distributions,
+        models,
+        sizes,
+        partitions,
+        dimensions,
+        iterations,
+        small_samples,
+        airline,
+        service,
+    )
 }
 
 

@@ -25,6 +25,7 @@ _EXACT = "k-means smr-exact"
 _FILES = ("full", "files mr", "files smr", "files smr-exact")
 
 TABLES = (
+    Table("service", "service", "full", (*_CLUSTERS, _EXACT), {"mzNormal": "17.9 0.3  1.9 0.6"}),
     Table(
         "logistic",
         "logit",

@@ -21,6 +21,8 @@ from smr_client.representatives.reduction import Reduction
 from smr_common.choices import Method
 from smr_common.columns import Kind
 from smr_common.exchange import Plan
+from smr_common.formula.signatures import columns_of
+from smr_common.labels import look_alikes
 from smr_common.refusals import Code, Refusal
 
 
@@ -52,9 +54,7 @@ class Workspace:
         self.survey = join_surveys(list(surveys))
         self.coverage = Coverage(np.sum(covered, axis=0), np.sum(whole, axis=0))
         self._reduction: Reduction | None = None
-        for column in model.fit.columns() if self.survey.rows == 0 else ():
-            if snapshot.catalogue.kind(column) is Kind.EMPTY:
-                raise Refusal(Code.MIN_BLOCK_ROWS, column, "The column has no value in any row.")
+        _reject_what_only_all_rows_show(snapshot, model, self.survey)
 
     def reduction(self, plan: Plan, rules: Rules, memory: BlockMemory | None = None) -> Reduction:
         """Return the job's blocks, made on the first call: afresh, or as `memory` has them."""
@@ -72,6 +72,18 @@ class Workspace:
             self._reduction = Reduction(built, rules, self._premises.executor)
             self._pieces = []  # Unmap them: the shards are all that the job needs from here on.
         return self._reduction
+
+
+def _reject_what_only_all_rows_show(snapshot: Snapshot, model: Model, survey: Survey) -> None:
+    for column in model.fit.columns() if survey.rows == 0 else ():
+        if snapshot.catalogue.kind(column) is Kind.EMPTY:
+            raise Refusal(Code.MIN_BLOCK_ROWS, column, "The column has no value in any row.")
+    for expr, variable in zip(model.fit.formula.variables, survey.variables, strict=True):
+        kept = any(snapshot.folder.settings.for_header(column)[1].case == "keep" for column in columns_of(expr))
+        codes = [label for label in variable.counts if label.isdecimal()]
+        for one, other in () if kept else look_alikes(codes):
+            advice = "A file has probably lost its leading zeros. Set `kind: number` or `codes` in dataset.yaml."
+            raise Refusal(Code.AMBIGUOUS_LEVELS, variable.name, f"It has both {one!r} and {other!r}. {advice}")
 
 
 def _survey(model: Model, max_levels: int, piece: CachedPiece) -> tuple[Survey, Sketch, Sketch]:

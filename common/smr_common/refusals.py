@@ -36,7 +36,7 @@ class Code(StrEnum):
     AMBIGUOUS_ENCODING = "ambiguous-encoding", "a file's text encoding is unclear", _SETTLE
     AMBIGUOUS_NUMBER = "ambiguous-number", "a comma or point may mark decimals or thousands", _SETTLE
     AMBIGUOUS_DATE = "ambiguous-date", "the order of day and month is unclear", _SETTLE
-    AMBIGUOUS_LEVELS = "ambiguous-levels", "some levels differ only in case", _SETTLE
+    AMBIGUOUS_LEVELS = "ambiguous-levels", "some levels differ only in case or in leading zeros", _SETTLE
     STRAY_TEXT = "stray-text", "a column of numbers or dates holds a stray word", _SETTLE
     MIXED_KINDS = "mixed-kinds", "the column's kind differs between its files", _SETTLE
     PARTIAL_COLUMN = "partial-column", "only some of its files have the column", _SETTLE

@@ -22,6 +22,7 @@ JANUARY_2, FEBRUARY_1 = 19_724, 19_754  # Of 2024, in days since 1970.
         (["17", "1,234"], ",", Code.AMBIGUOUS_NUMBER, 3, 'decimal: "."', [17, 1234]),
         (["17", "1,234"], ";", Code.AMBIGUOUS_NUMBER, 3, 'columns: {v: {decimal: ","}}', [17, 1.234]),
         (["1.234", "17"], ";", Code.AMBIGUOUS_NUMBER, 2, 'files: {"t.*": {decimal: ","}}', [1234, 17]),
+        (["987", "1.234"], "\t", Code.AMBIGUOUS_NUMBER, 3, 'decimal: ","', [987, 1234]),
         (["1.5", "2.5", "2,5"], ";", Code.AMBIGUOUS_NUMBER, 4, 'columns: {v: {codes: {"2,5": 2.5}}}', [1.5, 2.5, 2.5]),
         (["01/02/2024"] * 2, ",", Code.AMBIGUOUS_DATE, 2, "date_order: dmy", [FEBRUARY_1] * 2),
         (["01/02/2024"] * 2, ",", Code.AMBIGUOUS_DATE, 2, "date_order: mdy", [JANUARY_2] * 2),
@@ -149,6 +150,14 @@ def test_one_level_however_it_is_stored(tmp_path):
     assert column(fit_in_process(mixed, "score ~ factor(stage)"), "estimate") == pytest.approx(
         column(fit_in_process([frame], "score ~ factor(stage)"), "estimate")
     )
+
+
+def test_a_file_that_lost_its_leading_zeros_does_not_make_new_levels(tmp_path):
+    site = SiteUnderTest(tmp_path, patients(100, 1).assign(ward=["07", "12"] * 50))
+    write_site(site.data, patients(100, 2).assign(ward=["12", "13"] * 50), "more.csv")
+    assert site.describe("score ~ ward").variables[0].levels == ("07", "12", "13")
+    write_site(site.data, patients(100, 3).assign(ward=[7, 12] * 50), "resaved.csv")
+    assert site.describe("score ~ ward").reason is Code.AMBIGUOUS_LEVELS
 
 
 def test_an_empty_column_is_named(tmp_path):

@@ -201,6 +201,8 @@ def test_other_files_are_passed_over_and_listed(tmp_path):
     inspection = inspect_folder(tmp_path)
     assert sorted(inspection["passed_over"]) == sorted(others)
     assert [(file["name"], file["rows"]) for file in inspection["files"]] == [("t.csv", ROWS)]
+    (tmp_path / "u.csv").write_text(TEXT)
+    assert inspect_folder(tmp_path)["files"][1]["warnings"] == ["a copy of t.csv, so its rows count twice"]
 
 
 @pytest.mark.parametrize("late", ["007", " 007", "0x1F", "12345678901234567891", "9007199254740993"])

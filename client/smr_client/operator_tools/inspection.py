@@ -1,5 +1,7 @@
 """`smr-client inspect`: how each file is read."""
 
+import filecmp
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,9 @@ _SHOWN_LEVELS = 6
 def inspect_folder(data: Path) -> dict[str, Any]:
     folder = list_folder(data)
     reports = [read_file(file, len)[0] for file in folder.files]
+    for (one, _), (other, report) in combinations(zip(folder.files, reports, strict=True), 2):
+        if report.rows and one.stamp[:1] == other.stamp[:1] and filecmp.cmp(one.path, other.path, shallow=False):
+            report.warnings.append(f"a copy of {one.name}, so its rows count twice")
     faults = [r.problem.refusal() for r in reports if r.problem]
     faults += [c.problem.refusal(c.name) for r in reports for c in r.columns if c.problem]
     try:

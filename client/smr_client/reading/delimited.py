@@ -61,7 +61,7 @@ def open_delimited(file: DataFile) -> Source:
         share_read=lambda: reader.share_read,
         warnings=reader.warnings,
         decimal_marks={dialect.decimal} if dialect.decimal else set(),
-        continental=dialect.separator == ";",
+        separator=dialect.separator,
     )
 
 

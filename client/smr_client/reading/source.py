@@ -25,4 +25,4 @@ class Source:
     total_rows: int = 0  # Where the format tells it in advance, in place of `share_read`.
     warnings: list[str] = field(default_factory=list)  # May grow while batches are parsed.
     decimal_marks: set[str] = field(default_factory=set)  # Those that the reader has seen proof of.
-    continental: bool = False  # Semicolons hint that 1.234 may be a thousand and more.
+    separator: str = ""  # It hints at whether 1.234 may be a thousand and more.

@@ -59,7 +59,7 @@ def decide(file: DataFile, source: Source, columns: Sequence[SeenColumn]) -> lis
             else:
                 _reject_strays(kind, column)
             if kind is Kind.NUMBER:
-                report.decimal = _decimal(column, marks, source.continental)
+                report.decimal = _decimal(column, marks, source.separator)
             if kind is Kind.DATE:
                 report.date_form = _date_form(column, file.settings.date_order, orders)
         except _Unsettled as fault:
@@ -135,7 +135,7 @@ def _decimal_marks(evidence: Evidence) -> set[str]:
     return {mark for mark, cell in _PROOFS.items() if evidence.count(cell)}
 
 
-def _decimal(column: SeenColumn, in_file: set[str], continental: bool) -> str:
+def _decimal(column: SeenColumn, in_file: set[str], separator: str) -> str:
     evidence = column.evidence
     own = _decimal_marks(evidence)
     if any((np.mod(stored, 1) > 0).any() for stored in evidence.stored) and len(in_file) == 1:
@@ -149,6 +149,8 @@ def _decimal(column: SeenColumn, in_file: set[str], continental: bool) -> str:
     marks = own or in_file
     if len(marks) == 1:
         return min(marks)
+    # Where semicolons separate, the comma is usually the decimal mark. And 987 beside 1.234 looks like grouping.
+    continental = separator == ";" or (separator != "," and evidence.count(Cell.INTEGER))
     doubtful = evidence.example(Cell.EITHER_COMMA, *([Cell.EITHER_POINT] if continental or marks else []))
     if doubtful:
         explanation = 'may have decimals or thousands. Set `decimal: "."` or `decimal: ","` in dataset.yaml.'

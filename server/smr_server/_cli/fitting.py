@@ -99,15 +99,17 @@ def _sign(session: "Session", fit: "Fit | None", given: dict[str, Any]) -> "Sign
 def follow(session: "Session", signed: "SignedJob", also: "Watcher | None" = None, launch: bool = True) -> "Finished":
     from smr_server._analyst.progress import progress
 
+    launched = not launch
     try:
         if launch:
             session.launch(signed)
+            launched = True
             say(f"Job {signed.id} at {len(signed.job.sites)} site(s)")
         with progress(signed.job.sites) as draw:
             return session.wait(signed.id, [draw, also] if also else [draw], signed.job.timeout)
     except KeyboardInterrupt:
         if also is None:
-            say(f"Interrupted. Job {signed.id} goes on at the aggregator.")
+            say(f"Interrupted. Job {signed.id} goes on at the aggregator{'' if launched else ', if it got there'}.")
             say(f"`smr-server show {signed.id} --wait` follows it, and `smr-server cancel {signed.id}` ends it.")
         raise
 
