@@ -41,7 +41,7 @@ class Glm:
     def link(self, mu: float) -> float:
         """Return g(mu), with `mu` first moved just inside the range that the family and link allow."""
         positive = self.family.low == 0 or self.link_name is LinkName.LOG
-        if positive and mu <= 0:
+        if (positive and mu <= 0) or (self.link_name is LinkName.INVERSE and mu == 0):
             mu = 1e-6
         if mu >= self.family.high:
             mu = self.family.high - 1e-6

@@ -127,7 +127,7 @@ def _step_size(course: Course, informed: Round) -> float:
     root = informed.surrogate.covariance_root(informed.beta if informed is last else informed.estimate)
     # A perfect fit has standard errors of nothing but rounding, which no step can get under.
     floor = 1e-18 * (course.response.deviance + course.response.weight * course.response.mean**2 * 1e-2)
-    dispersion = max(floor, 1e-300, np.nan_to_num(course.dispersion(last.pearson)))
+    dispersion = max(floor, 1e-100, np.nan_to_num(course.dispersion(last.pearson)))
     errors = np.sqrt(dispersion * np.square(root).sum(axis=1))
     kept = informed.surrogate.estimable
     return float((np.abs(last.estimate - last.beta)[kept] / errors[kept]).max())
