@@ -39,8 +39,10 @@ def test_every_formula_survives_the_wire():
         assert open_job(sign_job(job, key).envelope).job == job
 
 
+@pytest.mark.parametrize("cells_a_call", [1, 10**9])
 @pytest.mark.parametrize("formula", ["y ~ g * x + a", "y ~ 0 + g:a + g:x + offset(x)", "y ~ g + factor(age) + x"])
-def test_wide_factors_give_the_products_of_their_dummies(formula):
+def test_wide_factors_give_the_products_of_their_dummies(formula, cells_a_call, monkeypatch):
+    monkeypatch.setattr("smr_client.design.matrix._CELLS_A_CALL", cells_a_call)
     _, matrix = design_of(formula)
     x, rng = matrix.dense_rows(), np.random.default_rng(0)
     w, beta, starts = rng.random(len(x)), rng.normal(size=x.shape[1]), np.array([0, 7, 300])
@@ -49,4 +51,9 @@ def test_wide_factors_give_the_products_of_their_dummies(formula):
     assert matrix.times(beta) == pytest.approx(x @ beta)
     assert matrix.gram(w) == pytest.approx(x.T * w @ x)
     assert matrix.run_sums(w, starts) == pytest.approx(np.add.reduceat(x * w[:, None], starts))
+    r = rng.normal(size=len(x))
+    expected = (*(np.add.reduceat(x * v[:, None], starts) for v in (w, r)), x.T * w @ x)
+    for found, sums in zip(matrix.moments(w, r, starts), expected, strict=True):
+        assert found == pytest.approx(sums)
+    assert matrix.squared_norms(beta) == pytest.approx(x**2 @ beta)
     assert matrix.quadratic_forms(inner) == pytest.approx((x @ inner * x).sum(axis=1))

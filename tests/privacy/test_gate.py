@@ -9,14 +9,16 @@ from played import SiteUnderTest
 from smr_client.blocks.blocking import Blocks
 from smr_client.disclosure import audit, holds
 from smr_client.disclosure.policy import Policy, default_policy_text, load_policy
+from smr_client.operator_tools.preview import preview
 from smr_common.choices import Method, PartitionName
 from smr_common.errors import SmrError
 from smr_common.exchange import Describe, Description, Notice, Plan, Represent, Summary, Total, Totals
+from smr_common.options import make_fit
 from smr_common.refusals import Code, Hold, Refusal
 from smr_common.wire.envelopes import key_fingerprint
 from smr_common.wire.jobs import job_id
 from smr_common.wire.requests import sign_request
-from support import patients
+from support import patients, write_site
 
 FRAME = patients(600, 1).assign(
     nhs_id=lambda f: "ID" + f.index.astype(str),
@@ -212,3 +214,19 @@ def test_nothing_is_released_that_cannot_be_logged(tmp_path):
     assert isinstance(site.next_round(np.zeros(3)), Summary)
     assert sum(entry.kind == "release" for entry in audit.entries(site.state)) == 3
     assert audit.verify(site.state)[0] == 8
+
+
+def test_the_quick_bound_on_leverage_is_a_bound_and_misses_no_row_outside_the_sample(tmp_path):
+    frame = patients(120_000, 4)
+    x = np.column_stack([np.ones(len(frame)), frame.age, frame.dose])
+    exact = (x @ np.linalg.inv(x.T @ x) * x).sum(axis=1).max()
+    assert (
+        exact
+        < preview(write_site(tmp_path / "plain", frame), "s", make_fit("score ~ age + dose"), Policy(), None)[
+            "largest_leverage"
+        ]
+        < 0.1
+    )
+    site = SiteUnderTest(tmp_path, frame.assign(id=frame.index))
+    for row in range(4):  # The sample holds under half of the rows.
+        assert site.first_round(f"score ~ I(age + 1e6 * (id == {row}))").reason is Code.MAX_LEVERAGE

@@ -133,7 +133,7 @@ class Blueprint:
             Sparse(self._cells(s, rows), rows.numbers[self._products[s.numbers]] if s.numbers else None, columns)
             for s, columns in self._wide
         ]
-        return Matrix(self.p + 1, dense, self._dense_columns, sparse)
+        return Matrix(self.p + 1, dense, self._dense_columns, sparse, self.layout.intercept)
 
     def offset(self, rows: Rows) -> Floats:
         return rows.numbers[0] if self._has_offset else np.zeros(len(rows))

@@ -36,6 +36,7 @@ class Matrix:
     dense: Floats  # (len(columns), rows)
     columns: Ints
     sparse: list[Sparse]
+    intercept: bool  # Whether the first dense column is all ones.
 
     def times(self, beta: Floats) -> Floats:
         eta: Floats = beta[self.columns] @ self.dense
@@ -48,10 +49,9 @@ class Matrix:
 
     def run_sums(self, v: Floats, starts: Ints) -> Floats:
         """Return (runs, width): the sum of v x over each run of rows."""
-        if self.dense.size < _CELLS_A_CALL * len(starts):
+        if not self._has_long(starts):
             return self._by_run(np.add.reduceat(self.dense * v, starts, axis=1).T, v, starts)
-        runs = map(slice, starts.tolist(), [*starts[1:].tolist(), len(v)])
-        return self._by_run(np.array([self.dense[:, run] @ v[run] for run in runs]), v, starts)
+        return self._by_run(np.array([self.dense[:, run] @ v[run] for run in _runs(starts, len(v))]), v, starts)
 
     def gram(self, w: Floats) -> Floats:
         scaled = self.dense * np.sqrt(w)
@@ -59,11 +59,21 @@ class Matrix:
 
     def moments(self, w: Floats, r: Floats, starts: Ints) -> tuple[Floats, Floats, Floats]:
         """Return `run_sums` of w and of r, and `gram` of w: all that a round needs."""
-        if len(self.dense) > _MANY_COLUMNS:  # The symmetric product then repays its square roots.
+        few = len(self.dense) <= _MANY_COLUMNS  # With more, the symmetric product repays its square roots.
+        if not (few and self.intercept and self._has_long(starts)):
             return self.run_sums(w, starts), self.run_sums(r, starts), self.gram(w)
-        weighted = self.dense * w
-        w_x = self._by_run(np.add.reduceat(weighted, starts, axis=1).T, w, starts)
-        return w_x, self.run_sums(r, starts), self._whole_gram(weighted @ self.dense.T, w)
+        # One product a run gives all three: r takes the place of w times the ones, which symmetry restores.
+        left = np.empty_like(self.dense)
+        left[0] = r
+        np.multiply(self.dense[1:], w, out=left[1:])
+        products = np.array([left[:, run] @ self.dense[:, run].T for run in _runs(starts, len(w))])
+        r_x = self._by_run(products[:, 0], r, starts)
+        products[:, 0, 0] = np.add.reduceat(w, starts)
+        products[:, 0, 1:] = products[:, 1:, 0]
+        return self._by_run(products[:, 0], w, starts), r_x, self._whole_gram(products.sum(axis=0), w)
+
+    def _has_long(self, starts: Ints) -> bool:
+        return self.dense.size >= _CELLS_A_CALL * len(starts)
 
     def squared_norms(self, scale: Floats) -> Floats:
         """Return the sum of scale times x squared for each row."""
@@ -117,3 +127,7 @@ class Matrix:
                 gram[np.ix_(other.columns, part.columns)] = pairs
                 gram[np.ix_(part.columns, other.columns)] = pairs.T
         return gram[:-1, :-1]
+
+
+def _runs(starts: Ints, rows: int) -> list[slice]:
+    return list(map(slice, starts.tolist(), [*starts[1:].tolist(), rows]))
