@@ -59,4 +59,4 @@ def closest_root(function: Callable[[Floats], Floats], low: Floats, high: Floats
         )
         low = points[blocks, np.where(crossed, cell, np.maximum(least - 1, 0))]
         high = points[blocks, np.where(crossed, cell + 1, np.minimum(least + 1, len(grid) - 1))]
-    return np.where(crossed, crossings[blocks, cell], points[blocks, least])
+    return np.asarray(np.where(crossed, crossings[blocks, cell], points[blocks, least]))
