@@ -206,7 +206,7 @@ def test_the_audit_log_holds_what_was_sent_and_shows_tampering(tmp_path, tamperi
 def test_nothing_is_released_that_cannot_be_logged(tmp_path):
     site = SiteUnderTest(tmp_path, patients(20_000, 3))
     site.first_round("score ~ age + dose")
-    site.state.query(f"PRAGMA max_page_count = {site.state.one('PRAGMA page_count')[0] + 2}")
+    site.state.query(f"PRAGMA max_page_count = {site.state.one('PRAGMA page_count')[0]}")
     with pytest.raises(SmrError, match="disk is full"):
         site.next_round(np.zeros(3))
     site.restart()

@@ -73,6 +73,7 @@ def test_a_full_disk_is_a_clear_error_and_corrupts_nothing(cluster, tmp_path):
     cluster.wait_online()
     site, aggregator = (psutil.Process(cluster.processes[name].pid) for name in ("a", "aggregator"))
     site.rlimit(resource.RLIMIT_FSIZE, (500_000, -1))
+    write_site(tmp_path / "data" / "new", patients(20_000, 2))  # Too large to be cached.
     with pytest.raises(SmrError, match=r"Site a refused \[disk-full\]"):
         cluster.fit("score ~ age")
     site.rlimit(resource.RLIMIT_FSIZE, (-1, -1))
