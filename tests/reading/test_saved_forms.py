@@ -211,6 +211,12 @@ def test_a_late_code_among_integers_is_not_parsed_as_one(tmp_path, late):
     assert read(tmp_path, "a", "b").b.tolist()[-4:] == ["9", *[late.strip()] * 3]
 
 
+@pytest.mark.parametrize("late", [2**31 - 1, 2**31, -(2**31) - 1, 2**32 + 5, 10**14])
+def test_a_late_large_integer_keeps_its_value(tmp_path, late):
+    (tmp_path / "t.csv").write_text("a,b\n" + "".join(f"{n},{n % 2 + 8}\n" for n in range(900)) + f"5,{late}\n")
+    assert read(tmp_path, "a", "b").b.tolist()[-2:] == [9, late]
+
+
 def test_chunks_never_cut_a_quoted_line_end_and_types_come_from_all_of_them(tmp_path, monkeypatch):
     monkeypatch.setattr(delimited, "_CHUNK_BYTES", (2**18, 2**18))
     rows = 40_000

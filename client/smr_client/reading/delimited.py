@@ -23,7 +23,6 @@ from smr_common.refusals import Code, Refusal
 
 _HEAD_BYTES = 2**17
 _CHUNK_BYTES = 2**21, 24 * 2**20
-_BLOCK_BYTES = 2**20
 _TRAILER_LINES = 200
 _LINE_END = re.compile(rb"\r\n?|\n")
 _NAMES = {",": "comma", ";": "semicolon", "\t": "tab", "|": "bar", " ": "space"}
@@ -102,28 +101,23 @@ class _Reader:
         types = self._dialect.types
         if self._dialect.spaced or (pa.float64() not in types and self._header in chunk):
             return None
-        as_text = [pa.string() if kind == pa.int64() else kind for kind in types]
+        as_text = [pa.string() if kind == pa.int32() else kind for kind in types]
         with suppress(pa.ArrowInvalid):
             if as_text != types and not has_leading_zero(chunk, self._dialect.separator):
-                table = self._table(chunk, types, _BLOCK_BYTES)
-                # A checked cast fails on an integer that no float can hold.
-                return pa.table(
-                    [c.cast(pa.float64()) if c.type == pa.int64() else c for c in table.columns], table.column_names
-                )
+                return self._table(chunk, types)
         with suppress(pa.ArrowInvalid):
-            return self._table(chunk, as_text, _BLOCK_BYTES)
+            return self._table(chunk, as_text)
         return None
 
     def _parse(self, chunk: bytearray) -> pa.Table:
         table = self._quickly(chunk)
         if table is None:
-            repaired = self._repaired(chunk)
-            table = self._table(repaired, [pa.string()] * self._width, len(repaired) + 1)
+            table = self._table(self._repaired(chunk), [pa.string()] * self._width)
         if b'"' in chunk:
             self._reject_swallowed_rows(table)
         return self._without_blank_rows(table)
 
-    def _table(self, chunk: bytes | bytearray, types: list[pa.DataType], block: int) -> pa.Table:
+    def _table(self, chunk: bytes | bytearray, types: list[pa.DataType]) -> pa.Table:
         schema = pa.schema((str(place), kind) for place, kind in enumerate(types))
         if not chunk:
             return schema.empty_table()
@@ -135,7 +129,7 @@ class _Reader:
             strings_can_be_null=True,
             decimal_point=self._dialect.decimal or ".",
         )
-        reading = pyarrow.csv.ReadOptions(use_threads=False, column_names=schema.names, block_size=block)
+        reading = pyarrow.csv.ReadOptions(use_threads=False, column_names=schema.names, block_size=len(chunk) + 1)
         return pyarrow.csv.read_csv(pa.BufferReader(chunk), reading, parsing, converting)
 
     def _repaired(self, chunk: bytearray) -> bytes:

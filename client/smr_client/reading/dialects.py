@@ -17,7 +17,7 @@ from smr_client.reading.headers import clean_header, filled, find_header, is_bla
 
 HEAD_ROWS = 500
 _SEPARATORS = ("\t", ";", "|", ",")  # Commas last: they also turn up in numbers and in text.
-_INTEGER = re.compile(r"-?(0|[1-9][0-9]{0,11})")
+_INTEGER = re.compile(r"-?(0|[1-9][0-9]{0,8})")  # A float holds any 32-bit integer; a longer one is parsed as text.
 csv.field_size_limit(2**31 - 1)
 
 
@@ -112,5 +112,5 @@ def _guess_types(file: DataFile, names: list[str], columns: list[list[str]]) -> 
     floats = {place for place, mark in marks.items() if mark == decimal}
     quick = dict.fromkeys(floats, pa.float64())
     if 4 * len(whole) > len(names):  # Then one search for leading zeros costs less than converting each column.
-        quick |= dict.fromkeys(whole, pa.int64())
+        quick |= dict.fromkeys(whole, pa.int32())
     return [quick.get(place, kind) for place, kind in enumerate(types)], decimal

@@ -77,13 +77,13 @@ def _recurs(rows: Sequence[Row], index: int) -> int:
 def _looks_like_data(rows: Sequence[Row], header: int) -> bool:
     """Column names can leave the site, so a row of values must never pass for them."""
     below = [row for row in rows[header + 1 :] if len(row) == len(rows[header])]
-    numeric = [
+    numeric = (
         cell
         for place, cell in enumerate(rows[header])
         if cell.strip() not in ("", "NA") and 2 * sum(_is_value(row[place]) for row in below) > len(below)
-    ]
-    if numeric:
-        return all(map(_is_value, numeric))
+    )
+    if first := next(numeric, ""):
+        return _is_value(first) and all(map(_is_value, numeric))
     return 2 * _recurs(rows, header) > len(filled(rows[header])) or all(map(_is_value, filled(rows[header])))
 
 
