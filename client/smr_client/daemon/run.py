@@ -1,5 +1,6 @@
 """Start the daemon, and stop it cleanly."""
 
+import gc
 import os
 import signal
 import threading
@@ -30,6 +31,7 @@ def run_daemon(home: Path, data: Path, cache_bytes: int, dask: str | None, invit
     folder = list_folder(data)
     claim(home, "smr-client")
     prepare_process()
+    gc.freeze()  # Otherwise each full collection walks all that was imported, and holds up a job for 0.1 s.
     state = open_state(home)
     executor = DaskExecutor(dask) if dask else LocalThreads()
     premises = Premises(
