@@ -18,7 +18,7 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-from benchmarks.cluster import Cluster, until
+from harness.cluster import Cluster, until
 from smr_client.executors import core_count
 
 SITES = ("a", "b")

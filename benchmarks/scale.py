@@ -9,9 +9,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from benchmarks import generators
-from benchmarks.cluster import AGGREGATOR
-from benchmarks.generators import logistic_table, main_effects
 from benchmarks.measuring import (
     SITES,
     Columns,
@@ -22,6 +19,9 @@ from benchmarks.measuring import (
     timed_fit,
     write_sites,
 )
+from harness import generators
+from harness.cluster import AGGREGATOR
+from harness.generators import logistic_table, main_effects
 
 AIRLINE_ROWS, AIRLINE_FILES = 188_690_624, 387
 

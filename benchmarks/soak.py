@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from benchmarks.cluster import AGGREGATOR, Cluster
-from benchmarks.generators import logistic_table, main_effects
 from benchmarks.measuring import memory_mib, report, scratch, seconds_of
+from harness.cluster import AGGREGATOR, Cluster
+from harness.generators import logistic_table, main_effects
 
 _SITE_ROWS = 5_000
 

@@ -13,11 +13,11 @@ import numpy as np
 import pyarrow.csv
 
 from benchmarks import peers
-from benchmarks.cluster import command
-from benchmarks.generators import logistic_table, main_effects
 from benchmarks.measuring import fresh_sites, median_seconds, report, scratch, seconds_of, timed_fit, write_sites
 from examples.demo import FORMULA, load_flights
 from examples.demo import write_sites as write_flights
+from harness.cluster import command
+from harness.generators import logistic_table, main_effects
 from smr_client.reading.files import read_file
 from smr_client.reading.folder import list_folder
 

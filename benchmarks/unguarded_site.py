@@ -10,12 +10,12 @@ from smr_client.disclosure.sketches import sketch_of
 if __name__ == "__main__":
     nothing = sketch_of(np.zeros(0, dtype=np.uint64))
     for target, stand_in in {
-        "cache.pieces.CachedPiece.sketches": lambda *_: (nothing, nothing),
+        "cache.arrow_files.CachedPiece.sketches": lambda *_: (nothing, nothing),
         "disclosure.ledger.enter": lambda *_: 0,
         "disclosure.audit.record": lambda *_: 0,
         "disclosure.gate.review": lambda *_: None,
         "representatives.reduction.largest_leverage": lambda *_: (0.0, ""),
-        "design.blueprint.Blueprint._cell_sets": lambda *_: (),
+        "design.design_info.DesignInfo._cell_sets": lambda *_: (),
         "blocks.blocking.Blocks.enforce": lambda blocks, tally, _: blocks.census | tally,
     }.items():
         patch(f"smr_client.{target}", stand_in).start()

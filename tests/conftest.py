@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from hypothesis import settings
 
-from benchmarks.cluster import Cluster
+from harness.cluster import Cluster
 from support import patients, write_site
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)

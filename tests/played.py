@@ -1,4 +1,4 @@
-"""A site's real desk, gate, ledger and files, with the test in the aggregator's and the analyst's seats."""
+"""A site's real worker, gate, ledger and files, with the test in the aggregator's and the analyst's seats."""
 
 import secrets
 import threading
@@ -7,19 +7,19 @@ import yaml
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from smr_client.cache.store import Cache
-from smr_client.daemon.desk import Desk
+from smr_client.daemon.worker import JobWorker
 from smr_client.disclosure.gate import Gate, public_key
 from smr_client.disclosure.state import open_state
 from smr_client.executors import LocalThreads
-from smr_client.workspace import Premises
-from smr_common.agreement import agree
-from smr_common.exchange import Describe, Description, Represent
-from smr_common.job import Job
-from smr_common.membership import Identity, Member
-from smr_common.options import make_fit
-from smr_common.wire.jobs import sign_job
-from smr_common.wire.replies import open_reply
-from smr_common.wire.requests import sign_request
+from smr_client.workspace import Dataset
+from smr_common.identity.membership import Identity, Member
+from smr_common.protocol.agreement import agree
+from smr_common.protocol.job import Job
+from smr_common.protocol.messages import Describe, Description, Represent
+from smr_common.protocol.options import make_fit
+from smr_common.protocol.wire.jobs import sign_job
+from smr_common.protocol.wire.replies import open_reply
+from smr_common.protocol.wire.requests import sign_request
 from support import write_site
 
 
@@ -43,8 +43,8 @@ class SiteUnderTest:
     def restart(self, cache_bytes=10**9):
         self.state = open_state(self.home)
         self.gate = Gate(self.home, self.member, self.state)
-        self.premises = Premises(self.data, Cache(self.home / "cache", cache_bytes, LocalThreads()), LocalThreads())
-        self.desks = {}
+        self.dataset = Dataset(self.data, Cache(self.home / "cache", cache_bytes, LocalThreads()), LocalThreads())
+        self.workers = {}
 
     def job(self, formula, key=None, analyst="ada", sites=("s",), **options):
         fit = formula and make_fit(formula, **options)
@@ -52,19 +52,19 @@ class SiteUnderTest:
 
     def ask(self, job, step, question):
         """Return the reply's body. If the job is held, return the notice instead of waiting."""
-        desk = self.desks.setdefault(
-            job.id, Desk(job.id, "s", self.premises, self.gate, self.state, threading.Semaphore())
+        worker = self.workers.setdefault(
+            job.id, JobWorker(job.id, "s", self.dataset, self.gate, self.state, threading.Semaphore())
         )
-        desk.closed.clear()
+        worker.closed.clear()
         notices = []
 
         def notify(notice):
             if open_reply(notice, self.key).body.hold:
                 notices.append(notice)
-                desk.closed.set()
+                worker.closed.set()
 
         request = self.gate.receive(sign_request(job.envelope, step, question, self.aggregator).envelope)
-        self.sent = desk.answer(request, notify) or notices[0]
+        self.sent = worker.answer(request, notify) or notices[0]
         return open_reply(self.sent, self.key).body
 
     def describe(self, formula, **options):

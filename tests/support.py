@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 
-from benchmarks.in_process import Site, federate, piece_of
+from harness.in_process import Site, federate, piece_of
 from smr_client.disclosure.policy import Policy
-from smr_common.options import make_fit
+from smr_common.protocol.options import make_fit
 
 ROOT = Path(__file__).parent.parent
 RULES = Policy().rules

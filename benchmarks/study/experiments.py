@@ -12,11 +12,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 import smr_server
-from benchmarks import generators
-from benchmarks.generators import DISTRIBUTIONS, covariates
-from benchmarks.in_process import piece_of
 from benchmarks.study import comparators
 from benchmarks.study.trials import Record, Trial, compact, equal_depth, k_means
+from harness import generators
+from harness.generators import DISTRIBUTIONS, covariates
+from harness.in_process import piece_of
 from smr_client.blocks.grids import Grid
 from smr_client.executors import prepare_process
 

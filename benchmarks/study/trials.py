@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.generators import main_effects, respond
-from benchmarks.in_process import NO_RULES, Site, federate, piece_of
 from benchmarks.study.comparators import full_data
+from harness.generators import main_effects, respond
+from harness.in_process import NO_RULES, Site, federate, piece_of
 from smr_client.blocks.grids import Grid
 from smr_client.blocks.kmeans import SUBSET_ROWS, KMeans
 from smr_client.blocks.neighbours import spread
-from smr_client.blocks.partitions import Cutter, Partition
+from smr_client.blocks.partitions import Partition, Partitioner
 from smr_client.design.pieces import Piece
 from smr_common.arrays import Floats, Ints
-from smr_common.exchange import Answer, Question, Represent
-from smr_common.options import make_fit
+from smr_common.protocol.messages import Answer, Question, Represent
+from smr_common.protocol.options import make_fit
 
 Record = dict[str, Any]
 _FAMILIES = {"logit": "binomial", "cloglog": "binomial", "log": "poisson", "identity": "gaussian"}
@@ -94,8 +94,8 @@ class Trial:
     def run(self, cells: Partition | None, afresh: bool = False, **options: Any) -> tuple[list[Floats], int]:
         """Return the estimate after each round, and the number of rounds."""
         fit = make_fit(self.formula, family=_FAMILIES[self.link], link=self.link, **options)
-        cutter = Cutter({0: cells}) if cells else None
-        site = (_SplittingAfresh if afresh else Site)("site", fit, self.pieces, NO_RULES, cutter)
+        partitioner = Partitioner({0: cells}) if cells else None
+        site = (_SplittingAfresh if afresh else Site)("site", fit, self.pieces, NO_RULES, partitioner)
         result = federate(fit, [site])
         asked = [q.beta for q, _ in site.answers if isinstance(q, Represent) and q.beta is not None]
         return [*asked, np.array([row["estimate"] for row in result["coefficients"]])], result["rounds"]

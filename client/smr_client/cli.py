@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from smr_common.commands import AsJson, Home, JobId, Proxy, home_of, new_app, run, say, with_fit_options
-from smr_common.display import printable, table, when
 from smr_common.errors import SmrError
+from smr_common.runtime.commands import AsJson, Home, JobId, Proxy, home_of, new_app, run, say, with_fit_options
+from smr_common.runtime.display import printable, table, when
 
 if TYPE_CHECKING:
-    from smr_common.database import Database
+    from smr_common.runtime.database import Database
 
 app = new_app("Run a site. With --data and no command, serve that folder's files to the federation.")
 _DATA = typer.Option(metavar="DIR", help="The folder of data files.")
@@ -59,7 +59,7 @@ def daemon(
 def join(file: Annotated[Path, typer.Argument(help="The invite.")], proxy: Proxy = "", home: Home = None) -> None:
     """Make this site's keys and enrol them, once."""
     from smr_client.enrolment import join_site
-    from smr_common.wire.envelopes import key_fingerprint
+    from smr_common.protocol.wire.envelopes import key_fingerprint
 
     identity = join_site(_home(home), file, proxy).identity
     say(f"Joined {identity.address} as site {identity.name}.")
@@ -90,7 +90,7 @@ def preview(
 ) -> None:
     """Show, offline, what the first round of a fit would send."""
     from smr_client.operator_tools.preview import preview_at, render_preview
-    from smr_common.options import make_fit
+    from smr_common.protocol.options import make_fit
 
     found = preview_at(_home(home), data, make_fit(formula, **options), policy)
     print(json.dumps(found) if as_json else render_preview(found))
@@ -177,7 +177,7 @@ def doctor(data: Annotated[Path | None, _DATA] = None, home: Home = None) -> Non
 @app.command()
 def backup(folder: Annotated[Path, typer.Argument(help="A new folder.")], home: Home = None) -> None:
     """Copy the keys, policy, ledger and audit log. Safe while the site runs."""
-    from smr_common.backups import back_up
+    from smr_common.runtime.backups import back_up
 
     back_up(_home(home), _state(home), ("identity", "policy.yaml"), folder)
     say(f"Copied the site to {folder}. It holds private keys. To restore, use it as --home.")

@@ -6,9 +6,9 @@ from pathlib import Path
 from smr_client.disclosure.gate import public_key
 from smr_client.disclosure.policy import FILE_NAME, default_policy_text
 from smr_common.errors import SmrError
-from smr_common.files import make_private_folder, write_file
-from smr_common.membership import Member, Role, join, read_invite
-from smr_common.transport import may_pass
+from smr_common.identity.membership import Member, Role, join, read_invite
+from smr_common.identity.transport import may_pass
+from smr_common.runtime.files import make_private_folder, write_file
 
 _FOLDER = "identity"
 _PATIENCE_SECONDS = 120

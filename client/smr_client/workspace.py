@@ -8,9 +8,9 @@ import numpy as np
 
 from smr_client.blocks.blocking import BlockMemory
 from smr_client.blocks.building import build
-from smr_client.cache.pieces import CachedPiece
+from smr_client.cache.arrow_files import CachedPiece
 from smr_client.cache.store import Cache, Snapshot
-from smr_client.design.blueprint import Blueprint
+from smr_client.design.design_info import DesignInfo
 from smr_client.design.frames import Model, frame_of
 from smr_client.design.survey import Survey, join_surveys, survey_frame
 from smr_client.disclosure.ledger import Coverage
@@ -19,15 +19,15 @@ from smr_client.disclosure.sketches import Sketch
 from smr_client.executors import Executor
 from smr_client.representatives.reduction import Reduction
 from smr_common.choices import Method
-from smr_common.columns import Kind
-from smr_common.exchange import Plan
+from smr_common.formula.columns import Kind
+from smr_common.formula.labels import look_alikes
 from smr_common.formula.signatures import columns_of
-from smr_common.labels import look_alikes
+from smr_common.protocol.messages import Plan
 from smr_common.refusals import Code, Refusal
 
 
 @dataclass(frozen=True)
-class Premises:
+class Dataset:
     """Where a site's data are, and where its work happens."""
 
     data: Path
@@ -44,12 +44,12 @@ class Premises:
 
 
 class Workspace:
-    def __init__(self, premises: Premises, snapshot: Snapshot, job: str, model: Model, rules: Rules) -> None:
+    def __init__(self, dataset: Dataset, snapshot: Snapshot, job: str, model: Model, rules: Rules) -> None:
         """Survey the model's rows."""
-        self._premises, self._job, self._model = premises, job, model
+        self._dataset, self._job, self._model = dataset, job, model
         self.versions = snapshot.versions
         self._pieces = snapshot.pieces(model.fit.columns())
-        found = premises.executor.map(partial(_survey, model, rules.max_levels), self._pieces)
+        found = dataset.executor.map(partial(_survey, model, rules.max_levels), self._pieces)
         surveys, whole, covered = zip(*found, strict=True)
         self.survey = join_surveys(list(surveys))
         self.coverage = Coverage(np.sum(covered, axis=0), np.sum(whole, axis=0))
@@ -59,17 +59,17 @@ class Workspace:
     def reduction(self, plan: Plan, rules: Rules, memory: BlockMemory | None = None) -> Reduction:
         """Return the job's blocks, made on the first call: afresh, or as `memory` has them."""
         if self._reduction is None:
-            blueprint = Blueprint(self._model, plan, self.survey, rules.min_cell_rows)
-            rules.check_design(self.survey.rows, blueprint.p)
+            design = DesignInfo(self._model, plan, self.survey, rules.min_cell_rows)
+            rules.check_design(self.survey.rows, design.p)
             copies = 2 if self._model.fit.method is Method.SMR else 1  # The split by sign sorts them again.
-            shelf = self._premises.cache.shelf(self._job, copies * self.survey.rows * blueprint.row_bytes)
+            shard_store = self._dataset.cache.shard_store(self._job, copies * self.survey.rows * design.row_bytes)
             pieces = list(zip(self._pieces, self.survey.kept, strict=True))
-            built = build(blueprint, pieces, rules, self._premises.executor, shelf)
+            built = build(design, pieces, rules, self._dataset.executor, shard_store)
             if memory:
                 built.blocks.restore(memory)
             else:
                 built.blocks.form(rules)
-            self._reduction = Reduction(built, rules, self._premises.executor)
+            self._reduction = Reduction(built, rules, self._dataset.executor)
             self._pieces = []  # Unmap them: the shards are all that the job needs from here on.
         return self._reduction
 

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self, Unpack
 
-from smr_common.commands import home_of
 from smr_common.errors import SmrError
-from smr_common.job import Fit
-from smr_common.options import FitOptions, make_fit, split_names
+from smr_common.protocol.job import Fit
+from smr_common.protocol.options import FitOptions, make_fit, split_names
+from smr_common.runtime.commands import home_of
 from smr_server._analyst.session import Finished, Session
 from smr_server._analyst.simulation import Simulation
 from smr_server._results.fit_result import FitResult

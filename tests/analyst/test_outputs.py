@@ -12,9 +12,9 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 
-from benchmarks.cluster import Cluster, command
-from smr_common.display import spreadsheet_text
-from smr_common.options import FitOptions
+from harness.cluster import Cluster, command
+from smr_common.protocol.options import FitOptions
+from smr_common.runtime.display import spreadsheet_text
 from smr_server._analyst.study import _Study
 from support import patients, pooled, write_site
 

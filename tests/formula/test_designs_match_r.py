@@ -1,15 +1,15 @@
 import numpy as np
 import pytest
 
-from benchmarks.in_process import piece_of
-from smr_client.design.blueprint import Blueprint
+from harness.in_process import piece_of
+from smr_client.design.design_info import DesignInfo
 from smr_client.design.frames import Model, frame_of
 from smr_client.design.survey import survey_frame
-from smr_common.agreement import agree
-from smr_common.job import Job
-from smr_common.options import make_fit
-from smr_common.signing_keys import Ed25519PrivateKey
-from smr_common.wire.jobs import open_job, sign_job
+from smr_common.identity.signing_keys import Ed25519PrivateKey
+from smr_common.protocol.agreement import agree
+from smr_common.protocol.job import Job
+from smr_common.protocol.options import make_fit
+from smr_common.protocol.wire.jobs import open_job, sign_job
 from support import R, r_data
 
 PIECE = piece_of(r_data())
@@ -19,8 +19,8 @@ def design_of(formula):
     model = Model(make_fit(formula), "here")
     frame = frame_of(model, PIECE)
     survey = survey_frame(model, frame, 200)
-    blueprint = Blueprint(model, agree(model.fit, {"here": survey.description(1, 0)}, 1), survey, 3)
-    return blueprint.layout.names, blueprint.matrix(blueprint.rows(frame))
+    design = DesignInfo(model, agree(model.fit, {"here": survey.description(1, 0)}, 1), survey, 3)
+    return design.layout.names, design.matrix(design.rows(frame))
 
 
 @pytest.mark.parametrize("expected", R["designs"], ids=lambda design: design["formula"])

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from smr_common.errors import SmrError
 from smr_common.formula.expressions import parse_expression
 from smr_common.formula.parser import parse_formula
-from smr_common.options import make_fit
+from smr_common.protocol.options import make_fit
 
 
 @pytest.mark.parametrize(

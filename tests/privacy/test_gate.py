@@ -12,12 +12,12 @@ from smr_client.disclosure.policy import Policy, default_policy_text, load_polic
 from smr_client.operator_tools.preview import preview
 from smr_common.choices import Method, PartitionName
 from smr_common.errors import SmrError
-from smr_common.exchange import Describe, Description, Notice, Plan, Represent, Summary, Total, Totals
-from smr_common.options import make_fit
+from smr_common.protocol.messages import Describe, Description, Notice, Plan, Represent, Summary, Total, Totals
+from smr_common.protocol.options import make_fit
+from smr_common.protocol.wire.envelopes import key_fingerprint
+from smr_common.protocol.wire.jobs import job_id
+from smr_common.protocol.wire.requests import sign_request
 from smr_common.refusals import Code, Hold, Refusal
-from smr_common.wire.envelopes import key_fingerprint
-from smr_common.wire.jobs import job_id
-from smr_common.wire.requests import sign_request
 from support import patients, write_site
 
 FRAME = patients(600, 1).assign(

@@ -11,7 +11,7 @@ from scipy.special import expit
 from played import SiteUnderTest
 from smr_client.blocks.blocking import Blocks
 from smr_client.disclosure import holds
-from smr_common.exchange import Describe, Notice, Summary
+from smr_common.protocol.messages import Describe, Notice, Summary
 from smr_common.refusals import Code, Hold
 
 OFF = {"min_block_rows": 1, "min_cell_rows": 1, "max_row_share": 1, "max_leverage": 1, "min_rows_per_parameter": 0}

@@ -6,7 +6,7 @@ import pandas as pd
 import pyarrow.csv
 import pytest
 
-from benchmarks.cluster import until
+from harness.cluster import until
 from smr_common.errors import SmrError
 from support import patients, write_site
 

@@ -9,9 +9,9 @@ from pathlib import Path
 import pytest
 import yaml
 
-from benchmarks.cluster import command, until
+from harness.cluster import command, until
 from smr_client.disclosure.policy import load_policy
-from smr_common.options import FitOptions, make_fit
+from smr_common.protocol.options import FitOptions, make_fit
 from smr_server._analyst.study import load_study
 from smr_server._service.config import load_config
 from support import ROOT, patients, write_site

@@ -5,21 +5,21 @@ import numpy as np
 import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from benchmarks.cluster import Cluster
+from harness.cluster import Cluster
 from smr_client.enrolment import load_site
 from smr_common.errors import SmrError
-from smr_common.exchange import Reply
 from smr_common.generated import service_pb2 as pb
 from smr_common.generated.service_pb2_grpc import AnalystServiceStub, MemberServiceStub, SiteServiceStub
-from smr_common.job import Job
-from smr_common.options import make_fit
-from smr_common.signing_keys import load_signing_key
-from smr_common.tls_keys import new_tls_key, public_tls_key
-from smr_common.transport import METADATA
-from smr_common.wire.envelopes import seal
-from smr_common.wire.jobs import job_id, sign_job
-from smr_common.wire.replies import encode_reply
-from smr_common.wire.requests import open_request
+from smr_common.identity.signing_keys import load_signing_key
+from smr_common.identity.tls_keys import new_tls_key, public_tls_key
+from smr_common.identity.transport import METADATA
+from smr_common.protocol.job import Job
+from smr_common.protocol.messages import Reply
+from smr_common.protocol.options import make_fit
+from smr_common.protocol.wire.envelopes import seal
+from smr_common.protocol.wire.jobs import job_id, sign_job
+from smr_common.protocol.wire.replies import encode_reply
+from smr_common.protocol.wire.requests import open_request
 from smr_server._service.administration import initialise
 from smr_server._service.authority import Authority
 from support import column, patients, sites_of

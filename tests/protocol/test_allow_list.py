@@ -4,9 +4,9 @@ from google.protobuf import descriptor_pb2, descriptor_pool
 from google.protobuf.descriptor import FieldDescriptor
 
 from smr_common.choices import FamilyName, LinkName, Method, PartitionName, Robust
-from smr_common.columns import Kind
+from smr_common.formula.columns import Kind
 from smr_common.formula.tree import Function
-from smr_common.generated import job_pb2, reply_pb2, service_pb2
+from smr_common.generated import expression_pb2, job_pb2, reply_pb2, service_pb2
 from smr_common.refusals import Code, Hold
 from support import ROOT
 
@@ -74,7 +74,12 @@ def test_the_privacy_page_explains_every_field():
 
 
 def test_the_protocols_enums_and_ours_have_the_same_members():
-    pairs = {Function: job_pb2.Function, FamilyName: job_pb2.Family, LinkName: job_pb2.Link, Method: job_pb2.Method}
+    pairs = {
+        Function: expression_pb2.Function,
+        FamilyName: job_pb2.Family,
+        LinkName: job_pb2.Link,
+        Method: job_pb2.Method,
+    }
     pairs |= {PartitionName: job_pb2.Partition, Robust: job_pb2.Robust}
     pairs |= {Kind: reply_pb2.Kind, Hold: reply_pb2.Hold, Code: reply_pb2.RefusalCode}
     for ours, theirs in pairs.items():

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from played import SiteUnderTest
-from smr_common.columns import Kind
+from smr_common.formula.columns import Kind
 from smr_common.refusals import Code, Refusal
 from support import column, fit_in_process, patients, write_site
 from tables import one_column, read, snapshot_of

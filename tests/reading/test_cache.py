@@ -6,8 +6,8 @@ import pytest
 
 from played import SiteUnderTest
 from smr_client.cache.disk import bytes_under
-from smr_common.agreement import agree
-from smr_common.exchange import Describe, Represent, Summary
+from smr_common.protocol.agreement import agree
+from smr_common.protocol.messages import Describe, Represent, Summary
 from smr_common.refusals import Code
 from support import patients, write_site
 

@@ -6,8 +6,8 @@ import pandas as pd
 import psutil
 from distributed import Client
 
-from benchmarks.cluster import command, until
-from benchmarks.generators import logistic_table, main_effects
+from harness.cluster import command, until
+from harness.generators import logistic_table, main_effects
 
 
 def test_a_dask_cluster_that_loses_a_worker_mid_round_gives_the_local_result(cluster, tmp_path):

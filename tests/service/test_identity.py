@@ -5,10 +5,10 @@ from datetime import UTC, datetime, timedelta
 import pytest
 from cryptography import x509
 
-from benchmarks.cluster import Cluster, until
+from harness.cluster import Cluster, until
 from smr_client.enrolment import join_site
 from smr_common.errors import SmrError
-from smr_common.membership import Role
+from smr_common.identity.membership import Role
 from smr_server._service.administration import write_invite
 from support import patients, write_site
 

@@ -8,12 +8,12 @@ import subprocess
 import psutil
 import pytest
 
-from benchmarks.cluster import command, until
-from benchmarks.faults import run_faults
+from harness.cluster import command, until
+from harness.faults import run_faults
 from smr_common.errors import SmrError
 from smr_common.generated import service_pb2 as pb
-from smr_common.signing_keys import load_signing_key
-from smr_common.wire.envelopes import seal
+from smr_common.identity.signing_keys import load_signing_key
+from smr_common.protocol.wire.envelopes import seal
 from smr_server._results.transcript import verify_transcript
 from support import patients, write_site
 

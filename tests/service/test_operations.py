@@ -10,11 +10,11 @@ import psutil
 import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
-from benchmarks.cluster import Cluster, command, edit_yaml, until
-from benchmarks.proxy import Proxy
+from harness.cluster import Cluster, command, edit_yaml, until
+from harness.proxy import Proxy
 from smr_client.disclosure.state import open_state
-from smr_common.database import Database
 from smr_common.errors import SmrError
+from smr_common.runtime.database import Database
 from support import patients, write_site
 
 

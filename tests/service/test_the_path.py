@@ -11,8 +11,8 @@ import pytest
 import statsmodels.api as sm
 import yaml
 
-from benchmarks.cluster import Cluster, command, until
-from benchmarks.generators import logistic_table, main_effects
+from harness.cluster import Cluster, command, until
+from harness.generators import logistic_table, main_effects
 from support import assert_matches, column, patients, pooled, write_site
 
 

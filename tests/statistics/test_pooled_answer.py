@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 from scipy import stats
 
-from benchmarks.in_process import NO_RULES
+from harness.in_process import NO_RULES
 from smr_common.choices import LINKS_OF
 from smr_common.errors import SmrError
 from smr_server._rounds.conduct import conduct

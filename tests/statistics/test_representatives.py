@@ -7,10 +7,10 @@ import statsmodels.api as sm
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.generators import logistic_table, main_effects
-from benchmarks.in_process import NO_RULES, federate
+from harness.generators import logistic_table, main_effects
+from harness.in_process import NO_RULES, federate
 from smr_client.representatives.score_matching import closest_root
-from smr_common.exchange import Describe, Plan, Represent
+from smr_common.protocol.messages import Describe, Plan, Represent
 from support import RULES, column, fit_in_process, patients, pooled, sites_of, thirds
 
 LINK = sm.families.links

@@ -9,8 +9,8 @@ import numpy as np
 
 from smr_client.blocks.merging import merge_broken, pack_small, renumbered
 from smr_client.blocks.tally import Tally
-from smr_client.design.blueprint import Blueprint
-from smr_client.design.shards import Shard, Shelf, sort_rows
+from smr_client.design.design_info import DesignInfo
+from smr_client.design.shards import Shard, ShardStore, sort_rows
 from smr_client.disclosure.rules import Rules
 from smr_client.executors import Executor
 from smr_common.arrays import Floats, Ints
@@ -32,12 +32,12 @@ class BlockMemory:
 
 class Blocks:
     def __init__(
-        self, blueprint: Blueprint, built: Sequence[tuple[Shard, Tally]], executor: Executor, shelf: Shelf
+        self, design: DesignInfo, built: Sequence[tuple[Shard, Tally]], executor: Executor, shard_store: ShardStore
     ) -> None:
         """Take shards labelled by key, each with the rows and feature sums of its runs."""
-        self.blueprint = blueprint
+        self.design = design
         self._executor = executor
-        self._shelf = shelf
+        self._shard_store = shard_store
         self._split_beta: Floats | None = None
         keys = self._index(built)
         self._digest = hashlib.sha256(keys.tobytes() + self._cells.sums["rows"].tobytes()).hexdigest()
@@ -78,7 +78,7 @@ class Blocks:
         """Group the cells into the first blocks."""
         self._regroup(pack_small(self._cells, rules.min_block_rows))
         self.enforce(Tally({}), rules)
-        most = min(LIMITS.blocks, LIMITS.message_bytes // (17 * (self.blueprint.p + 5)) - 2 * self.blueprint.p)
+        most = min(LIMITS.blocks, LIMITS.message_bytes // (17 * (self.design.p + 5)) - 2 * self.design.p)
         if len(self) > most:
             raise Refusal(Code.TOO_MANY_BLOCKS, detail=f"{len(self)} blocks, where {most} fit in a reply.")
 
@@ -113,23 +113,23 @@ class Blocks:
         self._block_of_cell, self.census = groups[self._block_of_cell], self.census.regroup(groups)
         return tally.regroup(groups)
 
-    def split_by_sign(self, beta: Floats, weigh: Callable[[Shard], Found], rules: Rules) -> None:
+    def split_by_sign(self, beta: Floats, working_sums: Callable[[Shard], Found], rules: Rules) -> None:
         """Split each block by the sign of eta, wherever both parts obey the rules (the paper's Remark 3.1)."""
         old_cell, positive = np.divmod(self._halve_cells(beta), 2)
         halves, half_of_cell = np.unique(2 * self._block_of_cell[old_cell] + positive, return_inverse=True)
         self._regroup(half_of_cell)
-        broken = rules.broken(self.census | self.scan(weigh)[0])
+        broken = rules.broken(self.census | self.scan(working_sums)[0])
         whole = np.isin(halves // 2, halves[broken] // 2)
         self._regroup(np.where(whole, halves // 2 * 2, halves)[half_of_cell])
 
     def _halve_cells(self, beta: Floats) -> Ints:
         self._split_beta = beta
-        halve = partial(_halve, self.blueprint, self._shelf, self.blueprint.shifted(beta))
+        halve = partial(_halve, self.design, self._shard_store, self.design.shifted(beta))
         return self._index(list(self._executor.map(halve, self._shards)))
 
     def _regroup(self, group_of_cell: Ints) -> None:
         self._block_of_cell = renumbered(group_of_cell)
-        self.census = self._cells.regroup(self._block_of_cell) | self.scan(partial(_count_cells, self.blueprint))[0]
+        self.census = self._cells.regroup(self._block_of_cell) | self.scan(partial(_count_cells, self.design))[0]
 
 
 def describe_runs(features: Floats, starts: Ints) -> Tally:
@@ -137,12 +137,12 @@ def describe_runs(features: Floats, starts: Ints) -> Tally:
     return Tally({"rows": rows, "features": np.add.reduceat(features, starts, axis=1).T})
 
 
-def _count_cells(blueprint: Blueprint, shard: Shard) -> Found:
+def _count_cells(design: DesignInfo, shard: Shard) -> Found:
     rows = shard.stored.load()
     blocks, local = np.unique(shard.labels, return_inverse=True)
     counts = [np.zeros((len(blocks), 0))]
     lengths = np.diff(shard.starts, append=len(rows))
-    for cells in blueprint.cell_sets:
+    for cells in design.cell_sets:
         if cells.size == 2:  # Adding up is quicker than counting.
             ones = np.bincount(local, np.add.reduceat(cells.classes(rows), shard.starts, dtype=np.int32))
             counts.append(np.column_stack([np.bincount(local, lengths) - ones, ones]))
@@ -152,9 +152,9 @@ def _count_cells(blueprint: Blueprint, shard: Shard) -> Found:
     return blocks, Tally({"cells": np.hstack(counts)}), {}
 
 
-def _halve(blueprint: Blueprint, shelf: Shelf, beta: Floats, shard: Shard) -> tuple[Shard, Tally]:
+def _halve(design: DesignInfo, shard_store: ShardStore, beta: Floats, shard: Shard) -> tuple[Shard, Tally]:
     rows = shard.stored.load()
-    eta = np.concatenate([blueprint.matrix(tile).times(beta) for tile, _, _ in shard.tiles(blueprint.tile_rows)])
+    eta = np.concatenate([design.matrix(tile).times(beta) for tile, _, _ in shard.tiles(design.tile_rows)])
     cells = np.repeat(shard.labels, np.diff(shard.starts, append=len(rows)))
     rows, starts, keys = sort_rows(rows, 2 * cells + (eta > 0))
-    return Shard(shelf.put(rows), starts, keys), describe_runs(blueprint.features(rows), starts)
+    return Shard(shard_store.put(rows), starts, keys), describe_runs(design.features(rows), starts)

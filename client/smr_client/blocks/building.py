@@ -7,21 +7,21 @@ from functools import partial
 import numpy as np
 
 from smr_client.blocks.blocking import Blocks, describe_runs
-from smr_client.blocks.partitions import Cutter, learn_cutter, sample_rows, stays_within_files
+from smr_client.blocks.partitions import Partitioner, learn_partitioner, sample_rows, stays_within_files
 from smr_client.blocks.tally import Tally
-from smr_client.design.blueprint import Blueprint
+from smr_client.design.design_info import DesignInfo
 from smr_client.design.frames import Frame, frame_of
 from smr_client.design.pieces import Piece
 from smr_client.design.rows import Rows
-from smr_client.design.shards import Shard, Shelf, StoredRows, sort_rows
+from smr_client.design.shards import Shard, ShardStore, StoredRows, sort_rows
 from smr_client.disclosure.rules import Rules
 from smr_client.executors import Executor
 from smr_common.arrays import Floats
 from smr_common.choices import Method
-from smr_common.exchange import ResponseSums
-from smr_common.glm import Glm
 from smr_common.limits import LIMITS
+from smr_common.protocol.messages import ResponseSums
 from smr_common.refusals import Code, Refusal
+from smr_common.statistics.glm import Glm
 
 ROUGH_FIT_ROWS = 50_000
 _SAMPLE_CELLS = 2**24
@@ -36,71 +36,78 @@ class Built:
 
 
 def build(
-    blueprint: Blueprint, pieces: Counted, rules: Rules, executor: Executor, shelf: Shelf, cutter: Cutter | None = None
+    design: DesignInfo,
+    pieces: Counted,
+    rules: Rules,
+    executor: Executor,
+    shard_store: ShardStore,
+    partitioner: Partitioner | None = None,
 ) -> Built:
-    """Sort all rows by the given cutter, or else by the partition that the fit names."""
+    """Sort all rows by the given partitioner, or else by the partition that the fit names."""
     pieces = [(piece, kept) for piece, kept in pieces if kept]
-    ((sample, means),) = executor.map(partial(_shelve_sample, blueprint, shelf), [pieces])
-    blueprint.centre_on(means)
+    ((sample, means),) = executor.map(partial(_store_sample, design, shard_store), [pieces])
+    design.centre_on(means)
     scopes: dict[int | None, list[tuple[Piece, int]]] = {}
     for piece, kept in pieces:
-        scopes.setdefault(piece.file if stays_within_files(blueprint.model.fit) else None, []).append((piece, kept))
-    learn = partial(_learn, blueprint, rules, sum(kept for _, kept in pieces))
-    cutters = [cutter] * len(scopes) if cutter else executor.map(learn, scopes.items())
-    tasks = [(piece, own) for own, scope in zip(cutters, scopes.values(), strict=True) for piece, _ in scope]
+        scopes.setdefault(piece.file if stays_within_files(design.model.fit) else None, []).append((piece, kept))
+    learn = partial(_learn, design, rules, sum(kept for _, kept in pieces))
+    partitioners = [partitioner] * len(scopes) if partitioner else executor.map(learn, scopes.items())
+    tasks = [(piece, own) for own, scope in zip(partitioners, scopes.values(), strict=True) for piece, _ in scope]
     built, sums = [], []
     cells = np.zeros(0, dtype=np.uint64)
-    for shard, tally, response in executor.map(partial(_sort_piece, blueprint, shelf), tasks):
+    for shard, tally, response in executor.map(partial(_sort_piece, design, shard_store), tasks):
         built.append((shard, tally))
         sums.append(response)
         cells = np.concatenate([cells, shard.labels.astype(np.uint64)])
         if len(cells) > LIMITS.grid_cells and len(cells := np.unique(cells)) > LIMITS.grid_cells:
             raise Refusal(Code.TOO_MANY_BLOCKS, detail=f"The partition has over {LIMITS.grid_cells:,} cells.")
-    return Built(Blocks(blueprint, built, executor, shelf), sample, blueprint.model.glm.pool(sums))
+    return Built(Blocks(design, built, executor, shard_store), sample, design.model.glm.pool(sums))
 
 
-def _draw(blueprint: Blueprint, pieces: Counted, wanted: int) -> Rows:
+def _draw(design: DesignInfo, pieces: Counted, wanted: int) -> Rows:
     """Return about `wanted` rows, each piece giving its share, or all rows if there are no more."""
-    rng = np.random.default_rng(blueprint.model.fit.seed)
-    wanted = min(wanted, max(10 * blueprint.p, _SAMPLE_CELLS // blueprint.dense_width))
+    rng = np.random.default_rng(design.model.fit.seed)
+    wanted = min(wanted, max(10 * design.p, _SAMPLE_CELLS // design.dense_width))
     share = wanted / sum(kept for _, kept in pieces)
     parts = []
     for piece, kept in pieces:
         chosen = None
         if share < 1:
             chosen = np.sort(rng.choice(piece.rows, max(1, int(share * piece.rows)), replace=False, shuffle=False))
-        parts.append(blueprint.rows(frame_of(blueprint.model, piece, chosen)))
+        parts.append(design.rows(frame_of(design.model, piece, chosen)))
         if not len(parts[-1]):
-            parts[-1] = blueprint.rows(frame_of(blueprint.model, piece))[: max(1, int(share * kept))]
+            parts[-1] = design.rows(frame_of(design.model, piece))[: max(1, int(share * kept))]
     return Rows.join(parts)[:wanted]
 
 
-def _shelve_sample(blueprint: Blueprint, shelf: Shelf, pieces: Counted) -> tuple[StoredRows, Floats]:
-    sample = _draw(blueprint, pieces, ROUGH_FIT_ROWS)
+def _store_sample(design: DesignInfo, shard_store: ShardStore, pieces: Counted) -> tuple[StoredRows, Floats]:
+    sample = _draw(design, pieces, ROUGH_FIT_ROWS)
     with np.errstate(all="ignore"):
         if not all(np.isfinite(np.square(array).sum()) for array in (sample.numbers, sample.y)):
             raise Refusal(Code.NOT_FINITE, detail="A column is too large to be squared. Rescale it.")
-    return shelf.put(sample), sample.numbers.mean(axis=1)
+    return shard_store.put(sample), sample.numbers.mean(axis=1)
 
 
-def _learn(blueprint: Blueprint, rules: Rules, site_rows: int, scope: tuple[int | None, Counted]) -> Cutter:
+def _learn(design: DesignInfo, rules: Rules, site_rows: int, scope: tuple[int | None, Counted]) -> Partitioner:
     file, pieces = scope
-    sample = _draw(blueprint, pieces, sample_rows(blueprint.model.fit))
-    return learn_cutter(blueprint, rules, sample, sum(kept for _, kept in pieces), site_rows, file)
+    sample = _draw(design, pieces, sample_rows(design.model.fit))
+    return learn_partitioner(design, rules, sample, sum(kept for _, kept in pieces), site_rows, file)
 
 
-def _sort_piece(blueprint: Blueprint, shelf: Shelf, task: tuple[Piece, Cutter]) -> tuple[Shard, Tally, ResponseSums]:
-    piece, cutter = task
-    frame = frame_of(blueprint.model, piece)
-    rows = blueprint.rows(frame)
-    features = blueprint.features(rows)
-    keys = cutter.keys(rows, features)
+def _sort_piece(
+    design: DesignInfo, shard_store: ShardStore, task: tuple[Piece, Partitioner]
+) -> tuple[Shard, Tally, ResponseSums]:
+    piece, partitioner = task
+    frame = frame_of(design.model, piece)
+    rows = design.rows(frame)
+    features = design.features(rows)
+    keys = partitioner.keys(rows, features)
     ordered, starts, labels = sort_rows(rows, keys)
-    tally = describe_runs(blueprint.features(ordered), starts)
-    if blueprint.model.fit.method is Method.MIDPOINT:
-        middles = cutter.midpoints(rows, features).take(np.argsort(keys, kind="stable"), axis=1)
+    tally = describe_runs(design.features(ordered), starts)
+    if design.model.fit.method is Method.MIDPOINT:
+        middles = partitioner.midpoints(rows, features).take(np.argsort(keys, kind="stable"), axis=1)
         tally.sums["middles"] = describe_runs(middles, starts).sums["features"]
-    return Shard(shelf.put(ordered), starts, labels), tally, _response_sums(blueprint.model.glm, frame, rows)
+    return Shard(shard_store.put(ordered), starts, labels), tally, _response_sums(design.model.glm, frame, rows)
 
 
 def _response_sums(glm: Glm, frame: Frame, rows: Rows) -> ResponseSums:

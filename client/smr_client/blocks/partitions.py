@@ -9,14 +9,14 @@ from smr_client.blocks.grids import Grid
 from smr_client.blocks.kmeans import SUBSET_ROWS, KMeans
 from smr_client.blocks.neighbours import spread
 from smr_client.blocks.tree import Tree
-from smr_client.design.blueprint import Blueprint
+from smr_client.design.design_info import DesignInfo
 from smr_client.design.hashing import scramble
 from smr_client.design.rows import Rows
 from smr_client.disclosure.rules import Rules
 from smr_common.arrays import Floats, Ints
 from smr_common.choices import PartitionName
-from smr_common.job import Fit
 from smr_common.limits import LIMITS
+from smr_common.protocol.job import Fit
 from smr_common.refusals import Code, Refusal
 
 _TREE_ROWS = 2**13
@@ -34,7 +34,7 @@ class _OneCell:
 
 
 @dataclass(frozen=True)
-class Cutter:
+class Partitioner:
     """The partitions of some rows: one for each --by category, or one under the category 0."""
 
     partitions: dict[int, Partition]
@@ -82,36 +82,36 @@ def sample_rows(fit: Fit) -> int:
     return SUBSET_ROWS if fit.partition is PartitionName.KMEANS else 1
 
 
-def learn_cutter(
-    blueprint: Blueprint, rules: Rules, sample: Rows, rows: int, site_rows: int, file: int | None
-) -> Cutter:
+def learn_partitioner(
+    design: DesignInfo, rules: Rules, sample: Rows, rows: int, site_rows: int, file: int | None
+) -> Partitioner:
     """Learn from a sample of `rows` rows. Each category gets its share of the site's blocks."""
-    fit = blueprint.model.fit
+    fit = design.model.fit
     strata = (
         [(0, sample)] if sample.category is None else [(c, sample.take(m)) for c, m in _categories(sample.category)]
     )
     scale = rows / len(sample)
     partitions = {
-        category: _learn(blueprint, rules, part, scale, max(1, round(fit.blocks * scale * len(part) / site_rows)))
+        category: _learn(design, rules, part, scale, max(1, round(fit.blocks * scale * len(part) / site_rows)))
         for category, part in strata
     }
-    return Cutter(partitions, file)
+    return Partitioner(partitions, file)
 
 
-def _learn(blueprint: Blueprint, rules: Rules, sample: Rows, scale: float, blocks: int) -> Partition:
+def _learn(design: DesignInfo, rules: Rules, sample: Rows, scale: float, blocks: int) -> Partition:
     """Each row of the sample stands for `scale` rows."""
-    fit = blueprint.model.fit
+    fit = design.model.fit
     if fit.partition.is_grid:
         return Grid.learn(sample.numbers, fit.splits, fit.partition is PartitionName.EQUAL_DEPTH)
     if fit.partition is PartitionName.DISTINCT:
         return Grid([], [])
     if fit.partition is PartitionName.FILES:
         return _OneCell()
-    features = blueprint.features(sample)
+    features = design.features(sample)
     if fit.partition is PartitionName.KMEANS:
         return KMeans.learn(features, blocks, spread(features), np.random.default_rng(fit.seed))
     # A sample cannot tell whether a cell is small; merging sees to that once all rows are counted.
-    classes = [cells.classes(sample) for cells in blueprint.cell_sets] if scale == 1 else []
+    classes = [cells.classes(sample) for cells in design.cell_sets] if scale == 1 else []
 
     def allowed(rows: Ints) -> bool:
         counts = (np.bincount(codes.take(rows)).astype(np.float64) for codes in classes)

@@ -8,7 +8,7 @@ from smr_client.reading import cells
 from smr_client.reading.conversion import convert
 from smr_client.reading.raw_columns import codes_of, is_text
 from smr_client.reading.reports import ColumnReport
-from smr_common.columns import Kind, column_key
+from smr_common.formula.columns import Kind, column_key
 from smr_common.formula.values import Numbers
 
 _TILE = 2**14

@@ -14,10 +14,10 @@ from pathlib import Path
 import pyarrow as pa
 from pydantic import BaseModel, ValidationError
 
+from smr_client.cache.arrow_files import CachedPiece, write_piece
 from smr_client.cache.disk import bytes_under, over_bound, writing_to
-from smr_client.cache.pieces import CachedPiece, write_piece
-from smr_client.cache.shelf import FileShelf
-from smr_client.design.shards import MemoryShelf, Shelf
+from smr_client.cache.shard_files import FileShardStore
+from smr_client.design.shards import MemoryShardStore, ShardStore
 from smr_client.executors import Executor
 from smr_client.reading.catalogue import SiteCatalogue
 from smr_client.reading.files import read_file
@@ -62,7 +62,7 @@ class Cache:
         self._executor = executor
         self._memory = memory
         self._in_memory: dict[str, int] = {}
-        self._shelving = threading.Lock()
+        self._reserving = threading.Lock()
         self._reading = threading.Lock()
         self._reading_now: list[tuple[Path, int]] = []
         shutil.rmtree(self._root / "jobs", ignore_errors=True)
@@ -107,19 +107,19 @@ class Cache:
             total += size
         return done / total if total else 1.0
 
-    def shelf(self, job: str, size: int) -> Shelf:
-        """Return an empty shelf, if `size` more bytes fit."""
+    def shard_store(self, job: str, size: int) -> ShardStore:
+        """Return an empty shard_store, if `size` more bytes fit."""
         self.forget(job)
-        with self._shelving:
+        with self._reserving:
             if sum(self._in_memory.values()) + size <= self._memory:
                 self._in_memory[job] = size
-                return MemoryShelf()
+                return MemoryShardStore()
         if bytes_under(self._root) + size > self._bound:
             raise over_bound()
-        return FileShelf(self._folder("jobs", job))
+        return FileShardStore(self._folder("jobs", job))
 
     def forget(self, job: str) -> None:
-        with self._shelving:
+        with self._reserving:
             self._in_memory.pop(job, None)
         shutil.rmtree(self._root / "jobs" / job, ignore_errors=True)
 

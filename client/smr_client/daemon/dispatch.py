@@ -4,42 +4,42 @@ import threading
 from dataclasses import dataclass, field
 from queue import SimpleQueue
 
-from smr_client.daemon.desk import Desk
 from smr_client.daemon.link import Link
+from smr_client.daemon.worker import JobWorker
 from smr_client.disclosure import holds
 from smr_client.disclosure.gate import Gate
-from smr_client.workspace import Premises
-from smr_common.database import Database
+from smr_client.workspace import Dataset
 from smr_common.errors import SmrError
 from smr_common.generated import service_pb2 as pb
+from smr_common.identity.transport import backoff
 from smr_common.limits import LIMITS
-from smr_common.logs import log
-from smr_common.transport import backoff
-from smr_common.wire.envelopes import Envelope
-from smr_common.wire.jobs import job_id
-from smr_common.wire.requests import SignedRequest
+from smr_common.protocol.wire.envelopes import Envelope
+from smr_common.protocol.wire.jobs import job_id
+from smr_common.protocol.wire.requests import SignedRequest
+from smr_common.runtime.database import Database
+from smr_common.runtime.logs import log
 
 _COMPUTING_AT_ONCE = 2  # So that a short job can pass a long one, while memory stays bounded.
 
 
 @dataclass
 class _Job:
-    desk: Desk
+    worker: JobWorker
     requests: SimpleQueue[SignedRequest | None] = field(default_factory=SimpleQueue)
     unanswered: set[bytes] = field(default_factory=set)
     notice: Envelope | None = None
 
 
 class Dispatcher:
-    def __init__(self, site: str, premises: Premises, gate: Gate, state: Database, link: Link) -> None:
-        self._site, self._premises, self._gate, self._state, self._link = site, premises, gate, state, link
+    def __init__(self, site: str, dataset: Dataset, gate: Gate, state: Database, link: Link) -> None:
+        self._site, self._dataset, self._gate, self._state, self._link = site, dataset, gate, state, link
         self._turns = threading.Semaphore(_COMPUTING_AT_ONCE)
         self._jobs: dict[str, _Job] = {}
 
     def hear(self, news: pb.ListenResponse) -> None:
         for name in self._jobs.keys() - set(news.open_jobs):
             job = self._jobs.pop(name)
-            job.desk.closed.set()
+            job.worker.closed.set()
             job.requests.put(None)
         holds.withdraw_all_but(self._state, news.open_jobs)
         if not news.HasField("request"):
@@ -53,15 +53,15 @@ class Dispatcher:
             return
         name = job_id(request.job)
         if name not in self._jobs and len(self._jobs) < LIMITS.open_jobs:
-            self._jobs[name] = _Job(Desk(name, self._site, self._premises, self._gate, self._state, self._turns))
+            self._jobs[name] = _Job(JobWorker(name, self._site, self._dataset, self._gate, self._state, self._turns))
             threading.Thread(target=self._serve, args=(name, self._jobs[name]), daemon=True).start()
         if name in self._jobs:
             self._queue(self._jobs[name], request)
 
     def close(self) -> None:
         for name, job in list(self._jobs.items()):
-            job.desk.closed.set()
-            self._premises.cache.forget(name)
+            job.worker.closed.set()
+            self._dataset.cache.forget(name)
 
     def _queue(self, job: _Job, request: SignedRequest) -> None:
         if request.hash not in job.unanswered:
@@ -78,16 +78,16 @@ class Dispatcher:
         while request := job.requests.get():
             for pause in backoff(30.0):
                 try:
-                    if reply := job.desk.answer(request, notify):
-                        self._link.deliver(reply, job.desk.closed)
+                    if reply := job.worker.answer(request, notify):
+                        self._link.deliver(reply, job.worker.closed)
                         log("answered", job=name, step=request.step, bytes=reply.ByteSize())
                 except (SmrError, holds.Held) as error:
                     # What cannot be logged is not sent. A full disk may clear, and a changed policy is read anew.
                     log("not-answered", "error", job=name, step=request.step, detail=str(error))
                     rejected = isinstance(error, SmrError) and error.code in ("rejected", "limit")
-                    if not rejected and not job.desk.closed.wait(pause):
+                    if not rejected and not job.worker.closed.wait(pause):
                         continue
                 break
             job.notice = None
             job.unanswered.discard(request.hash)
-        self._premises.cache.forget(name)
+        self._dataset.cache.forget(name)

@@ -10,10 +10,10 @@ import grpc
 from smr_common.errors import SmrError
 from smr_common.generated import service_pb2 as pb
 from smr_common.generated.service_pb2_grpc import SiteServiceStub
-from smr_common.logs import log
-from smr_common.membership import Member
-from smr_common.transport import CALL_SECONDS, METADATA, backoff, may_pass
-from smr_common.wire.envelopes import Envelope
+from smr_common.identity.membership import Member
+from smr_common.identity.transport import CALL_SECONDS, METADATA, backoff, may_pass
+from smr_common.protocol.wire.envelopes import Envelope
+from smr_common.runtime.logs import log
 
 _LONGEST_PAUSE = 10.0
 _SUBMIT_SECONDS = 1_800  # A large reply on a slow line. Keepalive notices a dead one much sooner.

@@ -16,10 +16,10 @@ from smr_client.disclosure.state import open_state
 from smr_client.enrolment import ensure_joined, load_site
 from smr_client.executors import LocalThreads, prepare_process
 from smr_client.reading.folder import list_folder
-from smr_client.workspace import Premises
+from smr_client.workspace import Dataset
 from smr_common.errors import SmrError
-from smr_common.logs import log
-from smr_common.processes import claim, watch_lifeline
+from smr_common.runtime.logs import log
+from smr_common.runtime.processes import claim, watch_lifeline
 
 _SHARDS_IN_MEMORY = 400 * 2**20
 
@@ -34,11 +34,11 @@ def run_daemon(home: Path, data: Path, cache_bytes: int, dask: str | None, invit
     gc.freeze()  # Otherwise each full collection walks all that was imported, and holds up a job for 0.1 s.
     state = open_state(home)
     executor = DaskExecutor(dask) if dask else LocalThreads()
-    premises = Premises(
+    dataset = Dataset(
         data.resolve(), Cache(home / "cache", cache_bytes, executor, 0 if dask else _SHARDS_IN_MEMORY), executor
     )
     link = Link(member)
-    dispatcher = Dispatcher(member.identity.name, premises, Gate(home, member, state), state, link)
+    dispatcher = Dispatcher(member.identity.name, dataset, Gate(home, member, state), state, link)
     log("started", site=member.identity.name, files=len(folder.files), passed_over=folder.passed_over)
 
     def stop() -> None:
@@ -49,16 +49,16 @@ def run_daemon(home: Path, data: Path, cache_bytes: int, dask: str | None, invit
 
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: threading.Thread(target=stop).start())
-    threading.Thread(target=_read_ahead, args=(premises,), daemon=True).start()
+    threading.Thread(target=_read_ahead, args=(dataset,), daemon=True).start()
     try:
         link.listen(dispatcher.hear)
     finally:
         dispatcher.close()
 
 
-def _read_ahead(premises: Premises) -> None:
+def _read_ahead(dataset: Dataset) -> None:
     """Parse the files now, so that the first job need not wait, and the operator hears of a fault at once."""
     try:
-        log("files-read", files=len(premises.snapshot().versions))
+        log("files-read", files=len(dataset.snapshot().versions))
     except (SmrError, OSError) as error:
         log("files-unread", "warning", detail=str(error))

@@ -7,14 +7,14 @@ import numpy as np
 
 from smr_client.design.pieces import Piece
 from smr_common.arrays import Bools, Floats, Ints
-from smr_common.columns import Kind
+from smr_common.formula.columns import Kind
 from smr_common.formula.evaluation import Evaluator
 from smr_common.formula.spelling import spell
 from smr_common.formula.tree import Expr
 from smr_common.formula.values import Factor, Numbers, Values, as_factor, in_any_column
-from smr_common.glm import Glm
-from smr_common.job import Fit
+from smr_common.protocol.job import Fit
 from smr_common.refusals import Code, Refusal
+from smr_common.statistics.glm import Glm
 
 
 @dataclass(frozen=True)

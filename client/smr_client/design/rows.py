@@ -12,8 +12,8 @@ from smr_common.arrays import Floats, Ints
 class Rows:
     """The last axis of every array runs over rows."""
 
-    numbers: Floats  # (the blueprint's numbers, rows)
-    codes: Ints  # (the blueprint's factors, rows)
+    numbers: Floats  # (the design's numbers, rows)
+    codes: Ints  # (the design's factors, rows)
     y: Floats
     weight: Floats | None = None
     category: Ints | None = None  # A hash of the --by columns; kept only until the rows are partitioned.

@@ -16,7 +16,7 @@ class StoredRows(Protocol):
     def load(self) -> Rows: ...
 
 
-class Shelf(Protocol):
+class ShardStore(Protocol):
     """Where a job keeps its rows between rounds."""
 
     def put(self, rows: Rows) -> StoredRows: ...
@@ -30,7 +30,7 @@ class _InMemory:
         return self.rows
 
 
-class MemoryShelf:
+class MemoryShardStore:
     def put(self, rows: Rows) -> StoredRows:
         return _InMemory(rows)
 

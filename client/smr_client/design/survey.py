@@ -7,10 +7,10 @@ from functools import reduce
 import numpy as np
 
 from smr_client.design.frames import Frame, Model
-from smr_common.columns import Kind
-from smr_common.exchange import Description, Variable
+from smr_common.formula.columns import Kind
 from smr_common.formula.spelling import spell
 from smr_common.formula.values import Factor, Values
+from smr_common.protocol.messages import Description, Variable
 from smr_common.refusals import Code, Refusal
 
 _GLIMPSE = 64

@@ -9,15 +9,15 @@ from smr_client.disclosure.holds import Held, require_approval
 from smr_client.disclosure.policy import Policy
 from smr_client.disclosure.rules import Rules
 from smr_common.choices import Method
-from smr_common.database import Database
 from smr_common.errors import SmrError
-from smr_common.exchange import Describe, Represent, Total
-from smr_common.job import Fit
-from smr_common.membership import Identity
+from smr_common.identity.membership import Identity
+from smr_common.protocol.job import Fit
+from smr_common.protocol.messages import Describe, Represent, Total
+from smr_common.protocol.wire.envelopes import key_fingerprint
+from smr_common.protocol.wire.jobs import SignedJob, open_job
+from smr_common.protocol.wire.requests import SignedRequest
 from smr_common.refusals import Code, Hold, Refusal
-from smr_common.wire.envelopes import key_fingerprint
-from smr_common.wire.jobs import SignedJob, open_job
-from smr_common.wire.requests import SignedRequest
+from smr_common.runtime.database import Database
 
 _DAY = 86_400
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from smr_common.database import Database
 from smr_common.errors import SmrError
+from smr_common.runtime.database import Database
 
 _PAGE = 200
 

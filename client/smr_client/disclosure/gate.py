@@ -24,18 +24,18 @@ from smr_client.disclosure import admission, audit, ledger
 from smr_client.disclosure.admission import Permit
 from smr_client.disclosure.policy import FILE_NAME, load_policy
 from smr_client.disclosure.rules import Grounds, Rules
-from smr_common.columns import Kind, column_key
-from smr_common.database import Database
 from smr_common.errors import SmrError
-from smr_common.exchange import Answer, Catalogue, Describe, Notice, Reply, Represent, Summary, Totals
+from smr_common.formula.columns import Kind, column_key
+from smr_common.identity.membership import Member
+from smr_common.identity.signing_keys import ensure_signing_key, load_signing_key
 from smr_common.limits import LIMITS
-from smr_common.membership import Member
+from smr_common.protocol.messages import Answer, Catalogue, Describe, Notice, Reply, Represent, Summary, Totals
+from smr_common.protocol.wire.envelopes import Envelope, seal
+from smr_common.protocol.wire.jobs import job_id, open_job
+from smr_common.protocol.wire.replies import encode_reply
+from smr_common.protocol.wire.requests import SignedRequest, open_request
 from smr_common.refusals import Code, Refusal
-from smr_common.signing_keys import ensure_signing_key, load_signing_key
-from smr_common.wire.envelopes import Envelope, seal
-from smr_common.wire.jobs import job_id, open_job
-from smr_common.wire.replies import encode_reply
-from smr_common.wire.requests import SignedRequest, open_request
+from smr_common.runtime.database import Database
 
 
 def public_key(folder: Path, *, create: bool = False) -> bytes:

@@ -5,10 +5,10 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 from smr_client.disclosure import audit
-from smr_common.database import Database
 from smr_common.errors import SmrError
+from smr_common.protocol.wire.jobs import SignedJob
 from smr_common.refusals import Code, Hold, Refusal
-from smr_common.wire.jobs import SignedJob
+from smr_common.runtime.database import Database
 
 
 class Held(Exception):

@@ -7,8 +7,8 @@ import numpy as np
 
 from smr_client.disclosure.holds import Held, require_approval
 from smr_client.disclosure.sketches import Sketch, distances, sketches_from
-from smr_common.database import Database
 from smr_common.refusals import Hold
+from smr_common.runtime.database import Database
 
 
 @dataclass(frozen=True)

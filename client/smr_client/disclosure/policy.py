@@ -10,11 +10,11 @@ from pydantic import Field
 
 from smr_client.disclosure.rules import Rules
 from smr_common.choices import Method
-from smr_common.columns import column_key
 from smr_common.errors import SmrError
+from smr_common.formula.columns import column_key
 from smr_common.limits import LIMITS
 from smr_common.refusals import Code, Refusal
-from smr_common.settings import FormatVersion, Settings, load_settings
+from smr_common.runtime.settings import FormatVersion, Settings, load_settings
 
 FILE_NAME = "policy.yaml"
 

@@ -11,7 +11,7 @@ import numpy as np
 from smr_client.blocks.tally import Tally
 from smr_client.design.survey import Survey
 from smr_common.arrays import Bools, Floats
-from smr_common.columns import Kind
+from smr_common.formula.columns import Kind
 from smr_common.limits import LIMITS
 from smr_common.refusals import Code, Refusal
 

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 from smr_client.blocks.blocking import BlockMemory
-from smr_common.database import Database
+from smr_common.runtime.database import Database
 
 FILE_NAME = "site.db"
 _MIGRATIONS = [

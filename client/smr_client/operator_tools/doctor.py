@@ -22,10 +22,10 @@ from smr_client.disclosure.state import open_state
 from smr_client.enrolment import load_site
 from smr_client.operator_tools.inspection import inspect_folder
 from smr_common.errors import SmrError
-from smr_common.membership import Member
-from smr_common.tls_keys import public_tls_key
-from smr_common.transport import DIRECT
-from smr_common.wire.envelopes import key_fingerprint
+from smr_common.identity.membership import Member
+from smr_common.identity.tls_keys import public_tls_key
+from smr_common.identity.transport import DIRECT
+from smr_common.protocol.wire.envelopes import key_fingerprint
 
 _SECONDS = 10
 _CLOCK_SECONDS = 3_600

@@ -8,9 +8,9 @@ from typing import Any
 from smr_client.reading.catalogue import SiteCatalogue
 from smr_client.reading.files import read_file
 from smr_client.reading.folder import list_folder
-from smr_common.columns import Kind
-from smr_common.display import printable, table
+from smr_common.formula.columns import Kind
 from smr_common.refusals import Refusal
+from smr_common.runtime.display import printable, table
 
 _SHOWN_LEVELS = 6
 

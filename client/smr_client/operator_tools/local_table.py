@@ -13,7 +13,7 @@ from smr_client.reading.conversion import convert
 from smr_client.reading.dataset_file import load_dataset_settings
 from smr_client.reading.files import read_file
 from smr_client.reading.folder import DataFile, Folder
-from smr_common.columns import Kind
+from smr_common.formula.columns import Kind
 from smr_common.formula.values import Factor, Values
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from smr_client.blocks.neighbours import nearest
 from smr_client.cache.store import Cache
-from smr_client.design.blueprint import Blueprint
+from smr_client.design.design_info import DesignInfo
 from smr_client.design.frames import Model
 from smr_client.design.shards import Shard
 from smr_client.disclosure.admission import check_fit
@@ -19,15 +19,15 @@ from smr_client.disclosure.policy import FILE_NAME, Policy, load_policy
 from smr_client.enrolment import load_site
 from smr_client.executors import LocalThreads, prepare_process
 from smr_client.representatives.reduction import Reduction
-from smr_client.workspace import Premises, Workspace
-from smr_common.agreement import agree
+from smr_client.workspace import Dataset, Workspace
 from smr_common.arrays import Floats
-from smr_common.display import printable, table
 from smr_common.errors import SmrError
-from smr_common.exchange import SITE_WIDE, Description, Representatives
-from smr_common.files import make_private_folder
-from smr_common.job import Fit
+from smr_common.protocol.agreement import agree
+from smr_common.protocol.job import Fit
+from smr_common.protocol.messages import SITE_WIDE, Description, Representatives
 from smr_common.refusals import Code, Refusal
+from smr_common.runtime.display import printable, table
+from smr_common.runtime.files import make_private_folder
 
 _ELSEWHERE = "~other sites"
 
@@ -49,10 +49,10 @@ def preview(data: Path, site: str, fit: Fit, policy: Policy, scratch: Path | Non
     prepare_process()
     rules, executor = policy.rules.tightened(fit.min_block_rows), LocalThreads()
     with tempfile.TemporaryDirectory(prefix="preview-", dir=scratch) as folder:
-        premises = Premises(data, Cache(Path(folder), 2**62, executor), executor)
-        snapshot = premises.snapshot()
+        dataset = Dataset(data, Cache(Path(folder), 2**62, executor), executor)
+        snapshot = dataset.snapshot()
         try:
-            workspace = Workspace(premises, snapshot, "preview", Model(fit, site), rules)
+            workspace = Workspace(dataset, snapshot, "preview", Model(fit, site), rules)
         except Refusal as refusal:
             if refusal.reason is Code.UNKNOWN_COLUMN:
                 raise Refusal(refusal.reason, refusal.column, "`smr-client inspect` lists the columns.") from None
@@ -64,7 +64,7 @@ def preview(data: Path, site: str, fit: Fit, policy: Policy, scratch: Path | Non
         review(rules, summary, grounds)
         sent = summary.representatives
         distances = _distances(reduction, sent)
-    names = reduction.blocks.blueprint.layout.names
+    names = reduction.blocks.design.layout.names
     columns = (sent.block, sent.records, sent.weight, sent.y, sent.offset, sent.x, distances)
     return {
         "model": fit.describe(),
@@ -101,23 +101,23 @@ def _among_others(description: Description) -> Description:
 
 def _distances(reduction: Reduction, sent: Representatives) -> Floats:
     """Return each point's distance to the nearest row, over the design columns that vary, in standard deviations."""
-    blueprint, shards, executor = reduction.blocks.blueprint, reduction.blocks.shards, LocalThreads()
-    moments = sum(executor.map(partial(_moments, blueprint), shards), np.zeros(1)) / sent.records_in_blocks().sum()
+    design, shards, executor = reduction.blocks.design, reduction.blocks.shards, LocalThreads()
+    moments = sum(executor.map(partial(_moments, design), shards), np.zeros(1)) / sent.records_in_blocks().sum()
     variance = moments[1] - moments[0] ** 2
     scale = np.where(variance > 1e-12 * moments[1], np.sqrt(np.abs(variance)), np.inf)
-    points = (sent.x - blueprint.shift[:-1]) / scale
-    return np.asarray(np.min(list(executor.map(partial(_nearest_rows, blueprint, scale, points), shards)), axis=0))
+    points = (sent.x - design.shift[:-1]) / scale
+    return np.asarray(np.min(list(executor.map(partial(_nearest_rows, design, scale, points), shards)), axis=0))
 
 
-def _moments(blueprint: Blueprint, shard: Shard) -> Floats:
-    tiles = (blueprint.matrix(rows).dense_rows()[:, :-1] for rows, _, _ in shard.tiles(blueprint.tile_rows))
+def _moments(design: DesignInfo, shard: Shard) -> Floats:
+    tiles = (design.matrix(rows).dense_rows()[:, :-1] for rows, _, _ in shard.tiles(design.tile_rows))
     return sum((np.array([x.sum(axis=0), np.square(x).sum(axis=0)]) for x in tiles), np.zeros(1))
 
 
-def _nearest_rows(blueprint: Blueprint, scale: Floats, points: Floats, shard: Shard) -> Floats:
+def _nearest_rows(design: DesignInfo, scale: Floats, points: Floats, shard: Shard) -> Floats:
     least = np.full(len(points), np.inf)
-    for rows, _, _ in shard.tiles(blueprint.tile_rows):
-        x = blueprint.matrix(rows).dense_rows()[:, :-1] / scale
+    for rows, _, _ in shard.tiles(design.tile_rows):
+        x = design.matrix(rows).dense_rows()[:, :-1] / scale
         least = np.minimum(least, np.linalg.norm(points - x[nearest(points, x, precise=True)], axis=1))
     return least
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from smr_client.reading.files import locate
 from smr_client.reading.folder import Folder
 from smr_client.reading.reports import ColumnReport, FileReport
-from smr_common.columns import Kind, column_key, matching_columns
-from smr_common.labels import are_spellings_of_truth, look_alikes, truth_of
+from smr_common.formula.columns import Kind, column_key, matching_columns
+from smr_common.formula.labels import are_spellings_of_truth, look_alikes, truth_of
 from smr_common.refusals import Code, Refusal
 
 

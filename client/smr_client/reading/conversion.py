@@ -9,9 +9,9 @@ from smr_client.reading.dates import read_dates
 from smr_client.reading.raw_columns import codes_of, encoded, is_text
 from smr_client.reading.reports import ColumnReport
 from smr_common.arrays import Floats
-from smr_common.columns import Kind
+from smr_common.formula.columns import Kind
+from smr_common.formula.labels import text_label, truth_of
 from smr_common.formula.values import Factor, Numbers, Values, as_factor
-from smr_common.labels import text_label, truth_of
 
 
 def nothing(rows: int, kind: Kind) -> Values:

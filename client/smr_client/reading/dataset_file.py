@@ -7,10 +7,10 @@ from typing import Literal
 
 from pydantic import Field, field_validator
 
-from smr_common.columns import column_key
 from smr_common.errors import SmrError
+from smr_common.formula.columns import column_key
 from smr_common.refusals import Code, Refusal
-from smr_common.settings import FormatVersion, Settings, load_settings
+from smr_common.runtime.settings import FormatVersion, Settings, load_settings
 
 FILE_NAME = "dataset.yaml"
 

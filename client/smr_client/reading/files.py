@@ -21,7 +21,7 @@ from smr_client.reading.source import BATCH_ROWS, Source
 from smr_client.reading.statistics_files import open_statistics
 from smr_client.reading.verdicts import SeenColumn, decide
 from smr_client.reading.workbooks import open_workbook
-from smr_common.columns import matching_columns
+from smr_common.formula.columns import matching_columns
 from smr_common.refusals import Code, Refusal
 
 Kept = TypeVar("Kept")

@@ -7,7 +7,7 @@ import pyarrow.compute as pc
 from smr_client.reading import cells
 from smr_client.reading.dataset_file import ColumnSettings
 from smr_common.arrays import Ints
-from smr_common.labels import number_label, text_label
+from smr_common.formula.labels import number_label, text_label
 
 PROBE = 64
 

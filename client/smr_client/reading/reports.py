@@ -2,7 +2,7 @@
 
 from pydantic import BaseModel
 
-from smr_common.columns import Kind
+from smr_common.formula.columns import Kind
 from smr_common.refusals import Code, Refusal
 
 

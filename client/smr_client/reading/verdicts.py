@@ -13,8 +13,8 @@ from smr_client.reading.evidence import Evidence, Example
 from smr_client.reading.folder import DataFile
 from smr_client.reading.reports import ColumnReport, Problem
 from smr_client.reading.source import Source
-from smr_common.columns import Kind
-from smr_common.labels import text_label, truth_of
+from smr_common.formula.columns import Kind
+from smr_common.formula.labels import text_label, truth_of
 from smr_common.refusals import Code
 
 _FEW_NUMBERS = 12

@@ -7,43 +7,43 @@ from functools import partial
 import numpy as np
 
 from smr_client.blocks.tally import Tally
-from smr_client.design.blueprint import Blueprint
+from smr_client.design.design_info import DesignInfo
 from smr_client.design.rows import Rows
 from smr_client.design.shards import Shard
 from smr_client.executors import Executor
 from smr_common.arrays import Floats, Ints
-from smr_common.exchange import Representatives
+from smr_common.protocol.messages import Representatives
 
 _MEDIAN_ROWS = 2**20
 
 
-def mean_representatives(blueprint: Blueprint, numbers: Ints, tally: Tally) -> Representatives:
+def mean_representatives(design: DesignInfo, numbers: Ints, tally: Tally) -> Representatives:
     weight = tally.sums["prior"]
-    points = blueprint.unshifted(tally.sums["prior x"] / weight[:, None])
+    points = design.unshifted(tally.sums["prior x"] / weight[:, None])
     records = tally.sums["rows"].astype(np.int64)
     return Representatives(numbers, records, weight, tally.sums["prior y"] / weight, points[:, -1], points[:, :-1])
 
 
-def midpoint_representatives(blueprint: Blueprint, numbers: Ints, tally: Tally) -> Representatives:
+def midpoint_representatives(design: DesignInfo, numbers: Ints, tally: Tally) -> Representatives:
     """A merged block gets the mean of its cells' mid-points. Columns of factors have none, and keep their means."""
-    means = mean_representatives(blueprint, numbers, tally)
+    means = mean_representatives(design, numbers, tally)
     points = np.column_stack([means.x, means.offset])
-    columns = blueprint.plain_columns
+    columns = design.plain_columns
     points[:, columns] = tally.sums["middles"][:, : len(columns)] / tally.sums["rows"][:, None]
     return replace(means, x=points[:, :-1], offset=points[:, -1])
 
 
 def median_representatives(
-    blueprint: Blueprint, numbers: Ints, tally: Tally, shards: Sequence[Shard], executor: Executor
+    design: DesignInfo, numbers: Ints, tally: Tally, shards: Sequence[Shard], executor: Executor
 ) -> Representatives:
     # A block's rows are spread over the shards, so each task gathers some blocks from all of them.
     batches = np.cumsum(tally.sums["rows"]) // _MEDIAN_ROWS
     spans = np.split(np.arange(len(tally)), np.flatnonzero(np.diff(batches)) + 1)
-    points = np.vstack(list(executor.map(partial(_medians, blueprint, shards), spans)))
-    return replace(mean_representatives(blueprint, numbers, tally), x=points[:, :-1], offset=points[:, -1])
+    points = np.vstack(list(executor.map(partial(_medians, design, shards), spans)))
+    return replace(mean_representatives(design, numbers, tally), x=points[:, :-1], offset=points[:, -1])
 
 
-def _medians(blueprint: Blueprint, shards: Sequence[Shard], blocks: Ints) -> Floats:
+def _medians(design: DesignInfo, shards: Sequence[Shard], blocks: Ints) -> Floats:
     parts, owners = [], []
     for shard in shards:
         rows = shard.stored.load()
@@ -51,7 +51,7 @@ def _medians(blueprint: Blueprint, shards: Sequence[Shard], blocks: Ints) -> Flo
         chosen = np.flatnonzero((labels >= blocks[0]) & (labels <= blocks[-1]))
         parts.append(rows.take(chosen))
         owners.append(labels[chosen] - blocks[0])
-    matrix, owner = blueprint.matrix(Rows.join(parts)), np.concatenate(owners)
+    matrix, owner = design.matrix(Rows.join(parts)), np.concatenate(owners)
     sizes = np.bincount(owner)
     firsts = np.cumsum(sizes) - sizes
     medians = np.empty((len(blocks), matrix.width))
@@ -59,4 +59,4 @@ def _medians(blueprint: Blueprint, shards: Sequence[Shard], blocks: Ints) -> Flo
         column = matrix.column(index)
         ordered = column[np.lexsort((column, owner))]
         medians[:, index] = (ordered[firsts + (sizes - 1) // 2] + ordered[firsts + sizes // 2]) / 2
-    return blueprint.unshifted(medians)
+    return design.unshifted(medians)

@@ -3,32 +3,32 @@
 import numpy as np
 
 from smr_client.blocks.tally import Tally
-from smr_client.design.blueprint import Blueprint
+from smr_client.design.design_info import DesignInfo
 from smr_common.arrays import Floats, Ints
-from smr_common.exchange import SITE_WIDE, Representatives
-from smr_common.glm import Glm
-from smr_common.scoring import spectrum
+from smr_common.protocol.messages import SITE_WIDE, Representatives
+from smr_common.statistics.glm import Glm
+from smr_common.statistics.scoring import spectrum
 
 _HEAVY = 100.0  # Site-wide points are heavy and short, so that they act as a quadratic does.
 _LEAST_SPREAD = 1e-10  # Keeps c from being rounding error over rounding error. The score is exact for any s.
 
 
 def exact_representatives(
-    blueprint: Blueprint, beta: Floats, numbers: Ints, tally: Tally, site: dict[str, Floats]
+    design: DesignInfo, beta: Floats, numbers: Ints, tally: Tally, site: dict[str, Floats]
 ) -> Representatives:
-    glm, sums = blueprint.model.glm, tally.sums
+    glm, sums = design.model.glm, tally.sums
     weight, records = sums["w"], sums["rows"].astype(np.int64)
     m = sums["w x"] / weight[:, None]
     e = sums["r"] / weight
     square = sums["pearson"] / weight
     s = np.sqrt(np.maximum(square - e * e, 0.0) + _LEAST_SPREAD * square)
     c = (sums["r x"] - e[:, None] * sums["w x"]) / (weight * np.where(s > 0, s, np.inf))[:, None]
-    if blueprint.layout.intercept:
+    if design.layout.intercept:
         m[:, 0], c[:, 0] = 1.0, 0.0
 
-    pairs = blueprint.unshifted(np.stack([m + c, m - c], axis=1).reshape(-1, m.shape[1]))
+    pairs = design.unshifted(np.stack([m + c, m - c], axis=1).reshape(-1, m.shape[1]))
     x, offset = pairs[:, :-1], pairs[:, -1]
-    eta, centre = x @ beta + offset, m @ blueprint.shifted(beta)
+    eta, centre = x @ beta + offset, m @ design.shifted(beta)
     # A point can land where the link gives no valid mean. Its offset then puts it at the block's centre.
     with np.errstate(all="ignore"):
         stray = ~glm.valid(glm.mean(eta + 0.1 * (eta - centre.repeat(2)))[0])
@@ -40,7 +40,7 @@ def exact_representatives(
     information = site["information"][:-1, :-1]
     m, c = m[:, :-1], c[:, :-1]
     rest = information - (m.T * weight) @ m - (c.T * weight) @ c
-    if blueprint.layout.intercept:
+    if design.layout.intercept:
         rest[0, :] = rest[:, 0] = 0.0
     heavy = _HEAVY * weight.sum()
     x = _roots(rest, np.diag(information)) / np.sqrt(heavy)
@@ -50,7 +50,7 @@ def exact_representatives(
 
     if "meat" in site:
         roots = _roots(site["meat"][:-1, :-1], None)
-        x = blueprint.unshifted(np.pad(roots, ((0, 0), (0, 1))))[:, :-1]
+        x = design.unshifted(np.pad(roots, ((0, 0), (0, 1))))[:, :-1]
         zeros = np.zeros(len(x))
         parts.append(
             Representatives(np.full(len(x), SITE_WIDE), np.full(len(x), records.sum()), zeros, zeros, zeros, x)

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smr_client.design.blueprint import Blueprint
+from smr_client.design.design_info import DesignInfo
 from smr_client.design.matrix import Matrix
 from smr_client.design.shards import StoredRows
 from smr_common.arrays import Floats
-from smr_common.scoring import fisher_scoring, flat_start
+from smr_common.statistics.scoring import fisher_scoring, flat_start
 
 
 @dataclass(frozen=True)
@@ -25,19 +25,19 @@ class _WithoutOffset:
         return self.matrix.gram(w)[:-1, :-1]
 
 
-def rough_fits(blueprint: Blueprint, sample: StoredRows) -> list[Floats]:
+def rough_fits(design: DesignInfo, sample: StoredRows) -> list[Floats]:
     """Return betas to try in turn: the fit to the sample, then ever flatter ones."""
-    rows, glm = sample.load(), blueprint.model.glm
-    design = _WithoutOffset(blueprint.matrix(rows))
-    y, prior, offset = rows.y, rows.prior, blueprint.offset(rows)
+    rows, glm = sample.load(), design.model.glm
+    matrix = _WithoutOffset(design.matrix(rows))
+    y, prior, offset = rows.y, rows.prior, design.offset(rows)
     mean = float(y @ prior / prior.sum())
     if glm.family.admits(np.array([glm.family.low]))[0] and np.isfinite(glm.family.low):
         # Counts and proportions shrink a little towards their mean, so that separation cannot bite.
         mean += (0.5 - mean) / (len(y) + 1)
-        y = y + (mean - y) * min(0.5, 0.1 * blueprint.p / len(y))
-    flat = flat_start(design, prior, offset, glm.link(mean))
-    fitted, _ = fisher_scoring(glm, design, y, prior, offset, flat, tolerance=0.02, iterations=25)
+        y = y + (mean - y) * min(0.5, 0.1 * design.p / len(y))
+    flat = flat_start(matrix, prior, offset, glm.link(mean))
+    fitted, _ = fisher_scoring(glm, matrix, y, prior, offset, flat, tolerance=0.02, iterations=25)
     guesses = [flat + share * (fitted - flat) for share in (1.0, 0.8, 0.5, 0.0)]
     for beta in guesses:
-        beta[0] -= blueprint.shift[:-1] @ beta
+        beta[0] -= design.shift[:-1] @ beta
     return guesses

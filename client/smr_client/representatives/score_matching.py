@@ -5,25 +5,25 @@ from collections.abc import Callable
 import numpy as np
 
 from smr_client.blocks.tally import Tally
-from smr_client.design.blueprint import Blueprint
+from smr_client.design.design_info import DesignInfo
 from smr_client.representatives.centres import mean_representatives
 from smr_common.arrays import Floats, Ints
-from smr_common.exchange import Representatives
+from smr_common.protocol.messages import Representatives
 
 # Fine at first, to tell roots apart. After the last, a straight line finds the root to rounding error.
 _GRIDS = [np.linspace(0.0, 1.0, points) for points in (33, 33, 17, 9, 9, 9, 9, 9)]
 _ZERO = 1e-9
 
 
-def score_matching_representatives(blueprint: Blueprint, beta: Floats, numbers: Ints, tally: Tally) -> Representatives:
-    glm, sums = blueprint.model.glm, tally.sums
-    means = mean_representatives(blueprint, numbers, tally)
+def score_matching_representatives(design: DesignInfo, beta: Floats, numbers: Ints, tally: Tally) -> Representatives:
+    glm, sums = design.model.glm, tally.sums
+    means = mean_representatives(design, numbers, tally)
     n = means.weight
-    scores = blueprint.unshifted(sums["r x"])  # The offset is a predictor whose coefficient is 1.
+    scores = design.unshifted(sums["r x"])  # The offset is a predictor whose coefficient is 1.
     with np.errstate(all="ignore"):
         weighted = np.abs(sums["nu eta"]) > _ZERO * sums["|nu eta|"]
         y = np.where(weighted, sums["nu eta y"] / sums["nu eta"], means.y)  # Equation 3.3.
-        target = sums["r x"] @ blueprint.shifted(beta) / n
+        target = sums["r x"] @ design.shifted(beta) / n
 
         def gap(eta: Floats) -> Floats:  # Equation 3.2, divided by the block's size.
             return glm.nu(eta) * (y[:, None] - glm.mean(eta)[0]) * eta - target[:, None]

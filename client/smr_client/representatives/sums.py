@@ -4,14 +4,14 @@ import numpy as np
 
 from smr_client.blocks.blocking import Found
 from smr_client.blocks.tally import Tally
-from smr_client.design.blueprint import Blueprint
+from smr_client.design.design_info import DesignInfo
 from smr_client.design.shards import Shard
 from smr_common.arrays import Floats
 from smr_common.choices import Method, Robust
 from smr_common.refusals import Code, Refusal
 
 
-def weigh(blueprint: Blueprint, method: Method | None, beta: Floats, shard: Shard) -> Found:
+def working_sums(design: DesignInfo, method: Method | None, beta: Floats, shard: Shard) -> Found:
     """Sum by block what `method` needs, or with None only the scalars. x is a row of the shifted matrix.
 
     Always: w, r, |r| and Pearson's r^2 / w, and the site's deviance.
@@ -19,13 +19,13 @@ def weigh(blueprint: Blueprint, method: Method | None, beta: Floats, shard: Shar
     smr: r x and the sums of equation 3.3, and the range of eta.
     All but smr-exact: the prior weight, and its products with x and y.
     """
-    glm, shifted = blueprint.model.glm, blueprint.shifted(beta)
-    robust = method is Method.SMR_EXACT and blueprint.model.fit.robust is not Robust.NONE
+    glm, shifted = design.model.glm, design.shifted(beta)
+    robust = method is Method.SMR_EXACT and design.model.fit.robust is not Robust.NONE
     labels, tallies = [], []
     site: dict[str, Floats] = {}
     with np.errstate(all="ignore"):
-        for rows, starts, blocks in shard.tiles(blueprint.tile_rows):
-            matrix = blueprint.matrix(rows)
+        for rows, starts, blocks in shard.tiles(design.tile_rows):
+            matrix = design.matrix(rows)
             eta = matrix.times(shifted)
             mu, w, r = glm.weights(eta, rows.y, rows.weight)
             if not glm.all_valid(mu):

@@ -6,13 +6,13 @@ from datetime import date
 import numpy as np
 
 from smr_common.arrays import Bools, Floats
-from smr_common.columns import Kind
+from smr_common.formula.columns import Kind
+from smr_common.formula.labels import text_label, truth_of
 from smr_common.formula.levels import interval_labels
 from smr_common.formula.signatures import bind, constant_labels, flag, numbers, operands, width_of
 from smr_common.formula.spelling import spell
 from smr_common.formula.tree import Call, Column, Expr, Function, Logical, Number, Text
 from smr_common.formula.values import Factor, Numbers, Values, as_factor
-from smr_common.labels import text_label, truth_of
 from smr_common.refusals import Code, Refusal
 
 F = Function

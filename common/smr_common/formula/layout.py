@@ -15,7 +15,7 @@ Levels = tuple[str, ...]  # Empty for a numeric variable.
 
 
 @dataclass(frozen=True)
-class Strand:
+class ColumnGroup:
     """Design columns of which each row fills at most one, with the product of `numbers`.
 
     `numbers` are (variable, column of that variable). The levels of `factors` make a cell, the first factor
@@ -31,7 +31,7 @@ class Strand:
 class Layout:
     names: tuple[str, ...]
     terms: dict[str, range]  # The design columns of each term.
-    strands: tuple[Strand, ...]  # All but the intercept, which is column 0.
+    groups: tuple[ColumnGroup, ...]  # All but the intercept, which is column 0.
     intercept: bool
     levels: tuple[Levels, ...]
 
@@ -42,7 +42,7 @@ class Layout:
 def lay_out(formula: Formula, levels: Sequence[Levels]) -> Layout:
     names = ["(Intercept)"] if formula.intercept else []
     terms: dict[str, range] = {}
-    strands: list[Strand] = []
+    groups: list[ColumnGroup] = []
     for term, skips in zip(formula.terms, _skipped_levels(formula, levels), strict=True):
         suffixes = [_suffixes(formula, levels, variable)[skips[variable] :] for variable in term]
         start, count = len(names), prod(map(len, suffixes))
@@ -61,8 +61,8 @@ def lay_out(formula: Formula, levels: Sequence[Levels]) -> Layout:
             for variable in factors:
                 steps = range(-skips[variable], len(levels[variable]) - skips[variable])
                 columns = [-1 if min(s, c) < 0 else c + s * strides[variable] for s in steps for c in columns]
-            strands.append(Strand(numbers, factors, tuple(columns)))
-    return Layout(tuple(names), terms, tuple(strands), formula.intercept, tuple(levels))
+            groups.append(ColumnGroup(numbers, factors, tuple(columns)))
+    return Layout(tuple(names), terms, tuple(groups), formula.intercept, tuple(levels))
 
 
 def _suffixes(formula: Formula, levels: Sequence[Levels], variable: int) -> Levels:

@@ -4,10 +4,10 @@ from collections.abc import Collection
 from itertools import pairwise
 
 from smr_common.errors import SmrError
+from smr_common.formula.labels import is_number_label
 from smr_common.formula.signatures import bind, constant_labels, flag, numbers
 from smr_common.formula.spelling import spell
 from smr_common.formula.tree import Call, Expr, Function
-from smr_common.labels import is_number_label
 
 
 def interval_labels(call: Call) -> list[str]:

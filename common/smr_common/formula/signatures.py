@@ -5,8 +5,8 @@ from itertools import pairwise
 from math import isfinite, isnan
 
 from smr_common.errors import SmrError
+from smr_common.formula.labels import number_label, text_label
 from smr_common.formula.tree import Call, Column, Expr, Formula, Function, Logical, Number, Text
-from smr_common.labels import number_label, text_label
 from smr_common.limits import require_within
 
 Constant = float | str | bool

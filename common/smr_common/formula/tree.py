@@ -88,3 +88,5 @@ class Formula:
     terms: tuple[tuple[int, ...], ...]
     intercept: bool
     offsets: tuple[Expr, ...]
+    strata: tuple[Expr, ...] = ()  # The arguments of strata().
+    groups: tuple[Expr, ...] = ()  # The g of each random intercept (1 | g).

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from smr_common.arrays import Bools, Floats, Ints
-from smr_common.columns import Kind
-from smr_common.labels import LOGICAL_LEVELS, number_label, truth_of
+from smr_common.formula.columns import Kind
+from smr_common.formula.labels import LOGICAL_LEVELS, number_label, truth_of
 
 _SMALL_RANGE = 4096
 UNSEEN = -2

@@ -8,6 +8,7 @@ from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
+from smr_common.generated import expression_pb2 as _expression_pb2
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -18,100 +19,6 @@ else:
     from typing_extensions import TypeAlias as _TypeAlias, Never as _Never
 
 DESCRIPTOR: _descriptor.FileDescriptor
-
-class _Function:
-    ValueType = _typing.NewType("ValueType", _builtins.int)
-    V: _TypeAlias = ValueType  # noqa: Y015
-
-class _FunctionEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Function.ValueType], _builtins.type):
-    DESCRIPTOR: _descriptor.EnumDescriptor
-    FUNCTION_UNSPECIFIED: _Function.ValueType  # 0
-    FUNCTION_ADD: _Function.ValueType  # 1
-    FUNCTION_SUBTRACT: _Function.ValueType  # 2
-    FUNCTION_MULTIPLY: _Function.ValueType  # 3
-    FUNCTION_DIVIDE: _Function.ValueType  # 4
-    FUNCTION_POWER: _Function.ValueType  # 5
-    FUNCTION_MODULO: _Function.ValueType  # 6
-    FUNCTION_FLOOR_DIVIDE: _Function.ValueType  # 7
-    FUNCTION_LESS: _Function.ValueType  # 8
-    FUNCTION_LESS_EQUAL: _Function.ValueType  # 9
-    FUNCTION_GREATER: _Function.ValueType  # 10
-    FUNCTION_GREATER_EQUAL: _Function.ValueType  # 11
-    FUNCTION_EQUAL: _Function.ValueType  # 12
-    FUNCTION_NOT_EQUAL: _Function.ValueType  # 13
-    FUNCTION_IN: _Function.ValueType  # 14
-    FUNCTION_AND: _Function.ValueType  # 15
-    FUNCTION_OR: _Function.ValueType  # 16
-    FUNCTION_NOT: _Function.ValueType  # 17
-    FUNCTION_PARENTHESES: _Function.ValueType  # 18
-    FUNCTION_IDENTITY: _Function.ValueType  # 19
-    FUNCTION_LOG: _Function.ValueType  # 20
-    FUNCTION_LOG2: _Function.ValueType  # 21
-    FUNCTION_LOG10: _Function.ValueType  # 22
-    FUNCTION_LOG1P: _Function.ValueType  # 23
-    FUNCTION_EXP: _Function.ValueType  # 24
-    FUNCTION_SQRT: _Function.ValueType  # 25
-    FUNCTION_ABS: _Function.ValueType  # 26
-    FUNCTION_IS_NA: _Function.ValueType  # 27
-    FUNCTION_YEAR: _Function.ValueType  # 28
-    FUNCTION_QUARTER: _Function.ValueType  # 29
-    FUNCTION_MONTH: _Function.ValueType  # 30
-    FUNCTION_WEEKDAY: _Function.ValueType  # 31
-    FUNCTION_FACTOR: _Function.ValueType  # 32
-    FUNCTION_AS_FACTOR: _Function.ValueType  # 33
-    FUNCTION_RELEVEL: _Function.ValueType  # 34
-    FUNCTION_CUT: _Function.ValueType  # 35
-    FUNCTION_POLY: _Function.ValueType  # 36
-    FUNCTION_NS: _Function.ValueType  # 37
-    FUNCTION_SITE: _Function.ValueType  # 38
-    FUNCTION_CBIND: _Function.ValueType  # 39
-    FUNCTION_VECTOR: _Function.ValueType  # 40
-
-class Function(_Function, metaclass=_FunctionEnumTypeWrapper):
-    """Everything that an expression can call."""
-
-FUNCTION_UNSPECIFIED: Function.ValueType  # 0
-FUNCTION_ADD: Function.ValueType  # 1
-FUNCTION_SUBTRACT: Function.ValueType  # 2
-FUNCTION_MULTIPLY: Function.ValueType  # 3
-FUNCTION_DIVIDE: Function.ValueType  # 4
-FUNCTION_POWER: Function.ValueType  # 5
-FUNCTION_MODULO: Function.ValueType  # 6
-FUNCTION_FLOOR_DIVIDE: Function.ValueType  # 7
-FUNCTION_LESS: Function.ValueType  # 8
-FUNCTION_LESS_EQUAL: Function.ValueType  # 9
-FUNCTION_GREATER: Function.ValueType  # 10
-FUNCTION_GREATER_EQUAL: Function.ValueType  # 11
-FUNCTION_EQUAL: Function.ValueType  # 12
-FUNCTION_NOT_EQUAL: Function.ValueType  # 13
-FUNCTION_IN: Function.ValueType  # 14
-FUNCTION_AND: Function.ValueType  # 15
-FUNCTION_OR: Function.ValueType  # 16
-FUNCTION_NOT: Function.ValueType  # 17
-FUNCTION_PARENTHESES: Function.ValueType  # 18
-FUNCTION_IDENTITY: Function.ValueType  # 19
-FUNCTION_LOG: Function.ValueType  # 20
-FUNCTION_LOG2: Function.ValueType  # 21
-FUNCTION_LOG10: Function.ValueType  # 22
-FUNCTION_LOG1P: Function.ValueType  # 23
-FUNCTION_EXP: Function.ValueType  # 24
-FUNCTION_SQRT: Function.ValueType  # 25
-FUNCTION_ABS: Function.ValueType  # 26
-FUNCTION_IS_NA: Function.ValueType  # 27
-FUNCTION_YEAR: Function.ValueType  # 28
-FUNCTION_QUARTER: Function.ValueType  # 29
-FUNCTION_MONTH: Function.ValueType  # 30
-FUNCTION_WEEKDAY: Function.ValueType  # 31
-FUNCTION_FACTOR: Function.ValueType  # 32
-FUNCTION_AS_FACTOR: Function.ValueType  # 33
-FUNCTION_RELEVEL: Function.ValueType  # 34
-FUNCTION_CUT: Function.ValueType  # 35
-FUNCTION_POLY: Function.ValueType  # 36
-FUNCTION_NS: Function.ValueType  # 37
-FUNCTION_SITE: Function.ValueType  # 38
-FUNCTION_CBIND: Function.ValueType  # 39
-FUNCTION_VECTOR: Function.ValueType  # 40
-Global___Function: _TypeAlias = Function  # noqa: Y015
 
 class _Family:
     ValueType = _typing.NewType("ValueType", _builtins.int)
@@ -340,27 +247,27 @@ class Fit(_message.Message):
     min_block_rows: _builtins.int
     """The analyst's own least block size. It counts only where it is stricter than a site's."""
     @_builtins.property
-    def response(self) -> Global___Expression:
+    def response(self) -> _expression_pb2.Expression:
         """The left side of the formula."""
 
     @_builtins.property
-    def variables(self) -> _containers.RepeatedCompositeFieldContainer[Global___Expression]:
+    def variables(self) -> _containers.RepeatedCompositeFieldContainer[_expression_pb2.Expression]:
         """The variables on the right side, in order of first appearance."""
 
     @_builtins.property
-    def terms(self) -> _containers.RepeatedCompositeFieldContainer[Global___Term]:
+    def terms(self) -> _containers.RepeatedCompositeFieldContainer[_expression_pb2.Term]:
         """The expanded terms, in R's order."""
 
     @_builtins.property
-    def offsets(self) -> _containers.RepeatedCompositeFieldContainer[Global___Expression]:
+    def offsets(self) -> _containers.RepeatedCompositeFieldContainer[_expression_pb2.Expression]:
         """Offsets, which are added up."""
 
     @_builtins.property
-    def weights(self) -> Global___Expression:
+    def weights(self) -> _expression_pb2.Expression:
         """Prior weights, if any."""
 
     @_builtins.property
-    def where(self) -> Global___Expression:
+    def where(self) -> _expression_pb2.Expression:
         """The condition that a row must meet, if any."""
 
     @_builtins.property
@@ -370,13 +277,13 @@ class Fit(_message.Message):
     def __init__(
         self,
         *,
-        response: Global___Expression | None = ...,
-        variables: _abc.Iterable[Global___Expression] | None = ...,
-        terms: _abc.Iterable[Global___Term] | None = ...,
+        response: _expression_pb2.Expression | None = ...,
+        variables: _abc.Iterable[_expression_pb2.Expression] | None = ...,
+        terms: _abc.Iterable[_expression_pb2.Term] | None = ...,
         intercept: _builtins.bool = ...,
-        offsets: _abc.Iterable[Global___Expression] | None = ...,
-        weights: Global___Expression | None = ...,
-        where: Global___Expression | None = ...,
+        offsets: _abc.Iterable[_expression_pb2.Expression] | None = ...,
+        weights: _expression_pb2.Expression | None = ...,
+        where: _expression_pb2.Expression | None = ...,
         family: Global___Family.ValueType = ...,
         link: Global___Link.ValueType = ...,
         theta: _builtins.float = ...,
@@ -398,121 +305,3 @@ class Fit(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Fit: _TypeAlias = Fit  # noqa: Y015
-
-@_typing.final
-class Term(_message.Message):
-    """A main effect or an interaction."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    VARIABLES_FIELD_NUMBER: _builtins.int
-    @_builtins.property
-    def variables(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
-        """Ascending indices into Fit.variables."""
-
-    def __init__(
-        self,
-        *,
-        variables: _abc.Iterable[_builtins.int] | None = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["variables", b"variables"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Term: _TypeAlias = Term  # noqa: Y015
-
-@_typing.final
-class Expression(_message.Message):
-    """An expression of the closed grammar. Sites never get text to parse, or code to run."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    NODES_FIELD_NUMBER: _builtins.int
-    @_builtins.property
-    def nodes(self) -> _containers.RepeatedCompositeFieldContainer[Global___Node]:
-        """The tree in postfix order: a call follows its arguments."""
-
-    def __init__(
-        self,
-        *,
-        nodes: _abc.Iterable[Global___Node] | None = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["nodes", b"nodes"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Expression: _TypeAlias = Expression  # noqa: Y015
-
-@_typing.final
-class Node(_message.Message):
-    """One node of an expression."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    COLUMN_FIELD_NUMBER: _builtins.int
-    NUMBER_FIELD_NUMBER: _builtins.int
-    TEXT_FIELD_NUMBER: _builtins.int
-    LOGICAL_FIELD_NUMBER: _builtins.int
-    CALL_FIELD_NUMBER: _builtins.int
-    column: _builtins.str
-    """A column, by name."""
-    number: _builtins.float
-    """A literal number."""
-    text: _builtins.str
-    """Literal text."""
-    logical: _builtins.bool
-    """TRUE or FALSE."""
-    @_builtins.property
-    def call(self) -> Global___Call:
-        """A function of the nodes before it."""
-
-    def __init__(
-        self,
-        *,
-        column: _builtins.str = ...,
-        number: _builtins.float = ...,
-        text: _builtins.str = ...,
-        logical: _builtins.bool = ...,
-        call: Global___Call | None = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["call", b"call", "column", b"column", "logical", b"logical", "number", b"number", "text", b"text", "value", b"value"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["call", b"call", "column", b"column", "logical", b"logical", "number", b"number", "text", b"text", "value", b"value"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_value: _TypeAlias = _typing.Literal["column", "number", "text", "logical", "call"]  # noqa: Y015
-    _WhichOneofArgType_value: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
-    def WhichOneof(self, oneof_group: _WhichOneofArgType_value) -> _WhichOneofReturnType_value | None: ...
-
-Global___Node: _TypeAlias = Node  # noqa: Y015
-
-@_typing.final
-class Call(_message.Message):
-    """A call of a function or an operator."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    FUNCTION_FIELD_NUMBER: _builtins.int
-    ARGUMENT_NAMES_FIELD_NUMBER: _builtins.int
-    function: Global___Function.ValueType
-    """What is called."""
-    @_builtins.property
-    def argument_names(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """One name for each argument; empty where it is positional."""
-
-    def __init__(
-        self,
-        *,
-        function: Global___Function.ValueType = ...,
-        argument_names: _abc.Iterable[_builtins.str] | None = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["argument_names", b"argument_names", "function", b"function"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Call: _TypeAlias = Call  # noqa: Y015

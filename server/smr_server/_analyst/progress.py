@@ -5,9 +5,9 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from smr_common.commands import say
-from smr_common.display import printable
 from smr_common.generated import service_pb2 as pb
+from smr_common.runtime.commands import say
+from smr_common.runtime.display import printable
 from smr_server._analyst.session import Watcher
 
 _SLOW_SECONDS = 5.0

@@ -11,15 +11,15 @@ from typing import Any, TypeVar
 import grpc
 
 from smr_common.errors import SmrError
-from smr_common.files import make_private_folder
 from smr_common.generated import service_pb2 as pb
 from smr_common.generated.service_pb2_grpc import AnalystServiceStub
-from smr_common.job import Fit, Job
-from smr_common.membership import Member, Role, join, read_invite
-from smr_common.signing_keys import ensure_signing_key, load_signing_key
-from smr_common.transport import CALL_SECONDS, METADATA, backoff, may_pass
-from smr_common.wire.envelopes import Envelope, key_fingerprint, rejected, unseal
-from smr_common.wire.jobs import SignedJob, job_id, open_job, sign_job
+from smr_common.identity.membership import Member, Role, join, read_invite
+from smr_common.identity.signing_keys import ensure_signing_key, load_signing_key
+from smr_common.identity.transport import CALL_SECONDS, METADATA, backoff, may_pass
+from smr_common.protocol.job import Fit, Job
+from smr_common.protocol.wire.envelopes import Envelope, key_fingerprint, rejected, unseal
+from smr_common.protocol.wire.jobs import SignedJob, job_id, open_job, sign_job
+from smr_common.runtime.files import make_private_folder
 
 ANALYST_FOLDER = "analyst"
 DEFAULT_TIMEOUT = 86_400

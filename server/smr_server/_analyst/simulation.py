@@ -11,10 +11,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from smr_common.errors import SmrError
-from smr_common.files import read_file, write_file
 from smr_common.generated import service_pb2 as pb
-from smr_common.membership import Role
-from smr_common.processes import LIFELINE
+from smr_common.identity.membership import Role
+from smr_common.runtime.files import read_file, write_file
+from smr_common.runtime.processes import LIFELINE
 from smr_server._analyst.session import Session
 from smr_server._service.administration import initialise, write_invite
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from pydantic import Field
 
-from smr_common.settings import FormatVersion, Settings, load_settings
+from smr_common.runtime.settings import FormatVersion, Settings, load_settings
 
 
 class _Study(Settings):

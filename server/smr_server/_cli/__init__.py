@@ -1,6 +1,6 @@
 """The `smr-server` command. Each command imports what it needs, so that `--help` is quick."""
 
-from smr_common.commands import new_app, run
+from smr_common.runtime.commands import new_app, run
 from smr_server._cli import administration, fitting, jobs
 
 app = new_app("Run the aggregator, and fit models across its sites.")

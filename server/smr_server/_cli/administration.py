@@ -6,8 +6,8 @@ from typing import Annotated
 
 import typer
 
-from smr_common.commands import AsJson, Home, Proxy, say
-from smr_common.display import table, when
+from smr_common.runtime.commands import AsJson, Home, Proxy, say
+from smr_common.runtime.display import table, when
 from smr_server._cli.context import server_home, session_at
 
 app = typer.Typer()
@@ -49,7 +49,7 @@ def invite(
     home: Home = None,
 ) -> None:
     """Write an invite that is good for one enrolment."""
-    from smr_common.membership import Role
+    from smr_common.identity.membership import Role
     from smr_server._service.administration import write_invite
 
     written = write_invite(server_home(home), name, Role.ANALYST if analyst else Role.SITE, out, hours, again)
@@ -69,8 +69,8 @@ def revoke(name: Name, home: Home = None) -> None:
 @app.command()
 def members(as_json: AsJson = False, home: Home = None) -> None:
     """List the enrolled sites and analysts, with their keys."""
-    from smr_common.membership import Role
-    from smr_common.wire.envelopes import key_fingerprint
+    from smr_common.identity.membership import Role
+    from smr_common.protocol.wire.envelopes import key_fingerprint
     from smr_server._service.administration import open_registry
 
     registry = open_registry(server_home(home))
@@ -87,7 +87,7 @@ def members(as_json: AsJson = False, home: Home = None) -> None:
 @app.command()
 def backup(folder: Annotated[Path, typer.Argument(help="A new folder.")], home: Home = None) -> None:
     """Copy the keys, configuration and jobs. Safe while the aggregator runs."""
-    from smr_common.backups import back_up
+    from smr_common.runtime.backups import back_up
     from smr_server._service.config import load_config
     from smr_server._service.schema import open_database
 
@@ -112,7 +112,7 @@ def join(
 @app.command()
 def whoami(as_json: AsJson = False, home: Home = None) -> None:
     """Show this analyst's name and key, which sites can list in their policies."""
-    from smr_common.wire.envelopes import key_fingerprint
+    from smr_common.protocol.wire.envelopes import key_fingerprint
 
     session = session_at(home)
     identity = session.member.identity
@@ -124,7 +124,7 @@ def whoami(as_json: AsJson = False, home: Home = None) -> None:
 @app.command()
 def sites(as_json: AsJson = False, home: Home = None) -> None:
     """List the sites, and whether each is online."""
-    from smr_common.wire.envelopes import key_fingerprint
+    from smr_common.protocol.wire.envelopes import key_fingerprint
 
     found = [
         {"name": s.name, "online": s.online, "key": key_fingerprint(s.signing_key)} for s in session_at(home).sites()

@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from smr_common.commands import home_of
 from smr_common.errors import SmrError
+from smr_common.runtime.commands import home_of
 
 if TYPE_CHECKING:
     from smr_server._analyst.session import Finished, Session

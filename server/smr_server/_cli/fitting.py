@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from smr_common.commands import AsJson, Home, say, with_fit_options
 from smr_common.errors import SmrError
+from smr_common.runtime.commands import AsJson, Home, say, with_fit_options
 from smr_server._cli.context import session_at
 
 if TYPE_CHECKING:
-    from smr_common.job import Fit
-    from smr_common.wire.jobs import SignedJob
+    from smr_common.protocol.job import Fit
+    from smr_common.protocol.wire.jobs import SignedJob
     from smr_server._analyst.session import Finished, Session, Watcher
 
 app = typer.Typer()
@@ -34,7 +34,7 @@ class Outputs:
     representatives: Path | None = None
 
     def check(self) -> None:
-        from smr_common.files import require_writable
+        from smr_common.runtime.files import require_writable
 
         require_writable(self.report)
         require_writable(self.representatives)
@@ -57,7 +57,7 @@ class Outputs:
     def write_files(self, session: "Session", finished: "Finished") -> None:
         if not (self.report or self.representatives):
             return
-        from smr_common.files import write_file
+        from smr_common.runtime.files import write_file
         from smr_server._results.report import report_html
         from smr_server._results.representatives_file import representatives_csv
         from smr_server._results.transcript import open_transcript
@@ -74,7 +74,7 @@ class Outputs:
 
 def _plan(spec: Path | None, flags: dict[str, Any]) -> tuple["Fit", Outputs, dict[str, Any]]:
     """Lay the flags that were given over the study file. Return the fit, its outputs, and the rest."""
-    from smr_common.options import FitOptions, make_fit
+    from smr_common.protocol.options import FitOptions, make_fit
 
     given: dict[str, Any] = {}
     if spec:
@@ -91,7 +91,7 @@ def _plan(spec: Path | None, flags: dict[str, Any]) -> tuple["Fit", Outputs, dic
 
 
 def _sign(session: "Session", fit: "Fit | None", given: dict[str, Any]) -> "SignedJob":
-    from smr_common.options import split_names
+    from smr_common.protocol.options import split_names
 
     return session.sign(fit, split_names(given.get("sites")), given.get("timeout"))
 

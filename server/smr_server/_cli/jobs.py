@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from smr_common.commands import AsJson, Home, JobId, say
-from smr_common.display import printable, table, when
 from smr_common.errors import SmrError
+from smr_common.runtime.commands import AsJson, Home, JobId, say
+from smr_common.runtime.display import printable, table, when
 from smr_server._cli.context import finished_job, server_home, session_at
 from smr_server._cli.fitting import Outputs, Report, Representatives, follow
 
@@ -122,7 +122,7 @@ def predict(
     home: Home = None,
 ) -> None:
     """Score a local file. Prints CSV: each row's number and its prediction."""
-    from smr_common.files import write_file
+    from smr_common.runtime.files import write_file
     from smr_server._results import prediction
 
     finished = finished_job(session_at(home), job)
@@ -140,7 +140,7 @@ def predict(
 @app.command()
 def export(job: JobId, out: Out = None, home: Home = None) -> None:
     """Write a job's signed transcript, by default to JOB.transcript.json."""
-    from smr_common.wire.jobs import job_id
+    from smr_common.protocol.wire.jobs import job_id
     from smr_server._results.transcript import write_transcript
 
     envelopes = session_at(home).transcript(job)
@@ -159,7 +159,7 @@ def verify(
     home: Home = None,
 ) -> None:
     """Check every signature in a transcript and recompute its result, offline."""
-    from smr_common.wire.envelopes import key_fingerprint
+    from smr_common.protocol.wire.envelopes import key_fingerprint
     from smr_server._analyst.session import ANALYST_FOLDER
     from smr_server._results.text import column_table, summary
     from smr_server._results.transcript import read_transcript, verify_transcript

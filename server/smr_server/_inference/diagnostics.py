@@ -8,9 +8,9 @@ from scipy import special
 
 from smr_common.choices import FamilyName
 from smr_common.errors import SmrError
-from smr_common.exchange import SITE_WIDE
 from smr_common.formula.layout import Layout
-from smr_server._rounds.iteration import TOLERANCE, Course
+from smr_common.protocol.messages import SITE_WIDE
+from smr_server._rounds.iteration import TOLERANCE, FitState
 from smr_server._rounds.surrogate import Surrogate
 
 _RARE = 1e-3  # The p-value under which a diagnostic speaks up.
@@ -22,8 +22,8 @@ def _listed(names: Sequence[str]) -> str:
     return ", ".join(names[:_NAMED]) + (f" and {len(names) - _NAMED} more" if len(names) > _NAMED else "")
 
 
-def aliasing_warning(course: Course, layout: Layout, from_centres: bool) -> str | None:
-    aliased = [name for name, kept in zip(layout.names, course.first.surrogate.estimable, strict=True) if not kept]
+def aliasing_warning(state: FitState, layout: Layout, from_centres: bool) -> str | None:
+    aliased = [name for name, kept in zip(layout.names, state.first.surrogate.estimable, strict=True) if not kept]
     if not aliased:
         return None
     cause = "the earlier terms determine them" + (", at least in these blocks" if from_centres else "")
@@ -31,19 +31,19 @@ def aliasing_warning(course: Course, layout: Layout, from_centres: bool) -> str 
     return f"Aliased, so not estimated: {_listed(aliased)}; {cause}. {advice}"
 
 
-def separation_warning(course: Course, layout: Layout) -> str | None:
+def separation_warning(state: FitState, layout: Layout) -> str | None:
     """A separated term keeps moving eta by about 1 a step, while the information about it vanishes."""
-    last, family = course.last, course.last.surrogate.glm.family
+    last, family = state.last, state.last.surrogate.glm.family
     if family.low != 0 or not family.admits(np.zeros(1))[0]:
         return None
-    first = course.first.surrogate.table
+    first = state.first.surrogate.table
     blocks = first.x[first.block != SITE_WIDE]
-    w = course.first.surrogate.weights(course.first.beta)[0]
+    w = state.first.surrogate.weights(state.first.beta)[0]
     within = np.sqrt(
         w[first.block == SITE_WIDE] @ np.square(first.x[first.block == SITE_WIDE]) / w[first.block != SITE_WIDE].sum()
     )
     reach = np.maximum(np.ptp(blocks, axis=0), within)
-    reach[[c for strand in layout.strands if not strand.numbers for c in strand.columns if c >= 0]] = 1.0
+    reach[[c for group in layout.groups if not group.numbers for c in group.columns if c >= 0]] = 1.0
     try:
         root = last.surrogate.covariance_root(last.estimate if last.number == 1 else last.beta)
     except SmrError:
@@ -58,15 +58,15 @@ def separation_warning(course: Course, layout: Layout) -> str | None:
     )
 
 
-def convergence_warning(course: Course) -> str:
-    step = next((step.step for step in reversed(course.history) if step.step is not None), None)
+def convergence_warning(state: FitState) -> str:
+    step = next((step.step for step in reversed(state.history) if step.step is not None), None)
     moved = "" if step is None else f": the last step was {step:.2g} standard errors, and must be under {TOLERANCE}"
-    return f"Not converged after {len(course.history)} round(s){moved}. Do not rely on these estimates."
+    return f"Not converged after {len(state.history)} round(s){moved}. Do not rely on these estimates."
 
 
-def overdispersion_warning(course: Course, pearson: float) -> str | None:
-    glm, df = course.last.surrogate.glm, course.df_residual
-    binary = glm.family_name.is_binomial and course.response.likelihood_constant == 0
+def overdispersion_warning(state: FitState, pearson: float) -> str | None:
+    glm, df = state.last.surrogate.glm, state.df_residual
+    binary = glm.family_name.is_binomial and state.response.likelihood_constant == 0
     if glm.family.estimates_dispersion or binary or df <= 0:
         return None
     if pearson / df < _OVERDISPERSED or special.chdtrc(df, pearson) > _RARE:
@@ -78,12 +78,12 @@ def overdispersion_warning(course: Course, pearson: float) -> str | None:
     )
 
 
-def site_tests(course: Course, dispersion: float) -> dict[str, dict[str, Any]]:
+def site_tests(state: FitState, dispersion: float) -> dict[str, dict[str, Any]]:
     """For each site, test whether it needs coefficients of its own, and find its share of the information.
 
     With I the pooled information, a site's score at the pooled fit has variance I_s - I_s inv(I) I_s.
     """
-    last = course.last
+    last = state.last
     beta = last.estimate
     root = last.surrogate.covariance_root(beta)
     tests = {}

@@ -8,7 +8,7 @@ from scipy import special
 
 from smr_common.arrays import Bools, Floats
 from smr_common.formula.layout import Layout
-from smr_common.scoring import inverse_root
+from smr_common.statistics.scoring import inverse_root
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from smr_common.exchange import SITE_WIDE
-from smr_common.glm import Glm
+from smr_common.protocol.messages import SITE_WIDE
+from smr_common.statistics.glm import Glm
 from smr_server._results.text import Document
 from smr_server._results.transcript import Transcript
 

@@ -4,10 +4,10 @@ from typing import Any
 
 from scipy import special
 
-from smr_common.display import printable, table
 from smr_common.errors import SmrError
 from smr_common.formula.tree import Expr
-from smr_common.job import Fit
+from smr_common.protocol.job import Fit
+from smr_common.runtime.display import printable, table
 from smr_server._results.text import Document, number, p_value
 
 

@@ -11,10 +11,10 @@ import pandas as pd
 import pyarrow as pa
 from scipy import special
 
-from smr_common.columns import matching_columns
 from smr_common.errors import SmrError
-from smr_common.files import write_file
-from smr_common.job import Fit
+from smr_common.formula.columns import matching_columns
+from smr_common.protocol.job import Fit
+from smr_common.runtime.files import write_file
 from smr_server._results import text
 from smr_server._results.comparison import compare
 from smr_server._results.prediction import predict, predictors

@@ -8,18 +8,18 @@ import numpy as np
 import pyarrow as pa
 
 from smr_common.arrays import Floats
-from smr_common.columns import Kind, matching_columns
 from smr_common.errors import SmrError
+from smr_common.formula.columns import Kind, matching_columns
 from smr_common.formula.evaluation import Evaluator
+from smr_common.formula.labels import text_label
 from smr_common.formula.layout import lay_out
 from smr_common.formula.signatures import columns_of
 from smr_common.formula.spelling import spell
 from smr_common.formula.tree import Expr
 from smr_common.formula.values import UNSEEN, Factor, Numbers, Values, as_factor
-from smr_common.glm import Glm
-from smr_common.job import Fit
-from smr_common.labels import text_label
+from smr_common.protocol.job import Fit
 from smr_common.refusals import Refusal
+from smr_common.statistics.glm import Glm
 from smr_server._results.text import Document
 
 
@@ -52,14 +52,14 @@ def predict(fit: Fit, result: Document, table: pa.Table, *, linear: bool, site: 
     data = [_evaluate(evaluator, variable, own) for variable, own in zip(formula.variables, levels, strict=True)]
     beta = np.array([row["estimate"] or 0.0 for row in result["coefficients"]] + [0.0])
     eta = np.full(rows, beta[0] * formula.intercept) + sum(_evaluate(evaluator, o, ())[0] for o in formula.offsets)
-    for strand in lay_out(formula, levels).strands:
+    for group in lay_out(formula, levels).groups:
         cells, values = np.zeros(rows), np.ones(rows)
-        for variable in reversed(strand.factors):
+        for variable in reversed(group.factors):
             cells = cells * len(levels[variable]) + data[variable][0]
-        for variable, part in strand.numbers:
+        for variable, part in group.numbers:
             values = values * data[variable][part]
         eta += np.where(
-            np.isnan(cells), np.nan, values * beta[list(strand.columns)][np.nan_to_num(cells).astype(np.intp)]
+            np.isnan(cells), np.nan, values * beta[list(group.columns)][np.nan_to_num(cells).astype(np.intp)]
         )
     with np.errstate(all="ignore"):
         return eta if linear else Glm(fit.family, fit.link, fit.theta).mean(eta)[0]

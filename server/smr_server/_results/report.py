@@ -4,9 +4,9 @@ from importlib.resources import files
 
 import jinja2
 
-from smr_common.glm import Glm
-from smr_common.job import Fit
-from smr_common.wire.envelopes import key_fingerprint
+from smr_common.protocol.job import Fit
+from smr_common.protocol.wire.envelopes import key_fingerprint
+from smr_common.statistics.glm import Glm
 from smr_server._results import charts, text
 from smr_server._results.transcript import Transcript
 

@@ -4,8 +4,8 @@ import csv
 import io
 from collections.abc import Sequence
 
-from smr_common.display import spreadsheet_text
-from smr_common.exchange import SITE_WIDE
+from smr_common.protocol.messages import SITE_WIDE
+from smr_common.runtime.display import spreadsheet_text
 from smr_server._results.transcript import Transcript
 
 

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from smr_common.columns import column_key
-from smr_common.display import printable, table
+from smr_common.formula.columns import column_key
+from smr_common.runtime.display import printable, table
 
 Document = Mapping[str, Any]
 

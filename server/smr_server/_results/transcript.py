@@ -11,18 +11,18 @@ from typing import Any
 import numpy as np
 
 from smr_common.errors import SmrError
-from smr_common.exchange import Answer, Describe, Description, Notice, Question, Represent, Summary
-from smr_common.files import read_file, write_file
 from smr_common.generated import service_pb2 as pb
 from smr_common.generated.envelope_pb2 import PAYLOAD_TYPE_REQUEST
-from smr_common.wire.envelopes import Envelope, key_fingerprint, parse, rejected, unseal
-from smr_common.wire.jobs import SignedJob, open_job
-from smr_common.wire.replies import open_reply
-from smr_common.wire.requests import open_request
+from smr_common.protocol.messages import Answer, Describe, Description, Notice, Question, Represent, Summary
+from smr_common.protocol.wire.envelopes import Envelope, key_fingerprint, parse, rejected, unseal
+from smr_common.protocol.wire.jobs import SignedJob, open_job
+from smr_common.protocol.wire.replies import open_reply
+from smr_common.protocol.wire.requests import open_request
+from smr_common.runtime.files import read_file, write_file
 from smr_server._analyst.session import state_name
-from smr_server._rounds.admission import admit
 from smr_server._rounds.conduct import conduct
 from smr_server._rounds.dialogue import Exchange, advance
+from smr_server._rounds.validation import admit
 
 _FORMAT, _VERSION = "smr-transcript", 1
 

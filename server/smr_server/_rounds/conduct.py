@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from smr_common.agreement import agree
 from smr_common.choices import Method
 from smr_common.errors import SmrError
-from smr_common.exchange import Catalogue, Describe, Description, Totals
 from smr_common.formula.layout import lay_out
-from smr_common.job import Fit
 from smr_common.limits import LIMITS
+from smr_common.protocol.agreement import agree
+from smr_common.protocol.job import Fit
+from smr_common.protocol.messages import Catalogue, Describe, Description, Totals
 from smr_common.refusals import Code
 from smr_server._inference.diagnostics import separation_warning
 from smr_server._inference.document import Findings, result_document
@@ -31,21 +31,21 @@ def conduct(job: str, fit: Fit | None, min_block_rows: int) -> Dialogue[dict[str
         raise SmrError(
             Code.MAX_ROUNDS, f"Site {strictest} allows {most} rounds a job, not {fit.planned_rounds}. Ask for fewer."
         )
-    course = yield from start(fit, plan, traffic)
+    state = yield from start(fit, plan, traffic)
     try:
-        yield from iterate(fit, plan, course, most, traffic)
+        yield from iterate(fit, plan, state, most, traffic)
     except SmrError as error:
-        separation = separation_warning(course, layout)
+        separation = separation_warning(state, layout)
         raise SmrError(error.code, f"{error}\n{separation}" if separation else error.message) from None
-    last = course.last
-    if fit.method is Method.SMR_EXACT and course.converged:
+    last = state.last
+    if fit.method is Method.SMR_EXACT and state.converged:
         # The last step lowers the deviance by the score times the step.
         fall = float(last.surrogate.score(last.beta) @ (last.estimate - last.beta))
         totals: Totals | None = Totals(max(0.0, last.deviance - fall), last.pearson, 0.0, 0.0)
     else:
         totals = yield from totals_at(plan, last.estimate, traffic)
-    null = yield from null_deviance(fit, plan, course, most - 1, traffic)
-    findings = Findings(fit, plan, layout, descriptions, course, totals, null, traffic.bytes_sent)
+    null = yield from null_deviance(fit, plan, state, most - 1, traffic)
+    findings = Findings(fit, plan, layout, descriptions, state, totals, null, traffic.bytes_sent)
     return {"job": job} | result_document(findings)
 
 

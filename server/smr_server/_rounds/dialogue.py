@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import TypeVar, cast
 
 from smr_common.errors import SmrError
-from smr_common.exchange import Answer, Question, Represent
+from smr_common.protocol.messages import Answer, Question, Represent
 from smr_common.refusals import Code, Refusal
 
 Result = TypeVar("Result")

@@ -6,9 +6,9 @@ import numpy as np
 
 from smr_common.arrays import Floats
 from smr_common.choices import Method
-from smr_common.exchange import Plan, Represent, Representatives, ResponseSums, Summary
-from smr_common.glm import Glm
-from smr_common.job import Fit
+from smr_common.protocol.job import Fit
+from smr_common.protocol.messages import Plan, Represent, Representatives, ResponseSums, Summary
+from smr_common.statistics.glm import Glm
 from smr_server._rounds.dialogue import Dialogue, Traffic
 from smr_server._rounds.stepping import Stepper, first_estimate
 from smr_server._rounds.surrogate import Surrogate, out_of_domain
@@ -44,7 +44,7 @@ class Step:
 
 
 @dataclass
-class Course:
+class FitState:
     """The state of a fit. `last` is the best round so far."""
 
     first: Round
@@ -67,7 +67,7 @@ class Course:
         return pearson / self.df_residual if self.df_residual > 0 else np.nan
 
 
-def start(fit: Fit, plan: Plan, traffic: Traffic) -> Dialogue[Course]:
+def start(fit: Fit, plan: Plan, traffic: Traffic) -> Dialogue[FitState]:
     _, summaries = yield from traffic.ask(Represent(plan, 1, None), Summary)
     assert summaries is not None  # Any refusal of round 1 has ended the job.
     glm = Glm(fit.family, fit.link, fit.theta)
@@ -77,38 +77,38 @@ def start(fit: Fit, plan: Plan, traffic: Traffic) -> Dialogue[Course]:
     flat = surrogate.flat_beta(fit.formula.intercept, response.mean)
     estimate = first_estimate(surrogate, flat) if fit.method is Method.SMR_EXACT else surrogate.solve(flat)[0]
     first = Round(1, summaries, surrogate, flat, estimate)
-    return Course(first, first, response, [Step(1, None, None)])
+    return FitState(first, first, response, [Step(1, None, None)])
 
 
-def iterate(fit: Fit, plan: Plan, course: Course, most: int, traffic: Traffic) -> Dialogue[None]:
+def iterate(fit: Fit, plan: Plan, state: FitState, most: int, traffic: Traffic) -> Dialogue[None]:
     """Run rounds until the fit converges, or exactly as many as it fixes."""
-    glm, estimable = course.first.surrogate.glm, course.first.surrogate.estimable
+    glm, estimable = state.first.surrogate.glm, state.first.surrogate.estimable
     exact = fit.method is Method.SMR_EXACT
-    beta = course.last.estimate
+    beta = state.last.estimate
     stepper = Stepper()
     for number in range(2, (fit.planned_rounds or most) + 1):
         question, summaries = yield from traffic.ask(Represent(plan, number, beta), Summary)
         assert isinstance(question, Represent) and question.beta is not None
-        beta, best = question.beta, course.last
+        beta, best = question.beta, state.last
         if summaries is None:  # Some row has no valid mean there.
-            course.history.append(Step(number, None, None, shortened=True))
+            state.history.append(Step(number, None, None, shortened=True))
             beta = (beta + best.beta) / 2
             continue
         surrogate = Surrogate(glm, _pooled(summaries), estimable)
         latest = Round(number, summaries, surrogate, beta, beta)
-        if exact and best.number > 1 and _rose(latest.deviance, best, course):
-            course.history.append(Step(number, latest.deviance, None, shortened=True))
+        if exact and best.number > 1 and _rose(latest.deviance, best, state):
+            state.history.append(Step(number, latest.deviance, None, shortened=True))
             beta = stepper.shorten(surrogate, beta, best.beta)
             continue
         estimate = stepper.advance(surrogate, beta) if exact else surrogate.solve(beta)[0]
-        course.last = replace(latest, estimate=estimate)
-        step = _step_size(course, course.last if exact else course.first)
-        course.history.append(Step(number, latest.deviance, step))
-        course.converged = step < TOLERANCE
-        if course.converged and not fit.planned_rounds:
+        state.last = replace(latest, estimate=estimate)
+        step = _step_size(state, state.last if exact else state.first)
+        state.history.append(Step(number, latest.deviance, step))
+        state.converged = step < TOLERANCE
+        if state.converged and not fit.planned_rounds:
             return
         beta = estimate
-    if course.last.number == 1 < len(course.history):
+    if state.last.number == 1 < len(state.history):
         raise out_of_domain()
 
 
@@ -116,18 +116,18 @@ def _pooled(summaries: dict[str, Summary]) -> Representatives:
     return Representatives.join([summary.representatives for summary in summaries.values()])
 
 
-def _rose(deviance: float, best: Round, course: Course) -> bool:
-    noise = 1e-12 * (best.deviance + course.response.deviance) + 1e-9 * course.dispersion(best.pearson)
+def _rose(deviance: float, best: Round, state: FitState) -> bool:
+    noise = 1e-12 * (best.deviance + state.response.deviance) + 1e-9 * state.dispersion(best.pearson)
     return deviance > best.deviance + noise
 
 
-def _step_size(course: Course, informed: Round) -> float:
+def _step_size(state: FitState, informed: Round) -> float:
     """Return the last step in the standard errors that `informed` gives."""
-    last = course.last
+    last = state.last
     root = informed.surrogate.covariance_root(informed.beta if informed is last else informed.estimate)
     # A perfect fit has standard errors of nothing but rounding, which no step can get under.
-    floor = 1e-18 * (course.response.deviance + course.response.weight * course.response.mean**2 * 1e-2)
-    dispersion = max(floor, 1e-100, np.nan_to_num(course.dispersion(last.pearson)))
+    floor = 1e-18 * (state.response.deviance + state.response.weight * state.response.mean**2 * 1e-2)
+    dispersion = max(floor, 1e-100, np.nan_to_num(state.dispersion(last.pearson)))
     errors = np.sqrt(dispersion * np.square(root).sum(axis=1))
     kept = informed.surrogate.estimable
     return float((np.abs(last.estimate - last.beta)[kept] / errors[kept]).max())

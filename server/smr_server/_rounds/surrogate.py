@@ -4,9 +4,9 @@ import numpy as np
 
 from smr_common.arrays import Bools, Floats
 from smr_common.errors import SmrError
-from smr_common.exchange import SITE_WIDE, Representatives
-from smr_common.glm import Glm
-from smr_common.scoring import DenseDesign, fisher_scoring, flat_start
+from smr_common.protocol.messages import SITE_WIDE, Representatives
+from smr_common.statistics.glm import Glm
+from smr_common.statistics.scoring import DenseDesign, fisher_scoring, flat_start
 
 # A column is aliased if the earlier ones leave less than this of its spread, or of its size. Sites work
 # with sums of squares, which cannot resolve more.

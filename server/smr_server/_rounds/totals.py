@@ -3,10 +3,10 @@
 import numpy as np
 
 from smr_common.arrays import Floats
-from smr_common.exchange import Plan, Total, Totals
-from smr_common.job import Fit
+from smr_common.protocol.job import Fit
+from smr_common.protocol.messages import Plan, Total, Totals
 from smr_server._rounds.dialogue import Dialogue, Traffic
-from smr_server._rounds.iteration import Course
+from smr_server._rounds.iteration import FitState
 
 
 def totals_at(plan: Plan, beta: Floats, traffic: Traffic) -> Dialogue[Totals | None]:
@@ -16,10 +16,10 @@ def totals_at(plan: Plan, beta: Floats, traffic: Traffic) -> Dialogue[Totals | N
     return Totals(*np.sum([list(vars(totals).values()) for totals in answers.values()], axis=0).tolist())
 
 
-def null_deviance(fit: Fit, plan: Plan, course: Course, most: int, traffic: Traffic) -> Dialogue[float | None]:
+def null_deviance(fit: Fit, plan: Plan, state: FitState, most: int, traffic: Traffic) -> Dialogue[float | None]:
     """Return the deviance of the model with only the intercept and the offset, as far as it has them."""
-    glm, response = course.first.surrogate.glm, course.response
-    beta = np.zeros_like(course.first.beta)
+    glm, response = state.first.surrogate.glm, state.response
+    beta = np.zeros_like(state.first.beta)
     if not fit.formula.offsets:
         with np.errstate(all="ignore"):
             return response.deviance if fit.formula.intercept else glm.deviance_about(response, glm.mean(beta)[0][0])
@@ -27,7 +27,7 @@ def null_deviance(fit: Fit, plan: Plan, course: Course, most: int, traffic: Traf
         totals = yield from totals_at(plan, beta, traffic)
         return totals.deviance if totals else None
     # With both, the null model needs its own fit: Fisher scoring on one number, with secants for curvature.
-    intercept, step = course.first.beta[0], 0.0
+    intercept, step = state.first.beta[0], 0.0
     best: Totals | None = None
     for _ in range(most):
         beta = np.zeros_like(beta)

@@ -8,11 +8,11 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from smr_common.errors import SmrError
-from smr_common.files import make_private_folder, require_writable, write_file
-from smr_common.membership import Identity, Invite, Member, Role, ensure_tls_key, write_document
-from smr_common.signing_keys import ensure_signing_key
-from smr_common.tls_keys import new_tls_key, public_tls_key
-from smr_common.transport import DIRECT
+from smr_common.identity.membership import Identity, Invite, Member, Role, ensure_tls_key, write_document
+from smr_common.identity.signing_keys import ensure_signing_key
+from smr_common.identity.tls_keys import new_tls_key, public_tls_key
+from smr_common.identity.transport import DIRECT
+from smr_common.runtime.files import make_private_folder, require_writable, write_file
 from smr_server._analyst.session import ANALYST_FOLDER
 from smr_server._service.authority import Authority, create_authority
 from smr_server._service.config import FILE_NAME, Config, as_ip_address, load_config

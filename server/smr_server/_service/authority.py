@@ -13,9 +13,9 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from smr_common.errors import SmrError
-from smr_common.files import make_private_folder, read_file, write_file
-from smr_common.signing_keys import ensure_signing_key, load_signing_key
-from smr_common.tls_keys import load_tls_key, new_tls_key
+from smr_common.identity.signing_keys import ensure_signing_key, load_signing_key
+from smr_common.identity.tls_keys import load_tls_key, new_tls_key
+from smr_common.runtime.files import make_private_folder, read_file, write_file
 from smr_server._service.config import as_ip_address
 
 FOLDER = "authority"

@@ -7,8 +7,8 @@ from pathlib import Path
 from pydantic import Field, field_validator
 
 from smr_common.errors import SmrError
-from smr_common.settings import FormatVersion, Settings, load_settings
-from smr_common.transport import join_address
+from smr_common.identity.transport import join_address
+from smr_common.runtime.settings import FormatVersion, Settings, load_settings
 
 FILE_NAME = "server.yaml"
 _TEMPLATE = """\

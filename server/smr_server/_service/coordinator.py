@@ -9,18 +9,18 @@ from dataclasses import dataclass
 
 from smr_common.errors import SmrError
 from smr_common.generated import service_pb2 as pb
+from smr_common.identity.membership import Role
 from smr_common.limits import LIMITS
-from smr_common.logs import log
-from smr_common.membership import Role
-from smr_common.wire.envelopes import Envelope, rejected, seal
-from smr_common.wire.jobs import open_job
-from smr_common.wire.replies import open_reply
+from smr_common.protocol.wire.envelopes import Envelope, rejected, seal
+from smr_common.protocol.wire.jobs import open_job
+from smr_common.protocol.wire.replies import open_reply
+from smr_common.runtime.logs import log
 from smr_server._analyst.session import state_name
 from smr_server._service import metrics
 from smr_server._service.authority import Authority
 from smr_server._service.job_store import JobStore, StoredJob
 from smr_server._service.registry import Enrolled, Registry
-from smr_server._service.running_job import Pulse, RunningJob
+from smr_server._service.running_job import Notifier, RunningJob
 
 PATROL_SECONDS = 0.5
 
@@ -34,7 +34,7 @@ class _Open:
 
 class Coordinator:
     def __init__(self, store: JobStore, registry: Registry, authority: Authority, min_block_rows: int) -> None:
-        self.news = Pulse()  # Fires when a request is issued or a job ends.
+        self.news = Notifier()  # Fires when a request is issued or a job ends.
         self.listeners: Counter[str] = Counter()
         self._store, self._registry, self._authority = store, registry, authority
         self._min_block_rows = min_block_rows

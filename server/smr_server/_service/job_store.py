@@ -4,12 +4,12 @@ import json
 import time
 from dataclasses import dataclass
 
-from smr_common.database import Database
 from smr_common.errors import SmrError
 from smr_common.formula.spelling import spell_formula
 from smr_common.generated import service_pb2 as pb
-from smr_common.wire.envelopes import Envelope
-from smr_common.wire.jobs import SignedJob
+from smr_common.protocol.wire.envelopes import Envelope
+from smr_common.protocol.wire.jobs import SignedJob
+from smr_common.runtime.database import Database
 
 REQUEST = ""  # In place of a site's name, so that a request sorts before its replies.
 

@@ -3,10 +3,10 @@
 import time
 from dataclasses import dataclass
 
-from smr_common.database import Database
 from smr_common.errors import SmrError
-from smr_common.job import check_member_name
-from smr_common.membership import Role
+from smr_common.identity.membership import Role
+from smr_common.protocol.job import check_member_name
+from smr_common.runtime.database import Database
 
 
 @dataclass(frozen=True)

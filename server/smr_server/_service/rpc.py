@@ -1,4 +1,4 @@
-"""The gRPC services. Every call passes `_Door`, which checks the protocol version, the peer and its role."""
+"""The gRPC services. Every call passes `_Authorizer`, which checks the protocol version, the peer and its role."""
 
 import asyncio
 import time
@@ -13,11 +13,11 @@ from google.protobuf.message import Message
 from smr_common.errors import SmrError
 from smr_common.generated import service_pb2 as pb
 from smr_common.generated import service_pb2_grpc as services
+from smr_common.identity.membership import Role
+from smr_common.identity.transport import CODE_KEY, VERSION_KEY, may_pass
 from smr_common.limits import PROTOCOL_VERSION
-from smr_common.logs import log
-from smr_common.membership import Role
-from smr_common.transport import CODE_KEY, VERSION_KEY, may_pass
-from smr_common.wire.envelopes import reject_unknown_fields
+from smr_common.protocol.wire.envelopes import reject_unknown_fields
+from smr_common.runtime.logs import log
 from smr_server._service import metrics
 from smr_server._service.authority import Authority, read_certificate
 from smr_server._service.config import Config
@@ -41,7 +41,7 @@ def _peer(context: Context) -> tuple[bytes, float]:
     return read_certificate(context.auth_context()["x509_pem_cert"][0])
 
 
-class _Door:
+class _Authorizer:
     def __init__(
         self, config: Config, authority: Authority, registry: Registry, store: JobStore, coordinator: Coordinator
     ) -> None:
@@ -89,36 +89,37 @@ class _Door:
 
 
 class _Members:
-    def __init__(self, door: _Door) -> None:
-        self._door = door
+    def __init__(self, authorizer: _Authorizer) -> None:
+        self._authorizer = authorizer
 
     async def Enrol(self, request: pb.EnrolRequest, context: Context) -> pb.EnrolResponse:
-        door = self._door
-        async with door.call(request, context) as key:
-            certificate = door.authority.issue("member", request.tls_key, door.config.certificate_days)
+        authorizer = self._authorizer
+        async with authorizer.call(request, context) as key:
+            certificate = authorizer.authority.issue("member", request.tls_key, authorizer.config.certificate_days)
             log(
-                "enrolled", name=await asyncio.to_thread(door.registry.enrol, key, request.tls_key, request.signing_key)
+                "enrolled",
+                name=await asyncio.to_thread(authorizer.registry.enrol, key, request.tls_key, request.signing_key),
             )
             return pb.EnrolResponse(certificate=certificate)
 
     async def Greet(self, request: pb.GreetRequest, context: Context) -> pb.GreetResponse:
-        door = self._door
-        async with door.call(request, context) as key:
-            response = pb.GreetResponse(name=door.registry.identify(key).name, time=time.time())
+        authorizer = self._authorizer
+        async with authorizer.call(request, context) as key:
+            response = pb.GreetResponse(name=authorizer.registry.identify(key).name, time=time.time())
             if time.time() >= _peer(context)[1]:
-                response.certificate = door.authority.issue("member", key, door.config.certificate_days)
+                response.certificate = authorizer.authority.issue("member", key, authorizer.config.certificate_days)
             return response
 
 
 class _Sites:
-    def __init__(self, door: _Door) -> None:
-        self._door = door
+    def __init__(self, authorizer: _Authorizer) -> None:
+        self._authorizer = authorizer
         self._turns: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
 
     async def Listen(self, request: pb.ListenRequest, context: Context) -> AsyncIterator[pb.ListenResponse]:
-        door, coordinator = self._door, self._door.coordinator
-        async with door.call(request, context) as key:
-            site = door.member(key, Role.SITE)
+        authorizer, coordinator = self._authorizer, self._authorizer.coordinator
+        async with authorizer.call(request, context) as key:
+            site = authorizer.member(key, Role.SITE)
             # The stream ends when the certificate is due, and the site then greets again for a new one.
             until = max(_peer(context)[1], time.time() + PATROL_SECONDS)
             sent: dict[str, int] = {}
@@ -129,7 +130,7 @@ class _Sites:
             try:
                 while time.time() < until:
                     woken = coordinator.news.next
-                    jobs = coordinator.jobs_of(door.member(key, Role.SITE))
+                    jobs = coordinator.jobs_of(authorizer.member(key, Role.SITE))
                     due = {
                         job: r.request
                         for job, r in jobs.items()
@@ -138,38 +139,38 @@ class _Sites:
                     sent = {job: step for job, step in sent.items() if job in jobs} | {
                         job: r.step for job, r in due.items()
                     }
-                    if due or told != list(jobs) or time.monotonic() - spoke >= door.config.heartbeat_seconds:
+                    if due or told != list(jobs) or time.monotonic() - spoke >= authorizer.config.heartbeat_seconds:
                         told, spoke = list(jobs), time.monotonic()
                         for issued in due.values():
                             yield pb.ListenResponse(request=issued.envelope, open_jobs=told)
                         if not due:
                             yield pb.ListenResponse(open_jobs=told)
-                    await wait_for(woken, min(PATROL_SECONDS, door.config.heartbeat_seconds))
+                    await wait_for(woken, min(PATROL_SECONDS, authorizer.config.heartbeat_seconds))
             finally:
                 coordinator.listeners[site.name] -= 1
                 log("site-disconnected", site=site.name)
 
     async def Submit(self, request: pb.SubmitRequest, context: Context) -> pb.SubmitResponse:
-        async with self._door.call(request, context) as key:
-            site = self._door.member(key, Role.SITE)
+        async with self._authorizer.call(request, context) as key:
+            site = self._authorizer.member(key, Role.SITE)
             # Shielded, so that a cut connection cannot leave a reply stored but not counted.
             await asyncio.shield(self._in_turn(request, site))
             return pb.SubmitResponse()
 
     async def _in_turn(self, request: pb.SubmitRequest, site: Enrolled) -> None:
         async with self._turns[site.name]:  # One at a time, so that a flood from one site cannot starve others.
-            await self._door.coordinator.submit(request.reply, site)
+            await self._authorizer.coordinator.submit(request.reply, site)
 
 
 class _Analysts:
-    def __init__(self, door: _Door) -> None:
-        self._door = door
-        self._store, self._coordinator = door.store, door.coordinator
+    def __init__(self, authorizer: _Authorizer) -> None:
+        self._authorizer = authorizer
+        self._store, self._coordinator = authorizer.store, authorizer.coordinator
 
     @asynccontextmanager
     async def _call(self, request: Message, context: Context) -> AsyncIterator[Enrolled]:
-        async with self._door.call(request, context) as key:
-            yield self._door.member(key, Role.ANALYST)
+        async with self._authorizer.call(request, context) as key:
+            yield self._authorizer.member(key, Role.ANALYST)
 
     def _status(self, job: str) -> pb.JobStatus:
         return self._coordinator.with_progress(self._store.statuses(job=job)[0])
@@ -179,7 +180,7 @@ class _Analysts:
             return pb.ListSitesResponse(
                 sites=[
                     pb.Site(name=site.name, online=self._coordinator.is_online(site.name), signing_key=site.signing_key)
-                    for site in self._door.registry.members(Role.SITE)
+                    for site in self._authorizer.registry.members(Role.SITE)
                 ]
             )
 
@@ -194,13 +195,13 @@ class _Analysts:
             told, spoke = None, 0.0
             while running := self._coordinator.running(job):
                 woken = running.changed.next
-                self._door.member(analyst.tls_key, Role.ANALYST)
+                self._authorizer.member(analyst.tls_key, Role.ANALYST)
                 status = self._status(job)
-                if status != told or time.monotonic() - spoke >= self._door.config.heartbeat_seconds:
+                if status != told or time.monotonic() - spoke >= self._authorizer.config.heartbeat_seconds:
                     yield pb.WatchResponse(status=status, job=running.stored.envelope if told is None else None)
                     told, spoke = status, time.monotonic()
-                await wait_for(woken, min(PATROL_SECONDS, self._door.config.heartbeat_seconds))
-            self._door.member(analyst.tls_key, Role.ANALYST)
+                await wait_for(woken, min(PATROL_SECONDS, self._authorizer.config.heartbeat_seconds))
+            self._authorizer.member(analyst.tls_key, Role.ANALYST)
             stored = self._store.get(job)
             yield pb.WatchResponse(status=self._status(job), job=stored.envelope, outcome=stored.outcome)
 
@@ -231,7 +232,7 @@ class _Analysts:
 def add_services(
     server: Any, config: Config, authority: Authority, registry: Registry, store: JobStore, coordinator: Coordinator
 ) -> None:
-    door = _Door(config, authority, registry, store, coordinator)
-    services.add_MemberServiceServicer_to_server(_Members(door), server)  # type: ignore[arg-type]
-    services.add_SiteServiceServicer_to_server(_Sites(door), server)  # type: ignore[arg-type]
-    services.add_AnalystServiceServicer_to_server(_Analysts(door), server)  # type: ignore[arg-type]
+    authorizer = _Authorizer(config, authority, registry, store, coordinator)
+    services.add_MemberServiceServicer_to_server(_Members(authorizer), server)  # type: ignore[arg-type]
+    services.add_SiteServiceServicer_to_server(_Sites(authorizer), server)  # type: ignore[arg-type]
+    services.add_AnalystServiceServicer_to_server(_Analysts(authorizer), server)  # type: ignore[arg-type]

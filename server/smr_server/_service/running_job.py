@@ -6,17 +6,17 @@ from contextlib import suppress
 from typing import Any, TypeVar
 
 from smr_common.errors import SmrError
-from smr_common.exchange import Answer, Description, Notice, Question, Reply, Represent, Total
 from smr_common.generated import service_pb2 as pb
-from smr_common.logs import log
-from smr_common.transport import backoff
-from smr_common.wire.envelopes import Envelope
-from smr_common.wire.jobs import open_job
-from smr_common.wire.replies import open_reply
-from smr_common.wire.requests import SignedRequest, open_request, sign_request
-from smr_server._rounds.admission import admit
+from smr_common.identity.transport import backoff
+from smr_common.protocol.messages import Answer, Description, Notice, Question, Reply, Represent, Total
+from smr_common.protocol.wire.envelopes import Envelope
+from smr_common.protocol.wire.jobs import open_job
+from smr_common.protocol.wire.replies import open_reply
+from smr_common.protocol.wire.requests import SignedRequest, open_request, sign_request
+from smr_common.runtime.logs import log
 from smr_server._rounds.conduct import conduct
 from smr_server._rounds.dialogue import Exchange, advance, ends_job
+from smr_server._rounds.validation import admit
 from smr_server._service import metrics
 from smr_server._service.authority import Authority
 from smr_server._service.job_store import REQUEST, JobStore, StoredJob
@@ -25,7 +25,7 @@ Result = TypeVar("Result")
 _GRACE_SECONDS = 1.0  # After one refusal, wait this long for others, so that the analyst hears them all.
 
 
-class Pulse:
+class Notifier:
     """Wakes everyone who took `next` before it fired."""
 
     def __init__(self) -> None:
@@ -43,11 +43,11 @@ async def wait_for(event: asyncio.Event, seconds: float) -> None:
 
 
 class RunningJob:
-    def __init__(self, stored: StoredJob, store: JobStore, authority: Authority, news: Pulse) -> None:
+    def __init__(self, stored: StoredJob, store: JobStore, authority: Authority, news: Notifier) -> None:
         self.stored = stored
         self.job = open_job(stored.envelope).job
         self.request: SignedRequest | None = None  # Set while sites are awaited.
-        self.changed = Pulse()
+        self.changed = Notifier()
         self._store, self._authority, self._news = store, authority, news
         self._step = -1
         self._answers: dict[str, Answer] = {}

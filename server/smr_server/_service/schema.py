@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from smr_common.database import Database
+from smr_common.runtime.database import Database
 
 FILE_NAME = "server.db"
 _MIGRATIONS = [

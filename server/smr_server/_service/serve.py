@@ -11,10 +11,10 @@ import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 
 from smr_common.errors import SmrError
-from smr_common.logs import log
-from smr_common.processes import LIFELINE, claim, watch_lifeline
-from smr_common.tls_keys import new_tls_key, public_tls_key
-from smr_common.transport import COMMON_OPTIONS
+from smr_common.identity.tls_keys import new_tls_key, public_tls_key
+from smr_common.identity.transport import COMMON_OPTIONS
+from smr_common.runtime.logs import log
+from smr_common.runtime.processes import LIFELINE, claim, watch_lifeline
 from smr_server._service.administration import refresh_local_analyst
 from smr_server._service.authority import Authority, read_certificate
 from smr_server._service.config import Config, load_config
@@ -87,9 +87,9 @@ async def _serve(home: Path, config: Config) -> None:
     registry, store = Registry(database), JobStore(database)
     coordinator = Coordinator(store, registry, authority, config.min_block_rows)
     add_services(server, config, authority, registry, store, coordinator)
-    pulse = health.aio.HealthServicer()
-    health_pb2_grpc.add_HealthServicer_to_server(pulse, server)
-    await pulse.set("", health_pb2.HealthCheckResponse.SERVING)
+    health_service = health.aio.HealthServicer()
+    health_pb2_grpc.add_HealthServicer_to_server(health_service, server)
+    await health_service.set("", health_pb2.HealthCheckResponse.SERVING)
 
     stop, loop = asyncio.Event(), asyncio.get_running_loop()
     for number in (signal.SIGTERM, signal.SIGINT):
@@ -99,7 +99,7 @@ async def _serve(home: Path, config: Config) -> None:
     log("serving", address=config.listening_address, hosts=config.hosts)
     chores = [asyncio.create_task(chore) for chore in (coordinator.patrol(), certificate.keep_fresh())]
     await stop.wait()
-    await pulse.enter_graceful_shutdown()
+    await health_service.enter_graceful_shutdown()
     for chore in chores:
         chore.cancel()
     await server.stop(grace=None)

@@ -11,8 +11,8 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 from smr_common.choices import FamilyName, LinkName, Method, PartitionName
-from smr_common.display import printable_lines
 from smr_common.errors import SmrError
+from smr_common.runtime.display import printable_lines
 
 Home = Annotated[
     Path | None, typer.Option(envvar="SMR_HOME", metavar="DIR", help="The folder of keys, configuration and state.")

@@ -11,11 +11,11 @@ from smr_client.design.matrix import Matrix, Sparse
 from smr_client.design.rows import Rows
 from smr_client.design.survey import Survey, VariableSurvey
 from smr_common.arrays import Floats, Ints
-from smr_common.columns import Kind
-from smr_common.exchange import Plan
-from smr_common.formula.layout import Levels, Strand, lay_out
+from smr_common.formula.columns import Kind
+from smr_common.formula.labels import LOGICAL_LEVELS, truth_of
+from smr_common.formula.layout import ColumnGroup, Levels, lay_out
 from smr_common.formula.values import Factor, Numbers, Values, as_factor
-from smr_common.labels import LOGICAL_LEVELS, truth_of
+from smr_common.protocol.messages import Plan
 from smr_common.refusals import Code, Refusal
 
 _NARROW = 8  # Up to this many columns, dummies are quicker than counting.
@@ -38,7 +38,7 @@ class CellSet:
         return np.asarray((rows.y if self.number is None else rows.numbers[self.number]) != self.low).view(np.int8)
 
 
-class Blueprint:
+class DesignInfo:
     """The matrix has p + 1 columns: the design's, then the offset, whose coefficient is always 1.
 
     With an intercept, numeric columns are stored as they are but enter the matrix less their `shift`. A
@@ -50,25 +50,25 @@ class Blueprint:
         self.model, self.plan = model, plan
         self.layout = lay_out(model.fit.formula, plan.variables)
         self.p = len(self.layout.names)
-        strands = self.layout.strands
-        plain = [strand for strand in strands if not strand.factors]
+        groups = self.layout.groups
+        plain = [group for group in groups if not group.factors]
         self._has_offset = bool(model.fit.formula.offsets)
-        products = [*(s.numbers for s in plain), *(s.numbers for s in strands if s.numbers and s.factors)]
+        products = [*(s.numbers for s in plain), *(s.numbers for s in groups if s.numbers and s.factors)]
         self._products = {key: self._has_offset + row for row, key in enumerate(dict.fromkeys(products))}
-        self._factors = {v: row for row, v in enumerate(sorted({v for s in strands for v in s.factors}))}
+        self._factors = {v: row for row, v in enumerate(sorted({v for s in groups for v in s.factors}))}
         self.number_count = self._has_offset + len(self._products)
         self.row_bytes = 8 * (self.number_count + 2) + 2 * len(self._factors)
         # The first rows of `Rows.numbers` are matrix columns in their own right.
         self.plain_columns = np.array([self.p] * self._has_offset + [s.columns[0] for s in plain], dtype=np.intp)
-        self._narrow: list[tuple[Strand, Ints]] = []
-        self._wide: list[tuple[Strand, Ints]] = []
+        self._narrow: list[tuple[ColumnGroup, Ints]] = []
+        self._wide: list[tuple[ColumnGroup, Ints]] = []
         dense = [0] * self.layout.intercept + self.plain_columns.tolist()
-        for strand in (strand for strand in strands if strand.factors):
-            columns = np.array(strand.columns)
+        for group in (group for group in groups if group.factors):
+            columns = np.array(group.columns)
             if np.count_nonzero(columns >= 0) > _NARROW:
-                self._wide.append((strand, columns))
+                self._wide.append((group, columns))
             else:
-                self._narrow.append((strand, np.flatnonzero(columns >= 0)))
+                self._narrow.append((group, np.flatnonzero(columns >= 0)))
                 dense += columns[columns >= 0].tolist()
         self._dense_columns = np.array(dense, dtype=np.intp)
         self.dense_width = max(1, len(dense))
@@ -124,11 +124,11 @@ class Blueprint:
         dense[:start] = 1.0
         stop = start + len(self.plain_columns)
         np.subtract(rows.numbers[: stop - start], self.shift[self.plain_columns, None], out=dense[start:stop])
-        for strand, cells in self._narrow:
+        for group, cells in self._narrow:
             start, stop = stop, stop + len(cells)
-            dense[start:stop] = self._cells(strand, rows) == cells[:, None]
-            if strand.numbers:
-                dense[start:stop] *= rows.numbers[self._products[strand.numbers]]
+            dense[start:stop] = self._cells(group, rows) == cells[:, None]
+            if group.numbers:
+                dense[start:stop] *= rows.numbers[self._products[group.numbers]]
         sparse = [
             Sparse(self._cells(s, rows), rows.numbers[self._products[s.numbers]] if s.numbers else None, columns)
             for s, columns in self._wide
@@ -148,8 +148,8 @@ class Blueprint:
             parts.append(codes == np.arange(count)[:, None] if 2 < count <= _NARROW else codes)
         return np.concatenate(parts, dtype=np.float64)
 
-    def _cells(self, strand: Strand, rows: Rows) -> Ints:
-        *others, last = strand.factors
+    def _cells(self, group: ColumnGroup, rows: Rows) -> Ints:
+        *others, last = group.factors
         cells: Ints = rows.codes[self._factors[last]].astype(np.intp)
         for variable in reversed(others):
             cells = cells * len(self.plan.variables[variable]) + rows.codes[self._factors[variable]]

@@ -6,7 +6,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from smr_common.errors import SmrError
-from smr_common.files import read_file, write_file
+from smr_common.runtime.files import read_file, write_file
 
 _FILE = "signing.key"
 

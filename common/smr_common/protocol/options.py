@@ -9,7 +9,7 @@ from smr_common.errors import SmrError
 from smr_common.formula.expressions import parse_expression
 from smr_common.formula.parser import parse_formula
 from smr_common.formula.tree import Column
-from smr_common.job import Fit
+from smr_common.protocol.job import Fit
 
 _Choice = TypeVar("_Choice", bound=StrEnum)
 

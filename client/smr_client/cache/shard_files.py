@@ -30,7 +30,7 @@ class _InFile:
 
 
 @dataclass(frozen=True)
-class FileShelf:
+class FileShardStore:
     folder: Path
 
     def put(self, rows: Rows) -> _InFile:

@@ -15,8 +15,8 @@ import yaml
 
 from smr_client.enrolment import join_site
 from smr_common.errors import SmrError
-from smr_common.membership import Role, write_document
-from smr_common.options import make_fit
+from smr_common.identity.membership import Role, write_document
+from smr_common.protocol.options import make_fit
 from smr_server._analyst.session import Session
 from smr_server._service.administration import initialise, write_invite
 

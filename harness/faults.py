@@ -14,9 +14,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from benchmarks.cluster import AGGREGATOR, Cluster, until
-from benchmarks.generators import logistic_table, main_effects
-from benchmarks.proxy import Proxy
+from harness.cluster import AGGREGATOR, Cluster, until
+from harness.generators import logistic_table, main_effects
+from harness.proxy import Proxy
 
 SITES = ("a", "b")
 # Fixed rounds keep a job open for long enough; smr adds the split by sign, and the grid many merges.

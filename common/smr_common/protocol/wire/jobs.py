@@ -5,13 +5,14 @@ from dataclasses import dataclass
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from smr_common.choices import FamilyName, LinkName, Method, PartitionName, Robust
-from smr_common.formula.tree import Call, Column, Expr, Formula, Function, Logical, Number, Text
+from smr_common.formula.tree import Formula
+from smr_common.generated import expression_pb2
 from smr_common.generated import job_pb2 as pb
-from smr_common.job import Fit, Job
 from smr_common.limits import require_within
-from smr_common.wire.envelopes import EnumCodec, Envelope, payload_hash, rejected, seal, unseal
+from smr_common.protocol.job import Fit, Job
+from smr_common.protocol.wire.envelopes import EnumCodec, Envelope, payload_hash, seal, unseal
+from smr_common.protocol.wire.expressions import decode_expression, encode_expression
 
-_FUNCTION = EnumCodec(Function, pb.Function)
 _FAMILY = EnumCodec(FamilyName, pb.Family)
 _LINK = EnumCodec(LinkName, pb.Link)
 _METHOD = EnumCodec(Method, pb.Method)
@@ -53,13 +54,13 @@ def open_job(envelope: Envelope) -> SignedJob:
 def _encode_fit(fit: Fit) -> pb.Fit:
     formula = fit.formula
     return pb.Fit(
-        response=_encode(formula.response),
-        variables=map(_encode, formula.variables),
-        terms=[pb.Term(variables=term) for term in formula.terms],
+        response=encode_expression(formula.response),
+        variables=map(encode_expression, formula.variables),
+        terms=[expression_pb2.Term(variables=term) for term in formula.terms],
         intercept=formula.intercept,
-        offsets=map(_encode, formula.offsets),
-        weights=_encode(fit.weights) if fit.weights else None,
-        where=_encode(fit.where) if fit.where else None,
+        offsets=map(encode_expression, formula.offsets),
+        weights=encode_expression(fit.weights) if fit.weights else None,
+        where=encode_expression(fit.where) if fit.where else None,
         family=_FAMILY.encode(fit.family),
         link=_LINK.encode(fit.link),
         method=_METHOD.encode(fit.method),
@@ -73,14 +74,14 @@ def _encode_fit(fit: Fit) -> pb.Fit:
 def _decode_fit(message: pb.Fit) -> Fit:
     return Fit(
         formula=Formula(
-            response=_decode(message.response),
-            variables=tuple(map(_decode, message.variables)),
+            response=decode_expression(message.response),
+            variables=tuple(map(decode_expression, message.variables)),
             terms=tuple(tuple(term.variables) for term in message.terms),
             intercept=message.intercept,
-            offsets=tuple(map(_decode, message.offsets)),
+            offsets=tuple(map(decode_expression, message.offsets)),
         ),
-        weights=_decode(message.weights) if message.HasField("weights") else None,
-        where=_decode(message.where) if message.HasField("where") else None,
+        weights=decode_expression(message.weights) if message.HasField("weights") else None,
+        where=decode_expression(message.where) if message.HasField("where") else None,
         family=_FAMILY.decode(message.family),
         link=_LINK.decode(message.link),
         method=_METHOD.decode(message.method),
@@ -89,42 +90,3 @@ def _decode_fit(message: pb.Fit) -> Fit:
         by=tuple(message.by),
         **{name: getattr(message, name) for name in _SCALARS},
     )
-
-
-def _encode(expr: Expr) -> pb.Expression:
-    return pb.Expression(nodes=_postfix(expr))
-
-
-def _postfix(expr: Expr) -> list[pb.Node]:
-    match expr:
-        case Column(name):
-            return [pb.Node(column=name)]
-        case Number(value):
-            return [pb.Node(number=value)]
-        case Text(value):
-            return [pb.Node(text=value)]
-        case Logical(value):
-            return [pb.Node(logical=value)]
-    call = pb.Call(function=_FUNCTION.encode(expr.function), argument_names=expr.names)
-    return [*(node for argument in expr.arguments for node in _postfix(argument)), pb.Node(call=call)]
-
-
-def _decode(message: pb.Expression) -> Expr:
-    stack: list[tuple[Expr, int]] = []  # Each with its depth.
-    for node in message.nodes:
-        kind = node.WhichOneof("value")
-        if kind is None or len(node.call.argument_names) > len(stack):
-            raise rejected("a malformed expression")
-        if kind != "call":
-            leaf = {"column": Column, "number": Number, "text": Text, "logical": Logical}[kind]
-            stack.append((leaf(getattr(node, kind)), 1))
-            continue
-        names = tuple(node.call.argument_names)
-        arguments = [stack.pop() for _ in names][::-1]
-        depth = 1 + max((depth for _, depth in arguments), default=0)
-        require_within("formula_depth", depth)
-        function = _FUNCTION.decode(node.call.function)
-        stack.append((Call(function, tuple(expr for expr, _ in arguments), names), depth))
-    if len(stack) != 1:
-        raise rejected("a malformed expression")
-    return stack[0][0]

@@ -5,8 +5,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from smr_common.columns import Kind
-from smr_common.exchange import (
+from smr_common.formula.columns import Kind
+from smr_common.generated import reply_pb2 as pb
+from smr_common.protocol.messages import (
     Answer,
     Catalogue,
     Description,
@@ -18,9 +19,8 @@ from smr_common.exchange import (
     Totals,
     Variable,
 )
-from smr_common.generated import reply_pb2 as pb
+from smr_common.protocol.wire.envelopes import EnumCodec, Envelope, rejected, unseal
 from smr_common.refusals import Code, Hold, Refusal
-from smr_common.wire.envelopes import EnumCodec, Envelope, rejected, unseal
 
 _KIND = EnumCodec(Kind, pb.Kind)
 _HOLD = EnumCodec(Hold, pb.Hold)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from smr_common.arrays import Bools, Floats, Ints
-from smr_common.columns import Kind
+from smr_common.formula.columns import Kind
 from smr_common.formula.layout import Levels
 from smr_common.refusals import Hold, Refusal
 

@@ -10,29 +10,29 @@ from smr_client.disclosure import holds
 from smr_client.disclosure.admission import Permit
 from smr_client.disclosure.gate import Gate
 from smr_client.disclosure.state import recall
-from smr_client.workspace import Premises, Workspace
-from smr_common.database import Database
+from smr_client.workspace import Dataset, Workspace
 from smr_common.errors import SmrError
-from smr_common.exchange import Describe, Notice, Represent
-from smr_common.logs import log
+from smr_common.protocol.messages import Describe, Notice, Represent
+from smr_common.protocol.wire.envelopes import Envelope
+from smr_common.protocol.wire.jobs import open_job
+from smr_common.protocol.wire.requests import SignedRequest
 from smr_common.refusals import Code, Refusal
-from smr_common.wire.envelopes import Envelope
-from smr_common.wire.jobs import open_job
-from smr_common.wire.requests import SignedRequest
+from smr_common.runtime.database import Database
+from smr_common.runtime.logs import log
 
 _POLL_SECONDS = 0.25
 _NOTICE_SECONDS = 2.0
 
 
-class Desk:
+class JobWorker:
     """One job's requests, taken one at a time. All that it holds can be made again after a restart."""
 
     def __init__(
-        self, job: str, site: str, premises: Premises, gate: Gate, state: Database, turns: threading.Semaphore
+        self, job: str, site: str, dataset: Dataset, gate: Gate, state: Database, turns: threading.Semaphore
     ) -> None:
         self.closed = threading.Event()
         self._job, self._site = job, site
-        self._premises, self._gate, self._state, self._turns = premises, gate, state, turns
+        self._dataset, self._gate, self._state, self._turns = dataset, gate, state, turns
         self._workspace: Workspace | None = None
         self._columns: list[str] = []
 
@@ -85,7 +85,7 @@ class Desk:
         def report() -> None:
             told = 0
             while not done.wait(_NOTICE_SECONDS):
-                if (percent := int(100 * self._premises.cache.share_read()) % 100) != told:
+                if (percent := int(100 * self._dataset.cache.share_read()) % 100) != told:
                     log("reading", job=self._job, percent=(told := percent) or 100)
                     with suppress(SmrError):
                         notify(self._gate.release_notice(request, Notice(percent_read=percent)))
@@ -100,17 +100,17 @@ class Desk:
         request, fit, rules = permit.request, permit.signed.job.fit, permit.rules
         versions, memory = recall(self._state, self._job)
         if fit is None:
-            catalogue = self._premises.snapshot().catalogue
+            catalogue = self._dataset.snapshot().catalogue
             return self._gate.release_catalogue(request, {name: catalogue.kind(name) for name in catalogue.names()})
         if self._workspace is None:
-            snapshot = self._premises.snapshot(versions)
+            snapshot = self._dataset.snapshot(versions)
             self._columns = snapshot.catalogue.names()
-            self._workspace = Workspace(self._premises, snapshot, self._job, Model(fit, self._site), rules)
+            self._workspace = Workspace(self._dataset, snapshot, self._job, Model(fit, self._site), rules)
         workspace, question = self._workspace, request.question
         if isinstance(question, Describe):
             return self._gate.release_description(request, workspace.survey, workspace.coverage, workspace.versions)
         reduction = workspace.reduction(question.plan, rules, memory)
-        if question.beta is not None and len(question.beta) != reduction.blocks.blueprint.p:
+        if question.beta is not None and len(question.beta) != reduction.blocks.design.p:
             raise Refusal(Code.BAD_REQUEST, detail="The request has the wrong number of coefficients.")
         body, grounds = (
             reduction.represent(question.beta, rules)

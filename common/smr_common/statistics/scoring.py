@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from smr_common.arrays import Floats
-from smr_common.glm import Glm
+from smr_common.statistics.glm import Glm
 
 _HALVINGS = 30
 _SINGULAR = 1e-13

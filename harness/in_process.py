@@ -6,20 +6,20 @@ from typing import Any
 import numpy as np
 
 from smr_client.blocks.building import build
-from smr_client.blocks.partitions import Cutter
-from smr_client.design.blueprint import Blueprint
+from smr_client.blocks.partitions import Partitioner
+from smr_client.design.design_info import DesignInfo
 from smr_client.design.frames import Model, frame_of
 from smr_client.design.pieces import MemoryPiece, Piece
-from smr_client.design.shards import MemoryShelf
+from smr_client.design.shards import MemoryShardStore
 from smr_client.design.survey import join_surveys, survey_frame
 from smr_client.disclosure.rules import Rules
 from smr_client.executors import LocalThreads
 from smr_client.representatives.reduction import Reduction
-from smr_common.columns import Kind
-from smr_common.exchange import Answer, Describe, Question, Represent
+from smr_common.formula.columns import Kind
 from smr_common.formula.values import Factor, Numbers, Values
-from smr_common.job import Fit
 from smr_common.limits import LIMITS
+from smr_common.protocol.job import Fit
+from smr_common.protocol.messages import Answer, Describe, Question, Represent
 from smr_common.refusals import Refusal
 from smr_server._rounds.conduct import conduct
 from smr_server._rounds.dialogue import Exchange, advance
@@ -42,7 +42,7 @@ def piece_of(columns: Mapping[str, Any], file: int = 0) -> MemoryPiece:
 
 class Site:
     def __init__(
-        self, name: str, fit: Fit, pieces: Sequence[Piece], rules: Rules, cutter: Cutter | None = None
+        self, name: str, fit: Fit, pieces: Sequence[Piece], rules: Rules, partitioner: Partitioner | None = None
     ) -> None:
         self.name = name
         self.answers: list[tuple[Question, Answer]] = []
@@ -50,7 +50,7 @@ class Site:
         self._model = Model(fit, name)
         self._pieces = pieces
         self._rules = rules.tightened(fit.min_block_rows)
-        self._cutter = cutter
+        self._cutter = partitioner
 
     def answer(self, question: Question) -> Answer:
         try:
@@ -68,9 +68,9 @@ class Site:
             rules.check_survey(self._survey)
             return self._survey.description(LIMITS.rounds, 0)
         if self.reduction is None:
-            blueprint = Blueprint(model, question.plan, self._survey, rules.min_cell_rows)
+            design = DesignInfo(model, question.plan, self._survey, rules.min_cell_rows)
             pieces = list(zip(self._pieces, self._survey.kept, strict=True))
-            built = build(blueprint, pieces, rules, LocalThreads(), MemoryShelf(), self._cutter)
+            built = build(design, pieces, rules, LocalThreads(), MemoryShardStore(), self._cutter)
             built.blocks.form(rules)
             self.reduction = Reduction(built, rules, LocalThreads())
         if isinstance(question, Represent):

@@ -2,16 +2,16 @@
 
 from collections.abc import Mapping
 
-from smr_common.columns import Kind
 from smr_common.errors import SmrError
-from smr_common.exchange import Description, Plan, Variable
+from smr_common.formula.columns import Kind
+from smr_common.formula.labels import LOGICAL_LEVELS, are_spellings_of_truth, look_alikes, truth_of
 from smr_common.formula.layout import Levels
 from smr_common.formula.levels import order_levels
 from smr_common.formula.spelling import spell
 from smr_common.formula.tree import Expr
-from smr_common.job import Fit
-from smr_common.labels import LOGICAL_LEVELS, are_spellings_of_truth, look_alikes, truth_of
 from smr_common.limits import require_within
+from smr_common.protocol.job import Fit
+from smr_common.protocol.messages import Description, Plan, Variable
 
 
 def agree(fit: Fit, descriptions: Mapping[str, Description], min_block_rows: int) -> Plan:

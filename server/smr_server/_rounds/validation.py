@@ -7,8 +7,11 @@ enough records behind each representative.
 
 import numpy as np
 
-from smr_common.columns import Kind
-from smr_common.exchange import (
+from smr_common.formula.columns import Kind
+from smr_common.formula.layout import lay_out
+from smr_common.limits import LIMITS
+from smr_common.protocol.job import Fit
+from smr_common.protocol.messages import (
     SITE_WIDE,
     Catalogue,
     Describe,
@@ -20,12 +23,9 @@ from smr_common.exchange import (
     Total,
     Totals,
 )
-from smr_common.formula.layout import lay_out
-from smr_common.job import Fit
-from smr_common.limits import LIMITS
+from smr_common.protocol.wire.envelopes import rejected
+from smr_common.protocol.wire.requests import SignedRequest
 from smr_common.refusals import Refusal
-from smr_common.wire.envelopes import rejected
-from smr_common.wire.requests import SignedRequest
 
 _HUGE = 1e150  # Its square is still finite.
 

@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from smr_common import families
 from smr_common.arrays import Bools, Floats
 from smr_common.choices import FamilyName, LinkName
-from smr_common.exchange import ResponseSums
-from smr_common.links import LINKS
+from smr_common.protocol.messages import ResponseSums
+from smr_common.statistics import families
+from smr_common.statistics.links import LINKS
 
 _FAMILIES: dict[FamilyName, families.Family] = {
     FamilyName.GAUSSIAN: families.Gaussian(),

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from smr_common.exchange import Describe, Plan, Question, Represent, Total
 from smr_common.generated import request_pb2 as pb
 from smr_common.limits import require_within
-from smr_common.wire.envelopes import Envelope, payload_hash, rejected, seal, unseal
+from smr_common.protocol.messages import Describe, Plan, Question, Represent, Total
+from smr_common.protocol.wire.envelopes import Envelope, payload_hash, rejected, seal, unseal
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
-from smr_common.database import Database
 from smr_common.errors import SmrError
-from smr_common.files import make_private_folder
+from smr_common.runtime.database import Database
+from smr_common.runtime.files import make_private_folder
 
 
 def back_up(home: Path, database: Database, names: Sequence[str], target: Path) -> None:

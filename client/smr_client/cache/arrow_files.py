@@ -17,7 +17,7 @@ from smr_client.reading.files import locate
 from smr_client.reading.folder import DataFile
 from smr_client.reading.reports import FileReport
 from smr_common.arrays import Bools
-from smr_common.columns import Kind
+from smr_common.formula.columns import Kind
 from smr_common.formula.values import Values
 
 

@@ -10,11 +10,11 @@ from typing import Any, TypeVar
 import grpc
 
 from smr_common.errors import SmrError
-from smr_common.files import read_file, write_file
 from smr_common.generated import service_pb2 as pb
 from smr_common.generated.service_pb2_grpc import MemberServiceStub
-from smr_common.tls_keys import load_tls_key, new_tls_key, public_tls_key
-from smr_common.transport import CALL_SECONDS, DIRECT, METADATA, Route
+from smr_common.identity.tls_keys import load_tls_key, new_tls_key, public_tls_key
+from smr_common.identity.transport import CALL_SECONDS, DIRECT, METADATA, Route
+from smr_common.runtime.files import read_file, write_file
 
 _VERSION = 1
 _IDENTITY, _KEY, _CERTIFICATE = "identity.json", "tls.key", "tls.pem"

@@ -1,0 +1,1 @@
+"""Keys, invites, and the mutual TLS connection that they open."""

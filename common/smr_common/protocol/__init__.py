@@ -1,0 +1,1 @@
+"""Jobs, questions and answers as plain values, and their signed form on the wire."""

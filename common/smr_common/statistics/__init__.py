@@ -1,0 +1,1 @@
+"""Families, links and Fisher scoring. Mathematics only."""
