@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from smr_common.errors import SmrError
 
 PROTOCOL_VERSION = 1
+# Revisions of a version only add to it. Each end learns the other's, and uses no more than both know.
+REVISION = 2
 
 
 @dataclass(frozen=True)

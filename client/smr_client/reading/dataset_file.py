@@ -53,6 +53,7 @@ class FormatSettings(Settings):
 
 class DatasetSettings(FormatSettings):
     version: FormatVersion = 1
+    unit: str | None = Field(default=None, min_length=1)
     ignore: tuple[str, ...] = ()
     files: dict[str, FormatSettings] = Field(default_factory=dict)
     columns: dict[str, ColumnSettings] = Field(default_factory=dict)
