@@ -23,6 +23,7 @@ class Link:
     def __init__(self, member: Member) -> None:
         self._member = member
         self._stub: SiteServiceStub | None = None
+        self.aggregator_revision = 1  # As of the last greeting, which comes before any request.
 
     def listen(self, hear: Callable[[pb.ListenResponse], None]) -> None:
         """Pass on the aggregator's news for ever. Raise only what waiting cannot cure."""
@@ -30,7 +31,9 @@ class Link:
         while True:
             try:
                 with self._member.channel() as channel:
-                    if self._member.greet(channel).certificate:
+                    greeting = self._member.greet(channel)
+                    self.aggregator_revision = greeting.revision or 1
+                    if greeting.certificate:
                         log("certificate-renewed")
                     self._stub = SiteServiceStub(channel)
                     # The aggregator ends the stream when the certificate is due, and we greet again.

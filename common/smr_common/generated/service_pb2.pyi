@@ -116,22 +116,26 @@ class GreetResponse(_message.Message):
     NAME_FIELD_NUMBER: _builtins.int
     CERTIFICATE_FIELD_NUMBER: _builtins.int
     TIME_FIELD_NUMBER: _builtins.int
+    REVISION_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """The member's name."""
     certificate: _builtins.str
     """A new certificate as PEM, if the one in use is past half its life."""
     time: _builtins.float
     """The aggregator's clock, in seconds since 1970."""
+    revision: _builtins.int
+    """The aggregator's revision of the protocol. Unset means 1."""
     def __init__(
         self,
         *,
         name: _builtins.str = ...,
         certificate: _builtins.str = ...,
         time: _builtins.float = ...,
+        revision: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["certificate", b"certificate", "name", b"name", "time", b"time"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["certificate", b"certificate", "name", b"name", "revision", b"revision", "time", b"time"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -275,22 +279,26 @@ class Site(_message.Message):
     NAME_FIELD_NUMBER: _builtins.int
     ONLINE_FIELD_NUMBER: _builtins.int
     SIGNING_KEY_FIELD_NUMBER: _builtins.int
+    REVISION_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """Its name."""
     online: _builtins.bool
     """Whether it is connected now."""
     signing_key: _builtins.bytes
     """Its Ed25519 public key."""
+    revision: _builtins.int
+    """The revision of the protocol that it last spoke, or 0 if that is not known. Unset in an Outcome."""
     def __init__(
         self,
         *,
         name: _builtins.str = ...,
         online: _builtins.bool = ...,
         signing_key: _builtins.bytes = ...,
+        revision: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name", "online", b"online", "signing_key", b"signing_key"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name", "online", b"online", "revision", b"revision", "signing_key", b"signing_key"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

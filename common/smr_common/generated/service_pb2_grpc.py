@@ -26,8 +26,8 @@ if _version_not_supported:
 
 
 class MemberServiceStub:
-    """Every call runs over mutual TLS and carries the metadata `smr-protocol: 1`. An error's trailing metadata
-    `smr-code` holds its stable code.
+    """Every call runs over mutual TLS and carries the metadata `smr-protocol: 1`, and `smr-revision`, which is 1 if
+    absent. An error's trailing metadata `smr-code` holds its stable code.
 
     Joining, and staying joined.
     """
@@ -51,8 +51,8 @@ class MemberServiceStub:
 
 
 class MemberServiceServicer:
-    """Every call runs over mutual TLS and carries the metadata `smr-protocol: 1`. An error's trailing metadata
-    `smr-code` holds its stable code.
+    """Every call runs over mutual TLS and carries the metadata `smr-protocol: 1`, and `smr-revision`, which is 1 if
+    absent. An error's trailing metadata `smr-code` holds its stable code.
 
     Joining, and staying joined.
     """
@@ -93,8 +93,8 @@ def add_MemberServiceServicer_to_server(servicer, server):
 
  # This class is part of an EXPERIMENTAL API.
 class MemberService:
-    """Every call runs over mutual TLS and carries the metadata `smr-protocol: 1`. An error's trailing metadata
-    `smr-code` holds its stable code.
+    """Every call runs over mutual TLS and carries the metadata `smr-protocol: 1`, and `smr-revision`, which is 1 if
+    absent. An error's trailing metadata `smr-code` holds its stable code.
 
     Joining, and staying joined.
     """

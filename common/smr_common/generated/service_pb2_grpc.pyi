@@ -27,8 +27,8 @@ GRPC_GENERATED_VERSION: str
 GRPC_VERSION: str
 
 class MemberServiceStub:
-    """Every call runs over mutual TLS and carries the metadata `smr-protocol: 1`. An error's trailing metadata
-    `smr-code` holds its stable code.
+    """Every call runs over mutual TLS and carries the metadata `smr-protocol: 1`, and `smr-revision`, which is 1 if
+    absent. An error's trailing metadata `smr-code` holds its stable code.
 
     Joining, and staying joined.
     """
@@ -44,8 +44,8 @@ class MemberServiceStub:
 
 @_typing.type_check_only
 class MemberServiceAsyncStub(MemberServiceStub):
-    """Every call runs over mutual TLS and carries the metadata `smr-protocol: 1`. An error's trailing metadata
-    `smr-code` holds its stable code.
+    """Every call runs over mutual TLS and carries the metadata `smr-protocol: 1`, and `smr-revision`, which is 1 if
+    absent. An error's trailing metadata `smr-code` holds its stable code.
 
     Joining, and staying joined.
     """
@@ -57,8 +57,8 @@ class MemberServiceAsyncStub(MemberServiceStub):
     """Tells a member who it is, and renews its certificate when that is due."""
 
 class MemberServiceServicer(metaclass=_abc_1.ABCMeta):
-    """Every call runs over mutual TLS and carries the metadata `smr-protocol: 1`. An error's trailing metadata
-    `smr-code` holds its stable code.
+    """Every call runs over mutual TLS and carries the metadata `smr-protocol: 1`, and `smr-revision`, which is 1 if
+    absent. An error's trailing metadata `smr-code` holds its stable code.
 
     Joining, and staying joined.
     """

@@ -8,10 +8,10 @@ from typing import Any, cast
 import grpc
 
 from smr_common.errors import SmrError
-from smr_common.limits import LIMITS, PROTOCOL_VERSION
+from smr_common.limits import LIMITS, PROTOCOL_VERSION, REVISION
 
-VERSION_KEY, CODE_KEY = "smr-protocol", "smr-code"
-METADATA = ((VERSION_KEY, str(PROTOCOL_VERSION)),)
+VERSION_KEY, REVISION_KEY, CODE_KEY = "smr-protocol", "smr-revision", "smr-code"
+METADATA = ((VERSION_KEY, str(PROTOCOL_VERSION)), (REVISION_KEY, str(REVISION)))
 DIRECT = "direct"  # As a proxy: use none, whatever the environment says.
 CALL_SECONDS = 20
 # Cloud gateways cut a connection that is idle for four minutes, and some proxies after one.

@@ -63,6 +63,12 @@ class Session:
         )
         self._key = load_signing_key(self.member.folder)
         self._channel: grpc.Channel | None = None
+        self._revision = 1
+
+    @property
+    def aggregator_revision(self) -> int:
+        """The aggregator's revision of the protocol. Asking connects, unless connected."""
+        return self._call(lambda _: self._revision)
 
     @property
     def fingerprint(self) -> str:
@@ -77,7 +83,7 @@ class Session:
         try:
             if self._channel is None:
                 self._channel = self.member.channel()
-                self.member.greet(self._channel)
+                self._revision = self.member.greet(self._channel).revision or 1
             return call(AnalystServiceStub(self._channel))
         except (grpc.RpcError, SmrError) as error:
             self.close()

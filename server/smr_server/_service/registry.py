@@ -15,6 +15,11 @@ class Enrolled:
     role: str
     tls_key: bytes
     signing_key: bytes
+    revision: int = 0  # Of the protocol, as at the member's last call. 0 if it has made none.
+    protocol: str = ""  # The version that it named in that call, even one that the aggregator does not speak.
+
+
+_COLUMNS = "name, role, tls_key, signing_key, revision, protocol"
 
 
 class Registry:
@@ -22,13 +27,11 @@ class Registry:
         self._database = database
 
     def members(self, role: Role) -> list[Enrolled]:
-        sql = "SELECT name, role, tls_key, signing_key FROM members WHERE role = ? AND revoked IS NULL ORDER BY name"
+        sql = f"SELECT {_COLUMNS} FROM members WHERE role = ? AND revoked IS NULL ORDER BY name"
         return [Enrolled(*row) for row in self._database.query(sql, role)]
 
     def identify(self, tls_key: bytes) -> Enrolled:
-        row = self._database.one(
-            "SELECT name, role, tls_key, signing_key, revoked FROM members WHERE tls_key = ?", tls_key
-        )
+        row = self._database.one(f"SELECT {_COLUMNS}, revoked FROM members WHERE tls_key = ?", tls_key)
         if row is None:
             raise SmrError("forbidden", "This key is not enrolled. Join with a new invite.")
         if row[-1] is not None:
@@ -36,6 +39,13 @@ class Registry:
                 "revoked", f"{row[0]} has been revoked. Ask the aggregator's administrator for a new invite."
             )
         return Enrolled(*row[:-1])
+
+    def note_protocol(self, tls_key: bytes, protocol: str, revision: int) -> None:
+        """Record what a member speaks. Only a change is written, so that a call does not wait for the disk."""
+        stored = self._database.one("SELECT protocol, revision FROM members WHERE tls_key = ?", tls_key)
+        if stored not in (None, (protocol, revision)):
+            sql = "UPDATE members SET protocol = ?, revision = ? WHERE tls_key = ?"
+            self._database.query(sql, protocol, revision, tls_key)
 
     def invite(self, name: str, role: Role, tls_key: bytes, expires: float, again: bool) -> None:
         """A new invite voids an unused one for the same name."""
@@ -69,14 +79,19 @@ class Registry:
 
     def add(self, member: Enrolled) -> None:
         self._database.query(
-            "INSERT OR REPLACE INTO members VALUES (?, ?, ?, ?, ?, NULL)", *vars(member).values(), time.time()
+            f"INSERT OR REPLACE INTO members ({_COLUMNS}, joined) VALUES (?, ?, ?, ?, ?, ?, ?)",
+            *vars(member).values(),
+            time.time(),
         )
 
     def revoke(self, name: str) -> None:
         with self._database.transaction():
-            sql = "UPDATE members SET revoked = coalesce(revoked, ?) WHERE name = ? RETURNING name"
-            if not self._database.query(sql, time.time(), name) + self._void_invites(name):
+            if not self._database.one(
+                "SELECT 1 FROM members WHERE name = ? UNION SELECT 1 FROM invites WHERE name = ?", name, name
+            ):
                 raise SmrError("name", f"No member or invite is named {name}. `smr-server members` lists them.")
+            self._database.query("UPDATE members SET revoked = coalesce(revoked, ?) WHERE name = ?", time.time(), name)
+            self._void_invites(name)
 
-    def _void_invites(self, name: str) -> list[tuple[str]]:
-        return self._database.query("DELETE FROM invites WHERE name = ? RETURNING name", name)
+    def _void_invites(self, name: str) -> None:
+        self._database.query("DELETE FROM invites WHERE name = ?", name)

@@ -14,8 +14,8 @@ from smr_common.errors import SmrError
 from smr_common.generated import service_pb2 as pb
 from smr_common.generated import service_pb2_grpc as services
 from smr_common.identity.membership import Role
-from smr_common.identity.transport import CODE_KEY, VERSION_KEY, may_pass
-from smr_common.limits import PROTOCOL_VERSION
+from smr_common.identity.transport import CODE_KEY, REVISION_KEY, VERSION_KEY, may_pass
+from smr_common.limits import PROTOCOL_VERSION, REVISION
 from smr_common.protocol.wire.envelopes import reject_unknown_fields
 from smr_common.runtime.logs import log
 from smr_server._service import metrics
@@ -41,6 +41,14 @@ def _peer(context: Context) -> tuple[bytes, float]:
     return read_certificate(context.auth_context()["x509_pem_cert"][0])
 
 
+def _spoken(context: Context) -> tuple[str, int]:
+    """Return the caller's version of the protocol, and its revision."""
+    metadata = dict(context.invocation_metadata() or ())
+    revision = str(metadata.get(REVISION_KEY, ""))
+    sound = revision.isascii() and revision.isdigit() and len(revision) < 10
+    return str(metadata.get(VERSION_KEY, "none"))[:20], max(1, int(revision)) if sound else 1
+
+
 class _Authorizer:
     def __init__(
         self, config: Config, authority: Authority, registry: Registry, store: JobStore, coordinator: Coordinator
@@ -57,12 +65,13 @@ class _Authorizer:
     async def call(self, request: Message, context: Context) -> AsyncIterator[bytes]:
         """Yield the peer's TLS key, and turn an error into a status with its code."""
         try:
-            theirs = str(dict(context.invocation_metadata() or ()).get(VERSION_KEY, "none"))[:20]
+            key, (theirs, revision) = _peer(context)[0], _spoken(context)
+            self.registry.note_protocol(key, theirs, revision)
             if theirs != str(PROTOCOL_VERSION):
                 message = f"The aggregator speaks protocol version {PROTOCOL_VERSION} and this end speaks {theirs}."
                 raise SmrError("version", f"{message} Upgrade the older one.")
             reject_unknown_fields(request)
-            yield _peer(context)[0]
+            yield key
         except SmrError as error:
             log(
                 "call-refused",
@@ -100,12 +109,15 @@ class _Members:
                 "enrolled",
                 name=await asyncio.to_thread(authorizer.registry.enrol, key, request.tls_key, request.signing_key),
             )
+            authorizer.registry.note_protocol(request.tls_key, *_spoken(context))
             return pb.EnrolResponse(certificate=certificate)
 
     async def Greet(self, request: pb.GreetRequest, context: Context) -> pb.GreetResponse:
         authorizer = self._authorizer
         async with authorizer.call(request, context) as key:
-            response = pb.GreetResponse(name=authorizer.registry.identify(key).name, time=time.time())
+            response = pb.GreetResponse(
+                name=authorizer.registry.identify(key).name, time=time.time(), revision=REVISION
+            )
             if time.time() >= _peer(context)[1]:
                 response.certificate = authorizer.authority.issue("member", key, authorizer.config.certificate_days)
             return response
@@ -179,7 +191,12 @@ class _Analysts:
         async with self._call(request, context):
             return pb.ListSitesResponse(
                 sites=[
-                    pb.Site(name=site.name, online=self._coordinator.is_online(site.name), signing_key=site.signing_key)
+                    pb.Site(
+                        name=site.name,
+                        online=self._coordinator.is_online(site.name),
+                        signing_key=site.signing_key,
+                        revision=site.revision,
+                    )
                     for site in self._authorizer.registry.members(Role.SITE)
                 ]
             )

@@ -20,7 +20,11 @@ _MIGRATIONS = [
     CREATE TABLE messages (
         job TEXT NOT NULL, step INTEGER NOT NULL, site TEXT NOT NULL, envelope BLOB NOT NULL,
         PRIMARY KEY (job, step, site))
+    """,
     """
+    ALTER TABLE members ADD COLUMN revision INTEGER NOT NULL DEFAULT 0;
+    ALTER TABLE members ADD COLUMN protocol TEXT NOT NULL DEFAULT ''
+    """,
 ]
 
 
