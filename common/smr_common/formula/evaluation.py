@@ -107,7 +107,7 @@ class Evaluator:
                 bound = bind(call)
                 knots, ends = numbers(bound.get("knots")), numbers(bound["Boundary.knots"])
                 return Numbers(natural_spline(_plain(first), knots, ends))
-            case F.CBIND:
+            case F.CBIND | F.SURV:
                 return Numbers(np.stack([_plain(argument) for argument in arguments]))
         if function is F.FACTOR and "levels" in bind(call):
             levels = constant_labels(bind(call)["levels"])

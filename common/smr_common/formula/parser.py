@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from smr_common.formula.expressions import atom, check_depth, expression
 from smr_common.formula.signatures import check_formula, columns_of
 from smr_common.formula.tokens import Tokens
-from smr_common.formula.tree import Expr, Formula, Number
+from smr_common.formula.tree import Call, Column, Expr, Formula, Number
 from smr_common.limits import require_within
 
 _Terms = list[frozenset[int]]
@@ -34,7 +34,9 @@ class _Parser:
         self._tokens = tokens
         self._variables: dict[Expr, int] = {}
         self._offsets: dict[Expr, None] = {}
-        self._offsets_seen = 0
+        self._strata: dict[Expr, None] = {}
+        self._groups: dict[Expr, None] = {}
+        self._specials_seen = 0  # Offsets, strata and random intercepts, which cannot interact.
         self._intercept = True
         self._adding = True  # False inside what a `-` removes.
 
@@ -59,6 +61,8 @@ class _Parser:
             terms=tuple(tuple(index - first for index in sorted(term)) for term in terms),
             intercept=self._intercept,
             offsets=tuple(self._offsets),
+            strata=tuple(self._strata),
+            groups=tuple(self._groups),
         )
 
     def _sum(self, depth: int) -> _Terms:
@@ -76,28 +80,29 @@ class _Parser:
         return terms
 
     def _product(self, depth: int) -> _Terms:
-        offsets = self._offsets_seen
+        specials = self._specials_seen
         terms = self._interaction(depth)
         while self._tokens.symbol() == "*":
             place = self._tokens.take().place
             right = self._interaction(depth)
-            self._require_terms(terms and right and offsets == self._offsets_seen, place)
+            self._require_terms(terms and right and specials == self._specials_seen, place)
             terms = _distinct(terms + right + _interact(terms, right))
         return terms
 
     def _interaction(self, depth: int) -> _Terms:
-        offsets = self._offsets_seen
+        specials = self._specials_seen
         terms = self._power(depth)
         while self._tokens.symbol() == ":":
             place = self._tokens.take().place
             right = self._power(depth)
-            self._require_terms(terms and right and offsets == self._offsets_seen, place)
+            self._require_terms(terms and right and specials == self._specials_seen, place)
             terms = _interact(terms, right)
         return terms
 
     def _require_terms(self, satisfied: object, place: int) -> None:
         if not satisfied:
-            raise self._tokens.error("An interaction needs terms on both sides, not 0, 1 or an offset", place)
+            message = "An interaction needs terms on both sides, not 0, 1, an offset, strata() or (1 | g)"
+            raise self._tokens.error(message, place)
 
     def _power(self, depth: int) -> _Terms:
         base = terms = self._operand(depth)
@@ -113,8 +118,14 @@ class _Parser:
     def _operand(self, depth: int) -> _Terms:
         tokens = self._tokens
         token = tokens.peek()
+        if (tokens.symbol(), tokens.peek(1).kind, tokens.peek(1).text, tokens.symbol(2)) == ("(", "number", "1", "|"):
+            return self._random_intercept(depth)
+        if (token.kind, token.text, tokens.symbol(1)) == ("name", "strata", "("):
+            return self._stratify(depth)
         if tokens.accept("("):
             terms = self._sum(depth + 1)
+            if tokens.symbol() == "|":
+                raise tokens.error("Random slopes are not supported; the one random term is an intercept, (1 | g)")
             tokens.expect(")")
             return terms
         if (token.kind, token.text, tokens.symbol(1)) == ("name", "offset", "("):
@@ -123,7 +134,7 @@ class _Parser:
             tokens.take()
             tokens.take()
             self._offsets[expression(tokens, 0, depth + 1)] = None
-            self._offsets_seen += 1
+            self._specials_seen += 1
             tokens.expect(")")
             return []
         variable = atom(tokens, depth)
@@ -133,3 +144,38 @@ class _Parser:
         if token.kind in ("number", "text") or (token.text in ("TRUE", "FALSE", "Inf") and token.kind == "name"):
             raise tokens.error("Expected a column; put an unusual name in `backticks`", token.place)
         return [frozenset({self._variables.setdefault(variable, len(self._variables))})]
+
+    def _random_intercept(self, depth: int) -> _Terms:
+        tokens = self._tokens
+        if not self._adding:
+            raise tokens.error("A random intercept cannot be removed; leave it out")
+        for _ in "(1|":
+            tokens.take()
+        place = tokens.peek().place
+        group = atom(tokens, depth + 1)
+        if tokens.symbol() in ("/", ":"):
+            raise tokens.error("Nested random effects are not supported; give one grouping, as in (1 | g)")
+        self._groups[self._grouping(group, place)] = None
+        self._specials_seen += 1
+        tokens.expect(")")
+        return []
+
+    def _stratify(self, depth: int) -> _Terms:
+        tokens = self._tokens
+        if not self._adding:
+            raise tokens.error("strata() cannot be removed; leave it out")
+        tokens.take()
+        tokens.take()
+        while True:
+            place = tokens.peek().place
+            self._strata[self._grouping(expression(tokens, 0, depth + 1), place)] = None
+            if not tokens.accept(","):
+                break
+        self._specials_seen += 1
+        tokens.expect(")")
+        return []
+
+    def _grouping(self, expr: Expr, place: int) -> Expr:
+        if not isinstance(expr, Column | Call):
+            raise self._tokens.error("Expected a column or site() to group the rows by", place)
+        return expr

@@ -22,7 +22,10 @@ _PARAMETERS = {
     Function.NS: ("x", "knots?=", "Boundary.knots="),
     Function.SITE: (),
     Function.CBIND: ("successes", "failures"),
+    Function.SURV: ("time", "time2?", "event?", "type?="),
 }
+_RESPONSES = (Function.CBIND, Function.SURV)
+_NOT_ONE_COLUMN = {*_RESPONSES, Function.VECTOR, Function.POLY, Function.NS}
 _NS_ADVICE = "ns(x, knots = c(40, 60), Boundary.knots = c(18, 90)); the data's own range is private"
 
 
@@ -92,6 +95,9 @@ def operands(call: Call) -> tuple[Expr, ...]:
     """Return the arguments that hold data, as against fixed options."""
     if call.function is Function.IN:
         return call.arguments[:1]
+    if call.function is Function.SURV:
+        bound = bind(call)  # (time, event) or (start, stop, event), in whatever order they were named.
+        return tuple(bound[name] for name in ("time", "time2", "event") if name in bound)
     if call.function in _PARAMETERS and "x" in _PARAMETERS[call.function]:
         return (bind(call)["x"],)
     return call.arguments
@@ -138,7 +144,7 @@ def check_call(call: Call) -> None:
         if function is Function.IN:
             constants(call.arguments[1])
     for operand in operands(call):
-        _forbid(operand, Function.VECTOR, Function.CBIND, Function.POLY, Function.NS)
+        _forbid(operand, *_NOT_ONE_COLUMN)
 
 
 def _check_options(function: Function, bound: dict[str, Expr]) -> None:
@@ -163,6 +169,12 @@ def _check_options(function: Function, bound: dict[str, Expr]) -> None:
             raise fault("Give two finite Boundary.knots, with all the knots between them")
         if len(knots) > MAX_KNOTS:
             raise fault(f"Give at most {MAX_KNOTS} knots")
+    elif function is Function.SURV:
+        times = len(bound.keys() - {"type"}) - 1
+        if not times:
+            raise fault("Write Surv(time, event) or Surv(start, stop, event)")
+        if "type" in bound and bound["type"] != Text("right" if times == 1 else "counting"):
+            raise fault("Only right censoring is supported: write Surv(time, event) or Surv(start, stop, event)")
     elif function is Function.RELEVEL and len(constants(bound["ref"])) != 1:
         raise fault('Give one reference level, as in relevel(x, ref = "control")')
     elif "levels" in bound:
@@ -171,7 +183,7 @@ def _check_options(function: Function, bound: dict[str, Expr]) -> None:
 
 def _forbid(expr: Expr, *functions: Function) -> None:
     if isinstance(expr, Call) and expr.function in functions:
-        place = {Function.VECTOR: "lists fixed values", Function.CBIND: "is the whole response"}
+        place = {Function.VECTOR: "lists fixed values", **dict.fromkeys(_RESPONSES, "is the whole response")}
         raise fault(f"{expr.function}() is only allowed where it {place.get(expr.function, 'is a term')}")
 
 
@@ -190,18 +202,21 @@ def check_expression(expr: Expr, *, allow: tuple[Function, ...] = ()) -> None:
     """Check a whole expression. It must give one column, unless it is a call of a function in `allow`."""
     require_within("formula_depth", depth_of(expr))
     _check_tree(expr)
-    _forbid(expr, *({Function.VECTOR, Function.CBIND, Function.POLY, Function.NS} - set(allow)))
+    _forbid(expr, *(_NOT_ONE_COLUMN - set(allow)))
 
 
 def check_formula(formula: Formula) -> None:
-    require_within("terms", max(len(formula.terms), len(formula.variables), len(formula.offsets)))
-    check_expression(formula.response, allow=(Function.CBIND,))
+    others = (*formula.offsets, *formula.strata, *formula.groups)
+    require_within("terms", max(len(formula.terms), len(formula.variables), len(others)))
+    check_expression(formula.response, allow=_RESPONSES)
     for variable in formula.variables:
         check_expression(variable, allow=(Function.POLY, Function.NS))
-    for offset in formula.offsets:
-        check_expression(offset)
+    for other in others:
+        check_expression(other)
+    if formula.strata and not formula.is_survival:
+        raise fault("strata() needs a Surv() response. In another model, add the column as a factor")
     for term in formula.terms:
         if not term or list(term) != sorted(set(term)) or term[-1] >= len(formula.variables):
             raise fault("A term must list distinct variables of the formula in order")
-    if not formula.terms and not formula.intercept:
+    if not (formula.terms or formula.intercept or formula.is_survival):
         raise fault("The model has no coefficient; add a term or an intercept")

@@ -41,6 +41,9 @@ def spell_term(formula: Formula, term: tuple[int, ...]) -> str:
 def spell_formula(formula: Formula) -> str:
     parts = [spell_term(formula, term) for term in formula.terms]
     parts += [f"offset({spell(offset)})" for offset in formula.offsets]
+    if formula.strata:
+        parts.append(f"strata({', '.join(map(spell, formula.strata))})")
+    parts += [f"(1 | {spell(group)})" for group in formula.groups]
     if not formula.intercept:
         parts.insert(0, "0")
     return f"{spell(formula.response)} ~ {' + '.join(parts) or '1'}"

@@ -47,6 +47,7 @@ class Function(StrEnum):
     SITE = "site"
     CBIND = "cbind"
     VECTOR = "c"
+    SURV = "Surv"
 
 
 @dataclass(frozen=True)
@@ -90,3 +91,10 @@ class Formula:
     offsets: tuple[Expr, ...]
     strata: tuple[Expr, ...] = ()  # The arguments of strata().
     groups: tuple[Expr, ...] = ()  # The g of each random intercept (1 | g).
+
+    @property
+    def is_survival(self) -> bool:
+        return isinstance(self.response, Call) and self.response.function is Function.SURV
+
+    def expressions(self) -> tuple[Expr, ...]:
+        return (self.response, *self.variables, *self.offsets, *self.strata, *self.groups)

@@ -21,7 +21,7 @@ def in_any_column(flags: Bools) -> Bools:
 class Numbers:
     """Numbers, booleans as 0 and 1, or dates as days since 1970; NaN is missing.
 
-    `data` is (rows,), or (columns, rows) from poly(), ns() and cbind().
+    `data` is (rows,), or (columns, rows) from poly(), ns(), cbind() and Surv().
     """
 
     data: Floats

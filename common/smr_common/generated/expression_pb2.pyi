@@ -66,6 +66,7 @@ class _FunctionEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Function.Val
     FUNCTION_SITE: _Function.ValueType  # 38
     FUNCTION_CBIND: _Function.ValueType  # 39
     FUNCTION_VECTOR: _Function.ValueType  # 40
+    FUNCTION_SURV: _Function.ValueType  # 41
 
 class Function(_Function, metaclass=_FunctionEnumTypeWrapper):
     """Everything that an expression can call."""
@@ -111,6 +112,7 @@ FUNCTION_NS: Function.ValueType  # 37
 FUNCTION_SITE: Function.ValueType  # 38
 FUNCTION_CBIND: Function.ValueType  # 39
 FUNCTION_VECTOR: Function.ValueType  # 40
+FUNCTION_SURV: Function.ValueType  # 41
 Global___Function: _TypeAlias = Function  # noqa: Y015
 
 @_typing.final
