@@ -15,7 +15,7 @@ import yaml
 
 from smr_client.enrolment import join_site
 from smr_common.errors import SmrError
-from smr_common.identity.membership import Role, write_document
+from smr_common.identity.membership import Invite, Role, write_document
 from smr_common.protocol.options import make_fit
 from smr_server._analyst.session import Session
 from smr_server._service.administration import initialise, write_invite
@@ -51,7 +51,7 @@ class Cluster:
         self.environment |= environment or {}
         self.processes: dict[str, subprocess.Popen[bytes]] = {}
         self.commands = {AGGREGATOR: command("smr-server", "serve", "--home", self.home)}
-        self.port = initialise(self.home, ["127.0.0.1"], 0).port
+        self.port = self._set_up()
         edit_yaml(self.home / "server.yaml", **config)
         self.session = Session(self.home)
         self.start(AGGREGATOR)
@@ -60,6 +60,9 @@ class Cluster:
         except BaseException:
             self.close()
             raise
+
+    def _set_up(self) -> int:
+        return initialise(self.home, ["127.0.0.1"], 0).port
 
     def __enter__(self) -> Self:
         return self
@@ -72,10 +75,13 @@ class Cluster:
         for name in list(self.processes):
             self.stop(name)
 
+    def invite(self, name: str, role: Role, path: Path) -> Invite:
+        return write_invite(self.home, name, role, path)
+
     def enrol(self, name: str, proxy: str = "direct", address: str | None = None) -> Path:
         """Join a site without starting it, and return its home."""
         path = self.root / f"{name}.invite"
-        invite = write_invite(self.home, name, Role.SITE, path)
+        invite = self.invite(name, Role.SITE, path)
         write_document(path, replace(invite, address=address or invite.address))
         join_site(self.root / name, path, proxy)
         return self.root / name

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import settings
 
 from harness.cluster import Cluster
+from harness.released import NoHistory, Release
 from support import patients, write_site
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -32,6 +33,14 @@ def clinics(tmp_path_factory, clinic_frames):
             cluster.add_site(name, write_site(root / f"{name}-data", frame), max_jobs_per_day=10_000)
         cluster.wait_online()
         yield cluster
+
+
+@pytest.fixture(scope="session")
+def release(tmp_path_factory):
+    try:
+        return Release.unpack(tmp_path_factory.mktemp("release"))
+    except NoHistory as reason:
+        pytest.skip(str(reason))
 
 
 @pytest.fixture
