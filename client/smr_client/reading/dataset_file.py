@@ -1,6 +1,7 @@
 """dataset.yaml, in which an operator settles what the files leave open."""
 
 import codecs
+from collections.abc import Mapping
 from fnmatch import fnmatch
 from pathlib import Path
 from typing import Literal
@@ -8,7 +9,7 @@ from typing import Literal
 from pydantic import Field, field_validator
 
 from smr_common.errors import SmrError
-from smr_common.formula.columns import column_key
+from smr_common.formula.columns import Kind, column_key
 from smr_common.refusals import Code, Refusal
 from smr_common.runtime.settings import FormatVersion, Settings, load_settings
 
@@ -65,6 +66,14 @@ class DatasetSettings(FormatSettings):
             if fnmatch(name, pattern):
                 changes |= settings.model_dump(exclude_unset=True)
         return self.model_copy(update=changes)
+
+    def with_kinds(self, kinds: Mapping[str, Kind]) -> "DatasetSettings":
+        columns = dict(self.columns)
+        for wanted, kind in kinds.items():
+            if kind in (Kind.NUMBER, Kind.TEXT, Kind.BOOLEAN, Kind.DATE):
+                name = self.for_header(wanted)[0]
+                columns[name] = columns.get(name, ColumnSettings()).model_copy(update={"kind": kind.value})
+        return self.model_copy(update={"columns": columns})
 
     def for_header(self, header: str) -> tuple[str, ColumnSettings]:
         """Return the study's name for a local header, and how to read the column."""

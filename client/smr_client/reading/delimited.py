@@ -81,7 +81,7 @@ class _Reader:
             stream.read(skip)
             for chunk, last in chunks(stream, size):
                 self.share_read = raw.tell() / max(1, raw.size())
-                yield partial(self._parse, self._without_trailer(chunk) if last else chunk)
+                yield partial(self._parse, self._without_trailer(chunk) if last and not self._file.every_row else chunk)
 
     def _without_trailer(self, chunk: bytearray) -> bytearray:
         start = last_line_end(chunk, max(0, len(chunk) - HELD_BACK))
@@ -151,11 +151,11 @@ class _Reader:
             return False
         if len(row) != self._width and row[0].startswith("#"):
             return False
-        return self._width == 1 or not is_blank(row)
+        return self._width == 1 or self._file.every_row or not is_blank(row)
 
     def _is_ragged(self, row: list[str]) -> bool:
         # Even an empty extra field counts: an unquoted separator may have pushed the others along.
-        return len(row) > self._width or any(self._dialect.headers[len(row) :])
+        return len(row) > self._width or (any(self._dialect.headers[len(row) :]) and not self._file.every_row)
 
     def _swallows_rows(self, text: str) -> bool:
         lines = text.splitlines()[1:]
@@ -176,7 +176,7 @@ class _Reader:
                         raise self._ragged(lambda row: any(map(self._swallows_rows, row)))
 
     def _without_blank_rows(self, table: pa.Table) -> pa.Table:
-        if self._width == 1 or not all(column.null_count for column in table.columns):
+        if self._width == 1 or self._file.every_row or not all(column.null_count for column in table.columns):
             return table
         present = table.column(0).is_valid()
         for column in table.columns[1:]:

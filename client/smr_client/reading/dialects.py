@@ -66,7 +66,9 @@ def sniff(head: str, file: DataFile) -> Dialect | None:
     types, decimal = _guess_types(file, names, columns)
     titles = sum(bool(filled(row)) for row in rows[:at])
     spaced = separator == " " and "  " in head or f'{separator} "' in head  # noqa: RUF021
-    first = next((n for n in range(at + 1, len(rows)) if len(names) == 1 or not is_blank(rows[n])), at + 1)
+    first = next(
+        (n for n in range(at + 1, len(rows)) if len(names) == 1 or file.every_row or not is_blank(rows[n])), at + 1
+    )
     return Dialect(separator, numbered[at][0], numbered[first - 1][0], rows[at], names, types, decimal, titles, spaced)
 
 

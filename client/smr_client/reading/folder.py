@@ -2,11 +2,13 @@
 
 import os
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from fnmatch import fnmatch
 from pathlib import Path, PurePath
 
 from smr_client.reading.dataset_file import FILE_NAME, DatasetSettings, load_dataset_settings
+from smr_common.formula.columns import Kind
 from smr_common.refusals import Code, Refusal
 
 COMPRESSIONS = {".gz": "gzip", ".gzip": "gzip", ".zst": "zstd", ".zstd": "zstd", ".bz2": "bz2"}
@@ -30,10 +32,15 @@ class DataFile:
     format: str
     settings: DatasetSettings
     stamp: tuple[int, ...]
+    every_row: bool = False  # Keep rows that are all missing, notes and totals.
 
     @classmethod
     def at(cls, path: Path, name: str, settings: DatasetSettings) -> "DataFile":
         return cls(path, name, format_of(path) or "text", settings.for_file(name), stamp_of(path))
+
+    def row_for_row(self, kinds: Mapping[str, Kind]) -> "DataFile":
+        """Return the file to be read with no row passed over, and with these columns' kinds in place of guesses."""
+        return replace(self, settings=self.settings.with_kinds(kinds), every_row=True)
 
     def require_unchanged(self) -> None:
         if stamp_of(self.path) != self.stamp:

@@ -35,14 +35,14 @@ def open_workbook(file: DataFile) -> Source:
         for row in rows[top + 1 : bottom + 1] if top > at else ():
             row[column] = rows[top][column]  # A merged cell shows its value beside each of its rows.
     tail = [_texts(row)[left:] for row in rows[at + 1 :][-HEAD_ROWS:]]
-    trailer = count_trailer(tail, sum(map(bool, headers)))
+    trailer = 0 if file.every_row else count_trailer(tail, sum(map(bool, headers)))
     for place, others in (("above the header", head[:at]), ("of notes or totals at the end", tail[::-1][:trailer])):
         if count := sum(bool(filled(row)) for row in others):
             warnings.append(f"passed over {count} row(s) {place}")
     numbers = [
         number
         for number in range(at + 1, len(rows) - trailer)
-        if rows[number] != rows[at] and not is_blank(map(str, rows[number]))
+        if rows[number] != rows[at] and (file.every_row or not is_blank(map(str, rows[number])))
     ]
     step = batch_rows(len(headers))
     return Source(
