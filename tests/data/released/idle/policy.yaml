@@ -1,0 +1,52 @@
+# What this site lets out. The daemon reads this file for every request, so a change holds at once.
+# A key that is left out has the value shown here. A misspelt key is an error.
+version: 1
+
+# --- Blocks. One that breaks a rule merges with a neighbour; if the whole site does, it refuses. ---
+
+# The fewest rows behind any representative. A block of one row would be that row.
+min_block_rows: 20
+
+# In a block, each factor level and each class of a binary response has no rows or at least this many.
+# A job whose rows differ from an earlier job's by fewer than this waits for you.
+min_cell_rows: 3
+
+# The largest share that one row may hold of a block's weights or residuals. Checked in every round.
+max_row_share: 0.3333333333333333
+
+# --- Models ---
+
+# The largest leverage of any row. A leverage of 1 means that the formula singles the row out.
+max_leverage: 0.9
+
+# The model may have one parameter for this many rows.
+min_rows_per_parameter: 3
+
+# A factor with more levels than this is taken for an identifier, and refused.
+max_levels: 200
+
+# The columns that a job may use; an empty list allows all. Case and spacing do not matter, and * is a
+# wildcard. Use the study's names if dataset.yaml renames columns.
+allowed_columns: []
+
+# Columns that no job may use, and whose names are never told. For example: [name, "*_id", postcode]
+denied_columns: []
+
+# Add median and midpoint only if you accept that they send values from your data.
+methods: [smr-exact, smr, mr]
+
+# --- People ---
+
+# Who may run jobs: names, or fingerprints such as "key:0123..." from `smr-server whoami`. An empty list
+# allows any analyst. Unless it is listed here, a key that was not in the invite waits for you once.
+analysts: []
+
+# automatic, or manual to review every job with `smr-client pending`, `approve` and `deny`.
+approval: automatic
+
+# --- Amounts ---
+
+max_rounds: 15
+
+# In any 24 hours. Refused jobs count too.
+max_jobs_per_day: 100
