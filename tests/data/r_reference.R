@@ -40,8 +40,30 @@ for (i in 1:60) {
   terms <- replicate(sample(2:4, 1), paste(sample(c("a", "b", "x", "flag", "z"), sample(1:3, 1)), collapse = sample(c(":", "*"), 1)))
   formulas <- c(formulas, paste0(paste(terms, collapse = " + "), sample(c("", " - 1", " - a:b"), 1)))
 }
+formulas <- c(
+  formulas, "a/x", "a/b/x", "(a + b)/x", "a/(x + z)", "a + x %in% a", "a + b + (x + z) %in% (a + b)", "a * b/x", "a/b * x",
+  "(age > 50)", "age > 50", "(age > 50) * a", "(a == 'lo' | x < -1) + z", "(a != 'Top'):x", "x + !is.na(z)", "(!flag) + x",
+  "((x > 0)) + (x > 0 & b == 'no')", "I(x**2)", "(a + b + x)**2", "splines::ns(age, knots = 50, Boundary.knots = c(25, 80))",
+  "stats::poly(x, 2, raw = T) + base::log(z)", "stats::relevel(a, 'mid')", "log(z, 2) + log(age, base = 10) + log(z, exp(1))",
+  "floor(log(age + 10, 10)) + ceiling(x) + trunc(x) + sign(x) + floor(x)", "round(x) + round(x, 2) + round(z, digits = 1) + round(age, -1)",
+  "round(age/20, 1) + signif(z, 2) + signif(age, 1) + signif(x/7)", "sin(x) + cos(x) + tan(x/4) + atan(x) + tanh(x) + asinh(x) + expm1(x)",
+  "asin(sqrt(share)) + acos(share) + plogis(x) + pnorm(x) + qlogis(z/10) + qnorm(z/10)", "pmin(x, 1) + pmax(x, z - 5, 0) + pmin(age, z * 10, 60)",
+  "pmax(z, 4, na.rm = TRUE)", "ifelse(age >= 50, 1, 0) + ifelse(x > 0, log(x), 0)", "ifelse(x > 0, log(x), NA)", "ifelse(flag, x > 0, FALSE)",
+  "ifelse(age < 30, 'young', ifelse(age < 60, 'mid', 'old')) * x", "ifelse(z > 5, 'high', 0)", "ifelse(a == 'lo', NA, as.character(a))",
+  "ifelse(is.na(z), 5, z) + xor(flag, x > 0)", "as.numeric(flag) + as.integer(x * 3) + as.double(b == 'yes') + as.logical(count)",
+  "as.numeric(cut(age, c(0, 30, 60, 90))) + as.integer(factor(a, levels = c('mid', 'Top', 'lo')))", "as.numeric(as.character(factor(k)))",
+  "as.numeric(relevel(cut(age, c(0, 30, 60, 90)), 3))", "as.character(w) + droplevels(a)", "interaction(a, b)", "interaction(factor(k), flag, b) + x",
+  "interaction(w, b, sep = '_', drop = TRUE)", "interaction(a, b, lex.order = TRUE):x", "interaction(w/2, k)", "interaction(k, w/2)",
+  "interaction(cut(x, c(-9, 0.5, 9)), relevel(a, 'mid'))", "relevel(interaction(a, b), 'mid.no')", "relevel(a, 2)", "relevel(factor(k), ref = 2)",
+  "relevel(cut(age, c(0, 10, 30, 60, 90)), 3)", "factor(k, labels = c('S', 'M', 'L')) * x", "factor(k, c(33, 2, 10), c('L', 'S', 'M'))",
+  "relevel(factor(w, levels = 1:4, labels = c('few', 'few', 'some', 'many')), 'some')", "factor(flag, levels = c(T, F))", "I(w %in% 2:3)",
+  "cut(age, seq(0, 100, by = 20), right = F)", "cut(age, seq(10, 90, length.out = 3), labels = FALSE)", "cut(age * 365, c(0, 40, 95) * 365, dig.lab = 6)",
+  "scale(x, 1, 2) + scale(z, center = 5, scale = FALSE)", "bs(age, knots = c(40, 60), Boundary.knots = c(25, 80))",
+  "bs(x, degree = 1, knots = 0, Boundary.knots = c(-4, 4)):b", "bs(z, degree = 2, Boundary.knots = c(0, 10))",
+  "0 + ns(x, knots = 0, intercept = TRUE, Boundary.knots = c(-1, 1))", "0 + bs(x, knots = 0, intercept = TRUE, Boundary.knots = c(-1, 1))"
+)
 designs <- lapply(paste("y ~", formulas), function(formula) {
-  frame <- model.frame(as.formula(formula), d, drop.unused.levels = TRUE)
+  frame <- suppressWarnings(model.frame(as.formula(formula), d, drop.unused.levels = TRUE))
   m <- suppressWarnings(model.matrix(attr(frame, "terms"), frame))
   # One weighted sum stands for each column.
   list(formula = formula, rows = nrow(m), names = I(colnames(m)), sums = I(unname(colSums(m * cos(seq_len(nrow(m)))))))

@@ -20,15 +20,28 @@ from smr_common.protocol.options import make_fit
         ("~ x", 0, "Expected a response"),
         ("y ~ lg(x)", 4, r"did you mean log\(\)"),
         ("y ~ x^2", 5, r"I\(x\^2\)"),
-        ("y ~ x / z", 6, r"in I\(\)"),
+        ("y ~ x / 10", 6, r"in I\(\)"),
+        ("y ~ a + x > 1", 10, r"in I\(\)"),
+        ("y ~ x + a %in% c(1, 2)", 10, r"in I\(\)"),
+        ("y ~ x + !a + b", 8, "all that follows"),
+        ("y ~ ordered(k)", 4, r"factor\(x, levels"),
+        ("y ~ factor(k, ordered = TRUE)", 4, r"factor\(x, levels"),
+        ("y ~ rms::rcs(x, 4)", 4, r"ns\(x, df"),
+        ("y ~ evil::log(x)", 4, "Unknown package"),
+        ("y ~ I(x/max(x))", 8, "No minimum or maximum"),
+        ("y ~ I(x == NA)", 8, r"is.na\(\)"),
+        ("y ~ relevel(a, lo)", 4, '"lo" in quotes'),
+        ("y ~ factor(k, 1:3, c('a', 'b'))", 4, "as many labels"),
+        ("y ~ factor(k, 1:1e9)", 4, "within 1,000"),
+        ("y ~ scale(x, .center = 1)", 13, "Unexpected argument"),
         ("y ~ `x", 4, "not closed"),
         ("y ~ x$z", 5, "backticks"),
         ("y ~ .", 4, "Name each column"),
         ("y ~ x - offset(z)", 8, "cannot be removed"),
         ("y ~ x:offset(z)", 5, "offset"),
         ("y ~ cut(x, 3)", 4, "breaks themselves"),
-        ("y ~ ns(x, knots = 1)", 4, "Boundary.knots"),
-        ("y ~ log(x, 2)", 4, "Too many"),
+        ("y ~ ns(x, knots = 1, Boundary.knots = c(2, 3))", 4, "Boundary.knots"),
+        ("y ~ log(x, 2, 3)", 4, "Too many"),
         ("y ~ I(1 < x < 2)", 12, "Join comparisons"),
         ("y ~ system('ls')", 4, "Unknown function"),
         ("y ~ __import__('os')", 4, "Unexpected character"),
@@ -48,12 +61,18 @@ def test_a_syntax_error_points_at_its_place(formula, place, words):
         "y ~ I(" + "+".join("x" * 5_000) + ")",
         "y ~ " + "*".join(f"x{n}" for n in range(40)),
         "y ~ " + "x + " * 6_000 + "x",
+        "y ~ " + "+".join(["((a+b+c+d+e+f+g+h+i)^9)^99"] * 500),
+        "y ~ (a+b+c+d+e+f+g+h+i)^9" + ":(a+b+c+d+e+f+g+h+i)" * 900,
     ],
-    ids=["nesting", "signs", "long sum", "crossing", "length"],
+    ids=["nesting", "signs", "long sum", "crossing", "length", "powers", "interactions"],
 )
 def test_limits_refuse_without_doing_the_work(formula):
     with pytest.raises(SmrError, match=r"limit|Nested"):
         parse_formula(formula)
+
+
+def test_a_power_of_all_crossings_adds_nothing():
+    assert {*parse_formula("y ~ ((a+b+c+d+e+f+g+h+i)^9)^99").terms} == {*parse_formula("y ~ a*b*c*d*e*f*g*h*i").terms}
 
 
 def test_limits_sit_above_real_use():
@@ -61,11 +80,15 @@ def test_limits_sit_above_real_use():
     assert len(formula.terms) == 901
 
 
+TOKENS = [*"yx~+-*/:^(),=01`'!|>.T ", "I(", "c(", "cut(", "offset(", "poly(", "%in%", "site()", "stats::", "NA", "Inf"]
+TOKENS += ["seq(", "ns(", "scale(", "pmin(", "factor(", "relevel(", "round(", "strata(", "x,", "2)"]
+
+
 @settings(max_examples=400)
-@given(st.lists(st.sampled_from([*"yx~+-*:^(),=01`'! ", "I(", "c(", "cut(", "offset(", "poly(", "%in%", "site()"])))
+@given(st.lists(st.sampled_from(TOKENS)))
 def test_any_text_parses_or_gives_a_plain_error(tokens):
     with contextlib.suppress(SmrError):
-        formula = parse_formula("y ~ " + "".join(tokens))
+        formula = parse_formula("y ~ " + "".join(tokens), lambda: ["x", "z"])
         assert formula.intercept or formula.terms
     with contextlib.suppress(SmrError):
         parse_expression("".join(tokens))

@@ -1,50 +1,27 @@
 """Evaluate an expression on columns, with R's rules for missing values."""
 
 from collections.abc import Callable
-from datetime import date
 
 import numpy as np
 
 from smr_common.arrays import Bools, Floats
+from smr_common.formula.arithmetic import apply_arithmetic, is_arithmetic, rounded, significant
+from smr_common.formula.bases import polynomial_of, scaling_of, spline_of
 from smr_common.formula.columns import Kind
-from smr_common.formula.labels import text_label, truth_of
-from smr_common.formula.levels import interval_labels
-from smr_common.formula.signatures import bind, constant_labels, flag, numbers, operands, width_of
+from smr_common.formula.conditions import COMPARISONS, choose, compare, day_of, extreme, logic
+from smr_common.formula.factors import crossed, cut, declared
+from smr_common.formula.labels import text_label
+from smr_common.formula.levels import fixed_levels
+from smr_common.formula.literals import constant_labels, constants, flag, in_order, number
+from smr_common.formula.parameters import bind, operands
+from smr_common.formula.signatures import require_constants
 from smr_common.formula.spelling import spell
-from smr_common.formula.tree import Call, Column, Expr, Function, Logical, Number, Text
-from smr_common.formula.values import Factor, Numbers, Values, as_factor
+from smr_common.formula.tree import BARE_WORDS, Call, Column, Expr, Function, Logical, Number, Text
+from smr_common.formula.values import Factor, Numbers, Values, WrongKind, as_factor, by_label, plain
 from smr_common.refusals import Code, Refusal
 
 F = Function
-_SIGNS: dict[Function, np.ufunc] = {F.ADD: np.positive, F.SUBTRACT: np.negative}
-_ARITHMETIC: dict[Function, np.ufunc] = {
-    F.ADD: np.add,
-    F.SUBTRACT: np.subtract,
-    F.MULTIPLY: np.multiply,
-    F.DIVIDE: np.divide,
-    F.POWER: np.power,
-    F.MODULO: np.mod,
-    F.FLOOR_DIVIDE: np.floor_divide,
-    F.LOG: np.log,
-    F.LOG2: np.log2,
-    F.LOG10: np.log10,
-    F.LOG1P: np.log1p,
-    F.EXP: np.exp,
-    F.SQRT: np.sqrt,
-    F.ABS: np.abs,
-}
-_COMPARISONS: dict[Function, np.ufunc] = {
-    F.LESS: np.less,
-    F.LESS_EQUAL: np.less_equal,
-    F.GREATER: np.greater,
-    F.GREATER_EQUAL: np.greater_equal,
-    F.EQUAL: np.equal,
-    F.NOT_EQUAL: np.not_equal,
-}
-
-
-class _WrongKind(Exception):
-    pass
+_TRUTHS = dict.fromkeys(("TRUE", "true", "True", "T"), 1.0) | dict.fromkeys(("FALSE", "false", "False", "F"), 0.0)
 
 
 class Evaluator:
@@ -58,133 +35,157 @@ class Evaluator:
 
     def evaluate(self, expr: Expr) -> tuple[Values, Bools | None]:
         """Return the values, and the rows (if any) where a NaN came from arithmetic, as in log(-1)."""
+        require_constants(expr)
         self._undefined = None
         try:
             with np.errstate(all="ignore"):
                 return self._visit(expr), self._undefined
-        except _WrongKind:
+        except WrongKind:
             raise Refusal(Code.WRONG_KIND, spell(expr)) from None
 
     def _visit(self, expr: Expr) -> Values:
         match expr:
             case Column(name):
                 return self._column(name)
-            case Number(value):
-                return Numbers(np.full(self._rows, value, dtype=np.float64))
-            case Logical(value):
-                return Numbers(np.full(self._rows, float(value)), Kind.BOOLEAN)
+            case Number(value) | Logical(value):
+                return self._constant(value)
             case Text(value):
                 return Factor(np.zeros(self._rows, dtype=np.int8), (text_label(value),))
-        if expr.function is F.SITE:
-            return self._site
+        match expr.function:
+            case F.SITE:
+                return self._site
+            case F.NA:
+                return Numbers(np.full(self._rows, np.nan), Kind.BOOLEAN)
+            case word if word in BARE_WORDS:
+                return self._constant(constants(expr)[0])
+            case F.MEAN | F.SD:
+                return self._constant(number(bind(expr)[".value"]))
+            case F.IFELSE:
+                test, yes, no = operands(expr)
+                truth = plain(self._visit(test))
+                return choose(truth, self._branch(yes, np.abs(truth) > 0), self._branch(no, truth == 0))
         return self._apply(expr, [self._visit(operand) for operand in operands(expr)])
+
+    def _constant(self, value: float | str) -> Numbers:
+        return Numbers(np.full(self._rows, float(value)), Kind.BOOLEAN if isinstance(value, bool) else Kind.NUMBER)
+
+    def _branch(self, expr: Expr, taken: Bools) -> Values:
+        """Evaluate a branch of ifelse(), where an undefined value matters only in the rows that take it."""
+        before, self._undefined = self._undefined, None
+        values = self._visit(expr)
+        within, self._undefined = self._undefined, before
+        if within is not None:
+            self._note_undefined(within & taken)
+        return values
+
+    def _note_undefined(self, rows: Bools) -> None:
+        if rows.any():
+            self._undefined = rows if self._undefined is None else self._undefined | rows
 
     def _apply(self, call: Call, arguments: list[Values]) -> Values:
         function, first = call.function, arguments[0]
-        if function in _ARITHMETIC:
+        if is_arithmetic(function):
             return self._arithmetic(function, arguments)
-        if function in _COMPARISONS:
-            return _compare(function, *arguments)
+        if function in COMPARISONS:
+            return compare(function, *arguments)
         match function:
-            case F.PARENTHESES | F.IDENTITY:
+            case F.PARENTHESES | F.IDENTITY | F.FITTED:
                 return first
-            case F.AND | F.OR | F.NOT:
-                return _logic(function, [_plain(argument) for argument in arguments])
+            case F.AND | F.OR | F.NOT | F.XOR:
+                return logic(function, [plain(argument) for argument in arguments])
             case F.IS_NA:
                 return Numbers(first.missing().astype(np.float64), Kind.BOOLEAN)
             case F.IN:
                 codes = as_factor(first).recode(constant_labels(call.arguments[1]))
                 return Numbers((codes >= 0).astype(np.float64), Kind.BOOLEAN)
+            case F.PMIN | F.PMAX:
+                return extreme(function, arguments, flag(bind(call).get("na.rm"), False))
+            case F.ROUND | F.SIGNIF:
+                rounding, digits = (rounded, 0) if function is F.ROUND else (significant, 6)
+                return Numbers(rounding(plain(first), int(number(bind(call).get("digits", Number(digits))))))
             case F.YEAR | F.QUARTER | F.MONTH | F.WEEKDAY:
                 return _calendar(function, first)
-            case F.CUT:
-                return _cut(call, _plain(first))
+            case F.AS_NUMERIC | F.AS_DOUBLE | F.AS_INTEGER:
+                data = self._as_numeric(operands(call)[0], first)
+                return Numbers(np.trunc(data) if function is F.AS_INTEGER else data)
+            case F.AS_LOGICAL:
+                data = self._read(first, _TRUTHS.__getitem__) if isinstance(first, Factor) else plain(first)
+                return Numbers(np.sign(np.abs(data)), Kind.BOOLEAN)
+            case F.AS_DATE:
+                if isinstance(first, Numbers) and first.kind is not Kind.DATE:
+                    raise WrongKind
+                return Numbers(self._read(first, day_of), Kind.DATE) if isinstance(first, Factor) else first
+            case F.SCALE:
+                scaling = scaling_of(call)
+                assert scaling.center is not None and scaling.scale is not None
+                return Numbers((plain(first) - scaling.center) / scaling.scale)
             case F.POLY:
-                return Numbers(np.multiply.accumulate(np.tile(_plain(first), (width_of(call), 1))))
-            case F.NS:
-                from smr_common.formula.splines import natural_spline  # SciPy is slow to import.
-
-                bound = bind(call)
-                knots, ends = numbers(bound.get("knots")), numbers(bound["Boundary.knots"])
-                return Numbers(natural_spline(_plain(first), knots, ends))
+                return Numbers(_polynomial(call, plain(first)))
+            case F.NS | F.BS:
+                return Numbers(_spline(call, plain(first)))
+            case F.COMBINE:
+                return Numbers(self._combine(bind(call), first))
             case F.CBIND | F.SURV:
-                return Numbers(np.stack([_plain(argument) for argument in arguments]))
-        if function is F.FACTOR and "levels" in bind(call):
-            levels = constant_labels(bind(call)["levels"])
-            return Factor(as_factor(first).recode(levels, other=-1), levels)
-        return as_factor(first)
+                return Numbers(np.stack([plain(argument) for argument in arguments]))
+            case F.CUT:
+                return cut(call, plain(first))
+            case F.INTERACTION:
+                return crossed(call, arguments)
+            case F.FACTOR:
+                return declared(call, first)
+            case F.AS_FACTOR | F.AS_CHARACTER | F.DROPLEVELS | F.RELEVEL | F.RELEVEL_AT:
+                return as_factor(first)
+        raise WrongKind
 
     def _arithmetic(self, function: Function, arguments: list[Values]) -> Numbers:
         if function is F.SUBTRACT and [argument.kind for argument in arguments] == [Kind.DATE] * 2:
             arguments = [Numbers(argument.data) for argument in arguments if isinstance(argument, Numbers)]
-        inputs = [_plain(argument) for argument in arguments]
-        operation = _SIGNS[function] if len(inputs) == 1 and function in _SIGNS else _ARITHMETIC[function]
-        result = operation(*inputs)
+        inputs = [plain(argument) for argument in arguments]
+        result = apply_arithmetic(function, inputs)
         undefined = np.isnan(result)
         if undefined.any():
             for data in inputs:
                 undefined &= ~np.isnan(data)
-            self._undefined = undefined if self._undefined is None else self._undefined | undefined
+            self._note_undefined(undefined)
         return Numbers(result)
 
+    def _as_numeric(self, expr: Expr, values: Values) -> Floats:
+        """A factor gives its levels' positions, as in R. One site knows them only if the expression fixes them."""
+        if isinstance(values, Numbers):
+            return values.data
+        if isinstance(expr, Call) and expr.function is F.AS_CHARACTER:
+            return self._read(values, float)
+        levels = fixed_levels(expr)
+        if levels is None:
+            raise WrongKind
+        return self._read(values, {level: place + 1.0 for place, level in enumerate(levels)}.__getitem__)
 
-def _plain(values: Values) -> Floats:
-    if isinstance(values, Factor) or values.kind is Kind.DATE:
-        raise _WrongKind
-    return values.data
+    def _read(self, factor: Factor, read: Callable[[str], float]) -> Floats:
+        """Return what each row's label stands for. A label that cannot be read is undefined, not missing."""
 
+        def attempt(label: str) -> float:
+            try:
+                return read(label)
+            except (KeyError, ValueError):
+                return np.nan
 
-def _compare(function: Function, left: Values, right: Values) -> Numbers:
-    if isinstance(left, Factor) and isinstance(right, Factor):
-        if function not in (F.EQUAL, F.NOT_EQUAL):
-            raise _WrongKind
-        place: dict[str, int] = {}
-        one, other = (_by_label(side, lambda s: place.setdefault(s, len(place))) for side in (left, right))
-    else:
-        if isinstance(left, Numbers) and isinstance(right, Numbers) and (
-            (left.kind is Kind.DATE) != (right.kind is Kind.DATE)
-        ):  # fmt: skip
-            raise _WrongKind
-        one, other = _like(left, right.kind), _like(right, left.kind)
-    result = _COMPARISONS[function](one, other).astype(np.float64)
-    result[np.isnan(one) | np.isnan(other)] = np.nan
-    return Numbers(result, Kind.BOOLEAN)
+        data = by_label(factor, attempt)
+        self._note_undefined(np.isnan(data) & ~factor.missing())
+        return data
 
-
-def _like(values: Values, kind: Kind) -> Floats:
-    """Return `values` as numbers, reading any text as the `kind` that it is compared with."""
-    if isinstance(values, Numbers):
-        return values.data
-
-    def read(label: str) -> float:
-        if kind is Kind.DATE:
-            return (date.fromisoformat(label) - date(1970, 1, 1)).days
-        truth = truth_of([label]) if kind is Kind.BOOLEAN else None
-        return float(truth[label] if truth else label)
-
-    try:
-        return _by_label(values, read)
-    except ValueError:
-        raise _WrongKind from None
-
-
-def _by_label(factor: Factor, read: Callable[[str], float]) -> Floats:
-    return np.array([*map(read, factor.labels), np.nan]).take(factor.codes, mode="wrap")
-
-
-def _logic(function: Function, inputs: list[Floats]) -> Numbers:
-    truths = [np.sign(np.abs(data)) for data in inputs]
-    if function is F.NOT:
-        return Numbers(1 - truths[0], Kind.BOOLEAN)
-    one, other = truths
-    decisive = float(function is F.OR)  # This on either side settles the result, even beside a missing value.
-    rest = np.where(np.isnan(one + other), np.nan, 1 - decisive)
-    return Numbers(np.where((one == decisive) | (other == decisive), decisive, rest), Kind.BOOLEAN)
+    def _combine(self, bound: dict[str, Expr], values: Values) -> Floats:
+        coefficients = np.array(in_order(bound["coefficients"]))
+        if "levels" not in bound:
+            return np.asarray(coefficients @ np.atleast_2d(plain(values)))
+        factor = as_factor(values)
+        codes = factor.recode([str(level) for level in constants(bound["levels"])])
+        self._note_undefined((codes < 0) & ~factor.missing())
+        return np.where(codes < 0, np.nan, coefficients.take(codes, mode="clip"))
 
 
 def _calendar(function: Function, values: Values) -> Numbers:
     if isinstance(values, Factor) or values.kind is not Kind.DATE:
-        raise _WrongKind
+        raise WrongKind
     days = np.floor(np.nan_to_num(values.data)).astype(np.int64)
     if function is F.WEEKDAY:
         part = (days + 3) % 7 + 1  # Monday is 1, and 1 January 1970 was a Thursday.
@@ -194,12 +195,23 @@ def _calendar(function: Function, values: Values) -> Numbers:
     return Numbers(np.where(values.missing(), np.nan, part))
 
 
-def _cut(call: Call, x: Floats) -> Factor:
-    bound = bind(call)
-    breaks = numbers(bound["breaks"])
-    right = flag(bound.get("right"), True)
-    codes = np.searchsorted(breaks, x, side="left" if right else "right") - 1
-    codes[codes >= len(breaks) - 1] = -1
-    if flag(bound.get("include.lowest"), False):
-        codes[x == breaks[0 if right else -1]] = 0 if right else len(breaks) - 2
-    return Factor(codes, interval_labels(call))
+def _polynomial(call: Call, x: Floats) -> Floats:
+    """Raw powers, or the three-term recurrence of Kennedy and Gentle (1980) as R's poly() has it."""
+    polynomial = polynomial_of(call)
+    if polynomial.raw:
+        return np.multiply.accumulate(np.tile(x, (polynomial.degree, 1)))
+    norm2 = np.array(polynomial.norm2)
+    basis = [np.zeros(len(x)), np.ones(len(x))]
+    for k, alpha in enumerate(polynomial.alpha):
+        basis.append((x - alpha) * basis[-1] - norm2[k + 1] / norm2[k] * basis[-2])
+    return np.asarray(np.stack(basis[2:]) / np.sqrt(norm2[2:, None]))
+
+
+def _spline(call: Call, x: Floats) -> Floats:
+    from smr_common.formula.splines import b_spline, natural_spline  # SciPy is slow to import.
+
+    spline = spline_of(call)
+    assert spline.knots is not None and spline.ends is not None
+    if call.function is F.NS:
+        return natural_spline(x, spline.knots, spline.ends, spline.intercept)
+    return b_spline(x, spline.knots, spline.ends, spline.intercept, spline.degree)

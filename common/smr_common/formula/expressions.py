@@ -1,18 +1,22 @@
 """Parse arithmetic, comparisons and calls, with R's precedence."""
 
-import difflib
-
 from smr_common.errors import SmrError
-from smr_common.formula.signatures import check_call, check_expression, depth_of
-from smr_common.formula.tokens import Tokens
-from smr_common.formula.tree import Call, Column, Expr, Function, Logical, Number, Text
+from smr_common.formula.advice import unknown_function
+from smr_common.formula.parameters import bind, fault, operands
+from smr_common.formula.rewriting import with_words
+from smr_common.formula.signatures import PACKAGES, check_call, check_expression, depth_of, nodes_of
+from smr_common.formula.tokens import Token, Tokens
+from smr_common.formula.tree import BARE_WORDS, Call, Column, Expr, Function, Logical, Number, Text, call_of
 from smr_common.limits import LIMITS, require_within
 
-_NOT, _COMPARISON, _SIGN, _POWER = 3, 4, 8, 9
-_BINDING = {"|": 1, "&": 2, "+": 5, "-": 5, "*": 6, "/": 6, "%%": 7, "%/%": 7, "%in%": 7, "^": _POWER}
+_NOT, _COMPARISON, _SIGN, _POWER = 3, 4, 9, 10
+_BINDING = {"|": 1, "&": 2, "+": 5, "-": 5, "*": 6, "/": 6, "%%": 7, "%/%": 7, "%in%": 7, ":": 8, "^": _POWER}
 _BINDING |= dict.fromkeys(("<", "<=", ">", ">=", "==", "!="), _COMPARISON)
-_NAMED = [function.value for function in Function if function[0].isalpha()]
+_UNTYPED = (*BARE_WORDS, Function.RELEVEL_AT, Function.COMBINE)
+_NAMED = [function.value for function in Function if function[0].isalpha() and function not in _UNTYPED]
+_NAMELESS = (Function.SURV, Function.CBIND, Function.VECTOR)  # A prefix on these is in no coefficient's name.
 _WORDS: dict[str, Expr] = {"TRUE": Logical(True), "FALSE": Logical(False), "Inf": Number(float("inf"))}
+_WORDS |= dict.fromkeys(("NA", "NA_real_", "NA_integer_", "NA_character_"), call_of(Function.NA))
 
 
 def parse_expression(text: str) -> Expr:
@@ -51,16 +55,11 @@ def atom(tokens: Tokens, depth: int) -> Expr:
         return Text(token.text)
     if token.kind == "quoted":
         return Column(token.text)
-    if token.kind == "name" and tokens.accept("("):
-        if token.text not in _NAMED:
-            nearest = difflib.get_close_matches(token.text, _NAMED, 1)
-            advice = f"did you mean {nearest[0]}()?" if nearest else f"there are {', '.join(_NAMED)}"
-            raise tokens.error(f"Unknown function `{token.text}`; {advice}", token.place)
-        return _call(tokens, token.place, Function(token.text), *_arguments(tokens, depth + 1))
+    if token.kind == "name" and tokens.symbol() in ("(", "::"):
+        return _named_call(tokens, token, depth)
     if token.kind == "name":
-        if token.text in (".", "NA"):
-            advice = "Name each column" if token.text == "." else "Use is.na()"
-            raise tokens.error(f"{advice}: `{token.text}` is not supported", token.place)
+        if token.text == ".":
+            raise tokens.error("Name the column: `.` is only allowed as a term", token.place)
         return _WORDS.get(token.text, Column(token.text))
     if token.text == "(":
         inner = expression(tokens, 0, depth + 1)
@@ -74,6 +73,19 @@ def check_depth(tokens: Tokens, depth: int) -> None:
         raise tokens.error(f"Nested more than {LIMITS.formula_depth} deep; simplify it")
 
 
+def _named_call(tokens: Tokens, first: Token, depth: int) -> Call:
+    package, name = (first.text, tokens.take().text) if tokens.accept("::") else ("", first.text)
+    if name not in _NAMED:
+        raise tokens.error(unknown_function(name, _NAMED), first.place)
+    if package and package not in PACKAGES:
+        raise tokens.error(f"Unknown package `{package}`; leave the prefix out", first.place)
+    tokens.expect("(")
+    arguments, names = _arguments(tokens, depth + 1)
+    if package and name not in _NAMELESS:
+        arguments, names = [*arguments, Text(package)], [*names, ".package"]
+    return _call(tokens, first.place, Function(name), arguments, names)
+
+
 def _arguments(tokens: Tokens, depth: int) -> tuple[list[Expr], list[str]]:
     arguments: list[Expr] = []
     names: list[str] = []
@@ -81,6 +93,8 @@ def _arguments(tokens: Tokens, depth: int) -> tuple[list[Expr], list[str]]:
         if arguments and not tokens.accept(","):
             raise tokens.error("Expected `,` or `)`")
         named = tokens.peek().kind == "name" and tokens.symbol(1) == "="
+        if named and tokens.peek().text.startswith("."):
+            raise tokens.error(f"Unexpected argument `{tokens.peek().text}`")
         names.append(tokens.take().text if named else "")
         if named:
             tokens.take()
@@ -94,7 +108,23 @@ def _call(
     call = Call(function, tuple(arguments), tuple(names or [""] * len(arguments)))
     try:
         require_within("formula_depth", depth_of(call))
+        call = _as_r_reads(call)
         check_call(call)
     except SmrError as error:
         raise tokens.error(error.message, place) from None
+    return call
+
+
+def _as_r_reads(call: Call) -> Call:
+    function, data = call.function, {id(operand) for operand in operands(call)}
+    if _BINDING.get(function) == _COMPARISON and _WORDS["NA"] in call.arguments:
+        raise fault("A comparison with NA is always missing; use is.na()")
+    if function is Function.IN and _WORDS["NA"] in nodes_of(call.arguments[1]):
+        raise fault("Use is.na() to test for NA")
+    # An option cannot be a column, so there T, F and pi can only be R's constants.
+    arguments = tuple(a if id(a) in data else with_words(a, ("T", "F", "pi")) for a in call.arguments)
+    call = Call(function, arguments, call.names)
+    ref = bind(call)["ref"] if function is Function.RELEVEL else None
+    if isinstance(ref, Number) and 1 <= ref.value <= LIMITS.levels and ref.value.is_integer():
+        return Call(Function.RELEVEL_AT, arguments, call.names)
     return call

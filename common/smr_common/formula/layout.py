@@ -6,9 +6,10 @@ from itertools import product
 from math import prod
 
 from smr_common.errors import SmrError
+from smr_common.formula.levels import level_names
 from smr_common.formula.signatures import width_of
 from smr_common.formula.spelling import spell, spell_term
-from smr_common.formula.tree import Call, Formula, Function
+from smr_common.formula.tree import Formula
 from smr_common.limits import require_within
 
 Levels = tuple[str, ...]  # Empty for a numeric variable.
@@ -69,9 +70,9 @@ def _suffixes(formula: Formula, levels: Sequence[Levels], variable: int) -> Leve
     expr = formula.variables[variable]
     if len(levels[variable]) == 1:
         raise SmrError("levels", f"`{spell(expr)}` has one level over all sites. Leave it out of the model.")
-    if isinstance(expr, Call) and expr.function in (Function.POLY, Function.NS) and width_of(expr) > 1:
+    if width_of(expr) > 1:
         return tuple(str(part + 1) for part in range(width_of(expr)))
-    return levels[variable] or ("",)
+    return level_names(expr, levels[variable]) or ("",)
 
 
 def _skipped_levels(formula: Formula, levels: Sequence[Levels]) -> list[dict[int, int]]:

@@ -1,127 +1,75 @@
 """What each function accepts. The parser applies these checks, and each site applies them again."""
 
 from collections.abc import Iterator
-from itertools import pairwise
-from math import isfinite, isnan
+from math import isnan
 
-from smr_common.errors import SmrError
-from smr_common.formula.labels import number_label, text_label
-from smr_common.formula.tree import Call, Column, Expr, Formula, Function, Logical, Number, Text
-from smr_common.limits import require_within
+from smr_common.formula.bases import lacks_constants, polynomial_of, scaling_of, spline_of
+from smr_common.formula.literals import constant_labels, constants, flag, in_order, is_flag, number, numbers, whole
+from smr_common.formula.parameters import bind, fault, operands
+from smr_common.formula.spelling import spell
+from smr_common.formula.tree import Call, Column, Expr, Formula, Function, Number, Text
+from smr_common.limits import LIMITS, require_within
 
-Constant = float | str | bool
-MAX_DEGREE = 12
-MAX_KNOTS = 100
+__all__ = [
+    "bind",
+    "calls_of",
+    "check_call",
+    "check_expression",
+    "check_formula",
+    "columns_of",
+    "depth_of",
+    "nodes_of",
+    "operands",
+    "require_constants",
+    "width_of",
+]
 
-# Parameters in R's order. "?" marks an optional one, and "=" one that must be given by name.
-_PARAMETERS = {
-    Function.FACTOR: ("x", "levels?"),
-    Function.RELEVEL: ("x", "ref"),
-    Function.CUT: ("x", "breaks", "labels?", "include.lowest?", "right?"),
-    Function.POLY: ("x", "degree", "raw?="),
-    Function.NS: ("x", "knots?=", "Boundary.knots="),
-    Function.SITE: (),
-    Function.CBIND: ("successes", "failures"),
-    Function.SURV: ("time", "time2?", "event?", "type?="),
+F = Function
+PACKAGES = ("base", "stats", "splines", "survival", "lubridate")
+ORDERED_ADVICE = "Ordered factors' polynomial contrasts are not supported; write factor(x, levels = c(...))"
+_RESPONSES = (F.CBIND, F.SURV)
+_BASES = (F.POLY, F.NS, F.BS)
+_PLACES = {
+    **dict.fromkeys(_RESPONSES, "is the whole response"),
+    **dict.fromkeys(_BASES, "is a term"),
+    **dict.fromkeys((F.VECTOR, F.SEQ, F.RANGE), "lists fixed values"),
 }
-_RESPONSES = (Function.CBIND, Function.SURV)
-_NOT_ONE_COLUMN = {*_RESPONSES, Function.VECTOR, Function.POLY, Function.NS}
-_NS_ADVICE = "ns(x, knots = c(40, 60), Boundary.knots = c(18, 90)); the data's own range is private"
+_FLAGS = ("right", "include.lowest", "na.rm", "drop", "lex.order")
 
 
-def fault(message: str) -> SmrError:
-    return SmrError("formula", message)
+def nodes_of(expr: Expr) -> Iterator[Expr]:
+    """Yield `expr` and all that it holds, in the order of writing."""
+    stack = [expr]
+    while stack:
+        yield (node := stack.pop())
+        if isinstance(node, Call):
+            stack += reversed(node.arguments)
 
 
-def bind(call: Call) -> dict[str, Expr]:
-    """Return the arguments of a named function by parameter."""
-    parameters = _PARAMETERS.get(call.function, ("x",))
-    known = [parameter.rstrip("?=") for parameter in parameters]
-    usage = _NS_ADVICE if call.function is Function.NS else f"{call.function}({', '.join(known)})"
-    bound: dict[str, Expr] = {}
-    for name, argument in zip(call.names, call.arguments, strict=True):
-        if name and (name not in known or name in bound):
-            raise fault(f"Unexpected argument `{name}`; write {usage}")
-        if name:
-            bound[name] = argument
-    free = [p.rstrip("?") for p in parameters if "=" not in p and p.rstrip("?") not in bound]
-    positional = [argument for name, argument in zip(call.names, call.arguments, strict=True) if not name]
-    if len(positional) > len(free):
-        raise fault(f"Too many arguments; write {usage}")
-    bound.update(zip(free, positional, strict=False))
-    for parameter, name in zip(parameters, known, strict=True):
-        if "?" not in parameter and name not in bound:
-            raise fault(f"The argument `{name}` is missing; write {usage}")
-    return bound
-
-
-def constants(expr: Expr) -> list[Constant]:
-    """Return the values of a literal, or of c() around literals."""
-    match expr:
-        case Number(value) | Text(value) | Logical(value):
-            return [value]
-        case Call(Function.SUBTRACT, (Number(value),)):
-            return [-value]
-        case Call(Function.VECTOR, arguments):
-            return [value for argument in arguments for value in constants(argument)]
-    raise fault("Expected fixed values here, such as 3 or c(1, 2, 3)")
-
-
-def constant_labels(expr: Expr) -> list[str]:
-    return [
-        str(v).upper() if isinstance(v, bool) else text_label(v) if isinstance(v, str) else number_label(v)
-        for v in constants(expr)
-    ]
-
-
-def numbers(expr: Expr | None) -> list[float]:
-    """Return the distinct numbers of a literal in ascending order."""
-    values = [] if expr is None else constants(expr)
-    found = sorted(value for value in values if not isinstance(value, str | bool))
-    if len(found) < len(values) or any(low == high for low, high in pairwise(found)):
-        raise fault("Expected distinct numbers here, such as c(10, 20, 30)")
-    return found
-
-
-def flag(expr: Expr | None, default: bool) -> bool:
-    if expr is None:
-        return default
-    if not isinstance(expr, Logical):
-        raise fault("Expected TRUE or FALSE here")
-    return expr.value
-
-
-def operands(call: Call) -> tuple[Expr, ...]:
-    """Return the arguments that hold data, as against fixed options."""
-    if call.function is Function.IN:
-        return call.arguments[:1]
-    if call.function is Function.SURV:
-        bound = bind(call)  # (time, event) or (start, stop, event), in whatever order they were named.
-        return tuple(bound[name] for name in ("time", "time2", "event") if name in bound)
-    if call.function in _PARAMETERS and "x" in _PARAMETERS[call.function]:
-        return (bind(call)["x"],)
-    return call.arguments
+def calls_of(expr: Expr) -> Iterator[Call]:
+    return (node for node in nodes_of(expr) if isinstance(node, Call))
 
 
 def columns_of(expr: Expr) -> Iterator[str]:
-    if isinstance(expr, Column):
-        yield expr.name
-    elif isinstance(expr, Call):
-        for argument in expr.arguments:
-            yield from columns_of(argument)
+    return (node.name for node in nodes_of(expr) if isinstance(node, Column))
 
 
 def width_of(expr: Expr) -> int:
     """Return how many design columns a numeric variable has."""
-    if isinstance(expr, Call) and expr.function is Function.POLY:
-        return int(numbers(bind(expr)["degree"])[0])
-    if isinstance(expr, Call) and expr.function is Function.NS:
-        return len(numbers(bind(expr).get("knots"))) + 1
-    return 1
+    if not isinstance(expr, Call) or expr.function not in _BASES:
+        return 1
+    return polynomial_of(expr).degree if expr.function is F.POLY else spline_of(expr).width
 
 
 def depth_of(expr: Expr) -> int:
     return 1 + max(map(depth_of, expr.arguments), default=0) if isinstance(expr, Call) else 1
+
+
+def is_relabelled(expr: Expr) -> bool:
+    """Whether `expr` is factor(x, labels = ...), whose labels only the pooled levels can place."""
+    return (
+        isinstance(expr, Call) and expr.function is F.FACTOR and bind(expr).keys() & {"levels", "labels"} == {"labels"}
+    )
 
 
 def check_call(call: Call) -> None:
@@ -129,80 +77,105 @@ def check_call(call: Call) -> None:
     function, count = call.function, len(call.arguments)
     if len(call.names) != count:
         raise fault("Each argument needs a name or an empty name")
-    if function is Function.VECTOR:
+    if function is F.VECTOR:
         require_within("levels", count)
         if not constants(call) or any(call.names):
             raise fault("c() needs at least one value, and no names")
-        return
-    if function[0].isalpha():
-        _check_options(function, bind(call))
+    elif function[0].isalpha():
+        _check_options(call, bind(call))
     else:
-        unary = function in (Function.NOT, Function.PARENTHESES)
-        signs = function in (Function.ADD, Function.SUBTRACT)
+        unary, signs = function in (F.NOT, F.PARENTHESES), function in (F.ADD, F.SUBTRACT)
         if any(call.names) or count not in ((1,) if unary else (1, 2) if signs else (2,)):
             raise fault(f"`{function}` has the wrong number of operands")
-        if function is Function.IN:
+        if function is F.IN:
             constants(call.arguments[1])
-    for operand in operands(call):
-        _forbid(operand, *_NOT_ONE_COLUMN)
 
 
-def _check_options(function: Function, bound: dict[str, Expr]) -> None:
-    if function is Function.POLY:
-        degree = numbers(bound["degree"])
-        if len(degree) != 1 or degree[0] not in range(1, MAX_DEGREE + 1):
-            raise fault(f"The degree must be a whole number from 1 to {MAX_DEGREE}")
-        if not flag(bound.get("raw"), True):
-            raise fault("poly() gives raw powers only; leave out `raw = FALSE`")
-    elif function is Function.CUT:
-        breaks = numbers(bound["breaks"])
-        if len(breaks) < 2:
-            raise fault("Give the breaks themselves, as in cut(x, c(0, 18, 65, Inf)); the range is private")
-        flag(bound.get("right"), True)
-        flag(bound.get("include.lowest"), False)
-        labels = constant_labels(bound["labels"]) if "labels" in bound else None
-        if labels is not None and not len(set(labels)) == len(labels) == len(breaks) - 1:
+def _check_options(call: Call, bound: dict[str, Expr]) -> None:
+    if ".package" in bound and bound[".package"] not in [*map(Text, PACKAGES)]:
+        raise fault(f"Unknown package; the prefixes are {', '.join(PACKAGES)}")
+    for name in bound.keys() & _FLAGS:
+        flag(bound[name], False)
+    if flag(bound.get("ordered", bound.get("ordered_result")), False):
+        raise fault(ORDERED_ADVICE)
+    match call.function:
+        case F.POLY | F.NS | F.BS:
+            width_of(call)
+        case F.SCALE:
+            scaling_of(call)
+        case F.MEAN | F.SD if ".value" in bound:
+            number(bound[".value"])
+        case F.ROUND | F.SIGNIF:
+            whole(bound.get("digits"), "digits", -22 if call.function is F.ROUND else 1, 22, default=1)
+        case F.CUT:
+            _check_cut(bound)
+        case F.FACTOR:
+            sizes = {len(constants(bound[name])) for name in ("levels", "labels") if name in bound}
+            if len(sizes) > 1:
+                raise fault("Give as many labels as levels")
+            if is_relabelled(call) and len(set(constant_labels(bound["labels"]))) not in sizes:
+                raise fault("To merge levels under one label, give `levels` too")
+        case F.RELEVEL if len(constants(bound["ref"])) != 1:
+            raise fault('Give one reference level, as in relevel(x, ref = "control")')
+        case F.RELEVEL_AT:
+            whole(bound["ref"], "ref", 1, LIMITS.levels)
+        case F.INTERACTION if "sep" in bound and not (isinstance(sep := bound["sep"], Text) and sep.value):
+            raise fault('`sep` must be some text, such as "_"')
+        case F.FITTED if not isinstance(bound["job"], Text):
+            raise fault('Give the job\'s id in quotes, as in fitted("3f9a1c")')
+        case F.COMBINE:
+            size = len(constants(bound["levels"])) if "levels" in bound else width_of(bound["x"])
+            if len(in_order(bound["coefficients"])) != size:
+                raise fault("Each level or column needs one coefficient")
+        case F.SURV:
+            times = len(operands(call)) - 1
+            if not times:
+                raise fault("Write Surv(time, event) or Surv(start, stop, event)")
+            if "type" in bound and bound["type"] != Text("right" if times == 1 else "counting"):
+                raise fault("Only right censoring is supported: write Surv(time, event) or Surv(start, stop, event)")
+
+
+def _check_cut(bound: dict[str, Expr]) -> None:
+    breaks = numbers(bound["breaks"])
+    if len(breaks) < 2:
+        raise fault("Give the breaks themselves, as in cut(x, c(0, 18, 65, Inf)); the range is private")
+    whole(bound.get("dig.lab"), "dig.lab", 1, 17, default=3)
+    if "labels" in bound and not (is_flag(bound["labels"]) and not flag(bound["labels"], False)):
+        labels = constant_labels(bound["labels"])
+        if not len(set(labels)) == len(labels) == len(breaks) - 1:
             raise fault(f"{len(breaks)} breaks need {len(breaks) - 1} different labels")
-    elif function is Function.NS:
-        ends, knots = numbers(bound["Boundary.knots"]), numbers(bound.get("knots"))
-        if len(ends) != 2 or not all(map(isfinite, ends)) or not all(ends[0] < k < ends[1] for k in knots):
-            raise fault("Give two finite Boundary.knots, with all the knots between them")
-        if len(knots) > MAX_KNOTS:
-            raise fault(f"Give at most {MAX_KNOTS} knots")
-    elif function is Function.SURV:
-        times = len(bound.keys() - {"type"}) - 1
-        if not times:
-            raise fault("Write Surv(time, event) or Surv(start, stop, event)")
-        if "type" in bound and bound["type"] != Text("right" if times == 1 else "counting"):
-            raise fault("Only right censoring is supported: write Surv(time, event) or Surv(start, stop, event)")
-    elif function is Function.RELEVEL and len(constants(bound["ref"])) != 1:
-        raise fault('Give one reference level, as in relevel(x, ref = "control")')
-    elif "levels" in bound:
-        constants(bound["levels"])
 
 
-def _forbid(expr: Expr, *functions: Function) -> None:
-    if isinstance(expr, Call) and expr.function in functions:
-        place = {Function.VECTOR: "lists fixed values", **dict.fromkeys(_RESPONSES, "is the whole response")}
-        raise fault(f"{expr.function}() is only allowed where it {place.get(expr.function, 'is a term')}")
-
-
-def _check_tree(expr: Expr) -> None:
-    if isinstance(expr, Call):
-        for argument in expr.arguments:
-            _check_tree(argument)
-        check_call(expr)
-    elif isinstance(expr, Column | Text):
-        require_within("label_characters", len(expr.name if isinstance(expr, Column) else expr.value))
-    elif isinstance(expr, Number) and isnan(expr.value):
-        raise fault("NaN is not a value")
+def _check_places(expr: Expr, allow: tuple[Function, ...]) -> None:
+    """Check that whatever stands for data gives one column."""
+    if not isinstance(expr, Call):
+        return
+    if expr.function in _PLACES and expr.function not in allow:
+        what = "`:`" if expr.function is F.RANGE else f"{expr.function}()"
+        raise fault(f"{what} is only allowed where it {_PLACES[expr.function]}")
+    for operand in operands(expr):
+        if is_relabelled(operand):
+            raise fault("Inside another function, factor() needs `levels` beside its `labels`")
+        _check_places(operand, _BASES if expr.function is F.COMBINE and "levels" not in bind(expr) else ())
 
 
 def check_expression(expr: Expr, *, allow: tuple[Function, ...] = ()) -> None:
     """Check a whole expression. It must give one column, unless it is a call of a function in `allow`."""
     require_within("formula_depth", depth_of(expr))
-    _check_tree(expr)
-    _forbid(expr, *(_NOT_ONE_COLUMN - set(allow)))
+    for node in reversed([*nodes_of(expr)]):
+        if isinstance(node, Call):
+            check_call(node)
+        elif isinstance(node, Column | Text):
+            require_within("label_characters", len(node.name if isinstance(node, Column) else node.value))
+        elif isinstance(node, Number) and isnan(node.value):
+            raise fault("NaN is not a value")
+    _check_places(expr, allow)
+
+
+def require_constants(expr: Expr) -> None:
+    """Raise unless a site could evaluate a checked `expr` as it stands."""
+    for call in filter(lacks_constants, calls_of(expr)):
+        raise fault(f"`{spell(call)}` needs figures from other jobs, which only a fit fetches. Write its numbers out.")
 
 
 def check_formula(formula: Formula) -> None:
@@ -210,7 +183,7 @@ def check_formula(formula: Formula) -> None:
     require_within("terms", max(len(formula.terms), len(formula.variables), len(others)))
     check_expression(formula.response, allow=_RESPONSES)
     for variable in formula.variables:
-        check_expression(variable, allow=(Function.POLY, Function.NS))
+        check_expression(variable, allow=_BASES)
     for other in others:
         check_expression(other)
     if formula.strata and not formula.is_survival:

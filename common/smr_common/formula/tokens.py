@@ -12,9 +12,10 @@ _TOKEN = re.compile(
     | (?P<name>{NAME.pattern})
     | `(?P<quoted>(?:[^`\\]|\\.)+)`
     | (?P<text>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
-    | (?P<symbol>%%|%/%|%in%|<=|>=|==|!=|\*\*|[-+*/^:~()<>!&|,=])""",
+    | (?P<symbol>%%|%/%|%in%|<=|>=|==|!=|\*\*|&&|\|\||::|[-+*/^:~()<>!&|,=])""",
     re.VERBOSE,
 )
+_SYNONYMS = {"**": "^", "&&": "&", "||": "|"}
 _CONTEXT = 60
 
 
@@ -38,14 +39,23 @@ class Tokens:
             found = _TOKEN.match(source, place)
             if found is None:
                 unclosed = source[place] in "`'\""
-                advice = "; put an unusual column name in `backticks`"
+                alone = "name a column alone, as `age` for `d$age`, and " * (source[place] in "$[")
+                advice = f"; {alone}put an unusual column name in `backticks`"
                 raise self.error("This quote is not closed" if unclosed else f"Unexpected character{advice}", place)
             kind = str(found.lastgroup)
             text = found[kind][1:-1] if kind == "text" else found[kind]
-            self._tokens.append(Token(kind, "^" if text == "**" else re.sub(r"\\(.)", r"\1", text), place))
+            text = _SYNONYMS.get(text, text) if kind == "symbol" else re.sub(r"\\(.)", r"\1", text)
+            self._tokens.append(Token(kind, text, place))
             place = found.end()
         self._tokens.append(Token("end", "", len(source.rstrip())))
         self._at = 0
+        self._closes: dict[int, int] = {}  # The `)` of each `(`.
+        opened = []
+        for at, token in enumerate(self._tokens):
+            if (token.kind, token.text) == ("symbol", "("):
+                opened.append(at)
+            elif (token.kind, token.text) == ("symbol", ")") and opened:
+                self._closes[opened.pop()] = at
 
     def peek(self, ahead: int = 0) -> Token:
         return self._tokens[min(self._at + ahead, len(self._tokens) - 1)]
@@ -54,6 +64,16 @@ class Tokens:
         """Return the coming token's text if it is a symbol, else the empty string."""
         token = self.peek(ahead)
         return token.text if token.kind == "symbol" else ""
+
+    def symbols_ahead(self) -> set[str]:
+        """Return the symbols up to the end of the present parentheses, without those in inner ones."""
+        found: set[str] = set()
+        at = self._at
+        while at < len(self._tokens) and (self._tokens[at].kind, self._tokens[at].text) != ("symbol", ")"):
+            if self._tokens[at].kind == "symbol":
+                found.add(self._tokens[at].text)
+            at = self._closes.get(at, at) + 1
+        return found
 
     def take(self) -> Token:
         token = self.peek()

@@ -1,7 +1,9 @@
 """What the service must know of an expression without evaluating it. A function not listed here fails closed."""
 
-from smr_common.formula.signatures import bind, operands
-from smr_common.formula.tree import Call, Column, Expr, Function
+from smr_common.formula.literals import flag
+from smr_common.formula.parameters import bind, operands
+from smr_common.formula.signatures import calls_of
+from smr_common.formula.tree import Call, Column, Expr, Function, Logical, Number
 
 F = Function
 _FIRST_REVISION = frozenset(
@@ -10,19 +12,51 @@ _FIRST_REVISION = frozenset(
     | {F.LOG, F.LOG2, F.LOG10, F.LOG1P, F.EXP, F.SQRT, F.ABS, F.YEAR, F.QUARTER, F.MONTH, F.WEEKDAY}
     | {F.FACTOR, F.AS_FACTOR, F.RELEVEL, F.CUT, F.POLY, F.NS, F.SITE, F.CBIND, F.VECTOR}
 )
+# The parameters that those had, required and optional, if more than `x`.
+_FIRST_PARAMETERS: dict[Function, tuple[set[str], set[str]]] = {
+    F.FACTOR: ({"x"}, {"levels"}),
+    F.RELEVEL: ({"x", "ref"}, set()),
+    F.CUT: ({"x", "breaks"}, {"labels", "include.lowest", "right"}),
+    F.POLY: ({"x", "degree"}, {"raw"}),
+    F.NS: ({"x", "Boundary.knots"}, {"knots"}),
+    F.SITE: (set(), set()),
+    F.CBIND: ({"successes", "failures"}, set()),
+}
 # Smooth functions of their operands, and those that only gather columns or name their categories.
 _UNTAILORED = frozenset(
     {F.ADD, F.SUBTRACT, F.MULTIPLY, F.DIVIDE, F.POWER, F.PARENTHESES, F.IDENTITY}
-    | {F.LOG, F.LOG2, F.LOG10, F.LOG1P, F.EXP, F.SQRT}
-    | {F.FACTOR, F.AS_FACTOR, F.RELEVEL, F.SITE, F.CBIND, F.SURV}
+    | {F.LOG, F.LOG2, F.LOG10, F.LOG1P, F.EXP, F.EXPM1, F.SQRT, F.ASINH, F.AS_NUMERIC, F.AS_DOUBLE}
+    | {F.FACTOR, F.AS_FACTOR, F.AS_CHARACTER, F.DROPLEVELS, F.RELEVEL, F.RELEVEL_AT, F.SITE, F.CBIND, F.SURV}
 )
 
 
 def revision_of(expr: Expr) -> int:
     """Return the first revision of the protocol that accepts `expr` and gives it today's meaning."""
-    if not isinstance(expr, Call):
-        return 1
-    return max(map(revision_of, expr.arguments), default=1) if expr.function in _FIRST_REVISION else 2
+    return 1 if all(map(_is_of_first_revision, calls_of(expr))) else 2
+
+
+def _is_of_first_revision(call: Call) -> bool:
+    if call.function not in _FIRST_REVISION:
+        return False
+    data = {id(operand) for operand in operands(call)}
+    if not all(id(argument) in data or _is_literal(argument) for argument in call.arguments):
+        return False
+    if not call.function[0].isalpha() or call.function is F.VECTOR:
+        return True
+    bound = bind(call)
+    required, optional = _FIRST_PARAMETERS.get(call.function, ({"x"}, set()))
+    return (
+        required <= bound.keys() <= required | optional
+        and flag(bound.get("raw"), True)
+        and not isinstance(bound.get("labels"), Logical)
+    )
+
+
+def _is_literal(expr: Expr) -> bool:
+    match expr:
+        case Call(F.VECTOR) | Call(F.SUBTRACT, (Number(),)):
+            return True
+    return not isinstance(expr, Call)
 
 
 def is_tailored(expr: Expr) -> bool:

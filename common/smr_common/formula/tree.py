@@ -1,5 +1,6 @@
 """A model as a typed tree. Only this tree reaches a site; the formula's text never does."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import StrEnum
 
@@ -48,6 +49,53 @@ class Function(StrEnum):
     CBIND = "cbind"
     VECTOR = "c"
     SURV = "Surv"
+    EXPM1 = "expm1"
+    SIN = "sin"
+    COS = "cos"
+    TAN = "tan"
+    ASIN = "asin"
+    ACOS = "acos"
+    ATAN = "atan"
+    TANH = "tanh"
+    ASINH = "asinh"
+    PLOGIS = "plogis"
+    QLOGIS = "qlogis"
+    PNORM = "pnorm"
+    QNORM = "qnorm"
+    FLOOR = "floor"
+    CEILING = "ceiling"
+    TRUNC = "trunc"
+    SIGN = "sign"
+    ROUND = "round"
+    SIGNIF = "signif"
+    PMIN = "pmin"
+    PMAX = "pmax"
+    IFELSE = "ifelse"
+    XOR = "xor"
+    AS_NUMERIC = "as.numeric"
+    AS_DOUBLE = "as.double"
+    AS_INTEGER = "as.integer"
+    AS_LOGICAL = "as.logical"
+    AS_CHARACTER = "as.character"
+    AS_DATE = "as.Date"
+    DROPLEVELS = "droplevels"
+    INTERACTION = "interaction"
+    BS = "bs"
+    SCALE = "scale"
+    MEAN = "mean"
+    SD = "sd"
+    FITTED = "fitted"
+    SEQ = "seq"
+    RANGE = ":"
+    NA = "NA"
+    PI = "pi"
+    T = "T"
+    F = "F"
+    RELEVEL_AT = "relevel.at"  # Typed and spelt relevel(x, 2). The first revision read that number as a label.
+    COMBINE = "combine"  # Only inside fitted(): a coefficient for each level or column.
+
+
+BARE_WORDS = (Function.NA, Function.PI, Function.T, Function.F)  # Written without parentheses.
 
 
 @dataclass(frozen=True)
@@ -72,12 +120,24 @@ class Logical:
 
 @dataclass(frozen=True)
 class Call:
+    """An argument whose name starts with a dot was not typed as one, and is no part of the term's name.
+
+    It is the package of a prefix such as `splines::`, or a constant worked out from the pooled data.
+    """
+
     function: Function
     arguments: tuple["Expr", ...]
     names: tuple[str, ...]  # One for each argument; "" where it is positional.
 
+    def with_arguments(self, named: Mapping[str, "Expr"]) -> "Call":
+        return Call(self.function, (*self.arguments, *named.values()), (*self.names, *named))
+
 
 Expr = Column | Number | Text | Logical | Call
+
+
+def call_of(function: Function, *arguments: Expr) -> Call:
+    return Call(function, arguments, ("",) * len(arguments))
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """A column of values during evaluation, and its conversion to factor codes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,7 +21,7 @@ def in_any_column(flags: Bools) -> Bools:
 class Numbers:
     """Numbers, booleans as 0 and 1, or dates as days since 1970; NaN is missing.
 
-    `data` is (rows,), or (columns, rows) from poly(), ns(), cbind() and Surv().
+    `data` is (rows,), or (columns, rows) from poly(), ns(), bs(), cbind() and Surv().
     """
 
     data: Floats
@@ -58,6 +58,20 @@ class Factor:
 
 
 Values = Numbers | Factor
+
+
+class WrongKind(Exception):
+    """A function was given values of a kind that it does not take."""
+
+
+def plain(values: Values) -> Floats:
+    if isinstance(values, Factor) or values.kind is Kind.DATE:
+        raise WrongKind
+    return values.data
+
+
+def by_label(factor: Factor, read: Callable[[str], float]) -> Floats:
+    return np.array([*map(read, factor.labels), np.nan]).take(factor.codes, mode="wrap")
 
 
 def as_factor(values: Values) -> Factor:

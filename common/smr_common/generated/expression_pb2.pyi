@@ -67,6 +67,51 @@ class _FunctionEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Function.Val
     FUNCTION_CBIND: _Function.ValueType  # 39
     FUNCTION_VECTOR: _Function.ValueType  # 40
     FUNCTION_SURV: _Function.ValueType  # 41
+    """The rest are of revision 2."""
+    FUNCTION_EXPM1: _Function.ValueType  # 42
+    FUNCTION_SIN: _Function.ValueType  # 43
+    FUNCTION_COS: _Function.ValueType  # 44
+    FUNCTION_TAN: _Function.ValueType  # 45
+    FUNCTION_ASIN: _Function.ValueType  # 46
+    FUNCTION_ACOS: _Function.ValueType  # 47
+    FUNCTION_ATAN: _Function.ValueType  # 48
+    FUNCTION_TANH: _Function.ValueType  # 49
+    FUNCTION_ASINH: _Function.ValueType  # 50
+    FUNCTION_PLOGIS: _Function.ValueType  # 51
+    FUNCTION_QLOGIS: _Function.ValueType  # 52
+    FUNCTION_PNORM: _Function.ValueType  # 53
+    FUNCTION_QNORM: _Function.ValueType  # 54
+    FUNCTION_FLOOR: _Function.ValueType  # 55
+    FUNCTION_CEILING: _Function.ValueType  # 56
+    FUNCTION_TRUNC: _Function.ValueType  # 57
+    FUNCTION_SIGN: _Function.ValueType  # 58
+    FUNCTION_ROUND: _Function.ValueType  # 59
+    FUNCTION_SIGNIF: _Function.ValueType  # 60
+    FUNCTION_PMIN: _Function.ValueType  # 61
+    FUNCTION_PMAX: _Function.ValueType  # 62
+    FUNCTION_IFELSE: _Function.ValueType  # 63
+    FUNCTION_XOR: _Function.ValueType  # 64
+    FUNCTION_AS_NUMERIC: _Function.ValueType  # 65
+    FUNCTION_AS_DOUBLE: _Function.ValueType  # 66
+    FUNCTION_AS_INTEGER: _Function.ValueType  # 67
+    FUNCTION_AS_LOGICAL: _Function.ValueType  # 68
+    FUNCTION_AS_CHARACTER: _Function.ValueType  # 69
+    FUNCTION_AS_DATE: _Function.ValueType  # 70
+    FUNCTION_DROPLEVELS: _Function.ValueType  # 71
+    FUNCTION_INTERACTION: _Function.ValueType  # 72
+    FUNCTION_BS: _Function.ValueType  # 73
+    FUNCTION_SCALE: _Function.ValueType  # 74
+    FUNCTION_MEAN: _Function.ValueType  # 75
+    FUNCTION_SD: _Function.ValueType  # 76
+    FUNCTION_FITTED: _Function.ValueType  # 77
+    FUNCTION_SEQ: _Function.ValueType  # 78
+    FUNCTION_RANGE: _Function.ValueType  # 79
+    FUNCTION_NA: _Function.ValueType  # 80
+    FUNCTION_PI: _Function.ValueType  # 81
+    FUNCTION_T: _Function.ValueType  # 82
+    FUNCTION_F: _Function.ValueType  # 83
+    FUNCTION_RELEVEL_AT: _Function.ValueType  # 84
+    FUNCTION_COMBINE: _Function.ValueType  # 85
 
 class Function(_Function, metaclass=_FunctionEnumTypeWrapper):
     """Everything that an expression can call."""
@@ -113,6 +158,51 @@ FUNCTION_SITE: Function.ValueType  # 38
 FUNCTION_CBIND: Function.ValueType  # 39
 FUNCTION_VECTOR: Function.ValueType  # 40
 FUNCTION_SURV: Function.ValueType  # 41
+"""The rest are of revision 2."""
+FUNCTION_EXPM1: Function.ValueType  # 42
+FUNCTION_SIN: Function.ValueType  # 43
+FUNCTION_COS: Function.ValueType  # 44
+FUNCTION_TAN: Function.ValueType  # 45
+FUNCTION_ASIN: Function.ValueType  # 46
+FUNCTION_ACOS: Function.ValueType  # 47
+FUNCTION_ATAN: Function.ValueType  # 48
+FUNCTION_TANH: Function.ValueType  # 49
+FUNCTION_ASINH: Function.ValueType  # 50
+FUNCTION_PLOGIS: Function.ValueType  # 51
+FUNCTION_QLOGIS: Function.ValueType  # 52
+FUNCTION_PNORM: Function.ValueType  # 53
+FUNCTION_QNORM: Function.ValueType  # 54
+FUNCTION_FLOOR: Function.ValueType  # 55
+FUNCTION_CEILING: Function.ValueType  # 56
+FUNCTION_TRUNC: Function.ValueType  # 57
+FUNCTION_SIGN: Function.ValueType  # 58
+FUNCTION_ROUND: Function.ValueType  # 59
+FUNCTION_SIGNIF: Function.ValueType  # 60
+FUNCTION_PMIN: Function.ValueType  # 61
+FUNCTION_PMAX: Function.ValueType  # 62
+FUNCTION_IFELSE: Function.ValueType  # 63
+FUNCTION_XOR: Function.ValueType  # 64
+FUNCTION_AS_NUMERIC: Function.ValueType  # 65
+FUNCTION_AS_DOUBLE: Function.ValueType  # 66
+FUNCTION_AS_INTEGER: Function.ValueType  # 67
+FUNCTION_AS_LOGICAL: Function.ValueType  # 68
+FUNCTION_AS_CHARACTER: Function.ValueType  # 69
+FUNCTION_AS_DATE: Function.ValueType  # 70
+FUNCTION_DROPLEVELS: Function.ValueType  # 71
+FUNCTION_INTERACTION: Function.ValueType  # 72
+FUNCTION_BS: Function.ValueType  # 73
+FUNCTION_SCALE: Function.ValueType  # 74
+FUNCTION_MEAN: Function.ValueType  # 75
+FUNCTION_SD: Function.ValueType  # 76
+FUNCTION_FITTED: Function.ValueType  # 77
+FUNCTION_SEQ: Function.ValueType  # 78
+FUNCTION_RANGE: Function.ValueType  # 79
+FUNCTION_NA: Function.ValueType  # 80
+FUNCTION_PI: Function.ValueType  # 81
+FUNCTION_T: Function.ValueType  # 82
+FUNCTION_F: Function.ValueType  # 83
+FUNCTION_RELEVEL_AT: Function.ValueType  # 84
+FUNCTION_COMBINE: Function.ValueType  # 85
 Global___Function: _TypeAlias = Function  # noqa: Y015
 
 @_typing.final
@@ -217,7 +307,9 @@ class Call(_message.Message):
     """What is called."""
     @_builtins.property
     def argument_names(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """One name for each argument; empty where it is positional."""
+        """One name for each argument; empty where it is positional. One that starts with a dot is left out of the
+        term's name: it holds a package's prefix, or constants that the analyst took from earlier jobs.
+        """
 
     def __init__(
         self,
