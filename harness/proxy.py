@@ -1,4 +1,4 @@
-"""An HTTP CONNECT proxy on loopback for one port of loopback. It can cut its connections."""
+"""An HTTP CONNECT proxy on loopback for one port of loopback. It can cut its connections, or lose their data."""
 
 import select
 import socket
@@ -15,6 +15,8 @@ class Proxy:
         self._open: set[socket.socket] = set()
         self.url = f"http://127.0.0.1:{self._listener.getsockname()[1]}"
         self.tunnels = 0
+        self.last_request = b""
+        self.silent = False  # While set, data vanishes and no connection closes, as on a dead link.
         threading.Thread(target=self._accept, daemon=True).start()
 
     def __enter__(self) -> Self:
@@ -46,7 +48,7 @@ class Proxy:
                 client.sendall(b"HTTP/1.0 403 Forbidden\r\n\r\n")
             else:
                 with socket.create_connection(self._target) as server:
-                    self.tunnels += 1
+                    self.tunnels, self.last_request = self.tunnels + 1, request
                     client.sendall(b"HTTP/1.0 200 Connection established\r\n\r\n")
                     self._relay({client: server, server: client})
         self._open.discard(client)
@@ -56,4 +58,5 @@ class Proxy:
             for source in ready:
                 if not (data := source.recv(2**16)):
                     return
-                partner[source].sendall(data)
+                if not self.silent:
+                    partner[source].sendall(data)

@@ -3,15 +3,14 @@
 import base64
 import hashlib
 import json
-import os
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 
 from smr_common.errors import SmrError
 from smr_common.runtime.database import Database
+from smr_common.runtime.files import writing
 
 _PAGE = 200
 
@@ -54,10 +53,10 @@ def entries(state: Database, job: str = "") -> Iterator[Entry]:
 def export(state: Database, job: str, path: Path) -> int:
     """Write one JSON object a line, with each message in base64, and return the number of entries."""
     count = 0
-    with open(path, "w", encoding="utf-8", opener=partial(os.open, mode=0o600)) as file:
+    with writing(path, private=True) as file:
         for count, entry in enumerate(entries(state, job), 1):  # noqa: B007
             fields = {"version": 1} | vars(entry) | {"message": base64.b64encode(entry.message).decode()}
-            file.write(json.dumps(fields) + "\n")
+            file.write(json.dumps(fields).encode() + b"\n")
     return count
 
 

@@ -1,16 +1,12 @@
 """`smr-client doctor`: check each link in the chain, and give the fix for the one that is broken."""
 
-import os
 import socket
 import time
-from base64 import b64encode
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from http.client import HTTPConnection, HTTPException
 from pathlib import Path
-from urllib.parse import unquote, urlsplit
-from urllib.request import getproxies_environment, proxy_bypass
 
 from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
@@ -22,13 +18,15 @@ from smr_client.disclosure.state import open_state
 from smr_client.enrolment import load_site
 from smr_client.operator_tools.inspection import inspect_folder
 from smr_common.errors import SmrError
+from smr_common.identity.addresses import split_address
 from smr_common.identity.membership import Member
+from smr_common.identity.proxies import Proxy
 from smr_common.identity.tls_keys import public_tls_key
-from smr_common.identity.transport import DIRECT
 from smr_common.protocol.wire.envelopes import key_fingerprint
 
 _SECONDS = 10
 _CLOCK_SECONDS = 3_600
+_MOVED = "If the aggregator has moved, run `smr-client set-address HOST:PORT`."
 
 
 @dataclass(frozen=True)
@@ -85,20 +83,9 @@ def _keys(member: Member) -> str:
     return f"site {member.identity.name}, {key_fingerprint(signing)}, certified until {end:%Y-%m-%d}"
 
 
-def _proxy(member: Member) -> str:
-    chosen, host = member.identity.proxy, urlsplit(f"//{member.identity.address}").hostname or ""
-    if chosen or proxy_bypass(host):
-        return "" if chosen == DIRECT else chosen
-    proxies = getproxies_environment()
-    return os.environ.get("grpc_proxy") or proxies.get("https") or proxies.get("http", "")  # noqa: SIM112
-
-
 def _first_hop(member: Member) -> tuple[str, int]:
-    try:
-        parts = urlsplit(_proxy(member) or f"//{member.identity.address}")
-        return parts.hostname or "", parts.port or 443
-    except ValueError:
-        raise _fail("The address or the proxy is not HOST:PORT. Correct it in identity/identity.json.") from None
+    hop = member.identity.route.first_hop()
+    return (hop.host, hop.port) if isinstance(hop, Proxy) else split_address(member.identity.address)
 
 
 def _name(member: Member) -> str:
@@ -106,32 +93,26 @@ def _name(member: Member) -> str:
     try:
         return f"{host} is {socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0][4][0]}"
     except (OSError, UnicodeError):
-        raise _fail(f"The name {host} does not resolve. Check this machine's DNS, or add it to /etc/hosts.") from None
+        raise _fail(f"The name {host} does not resolve. Check this machine's DNS and /etc/hosts. {_MOVED}") from None
 
 
 def _reach(member: Member) -> str:
-    host, port = _first_hop(member)
-    connection = HTTPConnection(host, port, timeout=_SECONDS)
-    if proxy := _proxy(member):
-        user = urlsplit(proxy)
-        secret = b64encode(unquote(f"{user.username}:{user.password or ''}").encode()).decode()
-        connection.set_tunnel(
-            member.identity.address, headers={"Proxy-Authorization": f"Basic {secret}"} if user.username else {}
-        )
+    address, hop = member.identity.address, member.identity.route.first_hop()
+    connection = HTTPConnection(*_first_hop(member), timeout=_SECONDS)
+    if isinstance(hop, Proxy):
+        connection.set_tunnel(address, headers=dict(hop.headers))
+        way = f"{address} through the proxy {hop.address}, from {hop.source}"
+        fix = "Ask for CONNECT to the aggregator to be allowed, or run `smr-client set-address --proxy direct`."
+    else:
+        way = address + f" without a proxy, as {hop.reason}" * bool(hop.reason)
+        fix = f"Check that it is running, and that your firewall lets this port out. {_MOVED}"
     try:
         connection.connect()
     except (OSError, HTTPException) as error:
-        fix = (
-            "Ask for CONNECT to the aggregator to be allowed."
-            if proxy
-            else "Check that it is running, and that your firewall lets this port out."
-        )
-        raise _fail(
-            f"Cannot reach {member.identity.address}{' through the proxy' * bool(proxy)}: {error}. {fix}"
-        ) from None
+        raise _fail(f"Cannot reach {way}: {error}. {fix}") from None
     finally:
         connection.close()
-    return member.identity.address + f" through the proxy {host}:{port}" * bool(proxy)
+    return way
 
 
 def _tls(member: Member) -> str:

@@ -25,15 +25,15 @@ _sym_db = _symbol_database.Default()
 from smr_common.generated import envelope_pb2 as smr_dot_v1_dot_envelope__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x14smr/v1/service.proto\x12\x06smr.v1\x1a\x15smr/v1/envelope.proto\"4\n\x0c\x45nrolRequest\x12\x0f\n\x07tls_key\x18\x01 \x01(\x0c\x12\x13\n\x0bsigning_key\x18\x02 \x01(\x0c\"$\n\rEnrolResponse\x12\x13\n\x0b\x63\x65rtificate\x18\x01 \x01(\t\"\x0e\n\x0cGreetRequest\"R\n\rGreetResponse\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x13\n\x0b\x63\x65rtificate\x18\x02 \x01(\t\x12\x0c\n\x04time\x18\x03 \x01(\x01\x12\x10\n\x08revision\x18\x04 \x01(\r\"\x0f\n\rListenRequest\"F\n\x0eListenResponse\x12!\n\x07request\x18\x01 \x01(\x0b\x32\x10.smr.v1.Envelope\x12\x11\n\topen_jobs\x18\x02 \x03(\t\"0\n\rSubmitRequest\x12\x1f\n\x05reply\x18\x01 \x01(\x0b\x32\x10.smr.v1.Envelope\"\x10\n\x0eSubmitResponse\"\x12\n\x10ListSitesRequest\"0\n\x11ListSitesResponse\x12\x1b\n\x05sites\x18\x01 \x03(\x0b\x32\x0c.smr.v1.Site\"K\n\x04Site\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0e\n\x06online\x18\x02 \x01(\x08\x12\x13\n\x0bsigning_key\x18\x03 \x01(\x0c\x12\x10\n\x08revision\x18\x04 \x01(\r\".\n\rLaunchRequest\x12\x1d\n\x03job\x18\x01 \x01(\x0b\x32\x10.smr.v1.Envelope\"\x10\n\x0eLaunchResponse\"\x1b\n\x0cWatchRequest\x12\x0b\n\x03job\x18\x01 \x01(\t\"t\n\rWatchResponse\x12!\n\x06status\x18\x01 \x01(\x0b\x32\x11.smr.v1.JobStatus\x12\x1d\n\x03job\x18\x02 \x01(\x0b\x32\x10.smr.v1.Envelope\x12!\n\x07outcome\x18\x03 \x01(\x0b\x32\x10.smr.v1.Envelope\"\x98\x01\n\tJobStatus\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\x0f\n\x07\x61nalyst\x18\x02 \x01(\t\x12\x0f\n\x07\x66ormula\x18\x03 \x01(\t\x12\x0f\n\x07\x63reated\x18\x04 \x01(\x01\x12\x1f\n\x05state\x18\x05 \x01(\x0e\x32\x10.smr.v1.JobState\x12\r\n\x05stage\x18\x06 \x01(\t\x12\x1b\n\x05waits\x18\x07 \x03(\x0b\x32\x0c.smr.v1.Wait\"2\n\x04Wait\x12\x0c\n\x04site\x18\x01 \x01(\t\x12\x0e\n\x06reason\x18\x02 \x01(\t\x12\x0c\n\x04held\x18\x03 \x01(\x08\"\x87\x01\n\x07Outcome\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\x1f\n\x05state\x18\x02 \x01(\x0e\x32\x10.smr.v1.JobState\x12\x0e\n\x06result\x18\x03 \x01(\t\x12\x12\n\nerror_code\x18\x04 \x01(\t\x12\r\n\x05\x65rror\x18\x05 \x01(\t\x12\x1b\n\x05sites\x18\x06 \x03(\x0b\x32\x0c.smr.v1.Site\"\x1f\n\x0fListJobsRequest\x12\x0c\n\x04most\x18\x01 \x01(\r\"3\n\x10ListJobsResponse\x12\x1f\n\x04jobs\x18\x01 \x03(\x0b\x32\x11.smr.v1.JobStatus\"\x1c\n\rCancelRequest\x12\x0b\n\x03job\x18\x01 \x01(\t\"3\n\x0e\x43\x61ncelResponse\x12!\n\x06status\x18\x01 \x01(\x0b\x32\x11.smr.v1.JobStatus\"\x1c\n\rExportRequest\x12\x0b\n\x03job\x18\x01 \x01(\t\"4\n\x0e\x45xportResponse\x12\"\n\x08\x65nvelope\x18\x01 \x01(\x0b\x32\x10.smr.v1.Envelope*\x7f\n\x08JobState\x12\x19\n\x15JOB_STATE_UNSPECIFIED\x10\x00\x12\x15\n\x11JOB_STATE_RUNNING\x10\x01\x12\x12\n\x0eJOB_STATE_DONE\x10\x02\x12\x14\n\x10JOB_STATE_FAILED\x10\x03\x12\x17\n\x13JOB_STATE_CANCELLED\x10\x04\x32{\n\rMemberService\x12\x34\n\x05\x45nrol\x12\x14.smr.v1.EnrolRequest\x1a\x15.smr.v1.EnrolResponse\x12\x34\n\x05Greet\x12\x14.smr.v1.GreetRequest\x1a\x15.smr.v1.GreetResponse2\x81\x01\n\x0bSiteService\x12\x39\n\x06Listen\x12\x15.smr.v1.ListenRequest\x1a\x16.smr.v1.ListenResponse0\x01\x12\x37\n\x06Submit\x12\x15.smr.v1.SubmitRequest\x1a\x16.smr.v1.SubmitResponse2\xf6\x02\n\x0e\x41nalystService\x12@\n\tListSites\x12\x18.smr.v1.ListSitesRequest\x1a\x19.smr.v1.ListSitesResponse\x12\x37\n\x06Launch\x12\x15.smr.v1.LaunchRequest\x1a\x16.smr.v1.LaunchResponse\x12\x36\n\x05Watch\x12\x14.smr.v1.WatchRequest\x1a\x15.smr.v1.WatchResponse0\x01\x12=\n\x08ListJobs\x12\x17.smr.v1.ListJobsRequest\x1a\x18.smr.v1.ListJobsResponse\x12\x37\n\x06\x43\x61ncel\x12\x15.smr.v1.CancelRequest\x1a\x16.smr.v1.CancelResponse\x12\x39\n\x06\x45xport\x12\x15.smr.v1.ExportRequest\x1a\x16.smr.v1.ExportResponse0\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x14smr/v1/service.proto\x12\x06smr.v1\x1a\x15smr/v1/envelope.proto\"4\n\x0c\x45nrolRequest\x12\x0f\n\x07tls_key\x18\x01 \x01(\x0c\x12\x13\n\x0bsigning_key\x18\x02 \x01(\x0c\"$\n\rEnrolResponse\x12\x13\n\x0b\x63\x65rtificate\x18\x01 \x01(\t\"\x0e\n\x0cGreetRequest\"e\n\rGreetResponse\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x13\n\x0b\x63\x65rtificate\x18\x02 \x01(\t\x12\x0c\n\x04time\x18\x03 \x01(\x01\x12\x10\n\x08revision\x18\x04 \x01(\r\x12\x11\n\tauthority\x18\x05 \x01(\t\"\x0f\n\rListenRequest\"F\n\x0eListenResponse\x12!\n\x07request\x18\x01 \x01(\x0b\x32\x10.smr.v1.Envelope\x12\x11\n\topen_jobs\x18\x02 \x03(\t\"0\n\rSubmitRequest\x12\x1f\n\x05reply\x18\x01 \x01(\x0b\x32\x10.smr.v1.Envelope\"\x10\n\x0eSubmitResponse\"\x12\n\x10ListSitesRequest\"0\n\x11ListSitesResponse\x12\x1b\n\x05sites\x18\x01 \x03(\x0b\x32\x0c.smr.v1.Site\"]\n\x04Site\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0e\n\x06online\x18\x02 \x01(\x08\x12\x13\n\x0bsigning_key\x18\x03 \x01(\x0c\x12\x10\n\x08revision\x18\x04 \x01(\r\x12\x10\n\x08obstacle\x18\x05 \x01(\t\".\n\rLaunchRequest\x12\x1d\n\x03job\x18\x01 \x01(\x0b\x32\x10.smr.v1.Envelope\"\x10\n\x0eLaunchResponse\"\x1b\n\x0cWatchRequest\x12\x0b\n\x03job\x18\x01 \x01(\t\"t\n\rWatchResponse\x12!\n\x06status\x18\x01 \x01(\x0b\x32\x11.smr.v1.JobStatus\x12\x1d\n\x03job\x18\x02 \x01(\x0b\x32\x10.smr.v1.Envelope\x12!\n\x07outcome\x18\x03 \x01(\x0b\x32\x10.smr.v1.Envelope\"\x98\x01\n\tJobStatus\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\x0f\n\x07\x61nalyst\x18\x02 \x01(\t\x12\x0f\n\x07\x66ormula\x18\x03 \x01(\t\x12\x0f\n\x07\x63reated\x18\x04 \x01(\x01\x12\x1f\n\x05state\x18\x05 \x01(\x0e\x32\x10.smr.v1.JobState\x12\r\n\x05stage\x18\x06 \x01(\t\x12\x1b\n\x05waits\x18\x07 \x03(\x0b\x32\x0c.smr.v1.Wait\"2\n\x04Wait\x12\x0c\n\x04site\x18\x01 \x01(\t\x12\x0e\n\x06reason\x18\x02 \x01(\t\x12\x0c\n\x04held\x18\x03 \x01(\x08\"\x87\x01\n\x07Outcome\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\x1f\n\x05state\x18\x02 \x01(\x0e\x32\x10.smr.v1.JobState\x12\x0e\n\x06result\x18\x03 \x01(\t\x12\x12\n\nerror_code\x18\x04 \x01(\t\x12\r\n\x05\x65rror\x18\x05 \x01(\t\x12\x1b\n\x05sites\x18\x06 \x03(\x0b\x32\x0c.smr.v1.Site\"\x1f\n\x0fListJobsRequest\x12\x0c\n\x04most\x18\x01 \x01(\r\"3\n\x10ListJobsResponse\x12\x1f\n\x04jobs\x18\x01 \x03(\x0b\x32\x11.smr.v1.JobStatus\"\x1c\n\rCancelRequest\x12\x0b\n\x03job\x18\x01 \x01(\t\"3\n\x0e\x43\x61ncelResponse\x12!\n\x06status\x18\x01 \x01(\x0b\x32\x11.smr.v1.JobStatus\"\x1c\n\rExportRequest\x12\x0b\n\x03job\x18\x01 \x01(\t\"4\n\x0e\x45xportResponse\x12\"\n\x08\x65nvelope\x18\x01 \x01(\x0b\x32\x10.smr.v1.Envelope*\x7f\n\x08JobState\x12\x19\n\x15JOB_STATE_UNSPECIFIED\x10\x00\x12\x15\n\x11JOB_STATE_RUNNING\x10\x01\x12\x12\n\x0eJOB_STATE_DONE\x10\x02\x12\x14\n\x10JOB_STATE_FAILED\x10\x03\x12\x17\n\x13JOB_STATE_CANCELLED\x10\x04\x32{\n\rMemberService\x12\x34\n\x05\x45nrol\x12\x14.smr.v1.EnrolRequest\x1a\x15.smr.v1.EnrolResponse\x12\x34\n\x05Greet\x12\x14.smr.v1.GreetRequest\x1a\x15.smr.v1.GreetResponse2\x81\x01\n\x0bSiteService\x12\x39\n\x06Listen\x12\x15.smr.v1.ListenRequest\x1a\x16.smr.v1.ListenResponse0\x01\x12\x37\n\x06Submit\x12\x15.smr.v1.SubmitRequest\x1a\x16.smr.v1.SubmitResponse2\xf6\x02\n\x0e\x41nalystService\x12@\n\tListSites\x12\x18.smr.v1.ListSitesRequest\x1a\x19.smr.v1.ListSitesResponse\x12\x37\n\x06Launch\x12\x15.smr.v1.LaunchRequest\x1a\x16.smr.v1.LaunchResponse\x12\x36\n\x05Watch\x12\x14.smr.v1.WatchRequest\x1a\x15.smr.v1.WatchResponse0\x01\x12=\n\x08ListJobs\x12\x17.smr.v1.ListJobsRequest\x1a\x18.smr.v1.ListJobsResponse\x12\x37\n\x06\x43\x61ncel\x12\x15.smr.v1.CancelRequest\x1a\x16.smr.v1.CancelResponse\x12\x39\n\x06\x45xport\x12\x15.smr.v1.ExportRequest\x1a\x16.smr.v1.ExportResponse0\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'smr.v1.service_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_JOBSTATE']._serialized_start=1362
-  _globals['_JOBSTATE']._serialized_end=1489
+  _globals['_JOBSTATE']._serialized_start=1399
+  _globals['_JOBSTATE']._serialized_end=1526
   _globals['_ENROLREQUEST']._serialized_start=55
   _globals['_ENROLREQUEST']._serialized_end=107
   _globals['_ENROLRESPONSE']._serialized_start=109
@@ -41,51 +41,51 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_GREETREQUEST']._serialized_start=147
   _globals['_GREETREQUEST']._serialized_end=161
   _globals['_GREETRESPONSE']._serialized_start=163
-  _globals['_GREETRESPONSE']._serialized_end=245
-  _globals['_LISTENREQUEST']._serialized_start=247
-  _globals['_LISTENREQUEST']._serialized_end=262
-  _globals['_LISTENRESPONSE']._serialized_start=264
-  _globals['_LISTENRESPONSE']._serialized_end=334
-  _globals['_SUBMITREQUEST']._serialized_start=336
-  _globals['_SUBMITREQUEST']._serialized_end=384
-  _globals['_SUBMITRESPONSE']._serialized_start=386
-  _globals['_SUBMITRESPONSE']._serialized_end=402
-  _globals['_LISTSITESREQUEST']._serialized_start=404
-  _globals['_LISTSITESREQUEST']._serialized_end=422
-  _globals['_LISTSITESRESPONSE']._serialized_start=424
-  _globals['_LISTSITESRESPONSE']._serialized_end=472
-  _globals['_SITE']._serialized_start=474
-  _globals['_SITE']._serialized_end=549
-  _globals['_LAUNCHREQUEST']._serialized_start=551
-  _globals['_LAUNCHREQUEST']._serialized_end=597
-  _globals['_LAUNCHRESPONSE']._serialized_start=599
-  _globals['_LAUNCHRESPONSE']._serialized_end=615
-  _globals['_WATCHREQUEST']._serialized_start=617
-  _globals['_WATCHREQUEST']._serialized_end=644
-  _globals['_WATCHRESPONSE']._serialized_start=646
-  _globals['_WATCHRESPONSE']._serialized_end=762
-  _globals['_JOBSTATUS']._serialized_start=765
-  _globals['_JOBSTATUS']._serialized_end=917
-  _globals['_WAIT']._serialized_start=919
-  _globals['_WAIT']._serialized_end=969
-  _globals['_OUTCOME']._serialized_start=972
-  _globals['_OUTCOME']._serialized_end=1107
-  _globals['_LISTJOBSREQUEST']._serialized_start=1109
-  _globals['_LISTJOBSREQUEST']._serialized_end=1140
-  _globals['_LISTJOBSRESPONSE']._serialized_start=1142
-  _globals['_LISTJOBSRESPONSE']._serialized_end=1193
-  _globals['_CANCELREQUEST']._serialized_start=1195
-  _globals['_CANCELREQUEST']._serialized_end=1223
-  _globals['_CANCELRESPONSE']._serialized_start=1225
-  _globals['_CANCELRESPONSE']._serialized_end=1276
-  _globals['_EXPORTREQUEST']._serialized_start=1278
-  _globals['_EXPORTREQUEST']._serialized_end=1306
-  _globals['_EXPORTRESPONSE']._serialized_start=1308
-  _globals['_EXPORTRESPONSE']._serialized_end=1360
-  _globals['_MEMBERSERVICE']._serialized_start=1491
-  _globals['_MEMBERSERVICE']._serialized_end=1614
-  _globals['_SITESERVICE']._serialized_start=1617
-  _globals['_SITESERVICE']._serialized_end=1746
-  _globals['_ANALYSTSERVICE']._serialized_start=1749
-  _globals['_ANALYSTSERVICE']._serialized_end=2123
+  _globals['_GREETRESPONSE']._serialized_end=264
+  _globals['_LISTENREQUEST']._serialized_start=266
+  _globals['_LISTENREQUEST']._serialized_end=281
+  _globals['_LISTENRESPONSE']._serialized_start=283
+  _globals['_LISTENRESPONSE']._serialized_end=353
+  _globals['_SUBMITREQUEST']._serialized_start=355
+  _globals['_SUBMITREQUEST']._serialized_end=403
+  _globals['_SUBMITRESPONSE']._serialized_start=405
+  _globals['_SUBMITRESPONSE']._serialized_end=421
+  _globals['_LISTSITESREQUEST']._serialized_start=423
+  _globals['_LISTSITESREQUEST']._serialized_end=441
+  _globals['_LISTSITESRESPONSE']._serialized_start=443
+  _globals['_LISTSITESRESPONSE']._serialized_end=491
+  _globals['_SITE']._serialized_start=493
+  _globals['_SITE']._serialized_end=586
+  _globals['_LAUNCHREQUEST']._serialized_start=588
+  _globals['_LAUNCHREQUEST']._serialized_end=634
+  _globals['_LAUNCHRESPONSE']._serialized_start=636
+  _globals['_LAUNCHRESPONSE']._serialized_end=652
+  _globals['_WATCHREQUEST']._serialized_start=654
+  _globals['_WATCHREQUEST']._serialized_end=681
+  _globals['_WATCHRESPONSE']._serialized_start=683
+  _globals['_WATCHRESPONSE']._serialized_end=799
+  _globals['_JOBSTATUS']._serialized_start=802
+  _globals['_JOBSTATUS']._serialized_end=954
+  _globals['_WAIT']._serialized_start=956
+  _globals['_WAIT']._serialized_end=1006
+  _globals['_OUTCOME']._serialized_start=1009
+  _globals['_OUTCOME']._serialized_end=1144
+  _globals['_LISTJOBSREQUEST']._serialized_start=1146
+  _globals['_LISTJOBSREQUEST']._serialized_end=1177
+  _globals['_LISTJOBSRESPONSE']._serialized_start=1179
+  _globals['_LISTJOBSRESPONSE']._serialized_end=1230
+  _globals['_CANCELREQUEST']._serialized_start=1232
+  _globals['_CANCELREQUEST']._serialized_end=1260
+  _globals['_CANCELRESPONSE']._serialized_start=1262
+  _globals['_CANCELRESPONSE']._serialized_end=1313
+  _globals['_EXPORTREQUEST']._serialized_start=1315
+  _globals['_EXPORTREQUEST']._serialized_end=1343
+  _globals['_EXPORTRESPONSE']._serialized_start=1345
+  _globals['_EXPORTRESPONSE']._serialized_end=1397
+  _globals['_MEMBERSERVICE']._serialized_start=1528
+  _globals['_MEMBERSERVICE']._serialized_end=1651
+  _globals['_SITESERVICE']._serialized_start=1654
+  _globals['_SITESERVICE']._serialized_end=1783
+  _globals['_ANALYSTSERVICE']._serialized_start=1786
+  _globals['_ANALYSTSERVICE']._serialized_end=2160
 # @@protoc_insertion_point(module_scope)

@@ -117,6 +117,7 @@ class GreetResponse(_message.Message):
     CERTIFICATE_FIELD_NUMBER: _builtins.int
     TIME_FIELD_NUMBER: _builtins.int
     REVISION_FIELD_NUMBER: _builtins.int
+    AUTHORITY_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """The member's name."""
     certificate: _builtins.str
@@ -125,6 +126,8 @@ class GreetResponse(_message.Message):
     """The aggregator's clock, in seconds since 1970."""
     revision: _builtins.int
     """The aggregator's revision of the protocol. Unset means 1."""
+    authority: _builtins.str
+    """The CA's certificate as PEM. A member keeps it if it has the same key as its own copy and a later end."""
     def __init__(
         self,
         *,
@@ -132,10 +135,11 @@ class GreetResponse(_message.Message):
         certificate: _builtins.str = ...,
         time: _builtins.float = ...,
         revision: _builtins.int = ...,
+        authority: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["certificate", b"certificate", "name", b"name", "revision", b"revision", "time", b"time"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["authority", b"authority", "certificate", b"certificate", "name", b"name", "revision", b"revision", "time", b"time"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -280,6 +284,7 @@ class Site(_message.Message):
     ONLINE_FIELD_NUMBER: _builtins.int
     SIGNING_KEY_FIELD_NUMBER: _builtins.int
     REVISION_FIELD_NUMBER: _builtins.int
+    OBSTACLE_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """Its name."""
     online: _builtins.bool
@@ -288,6 +293,8 @@ class Site(_message.Message):
     """Its Ed25519 public key."""
     revision: _builtins.int
     """The revision of the protocol that it last spoke, or 0 if that is not known. Unset in an Outcome."""
+    obstacle: _builtins.str
+    """Why it cannot connect, in words, if the aggregator knows. Unset in an Outcome."""
     def __init__(
         self,
         *,
@@ -295,10 +302,11 @@ class Site(_message.Message):
         online: _builtins.bool = ...,
         signing_key: _builtins.bytes = ...,
         revision: _builtins.int = ...,
+        obstacle: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name", "online", b"online", "revision", b"revision", "signing_key", b"signing_key"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name", "obstacle", b"obstacle", "online", b"online", "revision", b"revision", "signing_key", b"signing_key"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

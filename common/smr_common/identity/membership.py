@@ -12,8 +12,11 @@ import grpc
 from smr_common.errors import SmrError
 from smr_common.generated import service_pb2 as pb
 from smr_common.generated.service_pb2_grpc import MemberServiceStub
+from smr_common.identity.addresses import join_address, split_address
+from smr_common.identity.authority_certificate import is_renewal, is_same_authority, require_unexpired
+from smr_common.identity.proxies import choose_proxy
 from smr_common.identity.tls_keys import load_tls_key, new_tls_key, public_tls_key
-from smr_common.identity.transport import CALL_SECONDS, DIRECT, METADATA, Route
+from smr_common.identity.transport import CALL_SECONDS, METADATA, Route
 from smr_common.runtime.files import read_file, write_file
 
 _VERSION = 1
@@ -92,6 +95,10 @@ class Member:
             raise SmrError("not-joined", f"{folder.parent} holds no identity. {advice} Or give another --home.")
         return cls(folder, _read_document(Identity, folder / _IDENTITY, _REJOIN))
 
+    def reloaded(self) -> "Member":
+        """Take up what has changed on disk since, such as the aggregator's address."""
+        return Member(self.folder, _read_document(Identity, self.folder / _IDENTITY, _REJOIN))
+
     @property
     def aggregator_key(self) -> bytes:
         return bytes.fromhex(self.identity.aggregator_key)
@@ -105,24 +112,49 @@ class Member:
         return self.identity.route.channel(*self.credentials())
 
     def greet(self, channel: grpc.Channel) -> pb.GreetResponse:
-        """Check the connection, and keep the new certificate if the aggregator sends one."""
+        """Check the connection, and keep any renewed certificate that the aggregator sends."""
         try:
             greeting = MemberServiceStub(channel).Greet(pb.GreetRequest(), timeout=CALL_SECONDS, metadata=METADATA)
         except grpc.RpcError as error:
             raise self.explain(error) from None
         if greeting.certificate:
             self.keep_certificate(greeting.certificate)
+        if is_renewal(greeting.authority, self.identity.authority):
+            write_document(self.folder / _IDENTITY, replace(self.reloaded().identity, authority=greeting.authority))
         return greeting
 
+    def set_address(self, address: str, proxy: str) -> "Member":
+        """Save another way to the aggregator, once the same aggregator has answered by it."""
+        now = self.identity
+        address = join_address(*split_address(address, split_address(now.address)[1])) if address else now.address
+        proxy = choose_proxy(proxy, now.proxy)
+        moved = Member(self.folder, replace(now, address=address, proxy=proxy))
+        try:
+            with moved.channel() as channel:
+                moved.greet(channel)
+        except SmrError as error:
+            if error.code != "unreachable":
+                raise
+            raise SmrError(
+                "unreachable",
+                f"This federation's aggregator does not answer at {address}, so nothing was changed. Check the "
+                "address and the proxy, and that the aggregator runs with this host among the `hosts` of server.yaml.",
+            ) from None
+        write_document(self.folder / _IDENTITY, replace(self.reloaded().identity, address=address, proxy=proxy))
+        return self.reloaded()
+
     def explain(self, error: grpc.RpcError) -> SmrError:
-        """gRPC reports a rejected certificate only as a closed socket, so look at ours."""
+        """gRPC reports a rejected certificate only as a closed socket, so look at those that we hold."""
         from cryptography import x509  # Slow to import, and needed only after a failure.
 
         fault = self.identity.route.explain(error)
         if fault.code != "unreachable":
             return fault
         try:
+            require_unexpired(self.identity.authority)
             end = x509.load_pem_x509_certificate(self.credentials()[1]).not_valid_after_utc
+        except SmrError as cause:
+            return cause
         except ValueError:
             return SmrError("keys", f"{self.folder / _CERTIFICATE} is damaged. {_REJOIN}")
         if end.timestamp() < time.time():
@@ -152,24 +184,33 @@ def read_invite(path: Path, role: Role) -> Invite:
     return invite
 
 
+def require_same_member(member: Member, invite: Invite) -> None:
+    name, home = member.identity.name, member.folder.parent
+    if not is_same_authority(member.identity.authority, invite.authority):
+        raise SmrError("invite", f"{home} has joined as {name} already, in another federation. Give another --home.")
+    if name != invite.name:
+        raise SmrError("invite", f"{home} has joined as {name} already, not as {invite.name}. Give another --home.")
+
+
 def join(folder: Path, invite: Invite, signing_key: bytes, proxy: str) -> Member:
     """Enrol the keys in `folder`. If the answer gets lost, joining again with the same invite is safe."""
+    saved = ""
     if Member.exists(folder):
-        earlier = _read_document(Identity, folder / _IDENTITY, "Delete it and join again.")
-        if (earlier.name, earlier.authority) != (invite.name, invite.authority):
-            raise SmrError("invite", f"{folder.parent} has joined as {earlier.name} already. Give another --home.")
-    if proxy not in ("", DIRECT) and not proxy.startswith("http://"):
-        raise SmrError("options", "--proxy takes http://HOST:PORT, or `direct` to ignore https_proxy.")
+        earlier = Member(folder, _read_document(Identity, folder / _IDENTITY, "Delete it and join again."))
+        require_same_member(earlier, invite)
+        saved = earlier.identity.proxy
     shared = {field.name: getattr(invite, field.name) for field in fields(Identity)}
-    identity = replace(Identity(**shared), proxy=proxy)
+    identity = replace(Identity(**shared), proxy=choose_proxy(proxy, saved))
     request = pb.EnrolRequest(tls_key=ensure_tls_key(folder), signing_key=signing_key)
     try:
         with identity.route.channel(invite.key.encode(), invite.certificate.encode()) as channel:
             response = MemberServiceStub(channel).Enrol(request, timeout=CALL_SECONDS, metadata=METADATA)
     except grpc.RpcError as error:
         fault = identity.route.explain(error)
-        if fault.code == "unreachable" and invite.expires < time.time():
-            fault = SmrError("invite", "The invite has expired. Ask for a new one.")
+        if fault.code == "unreachable":
+            require_unexpired(invite.authority)
+            if invite.expires < time.time():
+                fault = SmrError("invite", "The invite has expired. Ask for a new one.")
         raise fault from None
     member = Member(folder, identity)
     member.save(response.certificate)

@@ -1,21 +1,52 @@
-"""Copy a home while its daemon runs."""
+"""Copy a home while its daemon runs, whole or not at all."""
 
+import os
 import shutil
+import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
 from smr_common.errors import SmrError
 from smr_common.runtime.database import Database
-from smr_common.runtime.files import make_private_folder
 
 
 def back_up(home: Path, database: Database, names: Sequence[str], target: Path) -> None:
-    if target.exists():
+    """The copy takes its name only once all of it is on the disk."""
+    if os.path.lexists(target):
         raise SmrError("file", f"{target} exists. Name a new folder.")
-    make_private_folder(target)
-    for source in (home / name for name in names):
+    sources = [home / name for name in names if (home / name).exists()]
+    if any(target.resolve().is_relative_to(source.resolve()) for source in sources):
+        raise SmrError("file", f"{target} is inside a folder that is to be copied. Name one outside {home}.")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        scratch = Path(tempfile.mkdtemp(prefix=".incomplete-backup-", dir=target.parent))
+        try:
+            _copy(sources, database, scratch)
+            scratch.rename(target)
+        finally:
+            shutil.rmtree(scratch, ignore_errors=True)
+        _flush(target.parent)
+    except OSError as error:
+        cause = error.strerror or "a file cannot be copied"
+        raise SmrError("file", f"Cannot write {target}: {cause}. Check the permissions and the free space.") from None
+
+
+def _copy(sources: Sequence[Path], database: Database, folder: Path) -> None:
+    # The database comes last, so that it is no older than what the other files say of it.
+    for source in sources:
         if source.is_dir():
-            shutil.copytree(source, target / source.name)
-        elif source.exists():
-            shutil.copy2(source, target)
-    database.backup(target / database.path.name)
+            shutil.copytree(source, folder / source.name, ignore=shutil.ignore_patterns(".*.tmp"))
+        else:
+            shutil.copy2(source, folder)
+    database.backup(folder / "incomplete.db")
+    (folder / "incomplete.db").rename(folder / database.path.name)
+    for path in (*folder.rglob("*"), folder):
+        _flush(path)
+
+
+def _flush(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

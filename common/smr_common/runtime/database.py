@@ -1,14 +1,62 @@
-"""SQLite with a schema version, durable transactions and errors in plain words."""
+"""SQLite with a schema version, durable transactions and errors in plain words.
 
+All SQL must run on SQLite 3.34, which RHEL 9 has.
+"""
+
+import errno
 import os
 import sqlite3
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from smr_common.errors import SmrError
+
+_DAMAGED = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+_PERMISSIONS = "Check that this user may write the file and its folder, and that it is not mounted read-only."
+_BUSY = "Another program holds it locked. Close that program; nothing stored is lost."
+# The faults that may clear while a daemon waits.
+_ADVICE = {
+    sqlite3.SQLITE_FULL: "The disk is full. Free space; nothing stored is lost.",
+    sqlite3.SQLITE_IOERR: "If the disk is full or over a quota, free space; otherwise it may be failing.",
+    sqlite3.SQLITE_NOMEM: "Free some memory.",
+    sqlite3.SQLITE_BUSY: _BUSY,
+    sqlite3.SQLITE_LOCKED: _BUSY,
+    sqlite3.SQLITE_PROTOCOL: _BUSY,
+    sqlite3.SQLITE_READONLY: _PERMISSIONS,
+    sqlite3.SQLITE_CANTOPEN: _PERMISSIONS,
+    sqlite3.SQLITE_PERM: _PERMISSIONS,
+}
+
+
+def _explain(subject: str, error: sqlite3.Error | OSError) -> SmrError:
+    """The code is `storage` if waiting may help. It is `damaged` or `database` if not."""
+    if isinstance(error, OSError):
+        advice = _ADVICE[sqlite3.SQLITE_FULL] if error.errno in (errno.ENOSPC, errno.EDQUOT) else _PERMISSIONS
+        return SmrError("storage", f"{subject}: {error.strerror}. {advice}")
+    primary = getattr(error, "sqlite_errorcode", 0) & 0xFF
+    if primary in _ADVICE:
+        return SmrError("storage", f"{subject}: {error}. {_ADVICE[primary]}")
+    if primary in _DAMAGED:
+        return SmrError("damaged", f"{subject}: {error}. Restore it from a backup.")
+    return SmrError(
+        "database",
+        f"{subject}: SQLite {sqlite3.sqlite_version} refused a statement ({error}). smr needs SQLite 3.34 or later. "
+        "If the file was edited, restore it from a backup; otherwise report this as a fault in smr.",
+    )
+
+
+def is_blank(path: Path) -> bool:
+    """Whether the file is missing or has no schema, which opening it as a `Database` would hide."""
+    try:
+        if not path.exists() or path.stat().st_size == 0:  # SQLite would delete such a file's write-ahead log.
+            return True
+        with closing(sqlite3.connect(path, timeout=30)) as connection:
+            return bool(connection.execute("PRAGMA user_version").fetchone()[0] == 0)
+    except (sqlite3.Error, OSError) as error:
+        raise _explain(f"Cannot use {path.name}", error) from None
 
 
 class Database:
@@ -45,11 +93,7 @@ class Database:
         try:
             yield
         except (sqlite3.Error, OSError) as error:
-            damaged = getattr(error, "sqlite_errorcode", 0) in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
-            advice = (
-                "Restore it from a backup." if damaged else "If the disk is full, free space; nothing stored is lost."
-            )
-            raise SmrError("storage", f"Cannot use {self.path.name}: {error}. {advice}") from None
+            raise _explain(f"Cannot use {self.path.name}", error) from None
 
     def query(self, sql: str, *values: object) -> list[Any]:
         with self._lock, self._explained():
@@ -76,9 +120,12 @@ class Database:
                 raise
 
     def backup(self, target: Path) -> None:
-        with self._lock, self._explained():
-            os.close(os.open(target, os.O_CREAT | os.O_WRONLY | os.O_EXCL, 0o600))
-            self.query("VACUUM INTO ?", str(target))
+        try:
+            with self._lock:
+                os.close(os.open(target, os.O_CREAT | os.O_WRONLY | os.O_EXCL, 0o600))
+                self._connection.execute("VACUUM INTO CAST(? AS TEXT)", (os.fsencode(target.absolute()),))
+        except (sqlite3.Error, OSError) as error:
+            raise _explain(f"Cannot copy {self.path.name}", error) from None
 
     def close(self) -> None:
         with self._lock:

@@ -2,24 +2,28 @@
 
 import os
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 from smr_common.errors import SmrError
 
 
-def write_file(path: Path, content: bytes | str, *, private: bool = False) -> None:
-    """A private file is never readable by others, not even for a moment."""
-    data = content.encode() if isinstance(content, str) else content
+@contextmanager
+def writing(path: Path, *, private: bool = False) -> Iterator[BinaryIO]:
+    """Yield a file that takes the name only if the block ends well. A private one is never readable by others."""
     scratch = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         if path.exists() and not path.is_file():  # Such as /dev/stdout, which must not be replaced.
-            path.write_bytes(data)
+            with path.open("wb") as file:
+                yield file
             return
         try:
             with os.fdopen(
                 os.open(scratch, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600 if private else 0o666), "wb"
             ) as file:
-                file.write(data)
+                yield file
                 file.flush()
                 os.fsync(file.fileno())
             scratch.replace(path)
@@ -27,6 +31,11 @@ def write_file(path: Path, content: bytes | str, *, private: bool = False) -> No
             scratch.unlink(missing_ok=True)
     except OSError as error:
         raise SmrError("file", f"Cannot write {path}: {error.strerror}. Check the path and the free space.") from None
+
+
+def write_file(path: Path, content: bytes | str, *, private: bool = False) -> None:
+    with writing(path, private=private) as file:
+        file.write(content.encode() if isinstance(content, str) else content)
 
 
 def read_file(path: Path, advice: str = "Check the path.") -> bytes:

@@ -8,14 +8,16 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from smr_common.errors import SmrError
+from smr_common.identity.addresses import as_ip_address
+from smr_common.identity.authority_certificate import require_unexpired
 from smr_common.identity.membership import Identity, Invite, Member, Role, ensure_tls_key, write_document
+from smr_common.identity.proxies import DIRECT
 from smr_common.identity.signing_keys import ensure_signing_key
 from smr_common.identity.tls_keys import new_tls_key, public_tls_key
-from smr_common.identity.transport import DIRECT
 from smr_common.runtime.files import make_private_folder, require_writable, write_file
 from smr_server._analyst.session import ANALYST_FOLDER
 from smr_server._service.authority import Authority, create_authority
-from smr_server._service.config import FILE_NAME, Config, as_ip_address, load_config
+from smr_server._service.config import FILE_NAME, Config, load_config
 from smr_server._service.registry import Enrolled, Registry
 from smr_server._service.schema import open_database
 
@@ -36,7 +38,7 @@ def initialise(home: Path, hosts: list[str], port: int, bind: str | None = None,
     create_authority(home)
     write_file(home / FILE_NAME, config.as_text())
     folder = make_private_folder(home / ANALYST_FOLDER)
-    database = open_database(home)
+    database = open_database(home, create=True)
     Registry(database).add(Enrolled(LOCAL_ANALYST, Role.ANALYST, ensure_tls_key(folder), ensure_signing_key(folder)))
     database.close()
     refresh_local_analyst(home, config, Authority(home))
@@ -60,6 +62,7 @@ def write_invite(home: Path, name: str, role: Role, out: Path, hours: float = 72
     if not 0 < hours <= 24 * 90:
         raise SmrError("options", "--hours must be above 0 and at most 2160.")
     authority, database = Authority(home), open_database(home)
+    require_unexpired(authority.certificate)
     registry, key = Registry(database), new_tls_key()
     invite = Invite(
         name=name,

@@ -13,10 +13,10 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from smr_common.errors import SmrError
+from smr_common.identity.addresses import as_ip_address
 from smr_common.identity.signing_keys import ensure_signing_key, load_signing_key
 from smr_common.identity.tls_keys import load_tls_key, new_tls_key
 from smr_common.runtime.files import make_private_folder, read_file, write_file
-from smr_server._service.config import as_ip_address
 
 FOLDER = "authority"
 _BACKDATING = timedelta(days=1)  # So that a machine whose clock is behind accepts a new certificate.
@@ -31,12 +31,18 @@ def _draft(subject: x509.Name, key: ec.EllipticCurvePublicKey, life: timedelta) 
 
 def create_authority(home: Path) -> None:
     folder = make_private_folder(home / FOLDER)
-    pem = new_tls_key()
-    key = load_tls_key(pem)
-    draft = _draft(_NAME, key.public_key(), _LIFE).add_extension(x509.BasicConstraints(True, 0), critical=True)
-    write_file(folder / "ca.key", pem, private=True)
-    write_file(folder / "ca.pem", draft.sign(key, hashes.SHA256()).public_bytes(serialization.Encoding.PEM))
+    write_file(folder / "ca.key", new_tls_key(), private=True)
+    certify_authority(home)
     ensure_signing_key(folder)
+
+
+def certify_authority(home: Path, life: timedelta = _LIFE) -> datetime:
+    """Write the CA's certificate, and return its end. The key and the name stay, so what it issued stays good."""
+    key = load_tls_key(read_file(home / FOLDER / "ca.key", "Restore it from a backup."))
+    draft = _draft(_NAME, key.public_key(), life).add_extension(x509.BasicConstraints(True, 0), critical=True)
+    certificate = draft.sign(key, hashes.SHA256())
+    write_file(home / FOLDER / "ca.pem", certificate.public_bytes(serialization.Encoding.PEM))
+    return certificate.not_valid_after_utc
 
 
 class Authority:

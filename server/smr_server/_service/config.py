@@ -1,13 +1,12 @@
 """server.yaml."""
 
-import ipaddress
 import json
 from pathlib import Path
 
 from pydantic import Field, field_validator
 
 from smr_common.errors import SmrError
-from smr_common.identity.transport import join_address
+from smr_common.identity.addresses import is_host, join_address
 from smr_common.runtime.settings import FormatVersion, Settings, load_settings
 
 FILE_NAME = "server.yaml"
@@ -54,8 +53,7 @@ class Config(Settings):
     @classmethod
     def _are_hosts(cls, hosts: tuple[str, ...]) -> tuple[str, ...]:
         for host in hosts:
-            plain = host and all(c.isascii() and (c.isalnum() or c in "-._") for c in host)
-            if not plain and as_ip_address(host) is None:
+            if not is_host(host):
                 raise ValueError(f"{host!r} is not a host name or an IP address; leave out any port or scheme")
         return hosts
 
@@ -74,13 +72,6 @@ class Config(Settings):
 
     def as_text(self) -> str:
         return _TEMPLATE.format(**{name: json.dumps(value) for name, value in self.model_dump().items()})
-
-
-def as_ip_address(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
-    try:
-        return ipaddress.ip_address(host)
-    except ValueError:
-        return None
 
 
 def load_config(home: Path) -> Config:

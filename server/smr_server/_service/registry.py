@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from smr_common.errors import SmrError
 from smr_common.identity.membership import Role
+from smr_common.limits import PROTOCOL_VERSION
 from smr_common.protocol.job import check_member_name
 from smr_common.runtime.database import Database
 
@@ -17,6 +18,13 @@ class Enrolled:
     signing_key: bytes
     revision: int = 0  # Of the protocol, as at the member's last call. 0 if it has made none.
     protocol: str = ""  # The version that it named in that call, even one that the aggregator does not speak.
+
+    @property
+    def obstacle(self) -> str:
+        """Why the member cannot connect, if its last call showed that."""
+        if self.protocol in ("", str(PROTOCOL_VERSION)):
+            return ""
+        return f"it speaks protocol version {self.protocol} and the aggregator {PROTOCOL_VERSION}; upgrade the older"
 
 
 _COLUMNS = "name, role, tls_key, signing_key, revision, protocol"
@@ -46,6 +54,12 @@ class Registry:
         if stored not in (None, (protocol, revision)):
             sql = "UPDATE members SET protocol = ?, revision = ? WHERE tls_key = ?"
             self._database.query(sql, protocol, revision, tls_key)
+
+    def answered_steps(self, site: Enrolled, most: int) -> list[tuple[str, int]]:
+        """Return the job and step of the latest replies that the site signed with its present key."""
+        sql = """SELECT job, step FROM messages JOIN jobs ON jobs.id = job
+            WHERE site = ? AND instr(site_keys, ?) ORDER BY messages.rowid DESC LIMIT ?"""
+        return self._database.query(sql, site.name, site.signing_key.hex(), most)
 
     def invite(self, name: str, role: Role, tls_key: bytes, expires: float, again: bool) -> None:
         """A new invite voids an unused one for the same name."""

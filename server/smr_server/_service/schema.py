@@ -2,7 +2,8 @@
 
 from pathlib import Path
 
-from smr_common.runtime.database import Database
+from smr_common.errors import SmrError
+from smr_common.runtime.database import Database, is_blank
 
 FILE_NAME = "server.db"
 _MIGRATIONS = [
@@ -25,8 +26,15 @@ _MIGRATIONS = [
     ALTER TABLE members ADD COLUMN revision INTEGER NOT NULL DEFAULT 0;
     ALTER TABLE members ADD COLUMN protocol TEXT NOT NULL DEFAULT ''
     """,
+    "CREATE INDEX messages_by_site ON messages (site)",
 ]
 
 
-def open_database(home: Path) -> Database:
+def open_database(home: Path, *, create: bool = False) -> Database:
+    if not create and is_blank(home / FILE_NAME):
+        raise SmrError(
+            "damaged",
+            f"{home / FILE_NAME} is missing or empty, and with it every member and job. Restore it from a backup, or "
+            "run `smr-server init` in a new --home and invite the members again.",
+        )
     return Database(home / FILE_NAME, _MIGRATIONS)
