@@ -40,7 +40,7 @@ def daemon(
     cache_gb: Annotated[float, typer.Option(min=0, metavar="GB", help="The most that the cache may hold.")] = CACHE_GB,
     dask: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Compute on this Dask scheduler.")] = None,
     invite: Annotated[
-        Path | None, typer.Option("--join", metavar="FILE", help="Join with this invite first, unless joined.")
+        Path | None, typer.Option("--join", metavar="FILE", help="Join with this invite first, unless it is spent.")
     ] = None,
 ) -> None:
     if context.invoked_subcommand:
@@ -51,8 +51,10 @@ def daemon(
     if data is None:
         raise SmrError("options", "Give --data DIR to start the site, or see `smr-client --help`.")
     from smr_client.daemon.run import run_daemon
+    from smr_common.runtime.processes import as_daemon
 
-    run_daemon(_home(home), data, int(cache_gb * 1e9), dask, invite)
+    with as_daemon():
+        run_daemon(_home(home), data, int(cache_gb * 1e9), dask, invite)
 
 
 @app.command()
@@ -66,6 +68,19 @@ def join(file: Annotated[Path, typer.Argument(help="The invite.")], proxy: Proxy
     for name, key in identity.analysts.items():
         say(f"Trusting the analyst {name}, {key_fingerprint(bytes.fromhex(key))}.")
     say(f"Review {_home(home) / 'policy.yaml'}, then run `smr-client --data DIR`.")
+
+
+@app.command()
+def set_address(
+    address: Annotated[str, typer.Argument(metavar="HOST:PORT", help="Leave it out to change only the proxy.")] = "",
+    proxy: Proxy = "",
+    home: Home = None,
+) -> None:
+    """Reach the aggregator at a new host or port, or by another proxy."""
+    from smr_client.enrolment import load_site
+
+    identity = load_site(_home(home)).set_address(address, proxy).identity
+    say(f"The aggregator answers at {identity.address}. A running site goes there when it next connects.")
 
 
 @app.command()

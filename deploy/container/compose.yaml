@@ -13,7 +13,7 @@ x-hardened: &hardened
 
 x-site: &site
   <<: *hardened
-  restart: on-failure
+  restart: "on-failure:10"
   depends_on:
     aggregator: {condition: service_healthy}
 
@@ -33,7 +33,7 @@ services:
   aggregator:
     <<: *hardened
     command: [smr-server, serve]
-    restart: on-failure
+    restart: "on-failure:10"
     depends_on:
       setup: {condition: service_completed_successfully}
     healthcheck:

@@ -9,6 +9,7 @@ from harness.cluster import Cluster, until
 from smr_client.enrolment import join_site
 from smr_common.errors import SmrError
 from smr_common.identity.membership import Role
+from smr_common.runtime.processes import NEEDS_OPERATOR
 from smr_server._service.administration import write_invite
 from support import patients, write_site
 
@@ -37,7 +38,7 @@ def test_revoking_reaches_an_open_connection_and_its_jobs(cluster, tmp_path):
     cluster.wait_online()
     job = cluster.launch("score ~ age")
     assert cluster.server("revoke", "a").returncode == 0
-    assert cluster.processes["a"].wait(60) == 1
+    assert cluster.processes["a"].wait(60) == NEEDS_OPERATOR
     assert "a has been revoked" in cluster.log("a")
     with pytest.raises(SmrError, match="a was revoked during the job"):
         cluster.result(job)

@@ -18,6 +18,7 @@ from smr_client.executors import LocalThreads, prepare_process
 from smr_client.reading.folder import list_folder
 from smr_client.workspace import Dataset
 from smr_common.errors import SmrError
+from smr_common.runtime.arguments import require_utf8
 from smr_common.runtime.logs import log
 from smr_common.runtime.processes import claim, watch_lifeline
 
@@ -26,6 +27,7 @@ _SHARDS_IN_MEMORY = 400 * 2**20
 
 def run_daemon(home: Path, data: Path, cache_bytes: int, dask: str | None, invite: Path | None) -> None:
     watch_lifeline(lambda: os.kill(os.getpid(), signal.SIGTERM))
+    require_utf8(home)  # Arrow opens the cache in it.
     member = ensure_joined(home, invite) if invite else load_site(home)
     load_policy(home / FILE_NAME)
     folder = list_folder(data)

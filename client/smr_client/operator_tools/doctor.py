@@ -3,6 +3,7 @@
 import socket
 import time
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from http.client import HTTPConnection, HTTPException
@@ -19,6 +20,7 @@ from smr_client.enrolment import load_site
 from smr_client.operator_tools.inspection import inspect_folder
 from smr_common.errors import SmrError
 from smr_common.identity.addresses import split_address
+from smr_common.identity.authority_certificate import expiry_warning, require_unexpired
 from smr_common.identity.membership import Member
 from smr_common.identity.proxies import Proxy
 from smr_common.identity.tls_keys import public_tls_key
@@ -32,7 +34,7 @@ _MOVED = "If the aggregator has moved, run `smr-client set-address HOST:PORT`."
 @dataclass(frozen=True)
 class Finding:
     check: str
-    state: str  # ok, FAILED or skipped
+    state: str  # ok, warning, FAILED or skipped
     text: str
 
 
@@ -43,6 +45,9 @@ def examine(home: Path, data: Path | None) -> Iterator[Finding]:
         finding = Finding(check, "skipped", f"needs {broken}") if broken else _try(check, partial(_on_site, run, home))
         broken = broken or (check if finding.state == "FAILED" else "")
         yield finding
+    with suppress(SmrError):  # `keys` has reported it.
+        if warning := expiry_warning(load_site(home).identity.authority):
+            yield Finding("CA", "warning", warning)
     yield _try("policy", lambda: f"approval is {load_policy(home / FILE_NAME).approval}")
     yield _try("audit", lambda: _audit(home))
     yield (_try("data", lambda: _data(data)) if data else Finding("data", "skipped", "give --data DIR to check it"))
@@ -65,6 +70,7 @@ def _fail(message: str) -> SmrError:
 
 def _keys(member: Member) -> str:
     signing = public_key(member.folder)
+    require_unexpired(member.identity.authority)
     for path in member.folder.glob("*.key"):
         if path.stat().st_mode & 0o077:
             raise _fail(f"Others can read {path}. Run `chmod 600 {path}`.")

@@ -16,6 +16,7 @@ from smr_common.limits import LIMITS, PROTOCOL_VERSION, REVISION
 VERSION_KEY, REVISION_KEY, CODE_KEY = "smr-protocol", "smr-revision", "smr-code"
 METADATA = ((VERSION_KEY, str(PROTOCOL_VERSION)), (REVISION_KEY, str(REVISION)))
 CALL_SECONDS = 20
+TRANSFER_SECONDS = 1_800  # A large reply on a slow line. Keepalive notices a dead one much sooner.
 Options = list[tuple[str, int | str]]
 # Cloud gateways cut a connection that is idle for four minutes, and some proxies after one.
 PING_INTERVAL_SECONDS, PING_TIMEOUT_SECONDS = 15, 20

@@ -4,12 +4,31 @@ import fcntl
 import os
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from smr_common.errors import SmrError
+from smr_common.runtime.commands import say
 
 LIFELINE = "SMR_LIFELINE"
+# No restart cures these, so the systemd units do not restart after this status, which is EX_CONFIG.
+NEEDS_OPERATOR = 78
+_LASTING = (
+    "damaged", "database", "expired", "forbidden", "invite", "keys", "ledger-lost", "no-aggregator", "not-joined",
+    "options", "revoked", "settings",
+)  # fmt: skip
+
+
+@contextmanager
+def as_daemon() -> Iterator[None]:
+    try:
+        yield
+    except SmrError as error:
+        if error.code not in _LASTING:
+            raise
+        say(f"Error: {error}")
+        raise SystemExit(NEEDS_OPERATOR) from None
 
 
 def claim(home: Path, name: str) -> None:

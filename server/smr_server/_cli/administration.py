@@ -6,12 +6,20 @@ from typing import Annotated
 
 import typer
 
+from smr_common.errors import SmrError
 from smr_common.runtime.commands import AsJson, Home, Proxy, say
 from smr_common.runtime.display import table, when
 from smr_server._cli.context import server_home, session_at
 
 app = typer.Typer()
 Name = Annotated[str, typer.Argument(help="A site's or an analyst's name.")]
+
+
+def _warn_of_expiry(authority: str) -> None:
+    from smr_common.identity.authority_certificate import expiry_warning
+
+    if warning := expiry_warning(authority):
+        say(f"Warning: {warning}")
 
 
 @app.command()
@@ -34,9 +42,11 @@ def init(
 @app.command()
 def serve(home: Home = None) -> None:
     """Run the aggregator."""
+    from smr_common.runtime.processes import as_daemon
     from smr_server._service.serve import serve as run
 
-    run(server_home(home))
+    with as_daemon():
+        run(server_home(home))
 
 
 @app.command()
@@ -55,6 +65,7 @@ def invite(
     written = write_invite(server_home(home), name, Role.ANALYST if analyst else Role.SITE, out, hours, again)
     say(f"Wrote {out}. Send it privately: until {when(written.expires)}, whoever has it can join as {name}")
     say(f"with `{'smr-server' if analyst else 'smr-client'} join {out.name}`.")
+    _warn_of_expiry(written.authority)
 
 
 @app.command()
@@ -72,16 +83,29 @@ def members(as_json: AsJson = False, home: Home = None) -> None:
     from smr_common.identity.membership import Role
     from smr_common.protocol.wire.envelopes import key_fingerprint
     from smr_server._service.administration import open_registry
+    from smr_server._service.authority import Authority
 
     registry = open_registry(server_home(home))
-    found = [
-        {"name": m.name, "role": m.role, "key": key_fingerprint(m.signing_key)}
-        for r in Role
-        for m in registry.members(r)
-    ]
+    enrolled = [member for role in Role for member in registry.members(role)]
+    found = [{"name": m.name, "role": m.role, "key": key_fingerprint(m.signing_key)} for m in enrolled]
     print(
         json.dumps(found, indent=2) if as_json else table([("Name", "Role", "Key"), *(list(m.values()) for m in found)])
     )
+    for member in enrolled:
+        if member.obstacle:
+            say(f"Warning: {member.name} cannot connect: {member.obstacle}.")
+    _warn_of_expiry(Authority(server_home(home)).certificate)
+
+
+@app.command()
+def renew_authority(home: Home = None) -> None:
+    """Extend the certificate authority's life. Its key stays, and so do the members."""
+    from smr_server._service.authority import certify_authority
+    from smr_server._service.config import load_config
+
+    load_config(server_home(home))
+    say(f"The authority now lasts until {certify_authority(server_home(home)):%Y-%m-%d}. Restart `smr-server serve`.")
+    say("Members learn of it when they connect. One who has not by the old date needs an invite made with --again.")
 
 
 @app.command()
@@ -110,6 +134,22 @@ def join(
 
 
 @app.command()
+def set_address(
+    address: Annotated[str, typer.Argument(metavar="HOST:PORT", help="Leave it out to change only the proxy.")] = "",
+    proxy: Proxy = "",
+    home: Home = None,
+) -> None:
+    """As an analyst, reach the aggregator at a new host or port, or by another proxy."""
+    from smr_server._service.config import FILE_NAME
+
+    if (config := server_home(home) / FILE_NAME).exists():
+        raise SmrError(
+            "options", f"This is the aggregator's own home. Change `hosts` or `port` in {config}, and restart."
+        )
+    say(f"The aggregator answers at {session_at(home).member.set_address(address, proxy).identity.address}.")
+
+
+@app.command()
 def whoami(as_json: AsJson = False, home: Home = None) -> None:
     """Show this analyst's name and key, which sites can list in their policies."""
     from smr_common.protocol.wire.envelopes import key_fingerprint
@@ -126,8 +166,20 @@ def sites(as_json: AsJson = False, home: Home = None) -> None:
     """List the sites, and whether each is online."""
     from smr_common.protocol.wire.envelopes import key_fingerprint
 
+    session = session_at(home)
+    listed = session.sites()
     found = [
-        {"name": s.name, "online": s.online, "key": key_fingerprint(s.signing_key)} for s in session_at(home).sites()
+        {"name": s.name, "online": s.online, "key": key_fingerprint(s.signing_key)}
+        | ({"obstacle": s.obstacle} if s.obstacle else {})
+        for s in listed
     ]
-    rows = [(site["name"], "online" if site["online"] else "offline", site["key"]) for site in found]
+    rows = [
+        (
+            s.name,
+            "online" if s.online else "offline" + f": {s.obstacle}" * bool(s.obstacle),
+            key_fingerprint(s.signing_key),
+        )
+        for s in listed
+    ]
     print(json.dumps(found, indent=2) if as_json else table([("Site", "State", "Key"), *rows]))
+    _warn_of_expiry(session.member.reloaded().identity.authority)
