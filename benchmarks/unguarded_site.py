@@ -5,7 +5,7 @@ from unittest.mock import patch
 import numpy as np
 
 from smr_client.cli import main
-from smr_client.disclosure.sketches import sketch_of
+from smr_client.design.sketches import sketch_of
 
 if __name__ == "__main__":
     nothing = sketch_of(np.zeros(0, dtype=np.uint64))
@@ -13,10 +13,11 @@ if __name__ == "__main__":
         "cache.arrow_files.CachedPiece.sketches": lambda *_: (nothing, nothing),
         "disclosure.ledger.enter": lambda *_: 0,
         "disclosure.audit.record": lambda *_: 0,
-        "disclosure.gate.review": lambda *_: None,
+        "disclosure.ledger.review": lambda *_: None,
+        "rules.Rules.check": lambda *_: None,
         "representatives.reduction.largest_leverage": lambda *_: (0.0, ""),
         "design.design_info.DesignInfo._cell_sets": lambda *_: (),
-        "blocks.blocking.Blocks.enforce": lambda blocks, tally, _: blocks.census | tally,
+        "blocks.blocking.Blocks.enforce": lambda blocks, tally, _: tally,
     }.items():
         patch(f"smr_client.{target}", stand_in).start()
     main()

@@ -17,6 +17,7 @@ from smr_client.enrolment import join_site
 from smr_common.errors import SmrError
 from smr_common.identity.membership import Invite, Role, write_document
 from smr_common.protocol.options import make_fit
+from smr_common.runtime.documents import to_json
 from smr_server._analyst.session import Session
 from smr_server._service.administration import initialise, write_invite
 
@@ -128,7 +129,7 @@ class Cluster:
         return signed.id
 
     def result(self, job: str) -> dict[str, Any]:
-        return self.session.wait(job, timeout=600).document()
+        return dict(to_json(self.session.wait(job, timeout=600).result()))
 
     def fit(self, formula: str, **options: Any) -> dict[str, Any]:
         return self.result(self.launch(formula, **options))

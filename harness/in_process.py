@@ -1,28 +1,28 @@
 """The product's own site and aggregator mathematics, joined in one process without files or sockets."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
-from smr_client.blocks.building import build
-from smr_client.blocks.partitions import Partitioner
-from smr_client.design.design_info import DesignInfo
-from smr_client.design.frames import Model, frame_of
 from smr_client.design.pieces import MemoryPiece, Piece
-from smr_client.design.shards import MemoryShardStore
-from smr_client.design.survey import join_surveys, survey_frame
-from smr_client.disclosure.rules import Rules
-from smr_client.executors import LocalThreads
-from smr_client.representatives.reduction import Reduction
+from smr_client.design.shards import MemoryShardStore, ShardStore
+from smr_client.disclosure.policy import Policy
+from smr_client.executors import Executor, LocalThreads
+from smr_client.pipeline.party import Party
+from smr_client.pipeline.pipeline import Pipeline
+from smr_client.rules import Rules
+from smr_common.choices import Method
 from smr_common.formula.columns import Kind
 from smr_common.formula.values import Factor, Numbers, Values
 from smr_common.limits import LIMITS
-from smr_common.protocol.job import Fit
-from smr_common.protocol.messages import Answer, Describe, Question, Represent
+from smr_common.protocol.job import Task
+from smr_common.protocol.messages import Answer, Question
 from smr_common.refusals import Refusal
-from smr_server._rounds.conduct import conduct
-from smr_server._rounds.dialogue import Exchange, advance
+from smr_common.runtime.documents import to_json
+from smr_server._results.result import Result
+from smr_server._rounds.dialogue import Exchange, Parties, advance, start_rounds
 
 NO_RULES = Rules(1, 1, 1.0, 1.0, 0.0, LIMITS.levels)
 
@@ -40,52 +40,57 @@ def piece_of(columns: Mapping[str, Any], file: int = 0) -> MemoryPiece:
     return MemoryPiece(values, len(array), file)
 
 
+@dataclass(frozen=True)
+class MemoryTable:
+    parts: Sequence[Piece]
+
+    @property
+    def executor(self) -> Executor:
+        return LocalThreads()
+
+    def names(self) -> list[str]:
+        return list(self.parts[0].columns())
+
+    def kind(self, column: str) -> Kind:
+        return self.parts[0].columns()[column].kind
+
+    def keeps_case(self, column: str) -> bool:
+        return False
+
+    def pieces(self, columns: Sequence[str]) -> Sequence[Piece]:
+        return self.parts
+
+    def shard_store(self, size: int) -> ShardStore:
+        return MemoryShardStore()
+
+
 class Site:
-    def __init__(
-        self, name: str, fit: Fit, pieces: Sequence[Piece], rules: Rules, partitioner: Partitioner | None = None
-    ) -> None:
+    """The pipeline and the rules of a real site, with an empty ledger and every method allowed."""
+
+    def __init__(self, name: str, task: Task, pieces: Sequence[Piece], rules: Rules) -> None:
         self.name = name
         self.answers: list[tuple[Question, Answer]] = []
-        self.reduction: Reduction | None = None
-        self._model = Model(fit, name)
-        self._pieces = pieces
-        self._rules = rules.tightened(fit.min_block_rows)
-        self._cutter = partitioner
+        self.policy = Policy(**asdict(rules), methods=tuple(Method), max_rounds=LIMITS.rounds)
+        self.pipeline = Pipeline(task, MemoryTable(pieces), Party(name))
+        self.work: Any = self.pipeline.work
 
     def answer(self, question: Question) -> Answer:
         try:
-            answer = self._answer(question)
+            _, answer = self.pipeline.offline(len(self.answers), question, self.policy)
         except Refusal as refusal:
             answer = refusal
         self.answers.append((question, answer))
         return answer
 
-    def _answer(self, question: Question) -> Answer:
-        model, rules = self._model, self._rules
-        if isinstance(question, Describe):
-            surveys = [survey_frame(model, frame_of(model, piece), rules.max_levels) for piece in self._pieces]
-            self._survey = join_surveys(surveys)
-            rules.check_survey(self._survey)
-            return self._survey.description(LIMITS.rounds, 0)
-        if self.reduction is None:
-            design = DesignInfo(model, question.plan, self._survey, rules.min_cell_rows)
-            pieces = list(zip(self._pieces, self._survey.kept, strict=True))
-            built = build(design, pieces, rules, LocalThreads(), MemoryShardStore(), self._cutter)
-            built.blocks.form(rules)
-            self.reduction = Reduction(built, rules, LocalThreads())
-        if isinstance(question, Represent):
-            summary, grounds = self.reduction.represent(question.beta, rules)
-            rules.check_release(grounds)
-            return summary
-        totals, grounds = self.reduction.total(question.beta)
-        rules.check_release(grounds)
-        return totals
 
-
-def federate(fit: Fit, sites: Sequence[Site]) -> dict[str, Any]:
-    """Return the result that `--json` would print."""
-    dialogue = conduct("in-process", fit, 1)
+def run_job(task: Task, sites: Sequence[Site]) -> Result:
+    dialogue = start_rounds(task, Parties("in-process", 1))
     exchange = None
-    while not isinstance(question := advance(dialogue, exchange), dict):
+    while not isinstance(question := advance(dialogue, exchange), Result):
         exchange = Exchange(question, {site.name: site.answer(question) for site in sites})
     return question
+
+
+def federate(task: Task, sites: Sequence[Site]) -> dict[str, Any]:
+    """Return the result as the JSON that the aggregator would sign."""
+    return dict(to_json(run_job(task, sites)))

@@ -11,7 +11,7 @@ from smr_client.daemon.worker import JobWorker
 from smr_client.disclosure.gate import Gate, public_key
 from smr_client.disclosure.state import open_state
 from smr_client.executors import LocalThreads
-from smr_client.workspace import Dataset
+from smr_client.pipeline.tables import Dataset
 from smr_common.identity.membership import Identity, Member
 from smr_common.protocol.agreement import agree
 from smr_common.protocol.job import Job
@@ -20,6 +20,7 @@ from smr_common.protocol.options import make_fit
 from smr_common.protocol.wire.jobs import sign_job
 from smr_common.protocol.wire.replies import open_reply
 from smr_common.protocol.wire.requests import sign_request
+from smr_kinds.columns.task import ListColumns
 from support import write_site
 
 
@@ -47,8 +48,8 @@ class SiteUnderTest:
         self.workers = {}
 
     def job(self, formula, key=None, analyst="ada", sites=("s",), **options):
-        fit = formula and make_fit(formula, **options)
-        return sign_job(Job(secrets.token_bytes(16), analyst, sites, 60, fit), key or self.analyst)
+        task = make_fit(formula, **options) if isinstance(formula, str) else formula or ListColumns()
+        return sign_job(Job(secrets.token_bytes(16), analyst, sites, 60, task), key or self.analyst)
 
     def ask(self, job, step, question):
         """Return the reply's body. If the job is held, return the notice instead of waiting."""
@@ -75,7 +76,7 @@ class SiteUnderTest:
         description = self.describe(formula, **options)
         if not isinstance(description, Description):
             return description
-        self.plan, self.round = agree(self.current.job.fit, {"s": description}, 1), 0
+        self.plan, self.round = agree(self.current.job.task, {"s": description}, 1), 0
         return self.next_round(None)
 
     def next_round(self, beta):

@@ -51,7 +51,7 @@ class _SplittingAfresh(Site):
 
     def answer(self, question: Question) -> Answer:
         if isinstance(question, Represent) and question.round > 2:
-            self.reduction = None
+            self.work.reduction = self.work.memory = None
         return super().answer(question)
 
 
@@ -94,8 +94,8 @@ class Trial:
     def run(self, cells: Partition | None, afresh: bool = False, **options: Any) -> tuple[list[Floats], int]:
         """Return the estimate after each round, and the number of rounds."""
         fit = make_fit(self.formula, family=_FAMILIES[self.link], link=self.link, **options)
-        partitioner = Partitioner({0: cells}) if cells else None
-        site = (_SplittingAfresh if afresh else Site)("site", fit, self.pieces, NO_RULES, partitioner)
+        site = (_SplittingAfresh if afresh else Site)("site", fit, self.pieces, NO_RULES)
+        site.work.partitioner = Partitioner({0: cells}) if cells else None
         result = federate(fit, [site])
         asked = [q.beta for q, _ in site.answers if isinstance(q, Represent) and q.beta is not None]
         return [*asked, np.array([row["estimate"] for row in result["coefficients"]])], result["rounds"]

@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from smr_common.errors import SmrError
-from smr_common.runtime.commands import AsJson, Home, JobId, Proxy, home_of, new_app, run, say, with_fit_options
+from smr_common.protocol.fit import Fit
+from smr_common.runtime.commands import AsJson, Home, JobId, Proxy, home_of, new_app, run, say, with_options
 from smr_common.runtime.display import printable, table, when
+from smr_common.runtime.documents import to_json
 
 if TYPE_CHECKING:
     from smr_common.runtime.database import Database
@@ -94,7 +96,7 @@ def inspect(data: Data, as_json: AsJson = False, home: Home = None) -> None:
 
 
 @app.command()
-@with_fit_options
+@with_options(Fit)
 def preview(
     formula: Annotated[str, typer.Argument(help="Such as 'y ~ x'.")],
     data: Data,
@@ -104,11 +106,11 @@ def preview(
     home: Home = None,
 ) -> None:
     """Show, offline, what the first round of a fit would send."""
-    from smr_client.operator_tools.preview import preview_at, render_preview
+    from smr_client.operator_tools.preview import preview_at
     from smr_common.protocol.options import make_fit
 
     found = preview_at(_home(home), data, make_fit(formula, **options), policy)
-    print(json.dumps(found) if as_json else render_preview(found))
+    print(json.dumps(to_json(found)) if as_json else found.text())
 
 
 @app.command()

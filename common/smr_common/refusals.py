@@ -136,6 +136,11 @@ class Hold(StrEnum):
         }[self]
 
 
+# What a site tells an aggregator of the first revision, which rejects any code that was added since.
+RELEASED_CODE: dict[Code, Code] = {}
+RELEASED_HOLD: dict[Hold, Hold] = {}
+
+
 class Refusal(SmrError):
     """A site's reason not to go on.
 
@@ -156,5 +161,5 @@ class Refusal(SmrError):
         guess = f"; the nearest match is `{self.nearest}`" if self.nearest else ""
         return f"[{self.reason}]{where}: {self.reason.cause}{guess}"
 
-    def for_analyst(self, site: str) -> str:
-        return f"Site {site} refused {self._cause()}. {self.reason.advice}"
+    def for_analyst(self, party: str, pool: bool = False) -> str:
+        return f"{'Pool' if pool else 'Site'} {party} refused {self._cause()}. {self.reason.advice}"

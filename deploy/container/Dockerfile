@@ -5,6 +5,7 @@ COPY pyproject.toml README.md ./
 COPY common common
 COPY client client
 COPY server server
+COPY kinds kinds
 RUN python -m venv /opt/smr && /opt/smr/bin/pip install --no-cache-dir '.[stats-files]'
 
 FROM python:3.12-slim

@@ -9,7 +9,7 @@ from smr_common.errors import SmrError
 
 if TYPE_CHECKING:
     from smr_server._api import Federation, connect, simulate
-    from smr_server._results.fit_result import FitResult
+    from smr_server._outputs.fit_result import FitResult
 
 __all__ = ["Federation", "FitResult", "SmrError", "connect", "simulate"]
 

@@ -4,17 +4,18 @@ import os
 import weakref
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Self, Unpack
+from typing import Any, Self
 
 from smr_common.errors import SmrError
-from smr_common.protocol.job import Fit
-from smr_common.protocol.options import FitOptions, make_fit, split_names
+from smr_common.option_fields import split_names
+from smr_common.protocol.job import Task
+from smr_common.protocol.options import make_fit
 from smr_common.runtime.commands import home_of
+from smr_kinds.columns.task import ListColumns
 from smr_server._analyst.session import Finished, Session
-from smr_server._analyst.simulation import Simulation
-from smr_server._results.fit_result import FitResult
-from smr_server._results.text import column_overview
-from smr_server._results.transcript import open_transcript
+from smr_server._outputs.fit_result import FitResult
+from smr_server._rounds.transcript import open_transcript
+from smr_server._simulation import Simulation
 
 _Path = str | os.PathLike[str]
 
@@ -42,7 +43,7 @@ class Federation:
 
     def columns(self, *, sites: str | Sequence[str] | None = None, timeout: int | None = None) -> list[dict[str, Any]]:
         """Return what `smr-server columns --json` prints."""
-        return column_overview(self._run(None, sites, timeout).document())
+        return list(self._run(ListColumns(), sites, timeout).result().printed())
 
     def fit(
         self,
@@ -50,9 +51,12 @@ class Federation:
         *,
         sites: str | Sequence[str] | None = None,
         timeout: int | None = None,
-        **options: Unpack[FitOptions],
+        **options: Any,
     ) -> FitResult:
-        """Fit a model. Raise `SmrError` if the fit fails, or does not converge without a fixed number of rounds."""
+        """Fit a model, with the options of `smr-server fit`.
+
+        Raise `SmrError` if the fit fails, or does not converge without a fixed number of rounds.
+        """
         fit = make_fit(formula, **options)
         result = self._result(self._run(fit, sites, timeout))
         if not result.converged and not fit.planned_rounds:
@@ -70,9 +74,9 @@ class Federation:
             raise SmrError("closed", "This federation is closed. Connect or simulate again.")
         return self._session
 
-    def _run(self, fit: Fit | None, sites: str | Sequence[str] | None, timeout: int | None) -> Finished:
+    def _run(self, task: Task, sites: str | Sequence[str] | None, timeout: int | None) -> Finished:
         session = self._open()
-        signed = session.sign(fit, split_names(sites), timeout)
+        signed = session.sign(task, split_names(sites), timeout)
         session.launch(signed)
         try:
             return session.wait(signed.id, [self._simulation.watch] if self._simulation else [], signed.job.timeout)
@@ -81,9 +85,9 @@ class Federation:
             raise
 
     def _result(self, finished: Finished) -> FitResult:
-        document, session = finished.document(), self._session
+        model, session = finished.model(), self._session
         transcript = open_transcript(session.transcript(finished.signed.id), session.member.aggregator_key)
-        return FitResult(finished.fit, document, transcript)
+        return FitResult(*model, transcript)
 
 
 def _close(session: Session, simulation: Simulation | None) -> None:

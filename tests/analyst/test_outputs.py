@@ -13,7 +13,8 @@ import pytest
 import statsmodels.api as sm
 
 from harness.cluster import Cluster, command
-from smr_common.protocol.options import FitOptions
+from smr_common.option_fields import options_of
+from smr_common.protocol.fit import Fit
 from smr_common.runtime.display import spreadsheet_text
 from smr_server._analyst.study import _Study
 from support import patients, pooled, write_site
@@ -119,7 +120,7 @@ def test_a_study_file_holds_all_that_the_flags_do_and_flags_override_it(clinics,
         for flag in re.findall(r"^  --([a-z-]+)", clinics.server(name, "--help").stdout, re.MULTILINE)
     }
     keys = {field.alias or name for name, field in _Study.model_fields.items()}
-    assert flags - {"help", "home", "spec"} == keys - {"version", "formula"} >= FitOptions.__annotations__.keys()
+    assert flags - {"help", "home", "spec"} == keys - {"version", "formula"} >= options_of(Fit).keys()
     study = tmp_path / "study.yaml"
     study.write_text(
         "formula: visits ~ age\nfamily: poisson\nwhere: arm != 'low'\nsites: [south]\nlevel: 0.5\n"

@@ -101,7 +101,7 @@ def test_every_method_and_partition_obeys_the_rules_and_the_gate_checks_for_itse
     site = SiteUnderTest(tmp_path, FRAME, methods=list(map(str, Method)), min_block_rows=35)
     options = {"family": "binomial", "method": method, "partition": partition, "by": "ward"}
     assert site.first_round("event ~ age + arm", **options).representatives.records.min() >= 35
-    monkeypatch.setattr(Blocks, "enforce", lambda blocks, tally, rules: blocks.census | tally)
+    monkeypatch.setattr(Blocks, "enforce", lambda blocks, tally, rules: tally)
     assert site.first_round("event ~ age + arm", **options).reason is Code.MIN_BLOCK_ROWS
 
 
@@ -222,9 +222,9 @@ def test_the_quick_bound_on_leverage_is_a_bound_and_misses_no_row_outside_the_sa
     exact = (x @ np.linalg.inv(x.T @ x) * x).sum(axis=1).max()
     assert (
         exact
-        < preview(write_site(tmp_path / "plain", frame), "s", make_fit("score ~ age + dose"), Policy(), None)[
-            "largest_leverage"
-        ]
+        < preview(
+            write_site(tmp_path / "plain", frame), "s", make_fit("score ~ age + dose"), Policy(), None
+        ).largest_leverage
         < 0.1
     )
     site = SiteUnderTest(tmp_path, frame.assign(id=frame.index))

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 from played import SiteUnderTest
 from smr_client.design.hashing import scramble
+from smr_client.design.sketches import distances, sketch_of
 from smr_client.disclosure import holds, ledger
-from smr_client.disclosure.sketches import distances, sketch_of
 from smr_common.protocol.messages import Describe, Description, Notice
 from smr_common.refusals import Hold
 from support import patients, write_site

@@ -55,6 +55,6 @@ def test_the_audit_log_holds_every_reply_that_the_aggregator_stored(clinics, tmp
     job = clinics.fit("score ~ age", sites=("south",))["job"]
     assert clinics.client("south", "audit", "--job", job, "--export", tmp_path / "audit.jsonl").returncode == 0
     entries = [json.loads(line) for line in (tmp_path / "audit.jsonl").read_text().splitlines()]
-    logged = [base64.b64decode(entry["message"]) for entry in entries if entry["message"]]
+    logged = [base64.b64decode(entry["message"]) for entry in entries if entry["text"].startswith("step")]
     assert logged == [envelope.SerializeToString() for envelope in clinics.session.transcript(job)[1:-1]]
     assert "admitted from local" in clinics.client("south", "audit", "--job", job).stdout

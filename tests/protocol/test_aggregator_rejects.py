@@ -14,7 +14,7 @@ from smr_common.identity.signing_keys import load_signing_key
 from smr_common.identity.tls_keys import new_tls_key, public_tls_key
 from smr_common.identity.transport import METADATA
 from smr_common.protocol.job import Job
-from smr_common.protocol.messages import Reply
+from smr_common.protocol.messages import PROPOSAL_STEP, Reply
 from smr_common.protocol.options import make_fit
 from smr_common.protocol.wire.envelopes import seal
 from smr_common.protocol.wire.jobs import job_id, sign_job
@@ -37,9 +37,10 @@ class PlayedSite:
         self.stub = SiteServiceStub(self.channel)
 
     def begin(self):
-        self.job, self.step = self.cluster.launch(FORMULA, sites=(self.name,)), 0
+        self.job, self.step = self.cluster.launch(FORMULA, sites=(self.name,)), PROPOSAL_STEP
         self.site = sites_of([patients(300, 1)], FORMULA)[1][0]
-        self.submit(seal(self.next_reply(), self.key))
+        for _ in ("consent", "description"):
+            self.submit(seal(self.next_reply(), self.key))
         return self.next_reply()
 
     def next_reply(self):
@@ -49,7 +50,7 @@ class PlayedSite:
         )
         request = next(r for r in requests if (job_id(r.job), r.step) == (self.job, self.step))
         stream.cancel()
-        self.step += 1
+        self.step = (self.step + 1) % 2**32
         return encode_reply(Reply(self.job, request.step, request.hash, self.site.answer(request.question)))
 
     def submit(self, envelope):

@@ -6,7 +6,7 @@ from google.protobuf.descriptor import FieldDescriptor
 from smr_common.choices import FamilyName, LinkName, Method, PartitionName, Robust
 from smr_common.formula.columns import Kind
 from smr_common.formula.tree import Function
-from smr_common.generated import expression_pb2, job_pb2, reply_pb2, service_pb2
+from smr_common.generated import array_pb2, expression_pb2, job_pb2, reply_pb2, service_pb2
 from smr_common.refusals import Code, Hold
 from support import ROOT
 
@@ -17,7 +17,10 @@ ALLOWED = {
     "SubmitRequest": "reply: Envelope",
     "Envelope": "type: PayloadType, payload: bytes, signer: bytes, signature: bytes",
     "Reply": "job: string, step: uint32, request_hash: bytes, description: Description, summary: Summary, "
-    "totals: Totals, catalogue: Catalogue, refusal: Refusal, notice: Notice",
+    "totals: Totals, catalogue: Catalogue, refusal: Refusal, notice: Notice, consent: Consent, sums: Sums",
+    "Consent": "",
+    "Sums": "arrays: Array[]",
+    "Array": "shape: uint32[], values: double[]",
     "Description": "rows: uint64, rows_dropped: uint64, response: Variable, variables: Variable[], "
     "max_rounds: uint32, row_set: uint64",
     "Variable": "kind: Kind, levels: string[]",
@@ -61,6 +64,7 @@ def test_the_walk_notices_a_field_added_deep_inside():
     totals = next(message for message in file.message_type if message.name == "Totals")
     totals.field.add(name="extra", number=9, type=FieldDescriptor.TYPE_BYTES, label=1)
     pool = descriptor_pool.DescriptorPool()
+    pool.AddSerializedFile(array_pb2.DESCRIPTOR.serialized_pb)
     pool.Add(file)
     assert walk(pool.FindMessageTypeByName("smr.v1.Reply"), {})["Totals"] == ALLOWED["Totals"] + ", extra: bytes"
 

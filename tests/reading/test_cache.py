@@ -58,7 +58,7 @@ def test_the_cache_keeps_to_its_bound(site):
 
 def test_a_file_that_changes_during_a_job_does_not_affect_it_or_fails_it_by_name(site, capsys):
     description = site.describe("score ~ age")
-    job, plan = site.current, agree(site.current.job.fit, {"s": description}, 1)
+    job, plan = site.current, agree(site.current.job.task, {"s": description}, 1)
     write_site(site.data, patients(900, 2))
     assert site.ask(job, 1, Represent(plan, 1, None)).representatives.records_in_blocks().sum() == 2_000
     assert site.ask(site.job("score ~ age"), 0, Describe()).rows == 900

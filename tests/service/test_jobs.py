@@ -14,7 +14,7 @@ from smr_common.errors import SmrError
 from smr_common.generated import service_pb2 as pb
 from smr_common.identity.signing_keys import load_signing_key
 from smr_common.protocol.wire.envelopes import seal
-from smr_server._results.transcript import verify_transcript
+from smr_server._rounds.transcript import verify_transcript
 from support import patients, write_site
 
 

@@ -6,7 +6,7 @@ import statsmodels.api as sm
 from harness.generators import AIRLINE_FORMULA, ORACLE, flights, logistic_table, main_effects
 from harness.in_process import NO_RULES, Site, federate, piece_of
 from smr_client.blocks.merging import merge_broken
-from smr_client.blocks.tally import Tally
+from smr_client.blocks.tally import Census
 from smr_common.choices import PartitionName
 from smr_common.protocol.options import make_fit
 from support import RULES, assert_matches, patients, pooled, sites_of
@@ -78,5 +78,5 @@ def test_a_grid_over_many_columns_holds_only_its_filled_cells():
 def test_a_small_block_joins_its_nearest_neighbour_and_a_short_cell_the_nearest_that_has_it():
     rows, places = np.array([50.0, 50, 5, 50, 50]), np.array([0.0, 10, 9, 20, 21])
     cells = np.array([[5.0], [0], [0], [0], [1]])
-    groups = merge_broken(Tally({"rows": rows, "features": (rows * places)[:, None], "cells": cells}), RULES)
+    groups = merge_broken(Census(rows, (rows * places)[:, None], cells), (), RULES)
     assert groups.tolist() == [0, 1, 1, 2, 0]

@@ -9,8 +9,9 @@ from scipy import stats
 from harness.in_process import NO_RULES
 from smr_common.choices import LINKS_OF
 from smr_common.errors import SmrError
-from smr_server._rounds.conduct import conduct
-from smr_server._rounds.dialogue import Exchange, advance
+from smr_common.runtime.documents import to_json
+from smr_server._results.result import Result
+from smr_server._rounds.dialogue import Exchange, Parties, advance, start_rounds
 from support import R, assert_matches, column, fit_in_process, patients, pooled, r_data, sites_of, thirds
 
 pytestmark = pytest.mark.filterwarnings("ignore:The .* link function does not respect")
@@ -193,11 +194,12 @@ def test_a_fixed_number_of_rounds_is_kept_and_marked():
 def test_a_bad_step_is_shortened(link, wrong):
     frame = patients(900, 13).assign(y=lambda f: np.random.default_rng(0).gamma(8, f.age / 400))
     fit, sites = sites_of(thirds(frame), "y ~ age", NO_RULES, family="gamma", link=link, rounds=20)
-    dialogue, exchange = conduct("job", fit, 1), None
-    while not isinstance(question := advance(dialogue, exchange), dict):
+    dialogue, exchange = start_rounds(fit, Parties("job", 1)), None
+    while not isinstance(question := advance(dialogue, exchange), Result):
         if getattr(question, "round", 0) == 3:
             question = replace(question, beta=np.array(wrong))
         exchange = Exchange(question, {site.name: site.answer(question) for site in sites})
+    question = to_json(question)
     assert question["history"][2]["shortened"]
     assert_matches(question, pooled("y ~ age", frame, sm.families.Gamma(LINKS[link])))
 

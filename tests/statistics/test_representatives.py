@@ -55,9 +55,9 @@ def second_round(glm, frame, beta, **options):
     for question in (Describe(), Represent(plan, 1, None)):
         site.answer(question)
     table = site.answer(Represent(plan, 2, beta)).representatives
-    (shard,) = site.reduction.blocks.shards
+    (shard,) = site.work.reduction.blocks.shards
     rows = shard.stored.load()
-    blocks = site.reduction.blocks.numbers[np.repeat(shard.labels, np.diff(shard.starts, append=len(rows)))]
+    blocks = site.work.reduction.blocks.numbers[np.repeat(shard.labels, np.diff(shard.starts, append=len(rows)))]
     return (
         table,
         (np.column_stack([np.ones(len(rows)), *rows.numbers[1:]]), rows.numbers[0], rows.y, rows.weight),

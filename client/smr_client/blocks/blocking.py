@@ -4,21 +4,23 @@ import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 
-from smr_client.blocks.merging import merge_broken, pack_small, renumbered
-from smr_client.blocks.tally import Tally
+from smr_client.blocks.merging import broken_blocks, merge_broken, pack_small, renumbered
+from smr_client.blocks.tally import Census, Tally, absorb, blank, combine, regroup, weights_in
 from smr_client.design.design_info import DesignInfo
 from smr_client.design.shards import Shard, ShardStore, sort_rows
-from smr_client.disclosure.rules import Rules
 from smr_client.executors import Executor
+from smr_client.rules import Rules
 from smr_common.arrays import Floats, Ints
 from smr_common.limits import LIMITS
 from smr_common.refusals import Code, Refusal
 
-# What a pass finds in one shard: the block of each entry of a tally, the tally, and sums for the whole site.
-Found = tuple[Ints, Tally, dict[str, Floats]]
+SiteWide = TypeVar("SiteWide")
+# A pass over one shard finds the block of each entry of a tally, the tally, and sums for the whole site.
+Pass = Callable[[Shard], tuple[Ints, Tally, SiteWide]]
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class BlockMemory:
 
 class Blocks:
     def __init__(
-        self, design: DesignInfo, built: Sequence[tuple[Shard, Tally]], executor: Executor, shard_store: ShardStore
+        self, design: DesignInfo, built: Sequence[tuple[Shard, Census]], executor: Executor, shard_store: ShardStore
     ) -> None:
         """Take shards labelled by key, each with the rows and feature sums of its runs."""
         self.design = design
@@ -40,17 +42,17 @@ class Blocks:
         self._shard_store = shard_store
         self._split_beta: Floats | None = None
         keys = self._index(built)
-        self._digest = hashlib.sha256(keys.tobytes() + self._cells.sums["rows"].tobytes()).hexdigest()
+        self._digest = hashlib.sha256(keys.tobytes() + self._cells.rows.tobytes()).hexdigest()
         self._block_of_cell: Ints = np.arange(len(keys))
-        self.census = Tally({})
+        self.census = self._cells
 
-    def _index(self, built: Sequence[tuple[Shard, Tally]]) -> Ints:
+    def _index(self, built: Sequence[tuple[Shard, Census]]) -> Ints:
         """Number the cells, and return their keys."""
         keys = np.unique(np.concatenate([shard.labels for shard, _ in built]))
         self._shards = [replace(shard, labels=keys.searchsorted(shard.labels)) for shard, _ in built]
-        self._cells = built[0][1].blank(len(keys))
-        for shard, (_, tally) in zip(self._shards, built, strict=True):
-            self._cells.absorb(tally, shard.labels)
+        self._cells = blank(built[0][1], len(keys))
+        for shard, (_, census) in zip(self._shards, built, strict=True):
+            absorb(self._cells, census, shard.labels)
         return keys
 
     def __len__(self) -> int:
@@ -77,7 +79,7 @@ class Blocks:
     def form(self, rules: Rules) -> None:
         """Group the cells into the first blocks."""
         self._regroup(pack_small(self._cells, rules.min_block_rows))
-        self.enforce(Tally({}), rules)
+        self.enforce(None, rules)
         most = min(LIMITS.blocks, LIMITS.message_bytes // (17 * (self.design.p + 5)) - 2 * self.design.p)
         if len(self) > most:
             raise Refusal(Code.TOO_MANY_BLOCKS, detail=f"{len(self)} blocks, where {most} fit in a reply.")
@@ -89,36 +91,35 @@ class Blocks:
     def restore(self, memory: BlockMemory) -> None:
         if memory.cells_digest == self._digest and memory.split_beta is not None:
             self._halve_cells(np.array(memory.split_beta))
-        if memory.cells_digest != self._digest or len(memory.block_of_cell) != len(self._cells):
+        if memory.cells_digest != self._digest or len(memory.block_of_cell) != len(self._cells.rows):
             raise Refusal(Code.DATA_CHANGED, detail="The job's blocks cannot be made again as they were.")
         self._regroup(np.array(memory.block_of_cell))
 
-    def scan(self, visit: Callable[[Shard], Found]) -> tuple[Tally, dict[str, Floats]]:
+    def scan(self, visit: Pass[Tally, SiteWide]) -> tuple[Tally, SiteWide]:
         """Run a pass over all shards, and add up what it finds."""
-        total: Tally | None = None
-        site: dict[str, Floats] = {}
-        for labels, tally, sums in self._executor.map(visit, self.shards):
-            total = total or tally.blank(len(self))
-            total.absorb(tally, labels)
-            site = {name: site.get(name, 0.0) + array for name, array in sums.items()}
-        assert total is not None  # A site with no rows has refused by now.
+        found = self._executor.map(visit, self.shards)
+        labels, tally, site = next(found)  # A site with no rows has refused by now.
+        total = blank(tally, len(self))
+        absorb(total, tally, labels)
+        for labels, tally, sums in found:
+            absorb(total, tally, labels)
+            site = combine(site, sums)
         return total, site
 
     def enforce(self, tally: Tally, rules: Rules) -> Tally:
-        """Merge blocks until none breaks a rule, if that can be done. Return the tally, with the census."""
-        tally = self.census | tally
-        if not rules.broken(tally).any():
+        """Merge blocks until none breaks a rule, if that can be done. Return the tally of the new blocks."""
+        if not broken_blocks(self.census, tally, rules).any():
             return tally
-        groups = merge_broken(tally, rules)
-        self._block_of_cell, self.census = groups[self._block_of_cell], self.census.regroup(groups)
-        return tally.regroup(groups)
+        groups = merge_broken(self.census, tuple(weights_in(tally)), rules)
+        self._block_of_cell, self.census = groups[self._block_of_cell], regroup(self.census, groups)
+        return regroup(tally, groups)
 
-    def split_by_sign(self, beta: Floats, working_sums: Callable[[Shard], Found], rules: Rules) -> None:
+    def split_by_sign(self, beta: Floats, visit: Pass[Any, Any], rules: Rules) -> None:
         """Split each block by the sign of eta, wherever both parts obey the rules (the paper's Remark 3.1)."""
         old_cell, positive = np.divmod(self._halve_cells(beta), 2)
         halves, half_of_cell = np.unique(2 * self._block_of_cell[old_cell] + positive, return_inverse=True)
         self._regroup(half_of_cell)
-        broken = rules.broken(self.census | self.scan(working_sums)[0])
+        broken = broken_blocks(self.census, self.scan(visit)[0], rules)
         whole = np.isin(halves // 2, halves[broken] // 2)
         self._regroup(np.where(whole, halves // 2 * 2, halves)[half_of_cell])
 
@@ -129,15 +130,17 @@ class Blocks:
 
     def _regroup(self, group_of_cell: Ints) -> None:
         self._block_of_cell = renumbered(group_of_cell)
-        self.census = self._cells.regroup(self._block_of_cell) | self.scan(partial(_count_cells, self.design))[0]
+        cells, _ = self.scan(partial(_count_cells, self.design))
+        self.census = replace(regroup(self._cells, self._block_of_cell), cells=cells)
 
 
-def describe_runs(features: Floats, starts: Ints) -> Tally:
+def describe_runs(features: Floats, starts: Ints) -> Census:
+    """Cells are counted later, once the runs have been packed into blocks."""
     rows = np.diff(starts, append=features.shape[1]).astype(np.float64)
-    return Tally({"rows": rows, "features": np.add.reduceat(features, starts, axis=1).T})
+    return Census(rows, np.add.reduceat(features, starts, axis=1).T, np.zeros((len(rows), 0)))
 
 
-def _count_cells(design: DesignInfo, shard: Shard) -> Found:
+def _count_cells(design: DesignInfo, shard: Shard) -> tuple[Ints, Floats, None]:
     rows = shard.stored.load()
     blocks, local = np.unique(shard.labels, return_inverse=True)
     counts = [np.zeros((len(blocks), 0))]
@@ -149,10 +152,10 @@ def _count_cells(design: DesignInfo, shard: Shard) -> Found:
             continue
         bins = np.repeat(local * cells.size, lengths) + cells.classes(rows)
         counts.append(np.bincount(bins, minlength=len(blocks) * cells.size).reshape(len(blocks), -1).astype(np.float64))
-    return blocks, Tally({"cells": np.hstack(counts)}), {}
+    return blocks, np.hstack(counts), None
 
 
-def _halve(design: DesignInfo, shard_store: ShardStore, beta: Floats, shard: Shard) -> tuple[Shard, Tally]:
+def _halve(design: DesignInfo, shard_store: ShardStore, beta: Floats, shard: Shard) -> tuple[Shard, Census]:
     rows = shard.stored.load()
     eta = np.concatenate([design.matrix(tile).times(beta) for tile, _, _ in shard.tiles(design.tile_rows)])
     cells = np.repeat(shard.labels, np.diff(shard.starts, append=len(rows)))

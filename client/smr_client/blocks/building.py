@@ -1,27 +1,26 @@
 """The second pass of a job: sample the rows, learn the partition, and sort each piece into a shard."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from smr_client.blocks.blocking import Blocks, describe_runs
 from smr_client.blocks.partitions import Partitioner, learn_partitioner, sample_rows, stays_within_files
-from smr_client.blocks.tally import Tally
+from smr_client.blocks.tally import Census
 from smr_client.design.design_info import DesignInfo
 from smr_client.design.frames import Frame, frame_of
 from smr_client.design.pieces import Piece
 from smr_client.design.rows import Rows
 from smr_client.design.shards import Shard, ShardStore, StoredRows, sort_rows
-from smr_client.disclosure.rules import Rules
 from smr_client.executors import Executor
+from smr_client.rules import Rules
 from smr_common.arrays import Floats
 from smr_common.choices import Method
 from smr_common.limits import LIMITS
-from smr_common.protocol.messages import ResponseSums
 from smr_common.refusals import Code, Refusal
-from smr_common.statistics.glm import Glm
+from smr_common.statistics.glm import Glm, ResponseSums
 
 ROUGH_FIT_ROWS = 50_000
 _SAMPLE_CELLS = 2**24
@@ -55,8 +54,8 @@ def build(
     tasks = [(piece, own) for own, scope in zip(partitioners, scopes.values(), strict=True) for piece, _ in scope]
     built, sums = [], []
     cells = np.zeros(0, dtype=np.uint64)
-    for shard, tally, response in executor.map(partial(_sort_piece, design, shard_store), tasks):
-        built.append((shard, tally))
+    for shard, census, response in executor.map(partial(_sort_piece, design, shard_store), tasks):
+        built.append((shard, census))
         sums.append(response)
         cells = np.concatenate([cells, shard.labels.astype(np.uint64)])
         if len(cells) > LIMITS.grid_cells and len(cells := np.unique(cells)) > LIMITS.grid_cells:
@@ -96,21 +95,21 @@ def _learn(design: DesignInfo, rules: Rules, site_rows: int, scope: tuple[int | 
 
 def _sort_piece(
     design: DesignInfo, shard_store: ShardStore, task: tuple[Piece, Partitioner]
-) -> tuple[Shard, Tally, ResponseSums]:
+) -> tuple[Shard, Census, ResponseSums]:
     piece, partitioner = task
     frame = frame_of(design.model, piece)
     rows = design.rows(frame)
     features = design.features(rows)
     keys = partitioner.keys(rows, features)
     ordered, starts, labels = sort_rows(rows, keys)
-    tally = describe_runs(design.features(ordered), starts)
+    census = describe_runs(design.features(ordered), starts)
     if design.model.fit.method is Method.MIDPOINT:
         middles = partitioner.midpoints(rows, features).take(np.argsort(keys, kind="stable"), axis=1)
-        tally.sums["middles"] = describe_runs(middles, starts).sums["features"]
-    return Shard(shard_store.put(ordered), starts, labels), tally, _response_sums(design.model.glm, frame, rows)
+        census = replace(census, middles=describe_runs(middles, starts).features)
+    return Shard(shard_store.put(ordered), starts, labels), census, response_sums(design.model.glm, frame, rows)
 
 
-def _response_sums(glm: Glm, frame: Frame, rows: Rows) -> ResponseSums:
+def response_sums(glm: Glm, frame: Frame, rows: Rows) -> ResponseSums:
     y, prior = rows.y, rows.prior
     if rows.weight is None and glm.family_name.is_binomial and not y @ (y - 1):  # Two weighted rows say it all.
         events = y.sum()

@@ -3,15 +3,15 @@
 import numpy as np
 
 from smr_client.blocks.neighbours import nearest, spread
-from smr_client.blocks.tally import Tally
-from smr_client.disclosure.rules import Rules
-from smr_common.arrays import Floats, Ints
+from smr_client.blocks.tally import Census, Weight, loads_in, regroup, whole
+from smr_client.rules import Rules
+from smr_common.arrays import Bools, Floats, Ints
 
 _MANY = 20_000  # Beyond this many undersized cells, a search for each one's neighbour takes too long.
 
 
-def _centres(tally: Tally) -> Floats:
-    centres = tally.sums["features"] / tally.sums["rows"][:, None]
+def _centres(census: Census) -> Floats:
+    centres = census.features / census.rows[:, None]
     return np.asarray(centres / spread(centres.T))
 
 
@@ -21,14 +21,14 @@ def renumbered(groups: Ints) -> Ints:
     return np.argsort(np.argsort(first))[inverse]
 
 
-def pack_small(tally: Tally, least: int) -> Ints:
+def pack_small(census: Census, least: int) -> Ints:
     """Return a group for each cell. If very many are undersized, halve them by position until groups are small."""
-    rows = tally.sums["rows"]
+    rows = census.rows
     groups = np.arange(len(rows))
     small = np.flatnonzero(rows < least)
     if len(small) <= _MANY:
         return groups
-    centres = _centres(tally)
+    centres = _centres(census)
     waiting = [small]
     while waiting:
         cells = waiting.pop()
@@ -44,33 +44,36 @@ def pack_small(tally: Tally, least: int) -> Ints:
     return renumbered(groups)
 
 
-def merge_broken(tally: Tally, rules: Rules) -> Ints:
+def broken_blocks(census: Census, sums: object, rules: Rules) -> Bools:
+    """`sums` is any tally, whose weights are checked."""
+    return rules.broken(census.rows, census.cells, loads_in(sums))
+
+
+def merge_broken(census: Census, weights: tuple[Weight, ...], rules: Rules) -> Ints:
     """Return a group for each block, such that no group breaks a rule, or else one group for all."""
-    groups: Ints = np.arange(len(tally))
-    if rules.broken(tally.whole())[0]:
+    groups: Ints = np.arange(len(census.rows))
+    if broken_blocks(whole(census), whole(weights), rules)[0]:
         return np.zeros_like(groups)
-    needed = {"rows", "cells", "features", *tally.peaks}
-    tally = Tally({name: array for name, array in tally.sums.items() if name in needed}, tally.peaks)
-    while len(tally) > 1 and len(broken := np.flatnonzero(rules.broken(tally))):
-        step: Ints = np.arange(len(tally))
-        grown = np.zeros(len(tally), dtype=bool)
-        for block, partner in zip(broken.tolist(), _partners(tally, broken, rules).tolist(), strict=True):
+    while len(census.rows) > 1 and len(broken := np.flatnonzero(broken_blocks(census, weights, rules))):
+        step: Ints = np.arange(len(census.rows))
+        grown = np.zeros(len(step), dtype=bool)
+        for block, partner in zip(broken.tolist(), _partners(census, broken, rules).tolist(), strict=True):
             if not grown[block]:  # One that has just taken in another may be whole already.
                 step[block] = step[partner]
                 grown[step[partner]] = True
         step = renumbered(step)
-        groups, tally = step[groups], tally.regroup(step)
+        groups, census, weights = step[groups], regroup(census, step), regroup(weights, step)
     return groups
 
 
-def _partners(tally: Tally, broken: Ints, rules: Rules) -> Ints:
+def _partners(census: Census, broken: Ints, rules: Rules) -> Ints:
     """Return the nearest other block; for one that is short of some level, the nearest that has the level."""
-    centres, cells = _centres(tally), tally.sums["cells"]
-    short = np.c_[tally.sums["rows"][broken] < rules.min_block_rows, rules.small_cells(cells[broken])]
+    centres, cells = _centres(census), census.cells
+    short = np.c_[census.rows[broken] < rules.min_block_rows, rules.small_cells(cells[broken])]
     wanted = short.argmax(axis=1) - 1
     partners = np.empty(len(broken), dtype=np.intp)
     for cell in np.unique(wanted).tolist():
-        holders = np.arange(len(tally)) if cell < 0 else np.flatnonzero(cells[:, cell])
+        holders = np.arange(len(cells)) if cell < 0 else np.flatnonzero(cells[:, cell])
         seekers = broken[wanted == cell]
         found = nearest(centres[seekers], centres[holders], avoid=holders.searchsorted(seekers))
         partners[wanted == cell] = holders[found]

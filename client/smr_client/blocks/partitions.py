@@ -12,11 +12,11 @@ from smr_client.blocks.tree import Tree
 from smr_client.design.design_info import DesignInfo
 from smr_client.design.hashing import scramble
 from smr_client.design.rows import Rows
-from smr_client.disclosure.rules import Rules
+from smr_client.rules import Rules
 from smr_common.arrays import Floats, Ints
 from smr_common.choices import PartitionName
 from smr_common.limits import LIMITS
-from smr_common.protocol.job import Fit
+from smr_common.protocol.fit import Fit
 from smr_common.refusals import Code, Refusal
 
 _TREE_ROWS = 2**13

@@ -1,57 +1,115 @@
-"""Sums and maxima by block, which follow the blocks when they merge."""
+"""Sums and maxima by block, which follow the blocks when they merge.
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+A tally is a dataclass, or a tuple, of arrays whose first axis runs over blocks. It may nest. A plain array adds up,
+and `Maxima` do not.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 
+from smr_client.evidence import Load
 from smr_common.arrays import Floats, Ints
+
+Tally = TypeVar("Tally")
 
 
 @dataclass(frozen=True)
-class Tally:
-    """Named arrays whose first axis runs over blocks.
+class Maxima:
+    values: Floats
 
-    A name with both a sum and a peak is a weight that no single row may dominate. "rows" counts a block's
-    rows, and "cells" those in each level and class.
-    """
 
-    sums: dict[str, Floats]
-    peaks: dict[str, Floats] = field(default_factory=dict)
+@dataclass(frozen=True)
+class Weight:
+    """One that no row may dominate. Every weight in a tally is checked, whatever its name."""
 
-    def __len__(self) -> int:
-        return len(next(iter(self.sums.values())))
-
-    def __or__(self, other: "Tally") -> "Tally":
-        return Tally(self.sums | other.sums, self.peaks | other.peaks)
+    total: Floats
+    largest: Maxima
 
     @classmethod
-    def join(cls, parts: Sequence["Tally"]) -> "Tally":
-        return cls(
-            {name: np.concatenate([part.sums[name] for part in parts]) for name in parts[0].sums},
-            {name: np.concatenate([part.peaks[name] for part in parts]) for name in parts[0].peaks},
-        )
+    def of_runs(cls, values: Floats, starts: Ints) -> "Weight":
+        return cls(np.add.reduceat(values, starts), Maxima(np.maximum.reduceat(values, starts)))
 
-    def blank(self, count: int) -> "Tally":
-        return Tally(
-            {name: np.zeros((count, *array.shape[1:])) for name, array in self.sums.items()},
-            {name: np.full(count, -np.inf) for name in self.peaks},
-        )
 
-    def absorb(self, other: "Tally", targets: Ints) -> None:
-        """Add each of the other's blocks to one of these."""
-        for name, array in other.sums.items():
-            np.add.at(self.sums[name], targets, array)
-        for name, array in other.peaks.items():
-            np.maximum.at(self.peaks[name], targets, array)
+@dataclass(frozen=True)
+class Census:
+    """What is known of blocks before any coefficients."""
 
-    def regroup(self, targets: Ints) -> "Tally":
-        merged = self.blank(int(targets.max()) + 1)
-        merged.absorb(self, targets)
-        return merged
+    rows: Floats
+    features: Floats  # Their sums, which place a block among its neighbours.
+    cells: Floats  # The rows in each level and class.
+    middles: Floats | None = None  # Sums of the grid's mid-points, for that method.
 
-    def whole(self) -> "Tally":
-        return Tally(
-            {name: array.sum(axis=0, keepdims=True) for name, array in self.sums.items()},
-            {name: array.max(keepdims=True) for name, array in self.peaks.items()},
-        )
+
+def _zip(leaf: Callable[[list[Floats], np.ufunc], Floats], parts: Sequence[Any], how: np.ufunc = np.add) -> Any:
+    first = parts[0]
+    if first is None:
+        return None
+    if isinstance(first, np.ndarray | np.generic):
+        return leaf(list(parts), how)
+    if isinstance(first, tuple):
+        return tuple(_zip(leaf, items) for items in zip(*parts, strict=True))
+    how = np.maximum if isinstance(first, Maxima) else np.add
+    return type(first)(*(_zip(leaf, [vars(part)[name] for part in parts], how) for name in vars(first)))
+
+
+def concatenate(parts: Sequence[Tally]) -> Tally:
+    joined: Tally = _zip(lambda arrays, _: np.concatenate(arrays), parts)
+    return joined
+
+
+def combine(one: Tally, other: Tally) -> Tally:
+    """Return the tally of the rows of both, block by block."""
+    combined: Tally = _zip(lambda arrays, how: how(*arrays), [one, other])
+    return combined
+
+
+def blank(like: Tally, count: int) -> Tally:
+    empty: Tally = _zip(lambda a, how: np.full((count, *a[0].shape[1:]), 0.0 if how is np.add else -np.inf), [like])
+    return empty
+
+
+def absorb(total: Tally, part: Tally, targets: Ints) -> None:
+    """Add each of the part's blocks to one of the total's, in place."""
+
+    def add(arrays: list[Floats], how: np.ufunc) -> Floats:
+        how.at(arrays[0], targets, arrays[1])
+        return arrays[0]
+
+    _zip(add, [total, part])
+
+
+def regroup(tally: Tally, targets: Ints) -> Tally:
+    merged = blank(tally, int(targets.max()) + 1)
+    absorb(merged, tally, targets)
+    return merged
+
+
+def whole(tally: Tally) -> Tally:
+    one: Tally = _zip(lambda arrays, how: how.reduce(arrays[0], axis=0, keepdims=True), [tally])
+    return one
+
+
+def is_finite(tally: object) -> bool:
+    found: list[bool] = []
+
+    def look(arrays: list[Floats], _: np.ufunc) -> Floats:
+        found.append(bool(np.isfinite(arrays[0]).all()))
+        return arrays[0]
+
+    _zip(look, [tally])
+    return all(found)
+
+
+def weights_in(tally: object) -> Iterator[Weight]:
+    if isinstance(tally, Weight):
+        yield tally
+    elif tally is not None and not isinstance(tally, np.ndarray):
+        for part in tally if isinstance(tally, tuple) else vars(tally).values():
+            yield from weights_in(part)
+
+
+def loads_in(tally: object, name: str = "") -> list[Load]:
+    return [Load(name, weight.total, weight.largest.values) for weight in weights_in(tally)]

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from smr_client.cache.disk import writing_to
 from smr_client.cache.fingerprints import fingerprints
-from smr_client.disclosure.sketches import Sketch, sketch_of, sketches_from
+from smr_client.design.sketches import Sketch, sketch_of, sketches_from
 from smr_client.reading.conversion import convert, nothing
 from smr_client.reading.files import locate
 from smr_client.reading.folder import DataFile

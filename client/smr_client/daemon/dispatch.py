@@ -8,7 +8,7 @@ from smr_client.daemon.link import Link
 from smr_client.daemon.worker import JobWorker
 from smr_client.disclosure import holds
 from smr_client.disclosure.gate import Gate
-from smr_client.workspace import Dataset
+from smr_client.pipeline.tables import Dataset
 from smr_common.errors import SmrError
 from smr_common.generated import service_pb2 as pb
 from smr_common.identity.transport import backoff
@@ -44,6 +44,7 @@ class Dispatcher:
         holds.withdraw_all_but(self._state, news.open_jobs)
         if not news.HasField("request"):
             return
+        self._gate.aggregator_revision = self._link.aggregator_revision
         try:
             request = self._gate.receive(news.request)
         except SmrError as error:

@@ -15,8 +15,8 @@ from smr_client.disclosure.policy import FILE_NAME, load_policy
 from smr_client.disclosure.state import open_state
 from smr_client.enrolment import ensure_joined, load_site
 from smr_client.executors import LocalThreads, prepare_process
+from smr_client.pipeline.tables import Dataset
 from smr_client.reading.folder import list_folder
-from smr_client.workspace import Dataset
 from smr_common.errors import SmrError
 from smr_common.runtime.arguments import require_utf8
 from smr_common.runtime.logs import log

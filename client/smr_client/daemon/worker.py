@@ -5,14 +5,15 @@ import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from smr_client.design.frames import Model
 from smr_client.disclosure import holds
 from smr_client.disclosure.admission import Permit
-from smr_client.disclosure.gate import Gate
-from smr_client.disclosure.state import recall
-from smr_client.workspace import Dataset, Workspace
+from smr_client.disclosure.gate import Declined, Gate, Proposed
+from smr_client.disclosure.state import JobMemory, recall
+from smr_client.pipeline.party import Party
+from smr_client.pipeline.pipeline import Pipeline
+from smr_client.pipeline.tables import Dataset, FolderTable
 from smr_common.errors import SmrError
-from smr_common.protocol.messages import Describe, Notice, Represent
+from smr_common.protocol.messages import Notice
 from smr_common.protocol.wire.envelopes import Envelope
 from smr_common.protocol.wire.jobs import open_job
 from smr_common.protocol.wire.requests import SignedRequest
@@ -33,8 +34,7 @@ class JobWorker:
         self.closed = threading.Event()
         self._job, self._site = job, site
         self._dataset, self._gate, self._state, self._turns = dataset, gate, state, turns
-        self._workspace: Workspace | None = None
-        self._columns: list[str] = []
+        self._open: tuple[FolderTable, Pipeline] | None = None
 
     def answer(self, request: SignedRequest, notify: Callable[[Envelope], None]) -> Envelope | None:
         """Return the signed answer, or None if the job ends first."""
@@ -56,26 +56,27 @@ class JobWorker:
                 log(
                     "refused", "warning", job=self._job, code=refusal.code, column=refusal.column, detail=refusal.detail
                 )
-                return self._gate.release_refusal(request, refusal, self._columns)
+                return self._gate.release(request, Declined(refusal, self._open[0].names() if self._open else ()))
         return None
 
     def _wait(self, request: SignedRequest, hold: holds.Held, notify: Callable[[Envelope], None]) -> None:
         holds.put_on_hold(self._state, open_job(request.job), hold)
         log("held", job=self._job, reason=hold.reason, detail=hold.detail, next="smr-client pending")
-        notify(self._gate.release_notice(request, Notice(hold.reason)))
+        notify(self._gate.release(request, Notice(hold.reason)))
         while not holds.is_decided(self._state, self._job, hold):
             if self.closed.wait(_POLL_SECONDS):
                 return
-        notify(self._gate.release_notice(request, Notice()))
+        notify(self._gate.release(request, Notice()))
 
     def _compute(self, request: SignedRequest, notify: Callable[[Envelope], None]) -> Envelope:
         permit = self._gate.admit(request)
         with self._turns, self._reporting(request, notify):
             try:
-                return self._work(permit)
+                proposed = self._propose(permit)
             except FileNotFoundError:  # The cache was deleted, or emptied because the files changed.
-                self._workspace = None
-                return self._work(permit)
+                self._open = None
+                proposed = self._propose(permit)
+        return self._gate.release(request, proposed)
 
     @contextmanager
     def _reporting(self, request: SignedRequest, notify: Callable[[Envelope], None]) -> Iterator[None]:
@@ -88,7 +89,7 @@ class JobWorker:
                 if (percent := int(100 * self._dataset.cache.share_read()) % 100) != told:
                     log("reading", job=self._job, percent=(told := percent) or 100)
                     with suppress(SmrError):
-                        notify(self._gate.release_notice(request, Notice(percent_read=percent)))
+                        notify(self._gate.release(request, Notice(percent_read=percent)))
 
         threading.Thread(target=report, daemon=True).start()
         try:
@@ -96,25 +97,11 @@ class JobWorker:
         finally:
             done.set()
 
-    def _work(self, permit: Permit) -> Envelope:
-        request, fit, rules = permit.request, permit.signed.job.fit, permit.rules
-        versions, memory = recall(self._state, self._job)
-        if fit is None:
-            catalogue = self._dataset.snapshot().catalogue
-            return self._gate.release_catalogue(request, {name: catalogue.kind(name) for name in catalogue.names()})
-        if self._workspace is None:
-            snapshot = self._dataset.snapshot(versions)
-            self._columns = snapshot.catalogue.names()
-            self._workspace = Workspace(self._dataset, snapshot, self._job, Model(fit, self._site), rules)
-        workspace, question = self._workspace, request.question
-        if isinstance(question, Describe):
-            return self._gate.release_description(request, workspace.survey, workspace.coverage, workspace.versions)
-        reduction = workspace.reduction(question.plan, rules, memory)
-        if question.beta is not None and len(question.beta) != reduction.blocks.design.p:
-            raise Refusal(Code.BAD_REQUEST, detail="The request has the wrong number of coefficients.")
-        body, grounds = (
-            reduction.represent(question.beta, rules)
-            if isinstance(question, Represent)
-            else reduction.total(question.beta)
-        )
-        return self._gate.release_sums(request, body, grounds, reduction.blocks.memory())
+    def _propose(self, permit: Permit) -> Proposed:
+        if self._open is None:
+            memory = recall(self._state, self._job)
+            table = FolderTable(self._dataset, self._dataset.snapshot(memory.files), self._job)
+            self._open = table, Pipeline(permit.signed.job.task, table, Party(self._site), memory.work)
+        table, pipeline = self._open
+        release = pipeline.compute(permit.request.step, permit.request.question, permit.rules)
+        return Proposed(permit, release, JobMemory(table.snapshot.versions, pipeline.work.memory))

@@ -12,7 +12,7 @@ from smr_common.formula.evaluation import Evaluator
 from smr_common.formula.spelling import spell
 from smr_common.formula.tree import Expr
 from smr_common.formula.values import Factor, Numbers, Values, as_factor, in_any_column
-from smr_common.protocol.job import Fit
+from smr_common.protocol.fit import Fit
 from smr_common.refusals import Code, Refusal
 from smr_common.statistics.glm import Glm
 

@@ -23,11 +23,19 @@ def largest_leverage(
     (scale,) = executor.map(partial(_bounding_scale, design), [sample])
     if scale is not None and (bound := max(executor.map(partial(_bound, design, scale), shards))) < harmless:
         return bound, ""
-    gram = sum(executor.map(partial(_gram, design), shards), np.zeros(1))
+    return leverage_under(gram_of(design, shards, executor), design, shards, executor)
+
+
+def gram_of(design: DesignInfo, shards: Sequence[Shard], executor: Executor) -> Floats:
+    return sum(executor.map(partial(_gram, design), shards), np.zeros((design.p + 1, design.p + 1)))
+
+
+def leverage_under(gram: Floats, design: DesignInfo, shards: Sequence[Shard], executor: Executor) -> tuple[float, str]:
+    """Return the largest leverage of these shards' rows among all the rows that `gram` sums, and its term."""
     if not np.isfinite(gram).all():
         return np.inf, ""
     root = inverse_root(gram)
-    leverage, column = max(executor.map(partial(_largest, design, root @ root.T), shards))
+    leverage, column = max(executor.map(partial(_largest, design, root @ root.T), shards), default=(0.0, 0))
     offsets = design.model.fit.formula.offsets
     return leverage, spell(offsets[0]) if offsets and column == design.p else design.layout.term_of(column)
 

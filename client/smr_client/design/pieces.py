@@ -4,6 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
+from smr_client.design.hashing import scramble
+from smr_client.design.sketches import Sketch, sketch_of
+from smr_common.arrays import Bools
 from smr_common.formula.values import Values
 
 
@@ -19,6 +24,9 @@ class Piece(Protocol):
 
     def locate(self, row: int) -> str: ...
 
+    def sketches(self, excluded: Bools | None) -> tuple[Sketch, Sketch]:
+        """Return the sketch of all rows, and of those not excluded."""
+
 
 @dataclass(frozen=True)
 class MemoryPiece:
@@ -31,3 +39,8 @@ class MemoryPiece:
 
     def locate(self, row: int) -> str:
         return f"row {row + 1}"
+
+    def sketches(self, excluded: Bools | None) -> tuple[Sketch, Sketch]:
+        """A row is known by its place."""
+        rows = scramble(np.arange(1, self.rows + 1, dtype=np.uint64) + np.uint64(self.file << 40))
+        return sketch_of(rows), sketch_of(rows if excluded is None else rows[~excluded])

@@ -42,6 +42,10 @@ class Survey:
     def rows(self) -> int:
         return sum(self.kept)
 
+    def counted(self) -> list[VariableSurvey]:
+        """Return the variables whose every level or class must have enough rows."""
+        return [self.response, *(variable for variable in self.variables if variable.kind is not Kind.NUMBER)]
+
     def description(self, max_rounds: int, row_set: int) -> Description:
         """Return what the aggregator is told: levels, but not their counts, nor any number's values."""
         response, *variables = (

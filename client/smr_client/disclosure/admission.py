@@ -7,12 +7,10 @@ from dataclasses import dataclass
 from smr_client.disclosure import audit
 from smr_client.disclosure.holds import Held, require_approval
 from smr_client.disclosure.policy import Policy
-from smr_client.disclosure.rules import Rules
-from smr_common.choices import Method
+from smr_client.rules import Rules
 from smr_common.errors import SmrError
 from smr_common.identity.membership import Identity
-from smr_common.protocol.job import Fit
-from smr_common.protocol.messages import Describe, Represent, Total
+from smr_common.protocol.messages import PROPOSAL_STEP, Describe, Planned, Propose, Represent
 from smr_common.protocol.wire.envelopes import key_fingerprint
 from smr_common.protocol.wire.jobs import SignedJob, open_job
 from smr_common.protocol.wire.requests import SignedRequest
@@ -30,21 +28,10 @@ class Permit:
 
     @property
     def rules(self) -> Rules:
-        """The policy's rules. What the analyst and the aggregator ask for can only tighten them."""
-        question, fit = self.request.question, self.signed.job.fit
-        asked = 0 if isinstance(question, Describe) else question.plan.min_block_rows
-        return self.policy.rules.tightened(asked, fit.min_block_rows if fit else 0)
+        return self.policy.rules_for(self.signed.job.task, self.request.question)
 
 
-def check_fit(policy: Policy, fit: Fit) -> None:
-    if fit.method not in policy.methods:
-        raise Refusal(Code.METHOD_DENIED, detail=f"`methods` does not list {fit.method}.")
-    for column in fit.columns():
-        if not policy.permits(column):
-            raise Refusal(Code.COLUMN_DENIED, column)
-
-
-def plan_digest(question: Represent | Total) -> str:
+def plan_digest(question: Planned) -> str:
     return hashlib.sha256(repr(question.plan).encode()).hexdigest()
 
 
@@ -56,13 +43,23 @@ def admit(state: Database, identity: Identity, policy: Policy, request: SignedRe
         raise Refusal(Code.BAD_REQUEST, detail=f"The analyst's job is unsound: {error}") from None
     if identity.name not in signed.job.sites:
         raise Refusal(Code.BAD_REQUEST, detail="The analyst did not address the job to this site.")
+    permit = Permit(request, signed, policy)
+    check_policy(state, identity, permit)
+    _check_sequence(state, permit)
+    return permit
+
+
+def check_policy(state: Database, identity: Identity, permit: Permit) -> None:
+    """All that the operator can change while the answer is being worked out."""
+    policy, signed, question = permit.policy, permit.signed, permit.request.question
     _check_analyst(state, identity, policy, signed)
-    if signed.job.fit:
-        check_fit(policy, signed.job.fit)
+    policy.check_task(signed.job.task)
     if policy.approval == "manual":
         require_approval(state, signed.id, Held(Hold.MANUAL, "", "approval is manual"))
-    _check_sequence(state, policy, signed, request)
-    return Permit(request, signed, policy)
+    if isinstance(question, Planned):
+        rounds, totals = state.one("SELECT rounds, totals FROM jobs WHERE id = ?", signed.id) or (0, 0)
+        if (rounds if question.round else totals) >= policy.max_rounds:
+            raise Refusal(Code.MAX_ROUNDS, detail=f"`max_rounds` is {policy.max_rounds}.")
 
 
 def _check_analyst(state: Database, identity: Identity, policy: Policy, signed: SignedJob) -> None:
@@ -81,24 +78,19 @@ def _check_analyst(state: Database, identity: Identity, policy: Policy, signed: 
         require_approval(state, signed.id, Held(Hold.NEW_ANALYST, key.hex(), detail))
 
 
-def _check_sequence(state: Database, policy: Policy, signed: SignedJob, request: SignedRequest) -> None:
-    question, fit = request.question, signed.job.fit
-    if isinstance(question, Describe):
-        if request.step != 0:
-            raise Refusal(Code.BAD_REQUEST, detail="Only step 0 may ask for a description.")
-        if fit:
-            _count_job(state, policy, signed)
+def _check_sequence(state: Database, permit: Permit) -> None:
+    question, step, signed = permit.request.question, permit.request.step, permit.signed
+    if (isinstance(question, Describe), isinstance(question, Propose)) != (step == 0, step == PROPOSAL_STEP):
+        raise Refusal(Code.BAD_REQUEST, detail=f"Step {step} may not ask this.")
+    if not isinstance(question, Planned):
+        if signed.job.task.reads_rows:
+            _count_job(state, permit.policy, signed)
         return
-    row = state.one("SELECT files, plan, rounds, totals FROM jobs WHERE id = ?", signed.id)
-    if fit is None or row is None or row[0] is None or row[1] not in (None, plan_digest(question)):
+    described, plan, rounds = state.one("SELECT described, plan, rounds FROM jobs WHERE id = ?", signed.id) or (0, 0, 0)
+    if not described or plan not in (None, plan_digest(question)):
         raise Refusal(Code.BAD_REQUEST, detail="The job was not described first, or its plan has changed.")
-    _, _, rounds, totals = row
-    if (rounds if isinstance(question, Represent) else totals) >= policy.max_rounds:
-        raise Refusal(Code.MAX_ROUNDS, detail=f"`max_rounds` is {policy.max_rounds}.")
-    if isinstance(question, Represent):
-        iterative = fit.method in (Method.SMR_EXACT, Method.SMR)
-        if question.round != rounds + 1 or (question.beta is None) != (rounds == 0) or (rounds and not iterative):
-            raise Refusal(Code.BAD_REQUEST, detail=f"Round {question.round} is out of turn.")
+    if question.round != rounds + 1 and (question.round or isinstance(question, Represent)):
+        raise Refusal(Code.BAD_REQUEST, detail=f"Round {question.round} is out of turn.")
 
 
 def _count_job(state: Database, policy: Policy, signed: SignedJob) -> None:
@@ -110,4 +102,4 @@ def _count_job(state: Database, policy: Policy, signed: SignedJob) -> None:
             raise Refusal(Code.MAX_JOBS_PER_DAY, detail=f"`max_jobs_per_day` is {policy.max_jobs_per_day}.")
         state.query("INSERT INTO jobs (id, started) VALUES (?, ?)", signed.id, time.time())
         analyst = f"{signed.job.analyst} ({key_fingerprint(signed.envelope.signer)})"
-        audit.record(state, "decision", signed.id, f"admitted from {analyst}: {signed.job.describe()}")
+        audit.record(state, "decision", signed.id, f"admitted from {analyst}: {signed.job.task.describe()}")

@@ -56,7 +56,7 @@ def put_on_hold(state: Database, signed: SignedJob, hold: Held) -> None:
                 hold.subject,
                 time.time(),
                 signed.job.analyst,
-                signed.job.describe(),
+                signed.job.task.describe(),
                 hold.detail,
             )
             state.query("INSERT OR REPLACE INTO holds VALUES (?, ?, ?, 'pending', ?, ?, ?, ?)", *row)

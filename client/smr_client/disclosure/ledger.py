@@ -1,25 +1,18 @@
 """The rows that each released job covered. Two jobs that differ by a row or two would give those rows away."""
 
 import hashlib
-from dataclasses import dataclass
 
 import numpy as np
 
+from smr_client.design.sketches import Coverage, distances, sketches_from
 from smr_client.disclosure.holds import Held, require_approval
-from smr_client.disclosure.sketches import Sketch, distances, sketches_from
 from smr_common.refusals import Hold
 from smr_common.runtime.database import Database
 
 
-@dataclass(frozen=True)
-class Coverage:
-    covered: Sketch  # The job's rows.
-    whole: Sketch  # All rows in the folder.
-
-
-def enter(state: Database, job: str, coverage: Coverage, least: int) -> int:
-    """Return the serial number of the job's row set, or raise `Held`. Call it inside the release's transaction."""
-    rows = state.query("SELECT row_set, job, covered, whole FROM ledger ORDER BY row_set")
+def review(state: Database, job: str, coverage: Coverage, least: int) -> int | None:
+    """Raise `Held` if the job's rows are too like an earlier job's. Return their number if they are the same."""
+    rows = state.query("SELECT row_set, job, covered, whole FROM ledger WHERE pool = ? ORDER BY row_set", coverage.pool)
     covered, whole = (sketches_from(b"".join(row[column] for row in rows)) for column in (2, 3))
     apart = distances(covered, coverage.covered)
     if (apart == 0).any():
@@ -32,5 +25,13 @@ def enter(state: Database, job: str, coverage: Coverage, least: int) -> int:
         detail = f"its rows differ by {apart.min()} from those of job {rows[apart.argmin()][1]}"
         subject = hashlib.sha256(coverage.covered.tobytes()).hexdigest()
         require_approval(state, job, Held(Hold.SIMILAR_ROWS, subject, detail))
-    insert = "INSERT INTO ledger (job, covered, whole) VALUES (?, ?, ?) RETURNING row_set"
-    return int(state.one(insert, job, coverage.covered.tobytes(), coverage.whole.tobytes())[0])
+    return None
+
+
+def enter(state: Database, job: str, coverage: Coverage, least: int) -> int:
+    """Return the number of the job's row set, or raise `Held`. Call it inside the release's transaction."""
+    if (known := review(state, job, coverage, least)) is not None:
+        return known
+    insert = "INSERT INTO ledger (job, covered, whole, pool) VALUES (?, ?, ?, ?)"
+    state.query(insert, job, coverage.covered.tobytes(), coverage.whole.tobytes(), coverage.pool)
+    return int(state.one("SELECT last_insert_rowid()")[0])

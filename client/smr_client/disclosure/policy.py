@@ -1,5 +1,6 @@
 """A site's policy. `policy.yaml` beside this file is the commented default."""
 
+from collections.abc import Iterable
 from dataclasses import fields
 from fnmatch import fnmatchcase
 from importlib.resources import files
@@ -8,11 +9,13 @@ from typing import Literal
 
 from pydantic import Field
 
-from smr_client.disclosure.rules import Rules
+from smr_client.rules import Rules
 from smr_common.choices import Method
 from smr_common.errors import SmrError
 from smr_common.formula.columns import column_key
 from smr_common.limits import LIMITS
+from smr_common.protocol.job import Task
+from smr_common.protocol.messages import Describe, Planned, Question
 from smr_common.refusals import Code, Refusal
 from smr_common.runtime.settings import FormatVersion, Settings, load_settings
 
@@ -38,6 +41,24 @@ class Policy(Settings):
     @property
     def rules(self) -> Rules:
         return Rules(**{field.name: getattr(self, field.name) for field in fields(Rules)})
+
+    def rules_for(self, task: Task, question: Question) -> Rules:
+        """What the analyst and the aggregator ask for can only tighten the rules."""
+        asked = question.plan if isinstance(question, Planned) else question
+        return self.rules.tightened(0 if isinstance(asked, Describe) else asked.min_block_rows, task.least_rows)
+
+    def check_task(self, task: Task) -> None:
+        for method in task.methods:
+            if method not in self.methods:
+                raise Refusal(Code.METHOD_DENIED, detail=f"`methods` does not list {method}.")
+        for column in task.columns():
+            if not self.permits(column):
+                raise Refusal(Code.COLUMN_DENIED, column)
+
+    def tellable(self, columns: Iterable[str]) -> list[str]:
+        return [name for name in columns if self.permits(name) and len(name) <= LIMITS.label_characters][
+            : LIMITS.columns
+        ]
 
     def permits(self, column: str) -> bool:
         def listed(patterns: tuple[str, ...]) -> bool:

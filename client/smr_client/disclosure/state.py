@@ -1,9 +1,9 @@
 """site.db: what a site remembers across restarts."""
 
 import json
+from dataclasses import dataclass
 from pathlib import Path
 
-from smr_client.blocks.blocking import BlockMemory
 from smr_common.runtime.database import Database
 
 FILE_NAME = "site.db"
@@ -27,7 +27,18 @@ _MIGRATIONS = [
     CREATE TABLE analysts (name TEXT NOT NULL, key TEXT NOT NULL, PRIMARY KEY (name, key));
     CREATE TABLE ledger (
         row_set INTEGER PRIMARY KEY, job TEXT NOT NULL, covered BLOB NOT NULL, whole BLOB NOT NULL)
+    """,
     """
+    ALTER TABLE jobs ADD COLUMN described INTEGER NOT NULL DEFAULT 0;
+    UPDATE jobs SET described = files IS NOT NULL;
+    ALTER TABLE ledger ADD COLUMN pool TEXT NOT NULL DEFAULT '';
+    CREATE TABLE replies_by_turn (
+        job TEXT NOT NULL, step INTEGER NOT NULL, turn INTEGER NOT NULL, request_hash BLOB NOT NULL,
+        audit_number INTEGER NOT NULL, PRIMARY KEY (job, step, turn));
+    INSERT INTO replies_by_turn SELECT job, step, 0, request_hash, audit_number FROM replies;
+    DROP TABLE replies;
+    ALTER TABLE replies_by_turn RENAME TO replies
+    """,
 ]
 
 
@@ -35,7 +46,23 @@ def open_state(home: Path) -> Database:
     return Database(home / FILE_NAME, _MIGRATIONS)
 
 
-def recall(state: Database, job: str) -> tuple[dict[str, str] | None, BlockMemory | None]:
-    """Return the versions of the files that a job described, and its blocks as last released."""
-    files, blocks = state.one("SELECT files, blocks FROM jobs WHERE id = ?", job) or (None, None)
-    return json.loads(files) if files else None, BlockMemory(**json.loads(blocks)) if blocks else None
+@dataclass(frozen=True)
+class JobMemory:
+    """What a restarted site needs to go on with a job."""
+
+    files: dict[str, str] | None  # The version of each.
+    work: str | None  # The kind's own.
+
+
+def recall(state: Database, job: str) -> JobMemory:
+    files, work = state.one("SELECT files, blocks FROM jobs WHERE id = ?", job) or (None, None)
+    return JobMemory(json.loads(files) if files else None, work)
+
+
+def remember(state: Database, job: str, memory: JobMemory) -> None:
+    state.query(
+        "UPDATE jobs SET files = ?, blocks = ? WHERE id = ?",
+        memory.files and json.dumps(memory.files),
+        memory.work,
+        job,
+    )

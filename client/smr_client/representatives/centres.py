@@ -6,41 +6,43 @@ from functools import partial
 
 import numpy as np
 
-from smr_client.blocks.tally import Tally
+from smr_client.blocks.tally import Census
 from smr_client.design.design_info import DesignInfo
 from smr_client.design.rows import Rows
 from smr_client.design.shards import Shard
 from smr_client.executors import Executor
+from smr_client.representatives.sums import Means
 from smr_common.arrays import Floats, Ints
 from smr_common.protocol.messages import Representatives
 
 _MEDIAN_ROWS = 2**20
 
 
-def mean_representatives(design: DesignInfo, numbers: Ints, tally: Tally) -> Representatives:
-    weight = tally.sums["prior"]
-    points = design.unshifted(tally.sums["prior x"] / weight[:, None])
-    records = tally.sums["rows"].astype(np.int64)
-    return Representatives(numbers, records, weight, tally.sums["prior y"] / weight, points[:, -1], points[:, :-1])
+def mean_representatives(design: DesignInfo, numbers: Ints, census: Census, sums: Means) -> Representatives:
+    weight = sums.prior.total
+    points = design.unshifted(sums.x / weight[:, None])
+    records = census.rows.astype(np.int64)
+    return Representatives(numbers, records, weight, sums.y / weight, points[:, -1], points[:, :-1])
 
 
-def midpoint_representatives(design: DesignInfo, numbers: Ints, tally: Tally) -> Representatives:
+def midpoint_representatives(design: DesignInfo, numbers: Ints, census: Census, sums: Means) -> Representatives:
     """A merged block gets the mean of its cells' mid-points. Columns of factors have none, and keep their means."""
-    means = mean_representatives(design, numbers, tally)
+    means = mean_representatives(design, numbers, census, sums)
     points = np.column_stack([means.x, means.offset])
     columns = design.plain_columns
-    points[:, columns] = tally.sums["middles"][:, : len(columns)] / tally.sums["rows"][:, None]
+    assert census.middles is not None  # They were summed for this method.
+    points[:, columns] = census.middles[:, : len(columns)] / census.rows[:, None]
     return replace(means, x=points[:, :-1], offset=points[:, -1])
 
 
 def median_representatives(
-    design: DesignInfo, numbers: Ints, tally: Tally, shards: Sequence[Shard], executor: Executor
+    design: DesignInfo, numbers: Ints, census: Census, sums: Means, shards: Sequence[Shard], executor: Executor
 ) -> Representatives:
     # A block's rows are spread over the shards, so each task gathers some blocks from all of them.
-    batches = np.cumsum(tally.sums["rows"]) // _MEDIAN_ROWS
-    spans = np.split(np.arange(len(tally)), np.flatnonzero(np.diff(batches)) + 1)
+    batches = np.cumsum(census.rows) // _MEDIAN_ROWS
+    spans = np.split(np.arange(len(numbers)), np.flatnonzero(np.diff(batches)) + 1)
     points = np.vstack(list(executor.map(partial(_medians, design, shards), spans)))
-    return replace(mean_representatives(design, numbers, tally), x=points[:, :-1], offset=points[:, -1])
+    return replace(mean_representatives(design, numbers, census, sums), x=points[:, :-1], offset=points[:, -1])
 
 
 def _medians(design: DesignInfo, shards: Sequence[Shard], blocks: Ints) -> Floats:

@@ -5,22 +5,25 @@ from functools import partial
 import numpy as np
 
 from smr_client.blocks.building import Built
-from smr_client.blocks.tally import Tally
+from smr_client.blocks.merging import broken_blocks
+from smr_client.blocks.tally import Census, is_finite, loads_in, whole
+from smr_client.design.design_info import DesignInfo
 from smr_client.design.leverage import largest_leverage
-from smr_client.disclosure.rules import Grounds, Rules
+from smr_client.evidence import Cells, Evidence, Leverage, SquaredLoad
 from smr_client.executors import Executor
 from smr_client.representatives import centres
-from smr_client.representatives.exact import exact_representatives
 from smr_client.representatives.rough_fit import rough_fits
 from smr_client.representatives.score_matching import score_matching_representatives
-from smr_client.representatives.sums import working_sums
+from smr_client.representatives.sums import BlockSums, SiteSums, working_sums
+from smr_client.rules import Rules
 from smr_common.arrays import Floats
 from smr_common.choices import Method
 from smr_common.formula.spelling import spell
+from smr_common.protocol.exact_representatives import ExactSums, exact_representatives
 from smr_common.protocol.messages import Representatives, Summary, Totals
 from smr_common.refusals import Code, Refusal
 
-_Weighed = tuple[Floats, Tally, dict[str, Floats]]
+_SumsAt = tuple[Floats, BlockSums, SiteSums]
 
 
 class Reduction:
@@ -29,11 +32,12 @@ class Reduction:
         self._built = built
         self._design = built.blocks.design
         self._executor = executor
-        self._leverage = largest_leverage(
-            self._design, self.blocks.shards, built.sample, rules.max_leverage / 4, executor
+        self._leverage = Leverage(
+            self._design.p,
+            *largest_leverage(self._design, self.blocks.shards, built.sample, rules.max_leverage / 4, executor),
         )
 
-    def represent(self, beta: Floats | None, rules: Rules) -> tuple[Summary, Grounds]:
+    def represent(self, beta: Floats | None, rules: Rules) -> tuple[Summary, Evidence]:
         """Make a round's representatives at beta, or in round 1 at the site's own rough fit."""
         method = self._design.model.fit.method
         if method is Method.SMR and beta is None:
@@ -48,17 +52,17 @@ class Reduction:
         _require_finite(tally, site)
         tally = self.blocks.enforce(tally, rules)
         summary = Summary(self._representatives(method, beta, tally, site), _totals(tally, site), self._built.response)
-        return summary, self._grounds(tally, site)
+        return summary, self._evidence(self.blocks.census, tally, site)
 
-    def total(self, beta: Floats) -> tuple[Totals, Grounds]:
+    def total(self, beta: Floats) -> tuple[Totals, Evidence]:
         tally, site = self.blocks.scan(partial(working_sums, self._design, None, beta))
         _require_finite(tally, site)
-        return _totals(tally, site), self._grounds((self.blocks.census | tally).whole(), site)
+        return _totals(tally, site), self._evidence(whole(self.blocks.census), whole(tally), site)
 
-    def _sums_at_own_fit(self, method: Method, rules: Rules) -> _Weighed:
+    def _sums_at_own_fit(self, method: Method, rules: Rules) -> _SumsAt:
         """A small site's own fit can be extreme where the pooled one is not; a flatter guess then serves."""
         (guesses,) = self._executor.map(partial(rough_fits, self._design), [self._built.sample])
-        found: _Weighed | None = None
+        found: _SumsAt | None = None
         for beta in guesses:
             try:
                 found = (beta, *self.blocks.scan(partial(working_sums, self._design, method, beta)))
@@ -66,43 +70,49 @@ class Reduction:
                 if refusal.reason is not Code.OUT_OF_DOMAIN:
                     raise
             else:
-                if not rules.broken((self.blocks.census | found[1]).whole())[0]:
+                if not broken_blocks(whole(self.blocks.census), whole(found[1]), rules)[0]:
                     break
         if found is None:
             raise Refusal(Code.OUT_OF_DOMAIN)
         return found
 
-    def _representatives(self, method: Method, beta: Floats, tally: Tally, site: dict[str, Floats]) -> Representatives:
-        design, numbers = self._design, self.blocks.numbers
+    def _representatives(self, method: Method, beta: Floats, tally: BlockSums, site: SiteSums) -> Representatives:
+        design, numbers, census = self._design, self.blocks.numbers, self.blocks.census
+        if tally.means is None:
+            sums = exact_sums(design, census.rows, tally, site)
+            return exact_representatives(design.model.glm, design.layout.intercept, beta, numbers, sums)
         match method:
-            case Method.SMR_EXACT:
-                return exact_representatives(design, beta, numbers, tally, site)
             case Method.SMR:
-                return score_matching_representatives(design, beta, numbers, tally)
-            case Method.MR:
-                return centres.mean_representatives(design, numbers, tally)
+                return score_matching_representatives(design, beta, numbers, census, tally)
             case Method.MIDPOINT:
-                return centres.midpoint_representatives(design, numbers, tally)
+                return centres.midpoint_representatives(design, numbers, census, tally.means)
             case Method.MEDIAN:
-                return centres.median_representatives(design, numbers, tally, self.blocks.shards, self._executor)
+                return centres.median_representatives(
+                    design, numbers, census, tally.means, self.blocks.shards, self._executor
+                )
+        return centres.mean_representatives(design, numbers, census, tally.means)
 
-    def _grounds(self, tally: Tally, site: dict[str, Floats]) -> Grounds:
-        design = self._design
-        return Grounds(
-            tally=tally,
-            cell_names=[cells.name for cells in design.cell_sets for _ in range(cells.size)],
-            response=spell(design.model.fit.formula.response),
-            parameters=design.p,
-            leverage=self._leverage[0],
-            leverage_term=self._leverage[1],
-            sandwich_share=float(tally.peaks["|r|"].max() ** 2 / site["r^2"]) if site.get("r^2") else 0.0,
-        )
-
-
-def _totals(tally: Tally, site: dict[str, Floats]) -> Totals:
-    return Totals(float(site["deviance"]), *(float(tally.sums[name].sum()) for name in ("pearson", "r", "w")))
+    def _evidence(self, census: Census, tally: BlockSums, site: SiteSums) -> Evidence:
+        sets, response = self._design.cell_sets, spell(self._design.model.fit.formula.response)
+        counts = np.split(census.cells, np.cumsum([cells.size for cells in sets], dtype=np.intp), axis=1)
+        loads = loads_in(tally, response)
+        if site.sandwich:
+            loads.append(SquaredLoad(response, site.sandwich.squares, tally.abs_r.largest.values.max() ** 2))
+        cells = [Cells(cells.name, own) for cells, own in zip(sets, counts[:-1], strict=True)]
+        return Evidence(rows=census.rows, cells=cells, loads=loads, leverage=self._leverage)
 
 
-def _require_finite(tally: Tally, site: dict[str, Floats]) -> None:
-    if not all(np.isfinite(array).all() for array in (*tally.sums.values(), *site.values())):
+def exact_sums(design: DesignInfo, rows: Floats, tally: BlockSums, site: SiteSums) -> ExactSums:
+    assert tally.moments and site.information is not None  # They were summed for this method.
+    meat = site.sandwich.meat if site.sandwich else None
+    w_x, r_x = tally.moments.w_x, tally.moments.r_x
+    return ExactSums(rows, tally.w.total, tally.r, tally.pearson, w_x, r_x, site.information, meat, design.shift)
+
+
+def _totals(tally: BlockSums, site: SiteSums) -> Totals:
+    return Totals(float(site.deviance), *(float(sums.sum()) for sums in (tally.pearson, tally.r, tally.w.total)))
+
+
+def _require_finite(tally: BlockSums, site: SiteSums) -> None:
+    if not is_finite((tally, site)):
         raise Refusal(Code.OUT_OF_DOMAIN, detail="A sum overflowed at these coefficients.")

@@ -1,58 +1,113 @@
-"""One pass over a shard at a given beta: the sums from which every method makes its representatives."""
+"""One pass over a shard at a given beta: the sums from which every method makes its representatives.
+
+x is a row of the shifted matrix, w its working weight and r its score weight.
+"""
+
+from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
-from smr_client.blocks.blocking import Found
-from smr_client.blocks.tally import Tally
+from smr_client.blocks.tally import Maxima, Weight, combine, concatenate
 from smr_client.design.design_info import DesignInfo
+from smr_client.design.rows import Rows
 from smr_client.design.shards import Shard
-from smr_common.arrays import Floats
+from smr_common.arrays import Floats, Ints
 from smr_common.choices import Method, Robust
 from smr_common.refusals import Code, Refusal
 
 
-def working_sums(design: DesignInfo, method: Method | None, beta: Floats, shard: Shard) -> Found:
-    """Sum by block what `method` needs, or with None only the scalars. x is a row of the shifted matrix.
+@dataclass(frozen=True)
+class Moments:
+    """For smr-exact."""
 
-    Always: w, r, |r| and Pearson's r^2 / w, and the site's deviance.
-    smr-exact: w x and r x, the site's information, and for a sandwich the site's r^2 x x'.
-    smr: r x and the sums of equation 3.3, and the range of eta.
-    All but smr-exact: the prior weight, and its products with x and y.
-    """
-    glm, shifted = design.model.glm, design.shifted(beta)
-    robust = method is Method.SMR_EXACT and design.model.fit.robust is not Robust.NONE
-    labels, tallies = [], []
-    site: dict[str, Floats] = {}
+    w_x: Floats
+    r_x: Floats
+
+
+@dataclass(frozen=True)
+class Means:
+    """For the paper's methods: sums under the prior weights."""
+
+    prior: Weight
+    y: Floats
+    x: Floats
+
+
+@dataclass(frozen=True)
+class Matching:
+    """For smr: the score, the sums of equation 3.3, and the range of eta."""
+
+    r_x: Floats
+    abs_nu_eta: Weight
+    nu_eta: Floats
+    nu_eta_y: Floats
+    eta: Maxima
+    minus_eta: Maxima
+
+
+@dataclass(frozen=True)
+class BlockSums:
+    w: Weight
+    abs_r: Weight
+    r: Floats
+    pearson: Floats
+    moments: Moments | None
+    means: Means | None
+    matching: Matching | None
+
+
+@dataclass(frozen=True)
+class Sandwich:
+    meat: Floats  # The sum of r^2 x x'.
+    squares: Floats  # The sum of r^2.
+
+
+@dataclass(frozen=True)
+class SiteSums:
+    deviance: Floats
+    information: Floats | None
+    sandwich: Sandwich | None
+
+
+def working_sums(
+    design: DesignInfo, method: Method | None, beta: Floats, shard: Shard
+) -> tuple[Ints, BlockSums, SiteSums]:
+    """Sum by run what `method` needs, or with None only the scalars. The first array has each run's block."""
+    shifted = design.shifted(beta)
     with np.errstate(all="ignore"):
-        for rows, starts, blocks in shard.tiles(design.tile_rows):
-            matrix = design.matrix(rows)
-            eta = matrix.times(shifted)
-            mu, w, r = glm.weights(eta, rows.y, rows.weight)
-            if not glm.all_valid(mu):
-                raise Refusal(Code.OUT_OF_DOMAIN)
-            loads = {"w": w, "|r|": np.abs(r)}
-            terms = {"r": r, "pearson": r * r / w}
-            extremes: dict[str, Floats] = {}
-            vectors: dict[str, Floats] = {}
-            deviance = glm.deviance(rows.y, mu, rows.weight) + glm.deviance_beyond_bounds(eta, r)
-            whole = {"deviance": np.array(deviance)}
-            if method is Method.SMR_EXACT:
-                vectors["w x"], vectors["r x"], whole["information"] = matrix.moments(w, r, starts)
-            elif method is not None:
-                loads["prior"], terms["prior y"] = rows.prior, rows.prior * rows.y
-                vectors["prior x"] = matrix.run_sums(loads["prior"], starts)
-            if method is Method.SMR:
-                pull = loads["prior"] * glm.nu(eta) * eta
-                loads["|nu eta|"] = np.abs(pull)
-                terms |= {"nu eta": pull, "nu eta y": pull * rows.y}
-                extremes = {"eta": eta, "-eta": -eta}
-                vectors["r x"] = matrix.run_sums(r, starts)
-            if robust:
-                squares = r * r
-                whole["meat"], whole["r^2"] = matrix.gram(squares), np.array(squares.sum())
-            sums = {name: np.add.reduceat(values, starts) for name, values in (loads | terms).items()}
-            peaks = {name: np.maximum.reduceat(values, starts) for name, values in (loads | extremes).items()}
-            labels.append(blocks)
-            tallies.append(Tally(sums | vectors, peaks))
-            site = {name: site.get(name, 0.0) + array for name, array in whole.items()}
-    return np.concatenate(labels), Tally.join(tallies), site
+        tiles = shard.tiles(design.tile_rows)
+        found = [(blocks, *_tile_sums(design, method, shifted, rows, starts)) for rows, starts, blocks in tiles]
+        labels, runs, sites = zip(*found, strict=True)
+        return np.concatenate(labels), concatenate(runs), reduce(combine, sites)
+
+
+def _tile_sums(
+    design: DesignInfo, method: Method | None, shifted: Floats, rows: Rows, starts: Ints
+) -> tuple[BlockSums, SiteSums]:
+    def total(values: Floats) -> Floats:
+        return np.add.reduceat(values, starts)
+
+    glm, matrix = design.model.glm, design.matrix(rows)
+    eta = matrix.times(shifted)
+    mu, w, r = glm.weights(eta, rows.y, rows.weight)
+    if not glm.all_valid(mu):
+        raise Refusal(Code.OUT_OF_DOMAIN)
+    deviance = glm.deviance(rows.y, mu, rows.weight) + glm.deviance_beyond_bounds(eta, r)
+    moments = means = matching = information = sandwich = None
+    if method is Method.SMR_EXACT:
+        w_x, r_x, information = matrix.moments(w, r, starts)
+        moments = Moments(w_x, r_x)
+        if design.model.fit.robust is not Robust.NONE:
+            sandwich = Sandwich(matrix.gram(r * r), np.array((r * r).sum()))
+    elif method is not None:
+        prior = rows.prior
+        means = Means(Weight.of_runs(prior, starts), total(prior * rows.y), matrix.run_sums(prior, starts))
+    if method is Method.SMR:
+        pull = rows.prior * glm.nu(eta) * eta
+        ends = (Maxima(np.maximum.reduceat(values, starts)) for values in (eta, -eta))
+        r_x, size = matrix.run_sums(r, starts), Weight.of_runs(np.abs(pull), starts)
+        matching = Matching(r_x, size, total(pull), total(pull * rows.y), *ends)
+    weights = Weight.of_runs(w, starts), Weight.of_runs(np.abs(r), starts)
+    runs = BlockSums(*weights, total(r), total(r * r / w), moments, means, matching)
+    return runs, SiteSums(np.array(deviance), information, sandwich)

@@ -8,6 +8,7 @@ from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
+from smr_common.generated import array_pb2 as _array_pb2
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -174,6 +175,8 @@ class Reply(_message.Message):
     CATALOGUE_FIELD_NUMBER: _builtins.int
     REFUSAL_FIELD_NUMBER: _builtins.int
     NOTICE_FIELD_NUMBER: _builtins.int
+    CONSENT_FIELD_NUMBER: _builtins.int
+    SUMS_FIELD_NUMBER: _builtins.int
     job: _builtins.str
     """The job's id."""
     step: _builtins.int
@@ -204,6 +207,14 @@ class Reply(_message.Message):
     def notice(self) -> Global___Notice:
         """Not yet the answer, which follows."""
 
+    @_builtins.property
+    def consent(self) -> Global___Consent:
+        """Answers Request.propose."""
+
+    @_builtins.property
+    def sums(self) -> Global___Sums:
+        """Answers Request.query."""
+
     def __init__(
         self,
         *,
@@ -216,16 +227,59 @@ class Reply(_message.Message):
         catalogue: Global___Catalogue | None = ...,
         refusal: Global___Refusal | None = ...,
         notice: Global___Notice | None = ...,
+        consent: Global___Consent | None = ...,
+        sums: Global___Sums | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "catalogue", b"catalogue", "description", b"description", "notice", b"notice", "refusal", b"refusal", "summary", b"summary", "totals", b"totals"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "catalogue", b"catalogue", "consent", b"consent", "description", b"description", "notice", b"notice", "refusal", b"refusal", "summary", b"summary", "sums", b"sums", "totals", b"totals"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "catalogue", b"catalogue", "description", b"description", "job", b"job", "notice", b"notice", "refusal", b"refusal", "request_hash", b"request_hash", "step", b"step", "summary", b"summary", "totals", b"totals"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "catalogue", b"catalogue", "consent", b"consent", "description", b"description", "job", b"job", "notice", b"notice", "refusal", b"refusal", "request_hash", b"request_hash", "step", b"step", "summary", b"summary", "sums", b"sums", "totals", b"totals"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["description", "summary", "totals", "catalogue", "refusal", "notice"]  # noqa: Y015
+    _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["description", "summary", "totals", "catalogue", "refusal", "notice", "consent", "sums"]  # noqa: Y015
     _WhichOneofArgType_body: _TypeAlias = _typing.Literal["body", b"body"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_body) -> _WhichOneofReturnType_body | None: ...
 
 Global___Reply: _TypeAlias = Reply  # noqa: Y015
+
+@_typing.final
+class Consent(_message.Message):
+    """Says that the site would take part."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Consent: _TypeAlias = Consent  # noqa: Y015
+
+@_typing.final
+class Sums(_message.Message):
+    """Sums and counts over groups of rows that obey the rules. The job's kind fixes what they are, and their shapes."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ARRAYS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def arrays(self) -> _containers.RepeatedCompositeFieldContainer[_array_pb2.Array]:
+        """In the kind's order."""
+
+    def __init__(
+        self,
+        *,
+        arrays: _abc.Iterable[_array_pb2.Array] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["arrays", b"arrays"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Sums: _TypeAlias = Sums  # noqa: Y015
 
 @_typing.final
 class Description(_message.Message):

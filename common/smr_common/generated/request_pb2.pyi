@@ -7,6 +7,7 @@ from collections import abc as _abc
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from google.protobuf.internal import containers as _containers
+from smr_common.generated import array_pb2 as _array_pb2
 from smr_common.generated import envelope_pb2 as _envelope_pb2
 import builtins as _builtins
 import sys
@@ -30,8 +31,10 @@ class Request(_message.Message):
     DESCRIBE_FIELD_NUMBER: _builtins.int
     REPRESENT_FIELD_NUMBER: _builtins.int
     TOTAL_FIELD_NUMBER: _builtins.int
+    PROPOSE_FIELD_NUMBER: _builtins.int
+    QUERY_FIELD_NUMBER: _builtins.int
     step: _builtins.int
-    """Counts a job's requests from 0."""
+    """Counts a job's requests from 0. A proposal comes before them, and has the step 2^32 - 1."""
     @_builtins.property
     def job(self) -> _envelope_pb2.Envelope:
         """The job as the analyst signed it."""
@@ -48,6 +51,14 @@ class Request(_message.Message):
     def total(self) -> Global___Total:
         """Scalar sums only."""
 
+    @_builtins.property
+    def propose(self) -> Global___Propose:
+        """Since revision 2: whether the site would answer."""
+
+    @_builtins.property
+    def query(self) -> Global___Query:
+        """Since revision 2: sums that the job's kind defines."""
+
     def __init__(
         self,
         *,
@@ -56,16 +67,78 @@ class Request(_message.Message):
         describe: Global___Describe | None = ...,
         represent: Global___Represent | None = ...,
         total: Global___Total | None = ...,
+        propose: Global___Propose | None = ...,
+        query: Global___Query | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["describe", b"describe", "job", b"job", "question", b"question", "represent", b"represent", "total", b"total"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["describe", b"describe", "job", b"job", "propose", b"propose", "query", b"query", "question", b"question", "represent", b"represent", "total", b"total"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["describe", b"describe", "job", b"job", "question", b"question", "represent", b"represent", "step", b"step", "total", b"total"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["describe", b"describe", "job", b"job", "propose", b"propose", "query", b"query", "question", b"question", "represent", b"represent", "step", b"step", "total", b"total"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_question: _TypeAlias = _typing.Literal["describe", "represent", "total"]  # noqa: Y015
+    _WhichOneofReturnType_question: _TypeAlias = _typing.Literal["describe", "represent", "total", "propose", "query"]  # noqa: Y015
     _WhichOneofArgType_question: _TypeAlias = _typing.Literal["question", b"question"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_question) -> _WhichOneofReturnType_question | None: ...
 
 Global___Request: _TypeAlias = Request  # noqa: Y015
+
+@_typing.final
+class Propose(_message.Message):
+    """Asks whether the site would take part. The answer tells nothing else, and nothing enters the site's ledger."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MIN_BLOCK_ROWS_FIELD_NUMBER: _builtins.int
+    min_block_rows: _builtins.int
+    """What Plan.min_block_rows will be."""
+    def __init__(
+        self,
+        *,
+        min_block_rows: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["min_block_rows", b"min_block_rows"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Propose: _TypeAlias = Propose  # noqa: Y015
+
+@_typing.final
+class Query(_message.Message):
+    """Asks for sums that the job's kind defines."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PLAN_FIELD_NUMBER: _builtins.int
+    ROUND_FIELD_NUMBER: _builtins.int
+    SUBJECT_FIELD_NUMBER: _builtins.int
+    ARRAYS_FIELD_NUMBER: _builtins.int
+    round: _builtins.int
+    """Counts rounds from 1; 0 for an exchange that is not a round."""
+    subject: _builtins.str
+    """Which of the kind's sums."""
+    @_builtins.property
+    def plan(self) -> Global___Plan:
+        """The same in every request of a job."""
+
+    @_builtins.property
+    def arrays(self) -> _containers.RepeatedCompositeFieldContainer[_array_pb2.Array]:
+        """What they are taken at, such as coefficients or the edges of bins."""
+
+    def __init__(
+        self,
+        *,
+        plan: Global___Plan | None = ...,
+        round: _builtins.int = ...,
+        subject: _builtins.str = ...,
+        arrays: _abc.Iterable[_array_pb2.Array] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["plan", b"plan"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["arrays", b"arrays", "plan", b"plan", "round", b"round", "subject", b"subject"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Query: _TypeAlias = Query  # noqa: Y015
 
 @_typing.final
 class Describe(_message.Message):

@@ -10,7 +10,7 @@ from smr_common.formula.levels import order_levels
 from smr_common.formula.spelling import spell
 from smr_common.formula.tree import Expr
 from smr_common.limits import require_within
-from smr_common.protocol.job import Fit
+from smr_common.protocol.fit import Fit
 from smr_common.protocol.messages import Description, Plan, Variable
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from typing import ClassVar
 
 import numpy as np
 
@@ -9,14 +10,21 @@ from smr_common.arrays import Bools, Floats, Ints
 from smr_common.formula.columns import Kind
 from smr_common.formula.layout import Levels
 from smr_common.refusals import Hold, Refusal
+from smr_common.statistics.glm import ResponseSums
 
 SITE_WIDE = -1
+PROPOSAL_STEP = 2**32 - 1
 
 
 @dataclass(frozen=True)
 class Plan:
     response: Levels
     variables: tuple[Levels, ...]
+    min_block_rows: int
+
+
+@dataclass(frozen=True)
+class Propose:
     min_block_rows: int
 
 
@@ -31,14 +39,43 @@ class Represent:
     round: int
     beta: Floats | None
 
+    @property
+    def arrays(self) -> tuple[Floats, ...]:
+        return () if self.beta is None else (self.beta,)
+
 
 @dataclass(frozen=True)
 class Total:
     plan: Plan
     beta: Floats
+    round: ClassVar[int] = 0
+
+    @property
+    def arrays(self) -> tuple[Floats, ...]:
+        return (self.beta,)
 
 
-Question = Describe | Represent | Total
+@dataclass(frozen=True)
+class Query:
+    plan: Plan
+    round: int
+    subject: str = ""
+    arrays: tuple[Floats, ...] = ()
+
+
+Planned = Represent | Total | Query
+Question = Propose | Describe | Planned
+
+
+def name_of(question: Question) -> str:
+    if isinstance(question, Planned) and question.round:
+        return f"round {question.round}"
+    return type(question).__name__.lower()
+
+
+@dataclass(frozen=True)
+class Consent:
+    pass
 
 
 @dataclass(frozen=True)
@@ -96,14 +133,6 @@ class Totals:
 
 
 @dataclass(frozen=True)
-class ResponseSums:
-    weight: float
-    mean: float
-    deviance: float
-    likelihood_constant: float
-
-
-@dataclass(frozen=True)
 class Summary:
     representatives: Representatives
     totals: Totals
@@ -112,6 +141,16 @@ class Summary:
     def is_finite(self) -> bool:
         numbers = [*vars(self.representatives).values(), list(vars(self.response).values())]
         return self.totals.is_finite() and all(np.isfinite(array).all() for array in numbers)
+
+
+@dataclass(frozen=True)
+class Sums:
+    """A kind names the arrays with a NamedTuple of its own."""
+
+    arrays: tuple[Floats, ...]
+
+    def is_finite(self) -> bool:
+        return all(np.isfinite(array).all() for array in self.arrays)
 
 
 @dataclass(frozen=True)
@@ -125,7 +164,7 @@ class Notice:
     percent_read: int = 0
 
 
-Answer = Description | Summary | Totals | Catalogue | Refusal
+Answer = Consent | Description | Summary | Totals | Sums | Catalogue | Refusal
 
 
 @dataclass(frozen=True)

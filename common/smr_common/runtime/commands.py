@@ -10,8 +10,8 @@ from typing import Annotated, Any, NoReturn
 
 import typer
 
-from smr_common.choices import FamilyName, LinkName, Method, PartitionName
 from smr_common.errors import SmrError
+from smr_common.option_fields import Option, options_of
 from smr_common.runtime.display import printable_lines
 
 Home = Annotated[
@@ -21,52 +21,39 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Proxy = Annotated[str, typer.Option(metavar="URL", help="An HTTP CONNECT proxy, or `direct`. Default: https_proxy.")]
 JobId = Annotated[str, typer.Argument(metavar="JOB", help="A job's id, or the start of it.")]
 
-_FIT_OPTIONS: dict[str, tuple[type, str, str]] = {
-    "family": (str, "NAME", f"{', '.join(FamilyName)}. Default: gaussian."),
-    "link": (str, "NAME", f"{', '.join(LinkName)}. Default: the family's own."),
-    "theta": (float, "NUMBER", "The negative binomial's shape."),
-    "weights": (str, "COLUMN", "Prior weights."),
-    "where": (str, "CONDITION", "Use only the rows that meet it, as in 'age >= 18'."),
-    "method": (str, "NAME", f"{', '.join(Method)}. Default: smr-exact."),
-    "partition": (str, "NAME", f"{', '.join(PartitionName)}. Default: tree."),
-    "blocks": (int, "K", "Blocks a site, for tree and kmeans. Default: 64, or 256 for the paper's methods."),
-    "splits": (int, "M", "Intervals a column, for a grid. Default: 4."),
-    "by": (str, "COLUMNS", "Partition within each file and each category of these, as in a,b."),
-    "rounds": (int, "T", "Run exactly this many rounds; for smr, after the round of means."),
-    "seed": (int, "N", "Seeds the partition. Default: 0."),
-    "robust": (str, "[HC0|HC1]", "Sandwich standard errors. Alone, it means HC1."),
-    "level": (float, "NUMBER", "The confidence level. Default: 0.95."),
-    "min_block_rows": (int, "N", "Ask for larger blocks than the sites' policies do."),
-}
-
 
 def new_app(description: str) -> typer.Typer:
     # Plain help starts three times as fast as rich's.
     return typer.Typer(help=description, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 
 
-def with_fit_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Replace a command's `options` parameter by one flag for each option of a fit."""
-    flags = [
-        inspect.Parameter(
-            name,
-            inspect.Parameter.KEYWORD_ONLY,
-            default=None,
-            annotation=Annotated[kind | None, typer.Option(f"--{name.replace('_', '-')}", metavar=metavar, help=text)],
-        )
-        for name, (kind, metavar, text) in _FIT_OPTIONS.items()
-    ]
-    own = [p.replace(kind=p.KEYWORD_ONLY) for p in inspect.signature(command).parameters.values()]
-    parameters = [new for old in own for new in (flags if old.name == "options" else [old])]
+def with_options(task: type) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Replace a command's `options` parameter by one flag for each option of the task."""
+    declared = options_of(task)
+    flags = [_flag(name, option) for name, option in declared.items()]
 
-    @functools.wraps(command)
-    def wrapper(**given: Any) -> None:
-        options = {name: value for name in _FIT_OPTIONS if (value := given.pop(name)) is not None}
-        command(options=options, **given)
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        own = [p.replace(kind=p.KEYWORD_ONLY) for p in inspect.signature(command).parameters.values()]
+        parameters = [new for old in own for new in (flags if old.name == "options" else [old])]
 
-    wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return wrapper
+        @functools.wraps(command)
+        def wrapper(**given: Any) -> None:
+            options = {name: value for name in declared if (value := given.pop(name)) is not None}
+            command(options=options, **given)
+
+        wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        return wrapper
+
+    return decorate
+
+
+def _flag(name: str, option: Option) -> inspect.Parameter:
+    kind = option.given_as if option.given_as in (int, float, bool) else str
+    flag = typer.Option(f"--{name.replace('_', '-')}", metavar=option.metavar, help=option.help)
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[kind | None, flag]
+    )
 
 
 def home_of(given: Path | None, program: str) -> Path:

@@ -8,7 +8,6 @@ import numpy as np
 
 from smr_common.arrays import Bools, Floats
 from smr_common.choices import FamilyName, LinkName
-from smr_common.protocol.messages import ResponseSums
 from smr_common.statistics import families
 from smr_common.statistics.links import LINKS
 
@@ -21,6 +20,14 @@ _FAMILIES: dict[FamilyName, families.Family] = {
     FamilyName.QUASIBINOMIAL: families.QuasiBinomial(),
     FamilyName.QUASIPOISSON: families.QuasiPoisson(),
 }
+
+
+@dataclass(frozen=True)
+class ResponseSums:
+    weight: float
+    mean: float
+    deviance: float
+    likelihood_constant: float
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,11 @@
 """An analyst's connection to the aggregator. It imports no NumPy, so that `fit` starts quickly."""
 
-import json
 import secrets
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import grpc
 
@@ -16,10 +15,13 @@ from smr_common.generated.service_pb2_grpc import AnalystServiceStub
 from smr_common.identity.membership import Member, Role, join, read_invite
 from smr_common.identity.signing_keys import ensure_signing_key, load_signing_key
 from smr_common.identity.transport import CALL_SECONDS, METADATA, backoff, may_pass
-from smr_common.protocol.job import Fit, Job
+from smr_common.protocol.fit import Fit
+from smr_common.protocol.job import Job, Task
 from smr_common.protocol.wire.envelopes import Envelope, key_fingerprint, rejected, unseal
 from smr_common.protocol.wire.jobs import SignedJob, job_id, open_job, sign_job
 from smr_common.runtime.files import make_private_folder
+from smr_server._results.model_fit import ModelFit
+from smr_server._results.result import Result, read_result
 
 ANALYST_FOLDER = "analyst"
 DEFAULT_TIMEOUT = 86_400
@@ -33,21 +35,17 @@ class Finished:
     signed: SignedJob
     outcome: pb.Outcome
 
-    def document(self) -> dict[str, Any]:
+    def result(self) -> Result:
         """Return the result, or raise the job's error."""
         if self.outcome.state != pb.JOB_STATE_DONE:
             raise SmrError(self.outcome.error_code, self.outcome.error)
-        return dict(json.loads(self.outcome.result))
+        return read_result(self.signed.job.task, self.outcome.result)
 
-    @property
-    def fit(self) -> Fit:
-        if self.signed.job.fit is None:
-            raise SmrError("job", f"Job {self.signed.id} lists columns. Name a fit; `smr-server jobs` lists them.")
-        return self.signed.job.fit
-
-
-def state_name(state: pb.JobState.ValueType) -> str:
-    return pb.JobState.Name(state).removeprefix("JOB_STATE_").lower()
+    def model(self) -> tuple[Fit, ModelFit]:
+        task = self.signed.job.task
+        if not (isinstance(task, Fit) and isinstance(result := self.result(), ModelFit)):
+            raise SmrError("job", f"Job {self.signed.id} fits no model. Name a fit; `smr-server jobs` lists them.")
+        return task, result
 
 
 def join_analyst(home: Path, invite_file: Path, proxy: str) -> Member:
@@ -101,15 +99,19 @@ class Session:
     def transcript(self, job: str) -> list[Envelope]:
         return self._call(lambda stub: [r.envelope for r in stub.Export(pb.ExportRequest(job=job), metadata=METADATA)])
 
-    def sign(self, fit: Fit | None, sites: Sequence[str] = (), timeout: int | None = None) -> SignedJob:
+    def sign(self, task: Task, sites: Sequence[str] = (), timeout: int | None = None) -> SignedJob:
         """Sign a job for the given sites, or else for every enrolled site, whether or not it is online."""
         enrolled = tuple(site.name for site in self.sites())
         if not enrolled:
             raise SmrError("sites", "No site has joined yet. Invite one with `smr-server invite NAME --out FILE`.")
+        if task.revision > self.aggregator_revision:
+            raise SmrError(
+                "version",
+                "The aggregator runs an earlier release, which cannot do this job. Ask for it to be upgraded.",
+            )
         seconds = DEFAULT_TIMEOUT if timeout is None else timeout
-        return sign_job(
-            Job(secrets.token_bytes(16), self.member.identity.name, tuple(sites) or enrolled, seconds, fit), self._key
-        )
+        job = Job(secrets.token_bytes(16), self.member.identity.name, tuple(sites) or enrolled, seconds, task)
+        return sign_job(job, self._key)
 
     def launch(self, signed: SignedJob) -> None:
         """If the connection breaks, the job may or may not have been stored. Sending it again settles that."""

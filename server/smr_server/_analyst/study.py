@@ -1,31 +1,18 @@
 """A study file: everything that the flags of `fit` and `simulate` say, in YAML."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
-from pydantic import Field
+from pydantic import Field, create_model
 
+from smr_common.option_fields import options_of
+from smr_common.protocol.fit import Fit
 from smr_common.runtime.settings import FormatVersion, Settings, load_settings
 
 
-class _Study(Settings):
+class _Flags(Settings):
     version: FormatVersion = 1
     formula: str | None = None
-    family: str | None = None
-    link: str | None = None
-    theta: float | None = None
-    weights: str | None = None
-    where: str | None = None
-    method: str | None = None
-    partition: str | None = None
-    blocks: int | None = None
-    splits: int | None = None
-    by: str | list[str] | None = None
-    rounds: int | None = None
-    seed: int | None = None
-    robust: bool | str | None = Field(default=None, union_mode="left_to_right")
-    level: float | None = None
-    min_block_rows: int | None = None
     sites: str | list[str] | None = None
     timeout: int | None = None
     detach: bool | None = None
@@ -34,6 +21,16 @@ class _Study(Settings):
     representatives: Path | None = None
     data: list[Path] | None = None
     policy: Path | None = None
+
+
+_OPTIONS: dict[str, Any] = {
+    name: (
+        option.given_as | None,
+        Field(default=None, union_mode="left_to_right") if get_args(option.given_as) else None,
+    )
+    for name, option in options_of(Fit).items()
+}
+_Study = create_model("_Study", __base__=_Flags, **_OPTIONS)
 
 
 def load_study(path: Path) -> dict[str, Any]:

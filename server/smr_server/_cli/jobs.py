@@ -9,8 +9,9 @@ import typer
 from smr_common.errors import SmrError
 from smr_common.runtime.commands import AsJson, Home, JobId, say
 from smr_common.runtime.display import printable, table, when
+from smr_common.runtime.documents import to_json
 from smr_server._cli.context import finished_job, server_home, session_at
-from smr_server._cli.fitting import Outputs, Report, Representatives, follow
+from smr_server._cli.launching import Outputs, Report, Representatives, follow
 
 if TYPE_CHECKING:
     from smr_common.generated.service_pb2 import JobStatus
@@ -20,7 +21,7 @@ Out = Annotated[Path | None, typer.Option(metavar="FILE", help="Where to write i
 
 
 def _facts(status: "JobStatus") -> dict[str, Any]:
-    from smr_server._analyst.session import state_name
+    from smr_common.protocol.wire.outcomes import state_name
 
     return {
         "job": status.job,
@@ -62,8 +63,6 @@ def show(
     home: Home = None,
 ) -> None:
     """Print a job's result, or where it stands."""
-    from smr_server._results.text import column_overview, column_table
-
     session, outputs = session_at(home), Outputs(as_json, report, representatives)
     outputs.check()
     status, signed, finished = session.peek(job)
@@ -74,11 +73,7 @@ def show(
         ]
         print(json.dumps(_facts(status)) if as_json else "\n".join(map(printable, lines)))
         return
-    finished = finished or follow(session, signed, launch=False)
-    if signed.job.fit:
-        outputs.deliver(session, finished)
-    else:
-        print(json.dumps(column_overview(finished.document())) if as_json else column_table(finished.document()))
+    outputs.deliver(session, finished or follow(session, signed, launch=False))
 
 
 @app.command()
@@ -105,11 +100,11 @@ def report(job: JobId, out: Out = None, home: Home = None) -> None:
 @app.command()
 def compare(job: JobId, other: JobId, as_json: AsJson = False, home: Home = None) -> None:
     """Compare two fits of the same rows by likelihood ratio and AIC."""
-    from smr_server._results import comparison
+    from smr_server._outputs import comparison
 
     session = session_at(home)
-    result = comparison.compare(*((f.fit, f.document()) for f in (finished_job(session, j) for j in (job, other))))
-    print(json.dumps(result) if as_json else comparison.comparison_text(result))
+    result = comparison.compare(finished_job(session, job).model(), finished_job(session, other).model())
+    print(json.dumps(to_json(result)) if as_json else result.text())
 
 
 @app.command()
@@ -123,11 +118,11 @@ def predict(
 ) -> None:
     """Score a local file. Prints CSV: each row's number and its prediction."""
     from smr_common.runtime.files import write_file
-    from smr_server._results import prediction
+    from smr_server._outputs import prediction
 
-    finished = finished_job(session_at(home), job)
-    rows = prediction.read_local_file(file, prediction.predictors(finished.fit))
-    values = prediction.predict(finished.fit, finished.document(), rows, linear=linear, site=site).tolist()
+    fit, result = finished_job(session_at(home), job).model()
+    rows = prediction.read_local_file(file, prediction.predictors(fit))
+    values = prediction.predict(fit, result, rows, linear=linear, site=site).tolist()
     text = "row,prediction\n" + "".join(
         f"{row},{value if value == value else ''}\n" for row, value in enumerate(values, 1)
     )
@@ -141,7 +136,7 @@ def predict(
 def export(job: JobId, out: Out = None, home: Home = None) -> None:
     """Write a job's signed transcript, by default to JOB.transcript.json."""
     from smr_common.protocol.wire.jobs import job_id
-    from smr_server._results.transcript import write_transcript
+    from smr_server._rounds.transcript import write_transcript
 
     envelopes = session_at(home).transcript(job)
     out = out or Path(f"{job_id(envelopes[0])}.transcript.json")
@@ -161,8 +156,7 @@ def verify(
     """Check every signature in a transcript and recompute its result, offline."""
     from smr_common.protocol.wire.envelopes import key_fingerprint
     from smr_server._analyst.session import ANALYST_FOLDER
-    from smr_server._results.text import column_table, summary
-    from smr_server._results.transcript import read_transcript, verify_transcript
+    from smr_server._rounds.transcript import read_transcript, verify_transcript
 
     if key is None and (server_home(home) / ANALYST_FOLDER).exists():
         key = key_fingerprint(session_at(home).member.aggregator_key)
@@ -177,13 +171,12 @@ def verify(
     if key is None:
         say("Warning: the aggregator's key is not known here. Check the keys with their owners, or give --key.")
     if as_json:
-        print(json.dumps(verdict))
+        print(json.dumps(to_json(verdict)))
         return
-    result = verdict["result"]
-    print(f"All {verdict['signatures']} signatures of job {verdict['job']} are sound.")
-    print(table([(signer["role"], signer["name"], signer["key"]) for signer in verdict["signers"]]))
-    if result is None:
-        print(f"The job ended as {verdict['state']}, so there is no result to recompute.")
+    print(f"All {verdict.signatures} signatures of job {verdict.job} are sound.")
+    print(table([(signer.role, signer.name, signer.key) for signer in verdict.signers]))
+    if verdict.result is None:
+        print(f"The job ended as {verdict.state}, so there is no result to recompute.")
     else:
         print("Recomputed from the sites' replies, the result is as stated:\n")
-        print(column_table(result) if "columns" in result else summary(result))
+        print(verdict.result.text())

@@ -1,1 +1,1 @@
-"""From the last round to the table, tests and warnings. Mathematics only."""
+"""Tables and tests that every kind of model shares. Mathematics only."""

@@ -1,1 +1,1 @@
-"""What can be done with a finished fit."""
+"""Results as typed values, and as text. It imports no NumPy, so that `fit` starts quickly."""

@@ -1,16 +1,26 @@
-"""How the rounds talk to sites: they yield a question, and are sent every site's answer."""
+"""How a kind's rounds talk to sites: they yield a question, and are sent every party's answer.
+
+A party is a site that answers alone, or a pool.
+"""
 
 from collections import Counter
-from collections.abc import Generator
+from collections.abc import Generator, Mapping
 from dataclasses import dataclass, field
 from typing import TypeVar, cast
 
-from smr_common.errors import SmrError
-from smr_common.protocol.messages import Answer, Question, Represent
-from smr_common.refusals import Code, Refusal
+import numpy as np
 
-Result = TypeVar("Result")
+from smr_common.arrays import Floats
+from smr_common.errors import SmrError
+from smr_common.protocol.job import Task
+from smr_common.protocol.job_kinds import part_of
+from smr_common.protocol.messages import Answer, Planned, Query, Question, Sums
+from smr_common.refusals import Code, Refusal
+from smr_server._results.result import Result
+
+Outcome = TypeVar("Outcome")
 Body = TypeVar("Body")
+Asked = TypeVar("Asked", bound=Question)
 
 
 @dataclass(frozen=True)
@@ -22,38 +32,68 @@ class Exchange:
     sizes: dict[str, int] = field(default_factory=dict)
 
 
-Dialogue = Generator[Question, Exchange, Result]
+Dialogue = Generator[Question, Exchange, Outcome]
 
 
-def advance(dialogue: Dialogue[Result], exchange: Exchange | None) -> Question | Result:
+def advance(dialogue: Dialogue[Outcome], exchange: Exchange | None) -> Question | Outcome:
     """Return the next question, or the result. Begin with None."""
     try:
         return next(dialogue) if exchange is None else dialogue.send(exchange)
     except StopIteration as stop:
-        return cast(Result, stop.value)
+        return cast(Outcome, stop.value)
 
 
 def ends_job(question: Question, answer: Answer) -> bool:
-    """Whether an answer is a refusal that the rounds cannot work around."""
+    """Whether an answer is a refusal that other coefficients would not avoid."""
     if not isinstance(answer, Refusal):
         return False
-    if isinstance(question, Represent):
-        return question.beta is None or answer.reason is not Code.OUT_OF_DOMAIN
-    return answer.reason not in (Code.OUT_OF_DOMAIN, Code.MAX_ROW_SHARE)
+    if not isinstance(question, Planned) or not question.arrays:
+        return True
+    return answer.reason is not Code.OUT_OF_DOMAIN and bool(question.round or answer.reason is not Code.MAX_ROW_SHARE)
 
 
 @dataclass
-class Traffic:
+class Parties:
+    job: str
+    min_block_rows: int  # What the aggregator asks of every block.
+    pools: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # The members of each party that is one.
     bytes_sent: Counter[str] = field(default_factory=Counter)
 
-    def ask(self, question: Question, kind: type[Body]) -> Dialogue[tuple[Question, dict[str, Body] | None]]:
-        """Return the question as sent, and the answers; None if a site declined just these coefficients."""
+    def ask(self, question: Asked, kind: type[Body]) -> Dialogue[tuple[Asked, dict[str, Body] | None]]:
+        """Return the question as sent, and the answers; None if a party declined just these coefficients."""
+        exchange = yield from self._exchange(question)
+        self.fail_on({name: answer for name, answer in exchange.answers.items() if ends_job(question, answer)})
+        bodies: dict[str, Body] = {
+            name: answer for name, answer in exchange.answers.items() if isinstance(answer, kind)
+        }
+        return cast(Asked, exchange.question), bodies if len(bodies) == len(exchange.answers) else None
+
+    def require(self, question: Question, kind: type[Body]) -> Dialogue[dict[str, Body]]:
+        """Return every party's answer. Any refusal ends the job."""
+        exchange = yield from self._exchange(question)
+        self.fail_on(exchange.answers)
+        return {name: answer for name, answer in exchange.answers.items() if isinstance(answer, kind)}
+
+    def total(self, query: Query) -> Dialogue[tuple[Floats, ...]]:
+        return add_up((yield from self.require(query, Sums)))
+
+    def fail_on(self, answers: Mapping[str, Answer]) -> None:
+        """Raise one error that names every refusal among the answers."""
+        refusals = {name: answer for name, answer in sorted(answers.items()) if isinstance(answer, Refusal)}
+        if refusals:
+            lines = (refusal.for_analyst(name, pool=name in self.pools) for name, refusal in refusals.items())
+            raise SmrError(next(iter(refusals.values())).code, "\n".join(lines))
+
+    def _exchange(self, question: Question) -> Dialogue[Exchange]:
         exchange = yield question
         self.bytes_sent.update(exchange.sizes)
-        answers = dict(sorted(exchange.answers.items()))
-        refusals = {s: a for s, a in answers.items() if isinstance(a, Refusal) and ends_job(question, a)}
-        if refusals:
-            message = "\n".join(refusal.for_analyst(site) for site, refusal in refusals.items())
-            raise SmrError(next(iter(refusals.values())).code, message)
-        bodies: dict[str, Body] = {site: answer for site, answer in answers.items() if isinstance(answer, kind)}
-        return exchange.question, bodies if len(bodies) == len(answers) else None
+        return Exchange(exchange.question, dict(sorted(exchange.answers.items())))
+
+
+def add_up(answers: Mapping[str, Sums]) -> tuple[Floats, ...]:
+    return tuple(np.sum(parts, axis=0) for parts in zip(*(sums.arrays for sums in answers.values()), strict=True))
+
+
+def start_rounds(task: Task, parties: Parties) -> Dialogue[Result]:
+    dialogue: Dialogue[Result] = part_of(task.kind, "rounds").run(task, parties)
+    return dialogue

@@ -1,26 +1,33 @@
 """The one place where a site's signed bytes become a reply that the aggregator trusts. No I/O.
 
-A reply is admitted only if the site that holds the connection signed it, it answers the open request of
+A reply is valid only if the site that holds the connection signed it, it answers the open request of
 one of that site's jobs, and it has the kind and shape that the request calls for, finite numbers, and
 enough records behind each representative.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from smr_common.formula.columns import Kind
-from smr_common.formula.layout import lay_out
 from smr_common.limits import LIMITS
-from smr_common.protocol.job import Fit
+from smr_common.protocol.fit import Fit
+from smr_common.protocol.job import Task
+from smr_common.protocol.job_kinds import part_of
 from smr_common.protocol.messages import (
     SITE_WIDE,
+    Answer,
     Catalogue,
-    Describe,
+    Consent,
     Description,
     Notice,
+    Propose,
+    Query,
+    Question,
     Reply,
     Represent,
     Summary,
-    Total,
+    Sums,
     Totals,
 )
 from smr_common.protocol.wire.envelopes import rejected
@@ -30,28 +37,46 @@ from smr_common.refusals import Refusal
 _HUGE = 1e150  # Its square is still finite.
 
 
-def admit(reply: Reply, job: str, fit: Fit | None, request: SignedRequest, rows: int) -> None:
-    """Raise unless a reply with a verified signature answers `request`. `rows` is what the site described."""
+def validate(reply: Reply, job: str, task: Task, request: SignedRequest, rows: int) -> None:
+    """Raise unless a reply with a verified signature answers `request`. `rows` is what the party described."""
     if (reply.job, reply.step, reply.request_hash) != (job, request.step, request.hash):
         raise rejected(f"a reply to another request: expected step {request.step} of job {job}")
-    match request.question, reply.body:
-        case _, Notice():
-            pass
+    if not isinstance(reply.body, Notice):
+        validate_answer(task, request.question, reply.body, rows)
+
+
+def validate_answer(task: Task, question: Question, answer: Answer, rows: int) -> None:
+    rounds = part_of(task.kind, "rounds")
+    if not isinstance(answer, (Refusal, (rounds.ANSWERS | {Propose: Consent}).get(type(question), ()))):
+        raise rejected(f"a {type(answer).__name__} in answer to {type(question).__name__}")
+    match question, answer:
         case _, Refusal() as refusal:
-            if refusal.column and refusal.column not in (fit.spellings() if fit else ()):
+            if refusal.column and refusal.column not in task.spellings():
                 raise rejected("a refusal that names something other than a part of the model")
             _check_labels([refusal.nearest], 1)
-        case Describe(), Catalogue(kinds) if fit is None:
+        case _, Catalogue(kinds):
             _check_labels(list(kinds), LIMITS.columns)
-        case Describe(), Description() as description if fit:
-            _check_description(description, fit)
-        case Represent(plan), Summary() as summary if fit:
-            _check_summary(summary, len(lay_out(fit.formula, plan.variables).names), plan.min_block_rows, rows)
-        case Total(), Totals() as totals:
-            if not totals.is_finite():
-                raise rejected("a non-finite number")
-        case question, body:
-            raise rejected(f"a {type(body).__name__} in answer to {type(question).__name__}")
+        case _, Description() as description:
+            _check_description(description, len(task.formula.variables) if isinstance(task, Fit) else None)
+        case Represent(plan) | Query(plan), Summary() as summary:
+            assert isinstance(task, Fit)  # Only a model has representatives.
+            _check_summary(summary, rounds.width(task, plan), plan.min_block_rows, rows)
+        case _, Totals() as totals if not totals.is_finite():
+            raise rejected("a non-finite number")
+        case _, Sums() as sums:
+            check_shapes(sums, rounds.shapes(task, question))
+
+
+def check_shapes(sums: Sums, expected: Sequence[tuple[int | None, ...]]) -> None:
+    """None stands for an axis whose length the party chooses, as when it merges bins."""
+    actual = [array.shape for array in sums.arrays]
+    if len(actual) != len(expected) or not all(
+        len(shape) == len(wanted) and all(want in (None, length) for length, want in zip(shape, wanted, strict=True))
+        for shape, wanted in zip(actual, expected, strict=True)
+    ):
+        raise rejected(f"wrong shape: expected sums of {list(expected)[:20]}, got {actual[:20]}")
+    if not sums.is_finite():
+        raise rejected("a non-finite number")
 
 
 def _check_labels(labels: list[str], most: int) -> None:
@@ -59,9 +84,9 @@ def _check_labels(labels: list[str], most: int) -> None:
         raise rejected(f"over {most} names or levels, or one of over {LIMITS.label_characters} characters")
 
 
-def _check_description(description: Description, fit: Fit) -> None:
-    expected, actual = len(fit.formula.variables), len(description.variables)
-    if expected != actual:
+def _check_description(description: Description, expected: int | None) -> None:
+    actual = len(description.variables)
+    if expected not in (None, actual):
         raise rejected(f"wrong shape: expected {expected} variables, got {actual}")
     if not 0 < description.rows < 2**53 or not description.max_rounds:
         raise rejected("a description without rows or rounds")

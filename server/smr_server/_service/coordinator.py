@@ -13,9 +13,11 @@ from smr_common.identity.membership import Role
 from smr_common.limits import LIMITS
 from smr_common.protocol.wire.envelopes import Envelope, rejected, seal
 from smr_common.protocol.wire.jobs import open_job
+from smr_common.protocol.wire.outcomes import state_name
 from smr_common.protocol.wire.replies import open_reply
+from smr_common.protocol.wire.requests import SignedRequest
+from smr_common.runtime.documents import to_json
 from smr_common.runtime.logs import log
-from smr_server._analyst.session import state_name
 from smr_server._service import metrics
 from smr_server._service.authority import Authority
 from smr_server._service.job_store import JobStore, StoredJob
@@ -30,6 +32,14 @@ class _Open:
     running: RunningJob
     verdict: asyncio.Future[SmrError]  # Set from outside, it ends the job.
     task: asyncio.Task[None]
+
+
+def _too_old(sites: list[str]) -> SmrError:
+    return SmrError(
+        "version",
+        f"Site {', '.join(sites)} runs an earlier release, which cannot do this job. Ask its operator to upgrade "
+        "smr, or leave the site out with --sites.",
+    )
 
 
 class Coordinator:
@@ -60,9 +70,19 @@ class Coordinator:
         jobs = {job: entry.running for job, entry in self._open.items()}
         return {job: r for job, r in jobs.items() if r.stored.site_keys.get(site.name) == site.signing_key}
 
+    def due(self, site: Enrolled) -> dict[str, SignedRequest]:
+        """Return the requests that await a connected site, by job."""
+        requests = {}
+        for job, running in self.jobs_of(site).items():
+            if running.job.task.revision > site.revision:
+                self.end(job, _too_old([site.name]))
+            elif request := running.request_for(site):
+                requests[job] = request
+        return requests
+
     def with_progress(self, status: pb.JobStatus) -> pb.JobStatus:
         if running := self.running(status.job):
-            status.stage, waits = running.status(self._obstacle)
+            status.stage, waits = running.status()
             status.waits.extend(waits)
         return status
 
@@ -73,9 +93,14 @@ class Coordinator:
         async with self._launching:
             if self._store.has(signed.id):
                 return
-            keys = {site.name: site.signing_key for site in self._registry.members(Role.SITE)}
+            sites = self._registry.members(Role.SITE)
+            keys = {site.name: site.signing_key for site in sites}
             if unknown := [site for site in signed.job.sites if site not in keys]:
                 raise SmrError("sites", f"No site is named {', '.join(unknown)}. The sites are: {', '.join(keys)}.")
+            if old := [
+                s.name for s in sites if s.name in signed.job.sites and 0 < s.revision < signed.job.task.revision
+            ]:
+                raise _too_old(old)
             own = sum(entry.running.job.analyst == analyst.name for entry in self._open.values())
             if len(self._open) >= LIMITS.open_jobs or own >= LIMITS.open_jobs_per_analyst:
                 most = f"{LIMITS.open_jobs_per_analyst} an analyst, {LIMITS.open_jobs} in all"
@@ -140,7 +165,7 @@ class Coordinator:
                         job, SmrError("member-revoked", f"{', '.join(gone)} was revoked during the job. Run it again.")
                     )
                 elif time.time() > stored.created + asked.timeout:
-                    stage, waits = entry.running.status(self._obstacle)
+                    stage, waits = entry.running.status()
                     late = "".join(f" Site {wait.site} had not answered ({wait.reason})." for wait in waits)
                     advice = "Raise --timeout, or choose other --sites."
                     self.end(
@@ -148,7 +173,7 @@ class Coordinator:
                     )
 
     def _start(self, stored: StoredJob) -> None:
-        running = RunningJob(stored, self._store, self._authority, self.news)
+        running = RunningJob(stored, self._store, self._authority, self.news, self._obstacle)
         verdict: asyncio.Future[SmrError] = asyncio.get_running_loop().create_future()
         self._open[stored.id] = _Open(running, verdict, asyncio.create_task(self._see_through(running, verdict)))
 
@@ -162,7 +187,7 @@ class Coordinator:
             if not work.done():
                 work.cancel()
                 raise verdict.result()
-            outcome.result = json.dumps(work.result(), allow_nan=False)
+            outcome.result = json.dumps(to_json(work.result()), allow_nan=False)
         except SmrError as error:
             outcome.state = pb.JOB_STATE_CANCELLED if error.code == "cancelled" else pb.JOB_STATE_FAILED
             outcome.error_code, outcome.error = str(error.code), error.message

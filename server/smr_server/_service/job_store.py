@@ -5,7 +5,6 @@ import time
 from dataclasses import dataclass
 
 from smr_common.errors import SmrError
-from smr_common.formula.spelling import spell_formula
 from smr_common.generated import service_pb2 as pb
 from smr_common.protocol.wire.envelopes import Envelope
 from smr_common.protocol.wire.jobs import SignedJob
@@ -30,9 +29,8 @@ class JobStore:
 
     def add(self, signed: SignedJob, site_keys: dict[str, bytes], min_block_rows: int) -> StoredJob:
         job = signed.job
-        formula = spell_formula(job.fit.formula) if job.fit else "(columns)"
         keys = json.dumps({name: key.hex() for name, key in site_keys.items()})
-        row = (signed.id, job.analyst, formula, time.time(), pb.JOB_STATE_RUNNING, keys, min_block_rows)
+        row = (signed.id, job.analyst, job.task.title(), time.time(), pb.JOB_STATE_RUNNING, keys, min_block_rows)
         self._database.query(
             "INSERT INTO jobs VALUES (?, ?, ?, ?, ?, ?, ?, ?, NULL)", *row, signed.envelope.SerializeToString()
         )

@@ -142,12 +142,9 @@ class _Sites:
             try:
                 while time.time() < until:
                     woken = coordinator.news.next
-                    jobs = coordinator.jobs_of(authorizer.member(key, Role.SITE))
-                    due = {
-                        job: r.request
-                        for job, r in jobs.items()
-                        if r.request and r.awaits(site.name) and sent.get(job) != r.request.step
-                    }
+                    site = authorizer.member(key, Role.SITE)
+                    jobs = coordinator.jobs_of(site)
+                    due = {job: r for job, r in coordinator.due(site).items() if sent.get(job) != r.step}
                     sent = {job: step for job, step in sent.items() if job in jobs} | {
                         job: r.step for job, r in due.items()
                     }

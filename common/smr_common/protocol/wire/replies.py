@@ -10,17 +10,20 @@ from smr_common.generated import reply_pb2 as pb
 from smr_common.protocol.messages import (
     Answer,
     Catalogue,
+    Consent,
     Description,
     Notice,
     Reply,
     Representatives,
-    ResponseSums,
     Summary,
+    Sums,
     Totals,
     Variable,
 )
+from smr_common.protocol.wire.arrays import decode_arrays, encode_arrays
 from smr_common.protocol.wire.envelopes import EnumCodec, Envelope, rejected, unseal
 from smr_common.refusals import Code, Hold, Refusal
+from smr_common.statistics.glm import ResponseSums
 
 _KIND = EnumCodec(Kind, pb.Kind)
 _HOLD = EnumCodec(Hold, pb.Hold)
@@ -47,6 +50,10 @@ def encode_reply(reply: Reply) -> pb.Reply:
             message.summary.response.CopyFrom(pb.ResponseSums(**asdict(body.response)))
         case Totals():
             message.totals.CopyFrom(pb.Totals(**asdict(body)))
+        case Sums():
+            message.sums.CopyFrom(pb.Sums(arrays=encode_arrays(body.arrays)))
+        case Consent():
+            message.consent.SetInParent()
         case Catalogue():
             kinds = map(_KIND.encode, body.kinds.values())
             message.catalogue.CopyFrom(pb.Catalogue(names=list(body.kinds), kinds=kinds))
@@ -80,6 +87,10 @@ def _body(message: pb.Reply) -> Answer | Notice:
             return Summary(_representatives(summary.representatives), totals, sums)
         case "totals":
             return _sums(Totals, message.totals)
+        case "sums":
+            return Sums(decode_arrays(message.sums.arrays))
+        case "consent":
+            return Consent()
         case "catalogue":
             names, kinds = message.catalogue.names, message.catalogue.kinds
             if len(names) != len(kinds):

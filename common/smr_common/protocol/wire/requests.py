@@ -7,7 +7,8 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from smr_common.generated import request_pb2 as pb
 from smr_common.limits import require_within
-from smr_common.protocol.messages import Describe, Plan, Question, Represent, Total
+from smr_common.protocol.messages import Describe, Plan, Planned, Propose, Query, Question, Represent, Total
+from smr_common.protocol.wire.arrays import decode_arrays, encode_arrays
 from smr_common.protocol.wire.envelopes import Envelope, payload_hash, rejected, seal, unseal
 
 
@@ -27,17 +28,25 @@ class SignedRequest:
 
 def sign_request(job: Envelope, step: int, question: Question, key: Ed25519PrivateKey) -> SignedRequest:
     message = pb.Request(job=job, step=step)
-    if isinstance(question, Describe):
-        message.describe.SetInParent()
-    else:
-        body = message.represent if isinstance(question, Represent) else message.total
-        body.plan.response.labels.extend(question.plan.response)
-        body.plan.variables.extend(pb.Levels(labels=levels) for levels in question.plan.variables)
-        body.plan.min_block_rows = question.plan.min_block_rows
-        body.beta.extend([] if question.beta is None else question.beta.tolist())
-        if isinstance(question, Represent):
-            message.represent.round = question.round
+    match question:
+        case Propose(min_block_rows):
+            message.propose.CopyFrom(pb.Propose(min_block_rows=min_block_rows))
+        case Describe():
+            message.describe.SetInParent()
+        case Represent(plan, number, beta):
+            values = [] if beta is None else beta.tolist()
+            message.represent.CopyFrom(pb.Represent(plan=_encode_plan(plan), round=number, beta=values))
+        case Total(plan, beta):
+            message.total.CopyFrom(pb.Total(plan=_encode_plan(plan), beta=beta.tolist()))
+        case Query(plan, number, subject, arrays):
+            query = pb.Query(plan=_encode_plan(plan), round=number, subject=subject, arrays=encode_arrays(arrays))
+            message.query.CopyFrom(query)
     return SignedRequest(job, step, question, seal(message, key))
+
+
+def _encode_plan(plan: Plan) -> pb.Plan:
+    variables = [pb.Levels(labels=levels) for levels in plan.variables]
+    return pb.Plan(response=pb.Levels(labels=plan.response), variables=variables, min_block_rows=plan.min_block_rows)
 
 
 def open_request(envelope: Envelope, aggregator: bytes) -> SignedRequest:
@@ -46,18 +55,29 @@ def open_request(envelope: Envelope, aggregator: bytes) -> SignedRequest:
 
 
 def _question(message: pb.Request) -> Question:
-    kind = message.WhichOneof("question")
-    if kind is None:
-        raise rejected("a request without a question")
-    if kind == "describe":
-        return Describe()
-    body = message.represent if kind == "represent" else message.total
-    variables = tuple(tuple(levels.labels) for levels in body.plan.variables)
-    require_within("levels", max(map(len, variables), default=0))
-    plan = Plan(tuple(body.plan.response.labels), variables, body.plan.min_block_rows)
-    beta = np.array(body.beta, dtype=np.float64)
-    if not np.isfinite(beta).all():
+    question: Planned
+    match message.WhichOneof("question"):
+        case "propose":
+            return Propose(message.propose.min_block_rows)
+        case "describe":
+            return Describe()
+        case "represent":
+            beta = np.array(message.represent.beta, dtype=np.float64)
+            question = Represent(_plan(message.represent.plan), message.represent.round, beta if len(beta) else None)
+        case "total":
+            question = Total(_plan(message.total.plan), np.array(message.total.beta, dtype=np.float64))
+        case "query":
+            query = message.query
+            require_within("label_characters", len(query.subject))
+            question = Query(_plan(query.plan), query.round, query.subject, decode_arrays(query.arrays))
+        case _:
+            raise rejected("a request without a question")
+    if not all(np.isfinite(array).all() for array in question.arrays):
         raise rejected("a non-finite coefficient")
-    if kind == "total":
-        return Total(plan, beta)
-    return Represent(plan, message.represent.round, beta if len(beta) else None)
+    return question
+
+
+def _plan(message: pb.Plan) -> Plan:
+    variables = tuple(tuple(levels.labels) for levels in message.variables)
+    require_within("levels", max(map(len, variables), default=0))
+    return Plan(tuple(message.response.labels), variables, message.min_block_rows)

@@ -1,0 +1,123 @@
+"""Everything that a site can propose to release, each with the evidence that the rules need. No I/O."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from smr_client.design.sketches import Coverage
+from smr_client.design.survey import Survey
+from smr_client.disclosure.policy import Policy
+from smr_client.evidence import Evidence
+from smr_client.rules import Rules
+from smr_common.formula.columns import Kind
+from smr_common.protocol.messages import Answer, Catalogue, Consent, Summary, Sums, Totals
+from smr_common.refusals import Code, Refusal
+
+
+class Release(ABC):
+    @abstractmethod
+    def review(self, rules: Rules) -> None:
+        """Raise `Refusal` unless this may leave."""
+
+    @abstractmethod
+    def body(self, policy: Policy, row_set: int) -> Answer:
+        """`row_set` is the ledger's number for the rows covered."""
+
+    @abstractmethod
+    def summary(self) -> str:
+        """Say for the audit log what leaves."""
+
+    def covers(self) -> Coverage | None:
+        """Return what the ledger must compare with earlier jobs, and remember."""
+        return None
+
+    @property
+    def is_part(self) -> bool:
+        """Whether, in a pool, the body is this member's addend. If not, every member must have the same body."""
+        return False
+
+
+@dataclass(frozen=True)
+class CatalogueRelease(Release):
+    kinds: dict[str, Kind]
+
+    def review(self, rules: Rules) -> None:
+        """No row is behind it. The policy on columns is applied to the body."""
+
+    def body(self, policy: Policy, row_set: int) -> Answer:
+        return Catalogue({name: self.kinds[name] for name in policy.tellable(self.kinds)})
+
+    def summary(self) -> str:
+        return "the permitted columns' names and kinds"
+
+
+@dataclass(frozen=True)
+class DescriptionRelease(Release):
+    survey: Survey
+    coverage: Coverage
+
+    def review(self, rules: Rules) -> None:
+        rules.check_survey(self.survey)
+
+    def body(self, policy: Policy, row_set: int) -> Answer:
+        return self.survey.description(policy.max_rounds, row_set)
+
+    def summary(self) -> str:
+        return f"kinds, levels and the count of {self.survey.rows} rows"
+
+    def covers(self) -> Coverage | None:
+        return self.coverage
+
+
+@dataclass(frozen=True)
+class SumsRelease(Release):
+    sums: Summary | Totals | Sums
+    evidence: Evidence
+    what: str
+    part: bool = False  # The sums are over this site's own rows, and the evidence is about its whole party's.
+    coverage: Coverage | None = None
+
+    def review(self, rules: Rules) -> None:
+        rules.check(self.evidence)
+        if not self.sums.is_finite():
+            raise Refusal(Code.NOT_FINITE, detail="A sum overflowed. Rescale the columns.")
+        if isinstance(self.sums, Summary):
+            table = self.sums.representatives
+            checked = np.array_equal(table.records_in_blocks(), self.evidence.rows)
+            if not checked or table.records.min() < rules.min_block_rows:
+                raise Refusal(Code.INTERNAL_ERROR, detail="The representatives are not those of the checked blocks.")
+
+    def body(self, policy: Policy, row_set: int) -> Answer:
+        return self.sums
+
+    def summary(self) -> str:
+        return self.what
+
+    def covers(self) -> Coverage | None:
+        return self.coverage
+
+    @property
+    def is_part(self) -> bool:
+        return self.part
+
+
+@dataclass(frozen=True)
+class ConsentRelease(Release):
+    """Says only that the job's first releases would pass. The ledger looks at them, and does not remember them."""
+
+    rehearsed: Sequence[Release]
+
+    def review(self, rules: Rules) -> None:
+        for release in self.rehearsed:
+            release.review(rules)
+
+    def body(self, policy: Policy, row_set: int) -> Answer:
+        return Consent()
+
+    def summary(self) -> str:
+        return "consent to take part"
+
+    def covers(self) -> Coverage | None:
+        return self.rehearsed[0].covers()

@@ -1,0 +1,96 @@
+"""What every kind of model does first: survey its rows, and describe them."""
+
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from smr_client.design.frames import Model, frame_of
+from smr_client.design.pieces import Piece
+from smr_client.design.sketches import Coverage, Sketch
+from smr_client.design.survey import Survey, join_surveys, survey_frame
+from smr_client.disclosure.releases import DescriptionRelease, Release
+from smr_client.pipeline.model_rows import ModelRows
+from smr_client.pipeline.party import Step
+from smr_client.pipeline.work import Work
+from smr_common.errors import SmrError
+from smr_common.formula.columns import Kind
+from smr_common.formula.labels import look_alikes
+from smr_common.formula.signatures import columns_of
+from smr_common.protocol.agreement import agree
+from smr_common.protocol.fit import Fit
+from smr_common.protocol.messages import Plan
+from smr_common.refusals import Code, Refusal
+
+_ELSEWHERE = "~other sites"
+
+
+class ModelWork(Work[Fit]):
+    _surveyed: tuple[Survey, Coverage] | None = None
+    _rows: ModelRows | None = None
+
+    @cached_property
+    def model(self) -> Model:
+        return Model(self.task, self.site)
+
+    @cached_property
+    def pieces(self) -> list[Piece]:
+        return list(self.table.pieces(self.task.columns()))
+
+    def survey(self, step: Step) -> Survey:
+        """Return the party's survey. Its `kept` are always the site's own."""
+        return self._survey(step)[0]
+
+    def describe(self, step: Step) -> Release:
+        return DescriptionRelease(*self._survey(step))
+
+    def own_plan(self, step: Step, min_block_rows: int) -> Plan:
+        """Return the plan as it would be if no other party added a level, or raise `SmrError`."""
+        description = self.survey(step).description(1, 0)
+        # A factor that is constant here needs a second level, which some other party would have.
+        response, *variables = (
+            replace(variable, levels=(*variable.levels, _ELSEWHERE)) if len(variable.levels) == 1 else variable
+            for variable in (description.response, *description.variables)
+        )
+        alone = replace(description, response=response, variables=tuple(variables))
+        return agree(self.task, {self.site: alone}, min_block_rows)
+
+    def plan_to_rehearse(self, step: Step, min_block_rows: int) -> Plan | None:
+        try:
+            return self.own_plan(step, min_block_rows)
+        except Refusal:
+            raise
+        except SmrError:  # Such as a reference level that only others have.
+            return None
+
+    def rows(self, step: Step, plan: Plan) -> ModelRows:
+        """Return all of the site's rows as one block, made on the first call."""
+        if self._rows is None or self._rows.design.plan != plan:
+            self._rows = ModelRows(self.model, plan, self.survey(step), self.pieces, self.table, step)
+        return self._rows
+
+    def _survey(self, step: Step) -> tuple[Survey, Coverage]:
+        if self._surveyed is None:
+            self._surveyed = step.once("survey", partial(self._own_survey, step))
+            self._reject_what_only_all_rows_show(self._surveyed[0])
+        return self._surveyed
+
+    def _own_survey(self, step: Step) -> tuple[Survey, Coverage]:
+        found = self.table.executor.map(partial(_survey_piece, self.model, step.rules.max_levels), self.pieces)
+        surveys, whole, covered = zip(*found, strict=True)
+        return join_surveys(list(surveys)), Coverage(np.sum(covered, axis=0), np.sum(whole, axis=0))
+
+    def _reject_what_only_all_rows_show(self, survey: Survey) -> None:
+        for column in self.task.columns() if survey.rows == 0 else ():
+            if self.table.kind(column) is Kind.EMPTY:
+                raise Refusal(Code.MIN_BLOCK_ROWS, column, "The column has no value in any row.")
+        for expr, variable in zip(self.task.formula.variables, survey.variables, strict=True):
+            codes = [label for label in variable.counts if label.isdecimal()]
+            for one, other in () if any(map(self.table.keeps_case, columns_of(expr))) else look_alikes(codes):
+                advice = "A file has probably lost its leading zeros. Set `kind: number` or `codes` in dataset.yaml."
+                raise Refusal(Code.AMBIGUOUS_LEVELS, variable.name, f"It has both {one!r} and {other!r}. {advice}")
+
+
+def _survey_piece(model: Model, max_levels: int, piece: Piece) -> tuple[Survey, Sketch, Sketch]:
+    frame = frame_of(model, piece)
+    return survey_frame(model, frame, max_levels), *piece.sketches(frame.excluded)

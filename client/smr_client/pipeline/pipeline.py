@@ -1,0 +1,41 @@
+"""One job at one site, from each question to the release that would answer it."""
+
+from typing import Any
+
+from smr_client.disclosure.policy import Policy
+from smr_client.disclosure.releases import ConsentRelease, Release
+from smr_client.pipeline.party import Party, Step
+from smr_client.pipeline.tables import Table
+from smr_client.pipeline.work import Work
+from smr_client.rules import Rules
+from smr_common.protocol.job import Task
+from smr_common.protocol.job_kinds import part_of
+from smr_common.protocol.messages import PROPOSAL_STEP, Answer, Describe, Propose, Question
+
+
+class Pipeline:
+    def __init__(self, task: Task, table: Table, party: Party, memory: str | None = None) -> None:
+        self.party = party
+        self.work: Work[Any] = part_of(task.kind, "site").WORK(task, party.site, table, memory)
+        self._step: Step | None = None
+
+    def compute(self, number: int, question: Question, rules: Rules) -> Release:
+        """Return the proposed release. In a pool, raise `NotYetAdded` until the members have all that it needs."""
+        number = 0 if number == PROPOSAL_STEP else number  # A proposal rehearses step 0.
+        if self._step is None or (self._step.number, self._step.rules) != (number, rules):
+            self._step = Step(number, rules, self.party)
+        if not isinstance(question, Describe | Propose):
+            return self.work.answer(question, self._step)
+        first = self.work.describe(self._step)
+        if isinstance(question, Describe):
+            return first
+        first.review(rules)
+        return ConsentRelease([first, *self.work.rehearse(self._step, question.min_block_rows)])
+
+    def offline(self, number: int, question: Question, policy: Policy) -> tuple[Release, Answer]:
+        """Return what the gate would sign at a site whose ledger is empty. Nothing is recorded."""
+        task = self.work.task
+        policy.check_task(task)
+        release = self.compute(number, question, rules := policy.rules_for(task, question))
+        release.review(rules)
+        return release, release.body(policy, 0)

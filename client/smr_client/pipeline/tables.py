@@ -1,0 +1,73 @@
+"""A site's data as one job sees them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+from smr_client.cache.store import Cache, Snapshot
+from smr_client.design.pieces import Piece
+from smr_client.design.shards import ShardStore
+from smr_client.executors import Executor
+from smr_common.formula.columns import Kind
+from smr_common.refusals import Code, Refusal
+
+
+class Table(Protocol):
+    @property
+    def executor(self) -> Executor: ...
+
+    def names(self) -> list[str]: ...
+
+    def kind(self, column: str) -> Kind: ...
+
+    def keeps_case(self, column: str) -> bool:
+        """Whether the operator has said that levels which look alike are different."""
+
+    def pieces(self, columns: Sequence[str]) -> Sequence[Piece]: ...
+
+    def shard_store(self, size: int) -> ShardStore:
+        """Return an empty store for `size` bytes, in place of any that the job had."""
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Where a site's data are, and where its work happens."""
+
+    data: Path
+    cache: Cache
+    executor: Executor
+
+    def snapshot(self, versions: dict[str, str] | None = None) -> Snapshot:
+        """Return the folder as it is now, which must be as `versions` has it if they are given."""
+        snapshot = self.cache.snapshot(self.data)
+        if versions is not None and versions != snapshot.versions:
+            changed = sorted({name for name, _ in versions.items() ^ snapshot.versions.items()})
+            raise Refusal(Code.DATA_CHANGED, detail=f"Changed since the job began: {', '.join(changed[:10])}.")
+        return snapshot
+
+
+@dataclass(frozen=True)
+class FolderTable:
+    dataset: Dataset
+    snapshot: Snapshot
+    job: str
+
+    @property
+    def executor(self) -> Executor:
+        return self.dataset.executor
+
+    def names(self) -> list[str]:
+        return self.snapshot.catalogue.names()
+
+    def kind(self, column: str) -> Kind:
+        return self.snapshot.catalogue.kind(column)
+
+    def keeps_case(self, column: str) -> bool:
+        return self.snapshot.folder.settings.for_header(column)[1].case == "keep"
+
+    def pieces(self, columns: Sequence[str]) -> Sequence[Piece]:
+        return self.snapshot.pieces(columns)
+
+    def shard_store(self, size: int) -> ShardStore:
+        return self.dataset.cache.shard_store(self.job, size)

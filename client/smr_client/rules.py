@@ -1,0 +1,78 @@
+"""The disclosure rules, as arithmetic on counts and sums. No I/O.
+
+Partitions consult these to decide what to split and merge. The gate applies them to whatever results.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from smr_client.design.survey import Survey
+from smr_client.evidence import Evidence, Leverage, Load, SquaredLoad
+from smr_common.arrays import Bools, Floats
+from smr_common.formula.columns import Kind
+from smr_common.limits import LIMITS
+from smr_common.refusals import Code, Refusal
+
+_ROUNDING = 1 + 1e-9  # Three equal rows each hold exactly a third.
+
+
+@dataclass(frozen=True)
+class Rules:
+    min_block_rows: int
+    min_cell_rows: int
+    max_row_share: float
+    max_leverage: float
+    min_rows_per_parameter: float
+    max_levels: int
+
+    def tightened(self, *block_rows: int) -> "Rules":
+        return replace(self, min_block_rows=max(self.min_block_rows, *block_rows))
+
+    def small_cells(self, counts: Floats) -> Bools:
+        return (counts > 0) & (counts < self.min_cell_rows)
+
+    def dominated(self, load: Load) -> Bools:
+        most = self.max_leverage if isinstance(load, SquaredLoad) else self.max_row_share * _ROUNDING
+        return np.asarray(~(load.largest <= most * load.total))
+
+    def broken(self, rows: Floats, cells: Floats, loads: Sequence[Load]) -> Bools:
+        """Return which blocks break a rule. `cells` is (blocks, classes)."""
+        small = (rows < self.min_block_rows) | self.small_cells(cells).any(axis=1)
+        return np.asarray(np.logical_or.reduce([small, *map(self.dominated, loads)]))
+
+    def check_survey(self, survey: Survey) -> None:
+        """Refuse unless the site's row count and levels may be told."""
+        if survey.rows < self.min_block_rows:
+            raise Refusal(Code.MIN_BLOCK_ROWS, detail=f"{survey.rows} rows remain, of {self.min_block_rows} needed.")
+        for variable in survey.counted():
+            if len(variable.counts) > self.max_levels and variable.kind is Kind.TEXT:
+                raise Refusal(Code.MAX_LEVELS, variable.name, f"It has {len(variable.counts)} levels.")
+            for label, rows in variable.counts.items():
+                if rows < self.min_cell_rows:
+                    raise Refusal(Code.MIN_CELL_ROWS, variable.name, f"{label!r} has {rows} row(s).")
+                if len(label) > LIMITS.label_characters:
+                    raise Refusal(Code.WRONG_KIND, variable.name, "A level is as long as free text.")
+
+    def check_design(self, rows: int, parameters: int) -> None:
+        if parameters * self.min_rows_per_parameter > rows:
+            raise Refusal(Code.MIN_ROWS_PER_PARAMETER, detail=f"{parameters} parameters for {rows} rows.")
+
+    def check_leverage(self, leverage: Leverage) -> None:
+        if not leverage.largest <= self.max_leverage * _ROUNDING:
+            raise Refusal(Code.MAX_LEVERAGE, leverage.term, f"A row's leverage is {leverage.largest:.3g}.")
+
+    def check(self, evidence: Evidence) -> None:
+        """Refuse unless sums over these blocks may be told."""
+        if evidence.leverage:
+            self.check_design(int(evidence.rows.sum()), evidence.leverage.parameters)
+            self.check_leverage(evidence.leverage)
+        if not len(evidence.rows):
+            raise Refusal(Code.MIN_BLOCK_ROWS, detail="There is no block.")
+        breaches = [(Code.MIN_BLOCK_ROWS, "", ~(evidence.rows >= self.min_block_rows))]
+        breaches += [(Code.MIN_CELL_ROWS, cells.name, self.small_cells(cells.counts)) for cells in evidence.cells]
+        breaches += [(Code.MAX_ROW_SHARE, load.name, self.dominated(load)) for load in evidence.loads]
+        for rule, name, where in breaches:
+            if where.any():
+                raise Refusal(rule, name, f"The rule is broken in {int(where.sum())} of {where.size} place(s).")

@@ -1,0 +1,163 @@
+"""A model and the way to fit it: the task of every kind of job that `fit` launches. Its fields are the options."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import isfinite
+
+from smr_common.choices import LINKS_OF, FamilyName, LinkName, Method, PartitionName, Robust
+from smr_common.formula.expressions import parse_expression
+from smr_common.formula.signatures import check_expression, check_formula
+from smr_common.formula.spelling import spell, spell_formula, spell_term
+from smr_common.formula.traits import revision_of
+from smr_common.formula.tree import Call, Column, Expr, Formula, Function
+from smr_common.limits import REVISION, require_within
+from smr_common.option_fields import Names, one_of, option, revision_of_options, split_names
+from smr_common.protocol.job import Task, require
+
+
+def read_filter(text: str) -> Expr | None:
+    return parse_expression(text) if text else None
+
+
+def _read_weights(text: str) -> Expr | None:
+    return Column(text.strip("`")) if text else None
+
+
+def _read_robust(given: str | bool) -> Robust:
+    return Robust.HC1 if given is True else one_of(Robust, "robust")(given or Robust.NONE)
+
+
+@dataclass(frozen=True)
+class Fit(Task):
+    formula: Formula
+    family: FamilyName = option(
+        FamilyName.GAUSSIAN,
+        str,
+        "NAME",
+        f"{', '.join(FamilyName)}. Default: gaussian.",
+        one_of(FamilyName, "family"),
+        1,
+    )
+    link: LinkName = option(
+        LinkName.IDENTITY,
+        str,
+        "NAME",
+        f"{', '.join(LinkName)}. Default: the family's own.",
+        one_of(LinkName, "link"),
+        1,
+    )
+    theta: float = option(0.0, float, "NUMBER", "The negative binomial's shape.", revision=1)
+    weights: Expr | None = option(None, str, "COLUMN", "Prior weights.", _read_weights, 1)
+    where: Expr | None = option(
+        None, str, "CONDITION", "Use only the rows that meet it, as in 'age >= 18'.", read_filter, 1
+    )
+    method: Method = option(
+        Method.SMR_EXACT, str, "NAME", f"{', '.join(Method)}. Default: smr-exact.", one_of(Method, "method"), 1
+    )
+    partition: PartitionName = option(
+        PartitionName.TREE,
+        str,
+        "NAME",
+        f"{', '.join(PartitionName)}. Default: tree.",
+        one_of(PartitionName, "partition"),
+        1,
+    )
+    # smr-exact is exact with any blocks, and larger ones are quicker and tell less. The others need small ones.
+    blocks: int = option(
+        64, int, "K", "Blocks a site, for tree and kmeans. Default: 64, or 256 for the paper's methods.", revision=1
+    )
+    splits: int = option(4, int, "M", "Intervals a column, for a grid. Default: 4.", revision=1)
+    by: tuple[str, ...] = option(
+        (), Names, "COLUMNS", "Partition within each file and each category of these, as in a,b.", split_names, 1
+    )
+    rounds: int = option(0, int, "T", "Run exactly this many rounds; for smr, after the round of means.", revision=1)
+    seed: int = option(0, int, "N", "Seeds the partition. Default: 0.", revision=1)
+    robust: Robust = option(
+        Robust.NONE, bool | str, "[HC0|HC1]", "Sandwich standard errors. Alone, it means HC1.", _read_robust, 1
+    )
+    level: float = option(0.95, float, "NUMBER", "The confidence level. Default: 0.95.", revision=1)
+    min_block_rows: int = option(0, int, "N", "Ask for larger blocks than the sites' policies do.", revision=1)
+
+    def __post_init__(self) -> None:
+        check_formula(self.formula)
+        for expr in (self.weights, self.where, *map(Column, self.by)):
+            if expr is not None:
+                check_expression(expr)
+        for limit in ("blocks", "splits", "rounds"):
+            require_within(limit, getattr(self, limit))
+        require_within("terms", len(self.by))
+        links = ", ".join(LINKS_OF[self.family])
+        require(self.link in LINKS_OF[self.family], f"The {self.family} family takes the links {links}.")
+        if self.family is FamilyName.NEGATIVE_BINOMIAL:
+            require(self.theta > 0 and isfinite(self.theta), "Give the negative binomial a positive --theta.")
+        else:
+            require(self.theta == 0, "--theta needs --family negative-binomial.")
+        require(self.family.is_binomial or not self.has_trials, "cbind() needs --family binomial.")
+        require(self.blocks > 0 and self.splits > 0, "--blocks and --splits must be at least 1.")
+        require(0 < self.level < 1, "--level must lie between 0 and 1, as 0.95 does.")
+        for name, value in (("seed", self.seed), ("min-block-rows", self.min_block_rows)):
+            require(0 <= value < 2**31, f"--{name} must be from 0 to {2**31 - 1}.")
+        require(
+            self.method is not Method.MIDPOINT or self.partition.is_grid,
+            "Mid-points need a grid: add --partition equal-depth or equal-width.",
+        )
+        require(self.is_iterative or self.rounds <= 1, f"--method {self.method} takes one round. Leave out --rounds.")
+        require(self.robust is Robust.NONE or self.method is Method.SMR_EXACT, "--robust needs --method smr-exact.")
+
+    @property
+    def kind(self) -> str:
+        return "glm"
+
+    @property
+    def revision(self) -> int:
+        released = self.kind == "glm" and not (self.formula.strata or self.formula.groups)
+        return max(revision_of_options(self), *map(revision_of, self.expressions())) if released else REVISION
+
+    @property
+    def methods(self) -> tuple[Method, ...]:
+        return (self.method,)
+
+    @property
+    def least_rows(self) -> int:
+        return self.min_block_rows
+
+    @property
+    def has_trials(self) -> bool:
+        return isinstance(self.formula.response, Call) and self.formula.response.function is Function.CBIND
+
+    @property
+    def is_iterative(self) -> bool:
+        return self.method in (Method.SMR_EXACT, Method.SMR)
+
+    @property
+    def planned_rounds(self) -> int:
+        """The fixed number of rounds, or 0 to run until convergence. The paper's T leaves out the first."""
+        if self.method is Method.SMR:
+            return 1 + (self.rounds or 3)
+        return self.rounds if self.method is Method.SMR_EXACT else 1
+
+    def check_pooled(self) -> None:
+        reason = "needs many blocks" if self.method in (Method.MR, Method.SMR) else "sends values that do not add up"
+        require(
+            self.method is Method.SMR_EXACT,
+            f"--method {self.method} {reason}, and a pool answers with the sums of one block. Use smr-exact.",
+        )
+
+    def expressions(self) -> Iterator[Expr]:
+        formula = self.formula
+        yield from (formula.response, *formula.variables, *formula.offsets, *formula.strata, *formula.groups)
+        yield from map(Column, self.by)
+        yield from (expr for expr in (self.weights, self.where) if expr is not None)
+
+    def spellings(self) -> set[str]:
+        return super().spellings() | {spell_term(self.formula, term) for term in self.formula.terms}
+
+    def title(self) -> str:
+        return spell_formula(self.formula)
+
+    def describe(self) -> str:
+        options = [f"{self.family}/{self.link}", self.method, self.partition]
+        options += [f"{name} {spell(e)}" for name, e in (("weights", self.weights), ("where", self.where)) if e]
+        options += [f"by {', '.join(self.by)}"] * bool(self.by)
+        options += [f"robust {self.robust}"] * (self.robust is not Robust.NONE)
+        return f"{self.title()} ({'; '.join(options)})"

@@ -1,0 +1,38 @@
+"""Ask for the columns. On the wire this is a job with no task."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from smr_common.formula.tree import Expr
+from smr_common.protocol.job import Task
+
+
+@dataclass(frozen=True)
+class ListColumns(Task):
+    @property
+    def kind(self) -> str:
+        return "columns"
+
+    @property
+    def revision(self) -> int:
+        return 1
+
+    @property
+    def reads_rows(self) -> bool:
+        return False
+
+    @property
+    def first_stage(self) -> str:
+        return "listing columns"
+
+    def expressions(self) -> Iterator[Expr]:
+        yield from ()
+
+    def title(self) -> str:
+        return "(columns)"
+
+    def describe(self) -> str:
+        return "list the columns"
+
+
+TASK = ListColumns

@@ -1,0 +1,39 @@
+"""A GLM at the aggregator, from the first question to the result."""
+
+from smr_common.choices import Method
+from smr_common.errors import SmrError
+from smr_common.formula.layout import lay_out
+from smr_common.protocol.fit import Fit
+from smr_common.protocol.messages import Describe, Description, Plan, Represent, Summary, Total, Totals
+from smr_kinds.glm.deviances import null_deviance, totals_at
+from smr_kinds.glm.diagnostics import separation_warning
+from smr_kinds.glm.inference import Findings, fitted_model
+from smr_kinds.glm.iteration import iterate, start
+from smr_server._results.model_fit import ModelFit
+from smr_server._rounds.dialogue import Dialogue, Parties
+from smr_server._rounds.models import agree_on_model
+
+ANSWERS = {Describe: Description, Represent: Summary, Total: Totals}
+
+
+def run(fit: Fit, parties: Parties) -> Dialogue[ModelFit]:
+    model = yield from agree_on_model(fit, parties)
+    state = yield from start(fit, model.plan, parties)
+    try:
+        yield from iterate(fit, model.plan, state, model.most_rounds, parties)
+    except SmrError as error:
+        separation = separation_warning(state, model.layout)
+        raise SmrError(error.code, f"{error}\n{separation}" if separation else error.message) from None
+    last = state.last
+    if fit.method is Method.SMR_EXACT and state.converged:
+        # The last step lowers the deviance by the score times the step.
+        fall = float(last.surrogate.score(last.beta) @ (last.estimate - last.beta))
+        totals: Totals | None = Totals(max(0.0, last.deviance - fall), last.pearson, 0.0, 0.0)
+    else:
+        totals = yield from totals_at(model.plan, last.estimate, parties)
+    null = yield from null_deviance(fit, model.plan, state, model.most_rounds - 1, parties)
+    return fitted_model(Findings(model, parties, state, totals, null))
+
+
+def width(fit: Fit, plan: Plan) -> int:
+    return len(lay_out(fit.formula, plan.variables).names)

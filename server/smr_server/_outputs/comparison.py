@@ -1,0 +1,93 @@
+"""Compare two fits of the same rows by likelihood ratio and AIC."""
+
+from dataclasses import dataclass
+
+from scipy import special
+
+from smr_common.errors import SmrError
+from smr_common.formula.tree import Expr
+from smr_common.protocol.fit import Fit
+from smr_common.runtime.display import printable, table
+from smr_server._results.model_fit import ModelFit
+from smr_server._results.numbers import number, p_value
+
+
+@dataclass(frozen=True)
+class ComparedModel:
+    job: str
+    formula: str
+    link: str
+    df_residual: int
+    deviance: float | None
+    aic: float | None
+
+
+@dataclass(frozen=True)
+class Comparison:
+    nested: bool
+    df: int
+    deviance: float
+    test: str | None
+    statistic: float | None
+    p_value: float | None
+    aic_difference: float | None
+    models: tuple[ComparedModel, ...]
+
+    def text(self) -> str:
+        rows = [["Job", "Formula", "Resid. df", "Deviance", "AIC"]]
+        rows += [[m.job, m.formula, f"{m.df_residual:,}", number(m.deviance, 6), number(m.aic, 6)] for m in self.models]
+        lines = ["No likelihood-ratio test: it needs one model's terms to be among the other's."]
+        if self.test:
+            test = f"{self.test} = {number(self.statistic)} on {self.df} df"
+            lines = [f"Likelihood-ratio test: {test}, p = {p_value(self.p_value)}"]
+        if (gap := self.aic_difference) is not None:
+            lines.append(f"AIC favours job {self.models[gap < 0].job} by {number(abs(gap), 4)}.")
+        return table(rows, "<<>>>") + "\n\n" + "\n".join(map(printable, lines))
+
+
+def compare(one: tuple[Fit, ModelFit], other: tuple[Fit, ModelFit]) -> Comparison:
+    """The test is that of R's `anova`: chi-squared, or F where the dispersion is estimated."""
+    (small_fit, small), (large_fit, large) = sorted((one, other), key=lambda pair: -pair[1].df_residual)
+    _require_comparable(small_fit, small, large_fit, large)
+    if small.deviance is None or large.deviance is None:
+        raise SmrError("compare", "One of the fits has no deviance. Compare their coefficients instead.")
+    df, drop = small.df_residual - large.df_residual, small.deviance - large.deviance
+    nested = df > 0 and _is_nested(small_fit, large_fit)
+    test = statistic = p = None
+    if nested and large.dispersion:
+        statistic = max(0.0, drop) / large.dispersion
+        if large_fit.family in ("binomial", "poisson", "negative-binomial"):
+            test, p = "chi-squared", float(special.chdtrc(df, statistic))
+        else:
+            test, statistic = "F", statistic / df
+            p = float(special.fdtrc(df, large.df_residual, statistic))
+    gap = None if small.aic is None or large.aic is None else large.aic - small.aic
+    models = tuple(ComparedModel(m.job, m.formula, m.link, m.df_residual, m.deviance, m.aic) for m in (small, large))
+    return Comparison(nested, df, drop, test, statistic, p, gap, models)
+
+
+def _require_comparable(fit: Fit, result: ModelFit, other_fit: Fit, other: ModelFit) -> None:
+    rows, other_rows = ({site.name: (site.rows, site.row_set) for site in r.sites} for r in (result, other))
+    if differing := sorted({name for name, _ in rows.items() ^ other_rows.items()}):
+        raise SmrError(
+            "rows-differ",
+            f"The jobs cover different rows at {', '.join(differing)}, so their deviances do not compare. Fit both to "
+            "the same sites and rows, for example with --where '!is.na(x)'.",
+        )
+    for part in ("family", "theta", "weights"):
+        if getattr(fit, part) != getattr(other_fit, part):
+            raise SmrError("compare", f"The jobs differ in {part}. Fit both with the same.")
+    if fit.formula.response != other_fit.formula.response:
+        raise SmrError("compare", "The jobs have different responses. Fit both to the same.")
+    if result.approximate or other.approximate:
+        raise SmrError("compare", "One of the fits is approximate. Fit both with smr-exact, until they converge.")
+
+
+def _is_nested(small: Fit, large: Fit) -> bool:
+    def terms(fit: Fit) -> set[frozenset[Expr]]:
+        formula = fit.formula
+        found = {frozenset(formula.variables[index] for index in term) for term in formula.terms}
+        return found | ({frozenset()} if formula.intercept else set())
+
+    same_offsets = set(small.formula.offsets) == set(large.formula.offsets)
+    return small.link is large.link and same_offsets and terms(small) <= terms(large)

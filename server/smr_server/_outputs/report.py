@@ -1,0 +1,62 @@
+"""Self-contained HTML pages."""
+
+from dataclasses import dataclass
+
+import jinja2
+
+from smr_common.errors import SmrError
+from smr_common.protocol.job_kinds import kinds_with, part_of
+from smr_common.protocol.wire.envelopes import key_fingerprint
+from smr_server._outputs import charts
+from smr_server._results.model_fit import ModelFit
+from smr_server._results.numbers import number, p_value
+from smr_server._results.result import Result
+from smr_server._rounds.transcript import Transcript
+
+_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
+
+
+@dataclass
+class _Released:
+    least: int
+    rounds: int = 0
+    block: int = 0
+    wide: int = 0
+
+
+def report_of(result: Result, transcript: Transcript) -> str:
+    task = transcript.signed.job.task
+    if task.kind not in kinds_with("report"):
+        raise SmrError("job", f"Job {result.job} has no report. Name a fit; `smr-server jobs` lists them.")
+    return str(part_of(task.kind, "report").report_html(task, result, transcript))
+
+
+def render(package: str, template: str, **values: object) -> str:
+    """Fill a template of the package. It may extend page.html and import drawing.html. Every value is escaped."""
+    loader = jinja2.ChoiceLoader([jinja2.PackageLoader(name, ".") for name in (package, __package__)])
+    environment = jinja2.Environment(
+        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters |= {"p": p_value, "number": number, "count": "{:,}".format}
+    return environment.get_template(template).render(colours=_COLOURS, **values)
+
+
+def model_report(result: ModelFit, transcript: Transcript, calibration: charts.Calibration | None = None) -> str:
+    released = {site.name: _Released(site.rows) for site in result.sites}
+    for site, _, summary in transcript.summaries():
+        table, entry = summary.representatives, released[site]
+        entry.rounds += 1
+        entry.block += int((table.block >= 0).sum())
+        entry.wide += int((table.block < 0).sum())
+        entry.least = min(entry.least, int(table.records.min()))
+    return render(
+        __package__,
+        "report.html",
+        result=result,
+        analyst=transcript.signed.job.analyst,
+        forest=charts.forest(result),
+        convergence=charts.convergence(result),
+        calibration=calibration,
+        released=released,
+        keys={site.name: key_fingerprint(site.signing_key) for site in transcript.outcome.sites},
+    )

@@ -1,0 +1,170 @@
+"""The result of fitting a model. docs/reference.md explains each field. What is unknown is None, or NaN."""
+
+from dataclasses import dataclass
+
+from smr_common.errors import SmrError
+from smr_common.protocol.fit import Fit
+from smr_common.protocol.job import Task
+from smr_common.runtime.display import printable, table
+from smr_common.runtime.documents import only_when_set
+from smr_server._results.numbers import number, p_value
+from smr_server._results.result import Result
+
+
+@dataclass(frozen=True)
+class Coefficient:
+    term: str
+    estimate: float | None
+    std_error: float | None
+    statistic: float | None
+    p_value: float | None
+    conf_low: float | None
+    conf_high: float | None
+    ratio: float | None = only_when_set()
+    ratio_low: float | None = only_when_set()
+    ratio_high: float | None = only_when_set()
+
+
+@dataclass(frozen=True)
+class Test:
+    statistic: float
+    df: int
+    p_value: float
+
+
+@dataclass(frozen=True)
+class WaldTest:
+    term: str
+    df: int
+    statistic: float
+    p_value: float
+
+
+@dataclass(frozen=True)
+class Contribution:
+    """What a site, or a pool of them, gave to the fit."""
+
+    name: str
+    rows: int
+    rows_dropped: int
+    representatives: int
+    bytes_sent: int
+    blocks: int
+    smallest_block: int
+    row_set: int
+    information_share: float | None = None
+    disagreement: Test | None = None
+    members: tuple[str, ...] | None = only_when_set()
+
+
+@dataclass(frozen=True)
+class Step:
+    round: int
+    deviance: float | None
+    step: float | None  # The largest change of a coefficient, in standard errors.
+    shortened: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelFit(Result):
+    """A kind of model with more to say extends this, and its lines of text."""
+
+    converged: bool
+    rounds: int
+    rows: int
+    deviance: float | None
+    null_deviance: float | None
+    dispersion: float | None
+    aic: float | None
+    df_residual: int
+    coefficients: tuple[Coefficient, ...]
+    sites: tuple[Contribution, ...]
+    warnings: tuple[str, ...]
+    df_null: int
+    formula: str
+    family: str
+    link: str
+    theta: float | None
+    weights: str | None
+    where: str | None
+    method: str
+    approximate: bool
+    robust: str | None
+    distribution: str
+    level: float
+    ratio: str | None
+    response_levels: tuple[str, ...]
+    levels: dict[str, tuple[str, ...]]
+    covariance: list[list[float | None]]
+    wald_tests: tuple[WaldTest, ...]
+    history: tuple[Step, ...]
+
+    def cautions(self) -> tuple[str, ...]:
+        return self.warnings
+
+    def check(self, task: Task) -> None:
+        if not self.converged and isinstance(task, Fit) and not task.planned_rounds:
+            raise SmrError("not-converged", "The fit did not converge. Simplify the model, or try another link.")
+
+    def coefficient_rows(self) -> list[list[str]]:
+        """Return the header, then one row a coefficient."""
+        test, tail = self.distribution, 50 * (1 - self.level)
+        ends = [f"{tail:g}%", f"{100 - tail:g}%"]
+        rows = [["Term", "Estimate", "Std. error", f"{test} value", f"Pr(>|{test}|)", *ends]]
+        if self.ratio:
+            rows[0] += [self.ratio.capitalize(), *ends]
+        for row in self.coefficients:
+            cells = [row.term, number(row.estimate), number(row.std_error), number(row.statistic, 4)]
+            ratios = (row.ratio, row.ratio_low, row.ratio_high) if self.ratio else ()
+            rows.append([*cells, p_value(row.p_value), *(number(v, 4) for v in (row.conf_low, row.conf_high, *ratios))])
+        return rows
+
+    def wald_rows(self) -> list[list[str]]:
+        tests = [[t.term, str(t.df), number(t.statistic, 4), p_value(t.p_value)] for t in self.wald_tests]
+        return [["Wald test", "Df", "Chi-squared", "p"], *tests] if tests else []
+
+    def further_tables(self) -> dict[str, list[list[str]]]:
+        """Return the kind's own tables by title, each with its header first."""
+        return {}
+
+    def model_lines(self) -> list[str]:
+        lines = [f"Family: {self.family}, link: {self.link}, method: {self.method}"]
+        options = {"Theta": self.theta, "Weights": self.weights, "Where": self.where}
+        lines += [f"{name}: {value}" for name, value in options.items() if value]
+        if self.response_levels:
+            lines.append("The event is {1!r}, against {0!r}.".format(*self.response_levels))
+        if self.robust:
+            lines.append(f"Standard errors are robust ({self.robust}).")
+        return lines + ["Estimates and standard errors are approximate."] * self.approximate
+
+    def statistic_lines(self) -> list[str]:
+        return [
+            f"Null deviance: {number(self.null_deviance, 6)} on {self.df_null:,} degrees of freedom",
+            f"Residual deviance: {number(self.deviance, 6)} on {self.df_residual:,} degrees of freedom",
+            f"Dispersion: {number(self.dispersion)}, AIC: {number(self.aic, 6)}",
+            self.closing_line(),
+        ]
+
+    def closing_line(self) -> str:
+        state = "converged in" if self.converged else "stopped after"
+        sites = sum(len(site.members) if site.members else 1 for site in self.sites)
+        return f"{self.rows:,} rows at {sites} site(s); {state} {self.rounds} round(s). Job {self.job}."
+
+    def site_rows(self) -> list[list[str]]:
+        return [["Site", "Rows", "Dropped", "Representatives", "Bytes sent"]] + [
+            [
+                f"{s.name} (a pool of {len(s.members)})" if s.members else s.name,
+                *(f"{count:,}" for count in (s.rows, s.rows_dropped, s.representatives, s.bytes_sent)),
+            ]
+            for s in self.sites
+        ]
+
+    def text(self) -> str:
+        *tables, sites = (
+            table(rows, "<" + ">" * 10) if rows else ""
+            for rows in (self.coefficient_rows(), self.wald_rows(), *self.further_tables().values(), self.site_rows())
+        )
+        head, foot = (
+            "\n".join(map(printable, lines)) for lines in ([self.formula, *self.model_lines()], self.statistic_lines())
+        )
+        return "\n\n".join(filter(None, [head, *tables, foot, sites]))

@@ -1,0 +1,37 @@
+"""What the result of any kind of job can do."""
+
+import json
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+from smr_common.protocol.job import Task
+from smr_common.protocol.job_kinds import part_of
+from smr_common.runtime.documents import from_json, to_json
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result(ABC):
+    """Its fields, as JSON, are what the aggregator signs."""
+
+    job: str
+
+    @abstractmethod
+    def text(self) -> str: ...
+
+    def printed(self) -> Any:
+        """Return what `--json` prints."""
+        return to_json(self)
+
+    def cautions(self) -> tuple[str, ...]:
+        """Return the warnings that go beside the text."""
+        return ()
+
+    def check(self, task: Task) -> None:
+        """Raise `SmrError` if the result must not be taken as an answer to the task."""
+        return
+
+
+def read_result(task: Task, text: str) -> Result:
+    kind: type[Result] = part_of(task.kind, "result").RESULT
+    return from_json(kind, json.loads(text))

@@ -1,0 +1,167 @@
+"""A job's signed messages: written to a file, read back, verified, and replayed."""
+
+import base64
+import json
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from math import isclose
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from smr_common.errors import SmrError
+from smr_common.generated import service_pb2 as pb
+from smr_common.generated.envelope_pb2 import PAYLOAD_TYPE_REQUEST
+from smr_common.protocol.messages import Answer, Description, Notice, Planned, Question, Summary
+from smr_common.protocol.wire.envelopes import Envelope, key_fingerprint, parse, rejected, unseal
+from smr_common.protocol.wire.jobs import SignedJob, open_job
+from smr_common.protocol.wire.outcomes import state_name
+from smr_common.protocol.wire.replies import open_reply
+from smr_common.protocol.wire.requests import open_request
+from smr_common.runtime.documents import to_json
+from smr_common.runtime.files import read_file, write_file
+from smr_server._results.result import Result
+from smr_server._rounds.dialogue import Exchange, Parties, advance, start_rounds
+from smr_server._rounds.validation import validate
+
+_FORMAT, _VERSION = "smr-transcript", 1
+
+
+@dataclass(frozen=True)
+class Transcript:
+    """Every signature in it has been verified, and every reply validated."""
+
+    signed: SignedJob
+    outcome: pb.Outcome
+    exchanges: list[Exchange] = field(default_factory=list)
+
+    def summaries(self) -> Iterator[tuple[str, Planned, Summary]]:
+        for exchange in self.exchanges:
+            for site, answer in sorted(exchange.answers.items()):
+                if isinstance(exchange.question, Planned) and isinstance(answer, Summary):
+                    yield site, exchange.question, answer
+
+
+@dataclass(frozen=True)
+class Signer:
+    role: str
+    name: str
+    key: str
+
+
+@dataclass(frozen=True)
+class Verdict:
+    job: str
+    state: str
+    signatures: int
+    signers: tuple[Signer, ...]
+    result: Result | None  # Recomputed; None unless the job was done.
+
+
+def write_transcript(path: Path, envelopes: Sequence[Envelope]) -> None:
+    messages = [base64.b64encode(envelope.SerializeToString()).decode() for envelope in envelopes]
+    write_file(path, json.dumps({"format": _FORMAT, "version": _VERSION, "messages": messages}, indent=1) + "\n")
+
+
+def read_transcript(path: Path) -> list[Envelope]:
+    try:
+        content = json.loads(read_file(path))
+        if content["format"] == _FORMAT and content["version"] != _VERSION:
+            raise SmrError(
+                "version", f"{path} has format {content['version']}, and this release reads {_VERSION}. Upgrade smr."
+            )
+        return [parse(Envelope, base64.b64decode(message, validate=True)) for message in content["messages"]]
+    except (ValueError, KeyError, TypeError, RecursionError):
+        raise SmrError("transcript", f"{path} is not a transcript. Make one with `smr-server export JOB`.") from None
+
+
+def open_transcript(envelopes: Sequence[Envelope], aggregator_key: bytes) -> Transcript:
+    if len(envelopes) < 2:
+        raise rejected("it lacks the job or the outcome")
+    signed, outcome = open_job(envelopes[0]), unseal(envelopes[-1], pb.Outcome, aggregator_key)
+    sites = {site.signing_key: site.name for site in outcome.sites}
+    if outcome.job != signed.id or sorted(sites.values()) != sorted(signed.job.sites):
+        raise rejected("the outcome is that of another job, or of other sites")
+    transcript = Transcript(signed, outcome)
+    request = None
+    rows: dict[str, int] = {}
+    for envelope in envelopes[1:-1]:
+        if envelope.type == PAYLOAD_TYPE_REQUEST:
+            request = open_request(envelope, aggregator_key)
+            if request.job != signed.envelope or request.step != len(transcript.exchanges):
+                raise rejected(f"request {request.step} is out of place")
+            transcript.exchanges.append(Exchange(request.question, {}))
+            continue
+        site = sites.get(envelope.signer)
+        if request is None or site is None or site in transcript.exchanges[-1].answers:
+            raise rejected("a reply is out of place, repeated, or signed by none of the job's sites")
+        reply = open_reply(envelope, envelope.signer)
+        validate(reply, signed.id, signed.job.task, request, rows.get(site, 0))
+        if isinstance(reply.body, Notice):
+            raise rejected("a notice stands in place of a reply")
+        answer: Answer = reply.body
+        rows |= {site: answer.rows} if isinstance(answer, Description) else {}
+        transcript.exchanges[-1].answers[site], transcript.exchanges[-1].sizes[site] = (answer, envelope.ByteSize())
+    return transcript
+
+
+def verify_transcript(envelopes: Sequence[Envelope], aggregator: str | None) -> Verdict:
+    """Check a transcript against the aggregator's fingerprint, or with None against the key that it names."""
+    signer = envelopes[-1].signer if envelopes else b""
+    if aggregator not in (None, key_fingerprint(signer)):
+        raise rejected(f"it is signed by {key_fingerprint(signer)}, and the aggregator is {aggregator}")
+    transcript = open_transcript(envelopes, signer)
+    outcome = transcript.outcome
+    signers = [("aggregator", "", signer), ("analyst", transcript.signed.job.analyst, envelopes[0].signer)]
+    signers += [("site", site.name, site.signing_key) for site in outcome.sites]
+    return Verdict(
+        job=outcome.job,
+        state=state_name(outcome.state),
+        signatures=len(envelopes),
+        signers=tuple(Signer(role, name, key_fingerprint(key)) for role, name, key in signers),
+        result=_replay(transcript) if outcome.state == pb.JOB_STATE_DONE else None,
+    )
+
+
+def _replay(transcript: Transcript) -> Result:
+    """Recompute a finished job. Raise unless each request, and the result, follow from the replies before."""
+    exchanges, job = transcript.exchanges, transcript.signed.job
+    plans = [e.question.plan for e in exchanges if isinstance(e.question, Planned)]
+    dialogue = start_rounds(job.task, Parties(transcript.signed.id, plans[0].min_block_rows if plans else 0))
+    outcome = advance(dialogue, None)
+    for step, exchange in enumerate(exchanges):
+        if isinstance(outcome, Result) or not _same_question(outcome, exchange.question):
+            raise rejected(f"request {step} does not follow from the replies before it")
+        if missing := set(job.sites) - set(exchange.answers):
+            raise rejected(f"step {step} lacks the reply of {', '.join(sorted(missing))}")
+        outcome = advance(dialogue, exchange)
+    if not isinstance(outcome, Result) or not _agrees(json.loads(transcript.outcome.result), to_json(outcome)):
+        raise rejected("the stated result does not follow from the replies")
+    return outcome
+
+
+def _same_question(ours: Question, theirs: Question) -> bool:
+    if not (isinstance(ours, Planned) and isinstance(theirs, Planned)):
+        return ours == theirs
+    exact = [(type(q), q.plan, getattr(q, "subject", ""), [np.shape(a) for a in q.arrays]) for q in (ours, theirs)]
+    return exact[0] == exact[1] and all(
+        np.allclose(one, other, rtol=1e-6, atol=1e-9 * np.abs(one).max(initial=0.0))
+        for one, other in zip(ours.arrays, theirs.arrays, strict=True)
+    )
+
+
+def _agrees(stated: Any, ours: Any, scale: float = 0.0) -> bool:
+    """Compare up to another machine's rounding. A later release may add fields, and reword its warnings."""
+    if isinstance(stated, dict) and isinstance(ours, dict):
+        scale = max((abs(value) for value in ours.values() if isinstance(value, int | float)), default=0.0)
+        scale = (ours["std_error"] or 0.0) if "std_error" in ours else min(scale, 1.0)
+        return all(
+            name in ours and _agrees(value, ours[name], scale) for name, value in stated.items() if name != "warnings"
+        )
+    if isinstance(stated, list) and isinstance(ours, list):
+        scale = max((abs(value) for value in ours if isinstance(value, float)), default=0.0)
+        return len(stated) == len(ours) and all(_agrees(a, b, scale) for a, b in zip(stated, ours, strict=True))
+    if isinstance(stated, float) and isinstance(ours, float):
+        return isclose(stated, ours, rel_tol=1e-6, abs_tol=1e-8 * scale)
+    return bool(stated == ours)
