@@ -24,7 +24,7 @@ from smr_client.reading.files import read_file
 from smr_client.reading.folder import DataFile, Folder, list_folder
 from smr_client.reading.reports import FileReport
 
-_FORMAT = 1  # Raise it whenever reading changes; entries of another format are simply made again.
+_FORMAT = 2  # Raise it whenever reading changes; entries of another format are simply made again.
 _INDEX, _PROGRESS = "index.json", ".progress"
 
 

@@ -8,6 +8,7 @@ from typing import Any
 from smr_client.reading.catalogue import SiteCatalogue
 from smr_client.reading.files import read_file
 from smr_client.reading.folder import list_folder
+from smr_client.reading.reports import ColumnReport
 from smr_common.formula.columns import Kind
 from smr_common.refusals import Refusal
 from smr_common.runtime.display import printable, table
@@ -40,7 +41,8 @@ def inspect_folder(data: Path) -> dict[str, Any]:
             "format": report.format,
             "rows": report.rows,
             "columns": [
-                {"name": c.name, "kind": c.kind, "missing": c.missing, "levels": sorted(c.labels)[: _SHOWN_LEVELS + 1]}
+                {"name": c.name, "kind": c.kind, "missing": c.missing, "levels": _levels(c)[: _SHOWN_LEVELS + 1]}
+                | ({"declared_order": True} if c.order else {})
                 | ({"decimal": c.decimal} if c.kind is Kind.NUMBER else {})
                 for c in report.columns
             ],
@@ -50,6 +52,11 @@ def inspect_folder(data: Path) -> dict[str, Any]:
         if not report.problem
     ]
     return {"files": files, "passed_over": folder.passed_over, "problems": list(problems.values())}
+
+
+def _levels(column: ColumnReport) -> list[str]:
+    declared = [level for level in column.order if level in column.labels]
+    return declared + sorted(column.labels.keys() - set(declared))
 
 
 def render_inspection(inspection: dict[str, Any]) -> str:
@@ -72,4 +79,6 @@ def render_inspection(inspection: dict[str, Any]) -> str:
 def _note(column: dict[str, Any]) -> str:
     levels = [level[:24] for level in column["levels"]]
     shown = ", ".join(levels[:_SHOWN_LEVELS] + ["..."] * (len(levels) > _SHOWN_LEVELS))
+    if shown and column.get("declared_order"):
+        return f"{shown} (declared order)"
     return "decimal comma" if column.get("decimal") == "," else shown

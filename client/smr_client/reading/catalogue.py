@@ -8,6 +8,7 @@ from smr_client.reading.folder import Folder
 from smr_client.reading.reports import ColumnReport, FileReport
 from smr_common.formula.columns import Kind, column_key, matching_columns
 from smr_common.formula.labels import are_spellings_of_truth, look_alikes, truth_of
+from smr_common.formula.orders import OrderConflict, merge_orders
 from smr_common.refusals import Code, Refusal
 
 
@@ -15,6 +16,7 @@ from smr_common.refusals import Code, Refusal
 class SiteColumn:
     kind: Kind
     places: dict[str, int]  # By file, its index among that file's columns.
+    order: tuple[str, ...] = ()  # Its levels in their declared order. Others may occur too.
 
 
 class SiteCatalogue:
@@ -70,19 +72,40 @@ class SiteCatalogue:
         kind = _common_kind(name, found)
         if kind is Kind.TEXT and settings.case != "keep":
             self._reject_look_alikes(name, found)
-        return SiteColumn(kind, places)
+        _reject_mixed_units(name, found)
+        return SiteColumn(kind, places, _common_order(name, found))
 
     def _reject_look_alikes(self, name: str, found: dict[str, ColumnReport]) -> None:
         seen = {label: (file, row) for file, column in found.items() for label, row in column.labels.items()}
         for pair in look_alikes(seen):
             file, row = max(seen[label] for label in pair)
             place = locate(next(data for data in self._folder.files if data.name == file), row)
+            remedy = "`case: lower`" if pair[0].lower() == pair[1].lower() else "`kind: number`"
             raise Refusal(
                 Code.AMBIGUOUS_LEVELS,
                 name,
                 f"{place}, column `{name}`: {pair[0]!r} and {pair[1]!r} may be one level. In dataset.yaml, join "
-                "them with `case: lower` or `codes`, or set `case: keep`.",
+                f"them with {remedy} or `codes`, or set `case: keep`.",
             )
+
+
+def _reject_mixed_units(name: str, found: dict[str, ColumnReport]) -> None:
+    files = {column.unit: file for file, column in found.items() if column.unit}
+    if len(files) > 1:
+        places = " but ".join(f"in {unit} in {file}" for unit, file in files.items())
+        raise Refusal(Code.MIXED_KINDS, name, f"`{name}` is {places}. Convert the files to one unit.")
+
+
+def _common_order(name: str, found: dict[str, ColumnReport]) -> tuple[str, ...]:
+    orders = {file: column.order for file, column in found.items() if column.order}
+    if orders and all(column.labels for column in found.values()):  # A level that no row has cannot conflict.
+        used = {label for column in found.values() for label in column.labels}
+        orders = {file: tuple(level for level in order if level in used) for file, order in orders.items()}
+    try:
+        return tuple(merge_orders(orders))
+    except OrderConflict as conflict:
+        detail = f"The files order the levels of `{name}` differently: {conflict}. List its `levels` in dataset.yaml."
+        raise Refusal(Code.AMBIGUOUS_LEVELS, name, detail) from None
 
 
 def _common_kind(name: str, found: dict[str, ColumnReport]) -> Kind:

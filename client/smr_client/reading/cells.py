@@ -36,6 +36,23 @@ _EXPONENT = r"([eE][+-]?\d+)?"
 _SPACES = " \u00a0\u202f\u2009'\u2019"
 _WIDE_DIGITS = "\uff10-\uff19"
 _INVISIBLE = " \t\r\n\u00a0\u202f\u2009\u3000\u200b\u200e\u200f\ufeff"
+_CURRENCY_WORDS = (
+    "USD|EUR|GBP|CHF|CAD|AUD|NZD|JPY|CNY|INR|SEK|NOK|DKK|PLN|CZK|HUF|BRL|MXN|ZAR"
+    "|S?Fr\\.|[Kk]r\\.?|Rs\\.?|Ft|z\u0142|K\u010d"
+)
+_CURRENCY_SIGN = r"(?:US|CA|AU|NZ|HK|MX|[ACRS])?\$|\p{Sc}"
+_GAP = "[ \u00a0\u202f\u2009]"
+_AMOUNT = rf"[-+\x{{2212}}(]?[\d.,][\d.,{_SPACES}]*"
+# EUR5 may well be an identifier, so a word before the amount needs its space.
+_UNIT_BEFORE = (
+    rf"^(?P<sign>[-+\x{{2212}}(]?){_GAP}*(?P<unit>{_CURRENCY_SIGN}|(?:{_CURRENCY_WORDS}){_GAP}){_GAP}*"
+    rf"(?P<amount>{_AMOUNT}[-)]?)$"
+)
+_UNIT_AFTER = (
+    rf"^(?P<amount>{_AMOUNT}?-?){_GAP}*(?P<unit>[%\x{{ff05}}]|{_CURRENCY_SIGN}|{_CURRENCY_WORDS})(?P<sign>\)?)$"
+)
+_MAY_BE_A_VALUE = f"^([^A-Za-z]|[Ii]nf|{_MONTH} |{_CURRENCY_SIGN}|({_CURRENCY_WORDS}){_GAP})"
+_UNIT = rf"[%\x{{ff05}}\p{{Sc}}]|{_CURRENCY_WORDS}"
 
 
 def _proof(mark: str, group: str) -> str:
@@ -70,10 +87,36 @@ def among(text: pa.Array, words: tuple[str, ...]) -> Bools:
     return mask(pc.is_in(text, pa.array(words, pa.string())))
 
 
+def _has(text: pa.Array, pattern: str) -> bool:
+    return bool(pc.any(pc.match_substring_regex(text, pattern)).as_py())
+
+
+def units_of(text: pa.Array) -> pa.Array | None:
+    """Return each amount's per cent or currency sign, with "" for none; or None if no value has one."""
+    if not _has(text, _UNIT):
+        return None
+    found = (pc.struct_field(pc.extract_regex(text, pattern), "unit") for pattern in (_UNIT_BEFORE, _UNIT_AFTER))
+    return pc.replace_substring(trimmed(pc.coalesce(*found, "")), "\uff05", "%")
+
+
+def currency_of(unit: str) -> str:
+    """Return one spelling for the signs of a currency."""
+    return {"USD": "$", "US$": "$", "EUR": "\u20ac", "GBP": "\u00a3", "Fr.": "CHF", "SFr.": "CHF"}.get(unit, unit)
+
+
+def _without_units(text: pa.Array) -> pa.Array:
+    bare = pc.replace_substring_regex(text, _UNIT_BEFORE, r"\1\3")
+    bare = pc.replace_substring_regex(bare, _UNIT_AFTER, r"\1\3")
+    signed = pc.replace_substring_regex(bare, r"^\((.*)\)$|^(.*)-$", r"-\1\2")
+    return pc.if_else(pc.equal(bare, text), text, signed)
+
+
 def _plain(text: pa.Array) -> pa.Array:
-    """Undo typography: spaces and apostrophes between thousands, wide digits, and accountants' minus signs."""
-    if not pc.any(pc.match_substring_regex(text, f"[{_SPACES}\u2212{_WIDE_DIGITS}(]|-$")).as_py():
+    """Undo typography: units, spaces and apostrophes between thousands, wide digits, and accountants' minus signs."""
+    if not _has(text, f"[{_SPACES}\u2212{_WIDE_DIGITS}(]|-$|{_UNIT}"):
         return text
+    if _has(text, _UNIT):
+        text = _without_units(text)
     text = pc.if_else(pc.match_substring_regex(text, f"[{_WIDE_DIGITS}]"), pc.utf8_normalize(text, "NFKC"), text)
     text = pc.replace_substring(text, "\u2212", "-")
     amount = rf"(\d[\d.,{_SPACES}]*[.,]\d+)"  # With decimals only: (1) and 1- may well be levels.
@@ -99,7 +142,7 @@ def classify(text: pa.Array) -> Ints:
     lower = pc.utf8_lower(text)
     classes[among(lower, WEAK_MISSING)] = Cell.WEAK_MISSING
     classes[among(lower, TRUE_WORDS + FALSE_WORDS)] = Cell.TRUTH
-    open_rows = np.flatnonzero(mask(pc.match_substring_regex(text, f"^([^A-Za-z]|[Ii]nf|{_MONTH} )")))
+    open_rows = np.flatnonzero(mask(pc.match_substring_regex(text, _MAY_BE_A_VALUE)))
     rest = _plain(text.take(open_rows))
     for cell, pattern in _PATTERNS.items():
         if not len(rest):
@@ -111,8 +154,11 @@ def classify(text: pa.Array) -> Ints:
 
 
 def read_numbers(text: pa.Array, decimal: str) -> Floats:
-    """Return trimmed values as numbers, with NaN for what is not one."""
+    """Return trimmed values as numbers, with NaN for what is not one. 10% is 0.1, as in a workbook."""
+    per_cent = pc.or_(pc.match_substring(text, "%"), pc.match_substring(text, "\uff05"))
     text = pc.replace_substring(_plain(text), "," if decimal == "." else ".", "")
     text = pc.replace_substring(text, ",", ".")
+    if pc.any(per_cent).as_py():
+        text = pc.if_else(per_cent, pc.binary_join_element_wise(text, "e-2", ""), text)
     number = pc.match_substring_regex(text, rf"^[+-]?((\d+\.?\d*|\.\d+){_EXPONENT}|Inf|inf|Infinity)$")
     return np.asarray(pc.if_else(number, text, None).cast(pa.float64()).to_numpy(zero_copy_only=False))

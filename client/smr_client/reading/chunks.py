@@ -7,6 +7,22 @@ import pyarrow as pa
 
 HELD_BACK = 2**17  # The last chunk has at least this much of the file's end, and so all of any notes there.
 _TILE = 2**17
+LONGEST_LINE = 8 * 2**20
+
+
+class LongLine(Exception):
+    """A line has more than LONGEST_LINE bytes."""
+
+
+def require_short_lines(data: bytes | bytearray) -> None:
+    """`data` starts at the start of a line."""
+    start = 0
+    while len(data) - start > LONGEST_LINE:
+        stop = start + LONGEST_LINE + 1
+        end = data.rfind(b"\n", start, stop)
+        start = (end if end >= 0 else data.rfind(b"\r", start, stop)) + 1
+        if not start:
+            raise LongLine
 
 
 def chunks(stream: pa.NativeFile, size: int) -> Iterator[tuple[bytearray, bool]]:
@@ -18,6 +34,7 @@ def chunks(stream: pa.NativeFile, size: int) -> Iterator[tuple[bytearray, bool]]
         with memoryview(chunk) as view:
             count = stream.readinto(view[len(rest) :])
         del chunk[len(rest) + count :]
+        require_short_lines(chunk)
         if count < size:
             yield chunk, True
             return

@@ -2,11 +2,12 @@
 
 import codecs
 from collections.abc import Mapping
+from datetime import date
 from fnmatch import fnmatch
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
-from pydantic import Field, field_validator
+from pydantic import BeforeValidator, Field, field_validator
 
 from smr_common.errors import SmrError
 from smr_common.formula.columns import Kind, column_key
@@ -14,23 +15,30 @@ from smr_common.refusals import Code, Refusal
 from smr_common.runtime.settings import FormatVersion, Settings, load_settings
 
 FILE_NAME = "dataset.yaml"
+_Words = Annotated[tuple[str, ...], BeforeValidator(lambda value: (value,) if isinstance(value, str) else value)]
+
+
+def is_named_by(name: str, pattern: str) -> bool:
+    """A file's own name always names it, even with brackets that a pattern would take for a set."""
+    return name == pattern or fnmatch(name, pattern)
 
 
 class ColumnSettings(Settings):
-    headers: tuple[str, ...] = Field(default=(), alias="from")
+    headers: _Words = Field(default=(), alias="from")
     kind: Literal["number", "text", "boolean", "date"] | None = None
-    missing: tuple[str, ...] = ()
-    not_missing: tuple[str, ...] = ()
+    missing: _Words = ()
+    not_missing: _Words = ()
     codes: dict[str, str] = Field(default_factory=dict)
     decimal: Literal[".", ","] | None = None
     date_format: str | None = None
+    origin: date | None = None
+    levels: tuple[str, ...] = ()
     case: Literal["keep", "lower", "upper"] | None = None
     optional: bool = False
 
-    @field_validator("headers", "missing", "not_missing", mode="before")
-    @classmethod
-    def _one_or_many(cls, value: object) -> object:
-        return (value,) if isinstance(value, str) else value
+    @property
+    def is_typed(self) -> bool:
+        return self.kind not in (None, "text")
 
 
 class FormatSettings(Settings):
@@ -39,8 +47,11 @@ class FormatSettings(Settings):
     decimal: Literal[".", ","] | None = None
     date_order: Literal["dmy", "mdy"] | None = None
     header_row: int | None = Field(default=None, ge=1)
+    data_row: int | None = Field(default=None, ge=2)
+    fill: bool | None = None
+    summary_rows: Literal["drop", "keep"] = "drop"
     sheet: str | None = None
-    missing: tuple[str, ...] = ()
+    missing: _Words = ()
 
     @field_validator("encoding")
     @classmethod
@@ -55,7 +66,7 @@ class FormatSettings(Settings):
 class DatasetSettings(FormatSettings):
     version: FormatVersion = 1
     unit: str | None = Field(default=None, min_length=1)
-    ignore: tuple[str, ...] = ()
+    ignore: _Words = ()
     files: dict[str, FormatSettings] = Field(default_factory=dict)
     columns: dict[str, ColumnSettings] = Field(default_factory=dict)
 
@@ -63,9 +74,12 @@ class DatasetSettings(FormatSettings):
         """Return these settings with those of each `files` pattern that matches laid over them."""
         changes: dict[str, object] = {"files": {}, "ignore": ()}
         for pattern, settings in self.files.items():
-            if fnmatch(name, pattern):
+            if is_named_by(name, pattern):
                 changes |= settings.model_dump(exclude_unset=True)
         return self.model_copy(update=changes)
+
+    def all_missing_codes(self) -> set[str]:
+        return {*self.missing, *(code for column in self.columns.values() for code in column.missing)}
 
     def with_kinds(self, kinds: Mapping[str, Kind]) -> "DatasetSettings":
         columns = dict(self.columns)

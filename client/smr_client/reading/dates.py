@@ -1,8 +1,9 @@
 """Dates written as text. The day counts as it is written, whatever time or zone follows it."""
 
+import math
 import re
 from contextlib import suppress
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +15,9 @@ from smr_common.arrays import Floats
 ORDERS = ("dmy", "mdy")
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _EPOCH = date(1970, 1, 1).toordinal()
+EXCEL_ORIGIN, EXCEL_1904_ORIGIN = date(1899, 12, 30), date(1904, 1, 1)
+_EXCEL_SERIALS = range(2_200, 100_000)  # 1906 to 2173. A smaller number may be a year, and a larger one 202401.
+_EXCEL_LAST_DAY = date(9999, 12, 31)
 
 
 def read_dates(text: pa.Array, form: str) -> Floats:
@@ -28,11 +32,31 @@ def read_dates(text: pa.Array, form: str) -> Floats:
     return np.asarray(known.take(days.indices.to_numpy()))
 
 
+def spell_day_numbers(text: pa.Array, origin: date | None) -> pa.Array:
+    """Write 20240131, and counts of days from `origin`, as ISO dates. All else stays as it is."""
+    numbers = pc.match_substring_regex(text, r"^-?\d{1,8}([.,]\d+)?$")
+    dates = [_day_number(value, origin) or value for value in text.filter(numbers).to_pylist()]
+    return pc.replace_with_mask(text, numbers, pa.array(dates, pa.string()))
+
+
+def _day_number(text: str, origin: date | None) -> str | None:
+    with suppress(ValueError, OverflowError):
+        if len(text) == 8 and text.isdigit():
+            return date.fromisoformat(text).isoformat()
+        if origin:
+            count = math.floor(float(text.replace(",", ".")))
+            day = origin + timedelta(count)
+            if origin not in (EXCEL_ORIGIN, EXCEL_1904_ORIGIN) or count in _EXCEL_SERIALS or day == _EXCEL_LAST_DAY:
+                return day.isoformat()
+    return None
+
+
 def _by_format(text: str, form: str) -> float:
-    try:
-        return datetime.strptime(text, form).toordinal() - _EPOCH
-    except (ValueError, re.error):
-        return np.nan
+    """A time may follow what the format covers. A workbook's true dates come as ISO, and may stand among the rest."""
+    for spelling in (text, re.sub(f"{TIME}$", "", text, count=1)):
+        with suppress(ValueError, re.error):
+            return datetime.strptime(spelling, form).toordinal() - _EPOCH
+    return _by_order(text[:10], ORDERS[0]) if re.fullmatch(rf"\d{{4}}-\d\d-\d\d{TIME}", text) else np.nan
 
 
 def _by_order(text: str, order: str) -> float:

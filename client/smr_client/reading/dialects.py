@@ -1,10 +1,8 @@
 """Work out a delimited file's separator, header and column types from its first rows."""
 
-import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 
@@ -13,81 +11,84 @@ import pyarrow as pa
 from smr_client.reading import cells
 from smr_client.reading.cells import Cell
 from smr_client.reading.folder import DataFile
-from smr_client.reading.headers import clean_header, filled, find_header, is_blank
+from smr_client.reading.headers import filled, find_header, is_blank
+from smr_client.reading.headings import read_heading
+from smr_client.reading.layouts import HEAD_ROWS, Delimited, Layout, find_layout
+from smr_client.reading.missing_codes import depend_on_decimal_mark
 
-HEAD_ROWS = 500
-_SEPARATORS = ("\t", ";", "|", ",")  # Commas last: they also turn up in numbers and in text.
 _INTEGER = re.compile(r"-?(0|[1-9][0-9]{0,8})")  # A float holds any 32-bit integer; a longer one is parsed as text.
-csv.field_size_limit(2**31 - 1)
 
 
 @dataclass(frozen=True)
 class Dialect:
-    separator: str
+    layout: Layout
     header_line: int
     skipped_lines: int  # Those before the first row of data.
-    header_cells: list[str]
+    header_rows: list[list[str]]
     headers: list[str]  # One for each field of a data row.
+    first_rows: list[list[str]]
     types: list[pa.DataType]
     decimal: str | None  # The mark that the columns typed as floats prove.
-    titles: int
-    spaced: bool  # A space follows each separator, so a quote does not open its field.
-
-
-def split_rows(lines: Iterable[str], separator: str) -> Iterator[tuple[int, list[str]]]:
-    """Yield each row with the number of the line on which it ends."""
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    for row in reader:
-        yield reader.line_num, row
+    warnings: list[str]
+    is_plain: bool  # Arrow splits its rows rightly.
 
 
 def sniff(head: str, file: DataFile) -> Dialect | None:
     """Return the dialect of the text that starts with `head`, or None if that is blank."""
+    settings = file.settings
     hint = re.match(r'"?sep=(.)"?(?=[\r\n])', head)
     head = head[hint.end() :] if hint else head
-    separator = file.settings.separator or (hint[1] if hint else _find_separator(head))
-    given = file.settings.header_row
-    numbered = list(islice(split_rows(io.StringIO(head, newline=""), separator), HEAD_ROWS + (given or 0)))
+    layout, ruled = find_layout(head, settings.separator or (hint[1] if hint else None))
+    given = settings.header_row or (None if ruled is None else ruled + 1)
+    wanted = HEAD_ROWS + max(given or 0, settings.data_row or 0)
+    numbered = list(islice(layout.rows(io.StringIO(head, newline="")), wanted))
     rows = [row for _, row in numbered]
     if not any(map(filled, rows[(given or 1) - 1 :])):
         return None
     at = given - 1 if given else find_header(rows, file.name)
-    body = [row for row in rows[at + 1 :] if not is_blank(row)]
-    names = [clean_header(cell) for cell in rows[at]]
-    names[:1] = [name.removeprefix("# ") for name in names[:1]]
-    width = Counter(map(len, body)).most_common(1)[0][0] if body else len(names)
-    if width > len(names) and not any(filled(row[len(names) :]) for row in body):
-        names += [""] * (width - len(names))
-    elif width == len(names) + 1 and _has_row_names(body, width):
-        names.insert(0, "")
-    elif not any(names[width:]):
-        names = names[:width]
+    heading = read_heading(rows, at, settings, settings.all_missing_codes())
+    stop = min(heading.stop, len(rows))
+    body = [row for row in rows[stop:] if not is_blank(row)]
+    names = _field_names(heading.names, body)
     columns = [[row[place] for row in body if len(row) == len(names)] for place in range(len(names))]
     types, decimal = _guess_types(file, names, columns)
-    titles = sum(bool(filled(row)) for row in rows[:at])
-    spaced = separator == " " and "  " in head or f'{separator} "' in head  # noqa: RUF021
-    first = next(
-        (n for n in range(at + 1, len(rows)) if len(names) == 1 or file.every_row or not is_blank(rows[n])), at + 1
+    # Where a space follows each separator, a quote does not open its field.
+    spaced = (layout.separator == " " and "  " in head) or f'{layout.separator} "' in head
+
+    def is_row(row: list[str]) -> bool:
+        if file.every_row:
+            return not (filled(row) and all(re.fullmatch("-{2,}", cell) for cell in filled(row)))
+        return len(names) == 1 or not is_blank(row)
+
+    first = next((index for index in range(stop, len(rows)) if is_row(rows[index])), stop)
+    return Dialect(
+        layout=layout,
+        header_line=numbered[at][0],
+        skipped_lines=numbered[first - 1][0],
+        header_rows=[row for row in rows[heading.start : stop] if filled(row)],
+        headers=names,
+        first_rows=body,
+        types=types,
+        decimal=decimal,
+        warnings=heading.warnings(rows),
+        is_plain=layout == Delimited(layout.separator) and not spaced,
     )
-    return Dialect(separator, numbered[at][0], numbered[first - 1][0], rows[at], names, types, decimal, titles, spaced)
+
+
+def _field_names(header: list[str], body: list[list[str]]) -> list[str]:
+    names = [name.removeprefix("# ") for name in header[:1]] + header[1:]
+    width = Counter(map(len, body)).most_common(1)[0][0] if body else len(names)
+    if width > len(names) and not any(filled(row[len(names) :]) for row in body):
+        return names + [""] * (width - len(names))
+    if width == len(names) + 1 and _has_row_names(body, width):
+        return ["", *names]
+    return names if any(names[width:]) or any(len(row) == len(names) for row in body) else names[:width]
 
 
 def _has_row_names(body: list[list[str]], width: int) -> bool:
     """R's write.table gives each row a name, and the header no cell for it."""
     firsts = [row[0] for row in body]
     return all(len(row) == width for row in body) and len(set(firsts)) == len(firsts) > 1
-
-
-def _find_separator(head: str) -> str:
-    def agreement(separator: str) -> float:
-        rows = islice(split_rows(io.StringIO(head, newline=""), separator), HEAD_ROWS // 5)
-        widths = [len(row) for _, row in rows if filled(row)]
-        width, count = Counter(widths).most_common(1)[0] if widths else (0, 0)
-        return count / len(widths) if width > 1 else 0.0
-
-    scores = {separator: agreement(separator) for separator in _SEPARATORS if separator in head}
-    best = max(scores, key=scores.__getitem__, default=",")
-    return best if scores.get(best) or agreement(" ") < 0.9 else " "
 
 
 def _guess_types(file: DataFile, names: list[str], columns: list[list[str]]) -> tuple[list[pa.DataType], str | None]:
@@ -101,7 +102,8 @@ def _guess_types(file: DataFile, names: list[str], columns: list[list[str]]) -> 
         values = {cell.strip() for cell in column} - set(cells.MISSING)
         seen = set(cells.classify(pa.array(values, pa.string())).tolist())
         settings = file.settings.for_header(name)[1]
-        plain = not (settings.kind or settings.codes or settings.date_format or settings.not_missing)
+        plain = not (settings.kind or settings.codes or settings.date_format or settings.not_missing or settings.origin)
+        plain &= not depend_on_decimal_mark(settings.missing)
         for mark, proof, doubt in ((".", Cell.POINT, Cell.EITHER_POINT), (",", Cell.COMMA, Cell.EITHER_COMMA)):
             fits = proof in seen and seen <= {proof, doubt, Cell.INTEGER} and settings.decimal in (None, mark)
             if plain and fits and not any(re.search(f"[^-+0-9eE{mark}]", value) for value in values):

@@ -10,10 +10,11 @@ from smr_client.reading import cells
 from smr_client.reading.cells import Cell
 from smr_client.reading.dataset_file import ColumnSettings
 from smr_client.reading.dates import ORDERS, read_dates
+from smr_client.reading.missing_codes import missing_days, missing_numbers
 from smr_client.reading.raw_columns import PROBE, codes_of, encoded, is_text
+from smr_client.reading.source import MOST_LABELS
 from smr_common.arrays import Bools, Floats
 
-MOST_LABELS = 2_000
 Example = tuple[int, str]  # A row, and the text in it.
 
 
@@ -29,12 +30,19 @@ class Evidence:
     bad_dates: dict[str, Example] = field(default_factory=dict)  # By the form that fails on it.
     open_date: Example | None = None  # One that reads both day first and month first.
     unsupported: bool = False
+    units: dict[str, Example] = field(default_factory=dict)  # Per cent and currency signs; "" for none beside them.
+    with_unit: int = 0  # Zeros count, since they need none.
+    # Text that has the value of a code for missing, by the decimal mark or form of date under which it does.
+    coded: Counter[tuple[str, str]] = field(default_factory=Counter)
 
     def add(self, later: "Evidence", start: int) -> None:
         """Take in the evidence of a later batch, which begins at row `start`."""
         self.missing += later.missing
         self.counts.update(later.counts)
         self.weak.update(later.weak)
+        self.coded.update(later.coded)
+        self.with_unit += later.with_unit
+        self.units = {unit: (row + start, text) for unit, (row, text) in later.units.items()} | self.units
         self.unsupported |= later.unsupported
         self.stored += later.stored[: max(0, PROBE - len(self.stored))]
         self.first = {cell: (row + start, text) for cell, (row, text) in later.first.items()} | self.first
@@ -111,12 +119,29 @@ def _gather_text(array: pa.DictionaryArray, settings: ColumnSettings, evidence: 
         if cell is Cell.WEAK_MISSING:
             for value, count in zip(values, counts[some].tolist(), strict=True):
                 evidence.weak[value] += count
+
+    def note_codes(reading: str, chosen: Bools) -> None:
+        for value, count in zip(text.filter(chosen).to_pylist(), counts[chosen].tolist(), strict=True):
+            evidence.coded[reading, value] += count
+
+    numeric = present & np.isin(classes, cells.NUMERIC)
+    if numeric.any() and (units := cells.units_of(text)) is not None:
+        bare = numeric & cells.among(units, ("",)) & (cells.read_numbers(text, ".") != 0)
+        for unit in filter(None, units.filter(numeric).unique().to_pylist()):
+            evidence.units[unit] = example(numeric & cells.among(units, (unit,)))
+        evidence.with_unit = int(counts[numeric & ~bare].sum())
+        if evidence.units and bare.any():
+            evidence.units[""] = example(bare)
+    for mark in ".," if settings.missing and numeric.any() else "":
+        note_codes(mark, numeric & np.isin(cells.read_numbers(text, mark), missing_numbers(settings.missing, mark)))
     dates = present & (classes == Cell.DATE)
     if dates.any():
         readings = []
         for form in (settings.date_format,) if settings.date_format else ORDERS:
             readings.append(np.zeros(len(text)))
             readings[-1][dates] = read_dates(text.filter(dates), form)
+            if settings.missing:
+                note_codes(form, dates & np.isin(readings[-1], missing_days(settings.missing, form)))
             if np.isnan(readings[-1]).any():
                 evidence.bad_dates[form] = example(np.isnan(readings[-1]))
         differ = np.abs(readings[0] - readings[-1]) > 0

@@ -1,37 +1,39 @@
 """Read one file of any format into raw batches and a report."""
 
-import csv
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import PurePosixPath
-from typing import TypeVar
+from typing import Generic, TypeVar
 from urllib.parse import unquote
 
+import numpy as np
 import pyarrow as pa
 
 from smr_client.executors import map_in_threads
-from smr_client.reading.columnar import open_arrow, open_parquet
-from smr_client.reading.delimited import open_delimited
 from smr_client.reading.evidence import Evidence, gather
 from smr_client.reading.folder import DataFile
-from smr_client.reading.raw_columns import raw_column
+from smr_client.reading.formats import as_refusal, open_source
+from smr_client.reading.raw_columns import level_labels, raw_column
 from smr_client.reading.reports import FileReport, Problem
 from smr_client.reading.source import BATCH_ROWS, Source
-from smr_client.reading.statistics_files import open_statistics
+from smr_client.reading.summaries import Summaries, find_summaries
 from smr_client.reading.verdicts import SeenColumn, decide
-from smr_client.reading.workbooks import open_workbook
 from smr_common.formula.columns import matching_columns
 from smr_common.refusals import Code, Refusal
 
 Kept = TypeVar("Kept")
-_OPENERS = {
-    "text": open_delimited,
-    "parquet": open_parquet,
-    "arrow": open_arrow,
-    "workbook": open_workbook,
-    "statistics": open_statistics,
-}
+
+
+@dataclass(frozen=True)
+class _Digest(Generic[Kept]):
+    """What one batch came to."""
+
+    rows: int
+    evidence: list[Evidence]
+    kept: list[Kept]
+    summaries: Summaries
+    nameless: list[int]  # The places of columns that have values but no name.
 
 
 def read_file(
@@ -53,44 +55,84 @@ def read_file(
 
 def locate(file: DataFile, row: int) -> str:
     """Return where a row is, in the words of the file's format."""
-    with _as_refusal(file):
-        return f"{file.name}, {_OPENERS[file.format](file).locate(row)}"
+    with as_refusal(file):
+        source = open_source(file)
+        passed: list[int] = []
+        seen = 0
+        for parse in source.batches if _drops_summaries(file, source) else ():
+            table = parse()
+            passed += (find_summaries(table).rows + seen).tolist()
+            seen += len(table)
+            if seen - len(passed) > row:
+                break
+        return f"{file.name}, {_locate_among(source.locate, passed, row)}"
 
 
-@contextmanager
-def _as_refusal(file: DataFile) -> Iterator[None]:
-    try:
-        yield
-    except (OSError, ValueError, csv.Error, pa.ArrowException) as error:
-        advice = "Export it again, or list it under `ignore` in dataset.yaml."
-        raise Refusal(Code.UNREADABLE_FILE, detail=f"{file.name}: {str(error).rstrip('.')}. {advice}") from None
+def _locate_among(locate_in_source: Callable[[int], str], passed: list[int], row: int) -> str:
+    """`row` does not count the source's rows that were passed over."""
+    for other in passed:
+        row += other <= row
+    return locate_in_source(row)
+
+
+def _drops_summaries(file: DataFile, source: Source) -> bool:
+    return source.may_have_summaries and file.settings.summary_rows == "drop" and not file.every_row
 
 
 def _read(
     file: DataFile, keep: Callable[[pa.RecordBatch], Kept], progress: Callable[[float], object]
 ) -> tuple[FileReport, list[Kept]]:
-    with _as_refusal(file):
-        if file.format not in _OPENERS or not file.stamp:
-            raise ValueError("this format cannot be read" if file.stamp else "the file is gone")
-        source = _OPENERS[file.format](file)
+    with as_refusal(file):
+        source = open_source(file)
         constants = _hive_columns(file, source)
-        headers = [*source.headers, *constants]
-        columns = {
-            place: SeenColumn(*file.settings.for_header(header), Evidence())
-            for place, header in enumerate(headers)
-            if header
-        }
+        columns = _columns(file, source, [*source.headers, *constants])
         rows, kept = 0, []
-        work = partial(_digest, columns, list(constants.values()), keep)
-        for count, evidence, results in map_in_threads(work, source.batches):
-            for column, found in zip(columns.values(), evidence, strict=True):
+        passed: list[int] = []
+        work = partial(_digest, columns, list(constants.values()), _drops_summaries(file, source), keep)
+        for digest in map_in_threads(work, source.batches):
+            for column, found in zip(columns.values(), digest.evidence, strict=True):
                 column.evidence.add(found, rows)
-            rows += count
-            kept += results
+            passed += (digest.summaries.rows + rows + len(passed)).tolist()
+            source.warnings += _warnings(digest)
+            rows += digest.rows
+            kept += digest.kept
             progress(rows / source.total_rows if source.total_rows else source.share_read())
-        reports = decide(file, source, list(columns.values()))
+        if passed:
+            source.warnings.append(
+                f"passed over {len(passed):,} row(s) of totals or other summaries, the first at "
+                f"{source.locate(passed[0])}; `summary_rows: keep` in dataset.yaml keeps them"
+            )
+        ordered = [
+            replace(column, orders=[level_labels(order, column.settings) for order in source.orders.get(place, ())])
+            for place, column in columns.items()
+        ]
+        reports = decide(file, replace(source, locate=partial(_locate_among, source.locate, passed)), ordered)
     warnings = list(dict.fromkeys(source.warnings))
     return FileReport(name=file.name, format=source.format, rows=rows, columns=reports, warnings=warnings), kept
+
+
+def _columns(file: DataFile, source: Source, headers: list[str]) -> dict[int, SeenColumn]:
+    """Return the columns to read, by their place. One without a header is read only if dataset.yaml names it."""
+    columns = {}
+    for place, header in enumerate(headers):
+        name, settings = file.settings.for_header(header or _by_place(place))
+        if settings.kind == "date" and not settings.origin:
+            settings = settings.model_copy(update={"origin": source.origin})
+        if header or name in file.settings.columns:
+            columns[place] = SeenColumn(name, settings, Evidence())
+    return columns
+
+
+def _by_place(place: int) -> str:
+    return f"column {place + 1}"
+
+
+def _warnings(digest: _Digest[Kept]) -> Iterator[str]:
+    for name in map(_by_place, digest.nameless):
+        remedy = f"`columns: {{NAME: {{from: {name}}}}}` in dataset.yaml names it"
+        yield f"{name} has values but no header, so it is left out; {remedy}"
+    for label in digest.summaries.doubtful:
+        yield f"a row with {label!r} has no sums of the others, so it is read as data; remove it if it is a total"
 
 
 def _hive_columns(file: DataFile, source: Source) -> dict[str, str]:
@@ -106,13 +148,18 @@ def _hive_columns(file: DataFile, source: Source) -> dict[str, str]:
 def _digest(
     columns: dict[int, SeenColumn],
     constants: list[str],
+    drop_summaries: bool,
     keep: Callable[[pa.RecordBatch], Kept],
     parse: Callable[[], pa.Table],
-) -> tuple[int, list[Evidence], list[Kept]]:
+) -> _Digest[Kept]:
     table = parse()
+    summaries = find_summaries(table) if drop_summaries else Summaries()
+    if len(summaries.rows):
+        table = table.take(np.delete(np.arange(len(table)), summaries.rows))
     rows = len(table)
     if not rows:
-        return 0, [Evidence() for _ in columns], []
+        return _Digest(0, [Evidence() for _ in columns], [], summaries, [])
+    nameless = [at for at in range(table.num_columns) if at not in columns and table.column(at).null_count < rows]
     given = [*table.columns, *(pa.chunked_array([pa.repeat(value, rows)]) for value in constants)]
     arrays, evidence = [], []
     for place, column in columns.items():
@@ -122,4 +169,5 @@ def _digest(
         evidence.append(found)
     batch = pa.record_batch(arrays, names=[str(place) for place in range(len(arrays))])
     step = -(-rows // -(-rows // (2 * BATCH_ROWS)))
-    return rows, evidence, [keep(batch.slice(start, step)) for start in range(0, rows, step)]
+    kept = [keep(batch.slice(start, step)) for start in range(0, rows, step)]
+    return _Digest(rows, evidence, kept, summaries, nameless)

@@ -4,10 +4,10 @@ import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from fnmatch import fnmatch
 from pathlib import Path, PurePath
 
-from smr_client.reading.dataset_file import FILE_NAME, DatasetSettings, load_dataset_settings
+from smr_client.reading.dataset_file import FILE_NAME, DatasetSettings, is_named_by, load_dataset_settings
+from smr_client.reading.table_formats import refuse_versioned_tables
 from smr_common.formula.columns import Kind
 from smr_common.refusals import Code, Refusal
 
@@ -98,24 +98,20 @@ def list_folder(root: Path) -> Folder:
 
     visited.add(root)
     visit(root)
+    refuse_versioned_tables(root, (file.path for file in files if file.format in ("parquet", "unsupported")))
     passed_over.pop(FILE_NAME, None)
     return Folder(tuple(files), passed_over, settings)
 
 
 def _reason(path: Path, name: str, settings: DatasetSettings) -> str | None:
-    if any(fnmatch(name, pattern) for pattern in settings.ignore):
+    if any(is_named_by(name, pattern) for pattern in settings.ignore):
         return f"ignored in {FILE_NAME}"
     if path.name.startswith(("~$", ".~lock")):
         return "a lock file"
     if path.name.startswith((".", "__MACOSX", "_temporary")):
         return "hidden"
     if path.is_dir():
-        if (path / "site.db").exists():
-            return "a site's home"
-        table_log = path.name == "_delta_log"  # Such a table keeps deleted rows in its Parquet files.
-        if table_log:
-            raise Refusal(Code.UNREADABLE_FILE, detail=f"{name} marks a Delta table. Export it to Parquet.")
-        return None
+        return "a site's home" if (path / "site.db").exists() else None
     if _DOCUMENT.fullmatch(path.name):
         return "a document"
     if format_of(path) is None or (path.exists() and not path.is_file()):

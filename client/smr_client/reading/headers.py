@@ -1,16 +1,16 @@
-"""Find the table among a sheet's or a text file's rows: titles above it, its header, notes below it."""
+"""Find the table among a sheet's or a text file's rows: its header, under any titles."""
 
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
-from smr_client.reading.cells import MISSING
+from smr_client.reading.cells import MISSING, WEAK_MISSING
 from smr_common.refusals import Code, Refusal
 
 Row = Sequence[str]
-_VALUE = re.compile(r"[+-]?[\d.,]*\d([eE][+-]?\d+)?|\d+[-/.]\d+[-/.]\d+([T ].*)?")
+_VALUE = re.compile(r"[+-]?[$\u20ac\u00a3]?[\d.,]*\d([eE][+-]?\d+| ?[%\u20ac])?|\d+[-/.]\d+[-/.]\d+([T ].*)?")
 _UNNAMED = re.compile(r"Unnamed: \d+|__index_level_\d+__")
-_TOTAL = re.compile(r"((grand|sub) ?)?(totals?|totale|totaal|sum|summe|somme|suma|gesamt\w*)\s*:?", re.IGNORECASE)
+_ABSENT = frozenset(word.lower() for word in (*MISSING, *WEAK_MISSING))
 
 
 def clean_header(text: str) -> str:
@@ -28,12 +28,16 @@ def is_blank(row: Iterable[str]) -> bool:
     return all(cell.strip().strip("-") in MISSING for cell in row)
 
 
-def _is_value(cell: str) -> bool:
+def is_absent(cell: str) -> bool:
+    return cell.strip().lower() in _ABSENT
+
+
+def is_value(cell: str) -> bool:
     return bool(_VALUE.fullmatch(cell.strip()))
 
 
-def _has_values(row: Row) -> bool:
-    return any(map(_is_value, row))
+def has_values(row: Row) -> bool:
+    return any(map(is_value, row))
 
 
 def find_header(rows: Sequence[Row], name: str) -> int:
@@ -52,9 +56,10 @@ def find_header(rows: Sequence[Row], name: str) -> int:
         # A title may have several cells, but it is narrower than the header or stands apart from it.
         comment = rows[header][0].lstrip().startswith("# ")
         title = comment or following > header + 1 or counts[header] < counts[following] - (not rows[header][0])
-        if not title or _has_values(rows[following]) or _recurs(rows, following):
+        title |= counts[header] > max(map(len, rows[following:]))  # Its commas make it wider than the table.
+        if not title or has_values(rows[following]) or _recurs(rows, following):
             break
-        if not comment and not any(map(_has_values, rows[following:])) and counts[header] >= counts[following]:
+        if not comment and not any(map(has_values, rows[following:])) and counts[header] >= counts[following]:
             break
         header = following
     if _looks_like_data(rows, header):
@@ -80,24 +85,8 @@ def _looks_like_data(rows: Sequence[Row], header: int) -> bool:
     numeric = (
         cell
         for place, cell in enumerate(rows[header])
-        if cell.strip() not in ("", "NA") and 2 * sum(_is_value(row[place]) for row in below) > len(below)
+        if cell.strip() not in ("", "NA") and 2 * sum(is_value(row[place]) for row in below) > len(below)
     )
     if first := next(numeric, ""):
-        return _is_value(first) and all(map(_is_value, numeric))
-    return 2 * _recurs(rows, header) > len(filled(rows[header])) or all(map(_is_value, filled(rows[header])))
-
-
-def count_trailer(rows: Sequence[Row], width: int) -> int:
-    """Count the rows at the end that are blank, a note in the first cell, or a labelled total."""
-    for count, row in enumerate(reversed(rows)):
-        cells = filled(row)
-        above = rows[: len(rows) - count - 1]
-        if not cells or (not cells[0].strip("\x1a") and len(cells) == 1):
-            continue
-        apart = any(not filled(other) for other in above[-3:]) and len(cells) <= width / 2
-        lone = len(cells) == 1 < width and bool(row[0].strip())
-        remark = not _is_value(cells[0]) and (apart or lone or cells[0].startswith("# "))
-        repeated = any(cells[0] in filled(other) for other in above)
-        if repeated or not (remark or _TOTAL.fullmatch(cells[0])):
-            return count
-    return len(rows)
+        return is_value(first) and all(map(is_value, numeric))
+    return 2 * _recurs(rows, header) > len(filled(rows[header])) or all(map(is_value, filled(rows[header])))

@@ -1,4 +1,4 @@
-"""Bring a column of any Arrow type to one of four raw forms: float64, bool, date32 or text."""
+"""Bring a column of any Arrow type to one of the raw forms: float64, float32, bool, date32 or text."""
 
 import numpy as np
 import pyarrow as pa
@@ -6,6 +6,9 @@ import pyarrow.compute as pc
 
 from smr_client.reading import cells
 from smr_client.reading.dataset_file import ColumnSettings
+from smr_client.reading.dates import spell_day_numbers
+from smr_client.reading.missing_codes import without_missing_codes
+from smr_client.reading.precision import as_doubles
 from smr_common.arrays import Ints
 from smr_common.formula.labels import number_label, text_label
 
@@ -30,19 +33,33 @@ def raw_column(column: pa.ChunkedArray, settings: ColumnSettings) -> pa.Array | 
     array = _plain_type(column.chunk(0) if column.num_chunks == 1 else column.combine_chunks())
     if array is None:
         return None
-    if pa.types.is_floating(array.type):
-        if settings.missing:
-            codes = cells.read_numbers(pa.array(settings.missing, pa.string()), settings.decimal or ".")
-            array = pc.if_else(pc.is_in(array, pa.array(codes)), None, array)
-        if settings.codes or settings.date_format:
-            numbers = pc.if_else(pc.is_nan(array), None, array).dictionary_encode()
-            labels = [unmistakable(value) for value in numbers.dictionary.to_pylist()]
-            array = pa.DictionaryArray.from_arrays(numbers.indices, pa.array(labels, pa.string()))
+    array = without_missing_codes(array, settings)
+    numbered_dates = (settings.kind == "date" or settings.origin) and not settings.date_format
+    if pa.types.is_floating(array.type) and (settings.codes or settings.date_format or numbered_dates):
+        numbers = pc.if_else(pc.is_nan(array), None, array).dictionary_encode()
+        labels = [unmistakable(value) for value in as_doubles(numbers.dictionary).tolist()]
+        array = pa.DictionaryArray.from_arrays(numbers.indices, pa.array(labels, pa.string()))
     if not is_text(array):
         return array
     if settings.codes or settings.missing or settings.case in ("lower", "upper"):
-        return _recoded(encoded(array), settings)
+        array = _recoded(encoded(array), settings)
+    if numbered_dates:
+        array = encoded(array)
+        dates = spell_day_numbers(cells.trimmed(array.dictionary), settings.origin)
+        return dates.take(array.indices).dictionary_encode()
     return array if settings.kind or settings.date_format else _integers(array)
+
+
+def level_labels(values: pa.Array, settings: ColumnSettings) -> tuple[str, ...]:
+    """Return the levels that these stored values become, in their order."""
+    raw = raw_column(pa.chunked_array([values]), settings)
+    if raw is not None and is_text(raw):
+        labels = map(text_label, cells.trimmed(raw.cast(pa.string()).drop_null()).to_pylist())
+    elif raw is not None and pa.types.is_floating(raw.type):
+        labels = map(number_label, as_doubles(raw.drop_null()).tolist())
+    else:
+        return ()
+    return tuple(dict.fromkeys(filter(None, labels)))
 
 
 def unmistakable(value: float) -> str:
@@ -56,7 +73,11 @@ def _plain_type(array: pa.Array) -> pa.Array | None:
     if types.is_dictionary(kind):
         plain = kind.value_type == pa.string() and not array.dictionary.null_count
         return array if plain else _plain_type(array.dictionary_decode())
-    if types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind) or types.is_null(kind):
+    if kind == pa.float32():  # It gets its decimal value when a job uses it.
+        return array
+    if types.is_decimal(kind) or kind == pa.float16():
+        return pa.array(as_doubles(array), from_pandas=True)
+    if types.is_integer(kind) or types.is_floating(kind) or types.is_null(kind):
         return array.cast(pa.float64(), safe=False)
     if types.is_timestamp(kind) or types.is_date(kind):
         return array.cast(pa.date32(), safe=False)

@@ -22,6 +22,8 @@ class ColumnReport(BaseModel):
     decimal: str = "."
     date_form: str = "dmy"
     labels: dict[str, int] = {}  # Text's levels, or the first of them, each with its first row.
+    order: tuple[str, ...] = ()  # The levels in the order that the file declares, if it does.
+    unit: str = ""  # A per cent or currency sign on the numbers.
     all_digits: bool = False  # Text only because of leading zeros.
     problem: Problem | None = None
 

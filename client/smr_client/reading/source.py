@@ -2,11 +2,14 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from datetime import date
 
 import pyarrow as pa
 
 BATCH_ROWS = 2**18
 BATCH_CELLS = 2**21
+MOST_LABELS = 2_000
+Orders = dict[int, list[pa.Array]]  # By a column's place, its values in each order that the file declares.
 
 
 def batch_rows(columns: int) -> int:
@@ -26,3 +29,6 @@ class Source:
     warnings: list[str] = field(default_factory=list)  # May grow while batches are parsed.
     decimal_marks: set[str] = field(default_factory=set)  # Those that the reader has seen proof of.
     separator: str = ""  # It hints at whether 1.234 may be a thousand and more.
+    orders: Orders = field(default_factory=dict)  # May grow while batches are taken.
+    origin: date | None = None  # The day from which the program that wrote the file counts dates.
+    may_have_summaries: bool = False  # People lay such files out as reports, with totals among the rows.

@@ -15,6 +15,7 @@ from smr_client.reading.reports import ColumnReport, Problem
 from smr_client.reading.source import Source
 from smr_common.formula.columns import Kind
 from smr_common.formula.labels import text_label, truth_of
+from smr_common.formula.orders import OrderConflict, merge_orders
 from smr_common.refusals import Code
 
 _FEW_NUMBERS = 12
@@ -26,6 +27,7 @@ class SeenColumn:
     name: str
     settings: ColumnSettings
     evidence: Evidence
+    orders: Sequence[tuple[str, ...]] = ()  # Each order of its levels that the file declares.
 
 
 class _Unsettled(Exception):
@@ -50,7 +52,11 @@ def decide(file: DataFile, source: Source, columns: Sequence[SeenColumn]) -> lis
         weak = set(evidence.weak)
         try:
             if evidence.unsupported:
-                raise _Unsettled(Code.WRONG_KIND, None, "holds lists, durations or binary data.")
+                raise _Unsettled(
+                    Code.WRONG_KIND,
+                    None,
+                    "holds lists, durations or binary data. Export it as numbers or text to use it.",
+                )
             if sum(other.name == column.name for other in columns) > 1:
                 raise _Unsettled(Code.DUPLICATE_HEADER, None, "is in the header twice. Rename one.")
             if kind is Kind.TEXT:
@@ -60,16 +66,21 @@ def decide(file: DataFile, source: Source, columns: Sequence[SeenColumn]) -> lis
                 _reject_strays(kind, column)
             if kind is Kind.NUMBER:
                 report.decimal = _decimal(column, marks, source.separator)
+                report.unit = _unit(column, source.warnings)
             if kind is Kind.DATE:
                 report.date_form = _date_form(column, file.settings.date_order, orders)
+            if kind in (Kind.TEXT, Kind.NUMBER):
+                report.order = _order(column)
         except _Unsettled as fault:
             place, text = "", ""
             if fault.example:
                 place, text = f", {source.locate(fault.example[0])}", f" {fault.example[1][:80]!r}"
             detail = f"{file.name}{place}, column `{column.name}`:{text} {fault.explanation}"
             report.kind, report.problem = Kind.UNUSABLE, Problem(code=fault.code, detail=detail)
-        report.missing = evidence.missing + sum(evidence.weak[word] for word in weak)
-        report.missing_words = tuple(sorted({*cells.MISSING, *weak} - set(column.settings.not_missing)))
+        reading = {Kind.NUMBER: report.decimal, Kind.DATE: report.date_form}.get(report.kind)
+        coded = {text: count for (under, text), count in evidence.coded.items() if under == reading}
+        report.missing = evidence.missing + sum(evidence.weak[word] for word in weak) + sum(coded.values())
+        report.missing_words = tuple(sorted({*cells.MISSING, *weak, *coded} - set(column.settings.not_missing)))
         reports.append(report)
     return reports
 
@@ -82,6 +93,8 @@ def _kind(column: SeenColumn) -> Kind:
     truths, words = evidence.count(Cell.TRUTH), evidence.count(Cell.WORD)
     if not numbers + dates + truths + words:
         return Kind.EMPTY
+    if column.settings.levels or (column.orders and evidence.units):
+        return Kind.TEXT
     if dates > numbers + truths + words:
         return Kind.DATE
     if not numbers:
@@ -100,7 +113,7 @@ def _are_categories(evidence: Evidence, numbers: int, others: int) -> bool:
         return False
     words = set(evidence.words) - set(evidence.weak)
     distinct = len(evidence.numbers) + len(np.unique(np.concatenate([[], *evidence.stored])))
-    graded = all(any(map(str.isdigit, word)) for word in words)
+    graded = evidence.with_unit == numbers or all(any(map(str.isdigit, word)) for word in words)
     return len(words) >= distinct or (graded and distinct <= _FEW_NUMBERS)
 
 
@@ -128,6 +141,10 @@ def _reject_strays(kind: Kind, column: SeenColumn) -> None:
         stray, wrong = evidence.example(*foreign), bool(evidence.count(*foreign))
     if wrong:
         advice = "Correct it, or in dataset.yaml list it under `missing` or set `kind: text`."
+        if kind is Kind.DATE:
+            advice += " If it is one, set the column's `date_format`, or its `origin` for a count of days."
+        if stray and stray[0] == 0:
+            advice += " If its row belongs to the header, set `data_row`."
         raise _Unsettled(Code.STRAY_TEXT, stray, f"is not a {kind}. {advice}")
 
 
@@ -149,6 +166,8 @@ def _decimal(column: SeenColumn, in_file: set[str], separator: str) -> str:
     marks = own or in_file
     if len(marks) == 1:
         return min(marks)
+    if not marks and separator != ";" and evidence.units.keys() & {"$", "US$", "\u00a3"}:
+        return "."  # These come with a decimal point, so $1,234 is over a thousand.
     # Where semicolons separate, the comma is usually the decimal mark. And 987 beside 1.234 looks like grouping.
     continental = separator == ";" or (separator != "," and evidence.count(Cell.INTEGER))
     doubtful = evidence.example(Cell.EITHER_COMMA, *([Cell.EITHER_POINT] if continental or marks else []))
@@ -156,6 +175,32 @@ def _decimal(column: SeenColumn, in_file: set[str], separator: str) -> str:
         explanation = 'may have decimals or thousands. Set `decimal: "."` or `decimal: ","` in dataset.yaml.'
         raise _Unsettled(Code.AMBIGUOUS_NUMBER, doubtful, explanation)
     return "."
+
+
+def _unit(column: SeenColumn, warnings: list[str]) -> str:
+    evidence = column.evidence
+    units = sorted(filter(None, evidence.units), key=evidence.units.__getitem__)
+    if len({cells.currency_of(unit) for unit in units}) > 1:
+        explanation = f"has another unit than the {units[0]} above it. Convert the column to one, or set `kind: text`."
+        raise _Unsettled(Code.AMBIGUOUS_NUMBER, evidence.units[units[-1]], explanation)
+    if units != ["%"]:
+        return cells.currency_of(units[0]) if units else ""
+    coded = sum(count for (mark, text), count in evidence.coded.items() if mark == "." and "%" not in text)
+    if evidence.with_unit + coded < evidence.count(*NUMERIC):
+        explanation = "is among numbers of which only some have a per cent sign. Give it to all or to none."
+        raise _Unsettled(Code.AMBIGUOUS_NUMBER, evidence.units.get("", evidence.units["%"]), explanation)
+    warnings.append(f"`{column.name}`: percentages are read as fractions, so 10% is 0.1")
+    return "%"
+
+
+def _order(column: SeenColumn) -> tuple[str, ...]:
+    if column.settings.levels:
+        return tuple(dict.fromkeys(map(text_label, column.settings.levels)))
+    try:
+        return tuple(merge_orders({f"part {number}": order for number, order in enumerate(column.orders, 1)}))
+    except OrderConflict as conflict:
+        explanation = f"has two orders of levels: {conflict}. List its `levels` in dataset.yaml."
+        raise _Unsettled(Code.AMBIGUOUS_LEVELS, None, explanation) from None
 
 
 def _proven_order(evidence: Evidence) -> str | None:
@@ -166,12 +211,15 @@ def _proven_order(evidence: Evidence) -> str | None:
 def _date_form(column: SeenColumn, declared: str | None, in_file: set[str]) -> str:
     evidence = column.evidence
     form = column.settings.date_format or declared or _proven_order(evidence)
+    remedy = f"set its `date_format` in dataset.yaml, as in `columns: {{{column.name}: {{date_format: '%d/%m/%y'}}}}`."
     if form is None and evidence.bad_dates:
-        explanation = "is no date, fits no one order, or lacks its century. Set `date_format` in dataset.yaml."
+        explanation = f"is no date, fits no one order, or lacks its century. Correct it, or {remedy}"
         raise _Unsettled(Code.AMBIGUOUS_DATE, max(evidence.bad_dates.values()), explanation)
     if form is None and evidence.open_date and len(in_file) != 1:
         explanation = "may have the day or the month first. Set `date_order: dmy` or `mdy` in dataset.yaml."
         raise _Unsettled(Code.AMBIGUOUS_DATE, evidence.open_date, explanation)
     if form in evidence.bad_dates:
-        raise _Unsettled(Code.STRAY_TEXT, evidence.bad_dates[form], f"is not a date in the form {form}.")
+        century = "" if column.settings.date_format else ", or lacks its century"
+        explanation = f"is not a date in the form {form}{century}. Correct it, list it under `missing`, or {remedy}"
+        raise _Unsettled(Code.STRAY_TEXT, evidence.bad_dates[form], explanation)
     return form or min(in_file, default=ORDERS[0])
