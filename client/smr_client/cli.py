@@ -9,7 +9,7 @@ import typer
 
 from smr_common.errors import SmrError
 from smr_common.protocol.fit import Fit
-from smr_common.runtime.commands import AsJson, Home, JobId, Proxy, home_of, new_app, run, say, with_options
+from smr_common.runtime.commands import AsJson, Home, JobId, Proxy, Version, home_of, new_app, run, say, with_options
 from smr_common.runtime.display import printable, table, when
 from smr_common.runtime.documents import to_json
 
@@ -27,11 +27,10 @@ def _home(given: Path | None) -> Path:
 
 
 def _state(home: Path | None) -> "Database":
-    from smr_client.disclosure.state import open_state
+    from smr_client.continuity.checkpoint import CheckedState
     from smr_client.enrolment import load_site
 
-    load_site(_home(home))
-    return open_state(_home(home))
+    return CheckedState(load_site(_home(home))).state
 
 
 @app.callback(invoke_without_command=True)
@@ -44,6 +43,7 @@ def daemon(
     invite: Annotated[
         Path | None, typer.Option("--join", metavar="FILE", help="Join with this invite first, unless it is spent.")
     ] = None,
+    version: Version = False,
 ) -> None:
     if context.invoked_subcommand:
         source = context.get_parameter_source("home")
@@ -198,6 +198,28 @@ def backup(folder: Annotated[Path, typer.Argument(help="A new folder.")], home: 
 
     back_up(_home(home), _state(home), ("identity", "policy.yaml"), folder)
     say(f"Copied the site to {folder}. It holds private keys. To restore, use it as --home.")
+
+
+@app.command()
+def acknowledge_loss(
+    explanation: Annotated[str, typer.Argument(help="What happened, for the audit log.")],
+    end_review: Annotated[
+        bool, typer.Option("--end-review", help="Later: stop holding every job, and say why that is safe.")
+    ] = False,
+    home: Home = None,
+) -> None:
+    """Let the site run again after its ledger was lost, or put back from an older copy."""
+    from smr_client.continuity import acknowledgement
+    from smr_client.disclosure import losses
+    from smr_client.enrolment import load_site
+
+    if not explanation.strip():
+        raise SmrError("options", "Give a reason for the audit log, as in 'restored the backup of 3 May'.")
+    if end_review:
+        losses.end_review(_state(home), explanation)
+        say("New jobs now follow the policy. The ledger cannot compare them with the releases that it lost.")
+    else:
+        say(acknowledgement.acknowledge_loss(load_site(_home(home)), explanation).describe())
 
 
 @app.command(hidden=True)

@@ -2,8 +2,10 @@
 
 import hashlib
 import time
+from contextlib import suppress
 from pathlib import Path
 
+from smr_client.continuity.checkpoint import CheckedState, LedgerLost
 from smr_client.disclosure.gate import public_key
 from smr_client.disclosure.policy import FILE_NAME, default_policy_text
 from smr_common.errors import SmrError
@@ -28,6 +30,8 @@ def join_site(home: Path, invite_file: Path, proxy: str) -> Member:
         write_file(home / FILE_NAME, default_policy_text())
     member = join(folder, invite, public_key(folder, create=True), proxy)
     write_file(folder / _USED_INVITE, _digest(invite), private=True)
+    with suppress(LedgerLost):  # Joining is no cure for that, and the daemon will say so.
+        CheckedState(member).state.close()
     return member
 
 

@@ -21,7 +21,7 @@ def site(tmp_path):
     gaps = {f"gaps{count}": FRAME.dose.mask(FRAME.index < count) for count in (1, 2, 3)}
     site = SiteUnderTest(tmp_path, FRAME.assign(**gaps))
     site.frame = FRAME.assign(**gaps)
-    assert site.describe("score ~ age").row_set == 1
+    site.first = site.describe("score ~ age").row_set
     site.restart()
     return site
 
@@ -36,8 +36,8 @@ def test_an_appended_row_holds_a_job_until_it_is_approved_and_then_never_again(s
     assert site.describe("score ~ age") == HELD
     assert "differ by 1" in holds.pending(site.state)[0].detail
     holds.decide(site.state, site.current.id[:6], approve=True)
-    assert site.ask(site.current, 0, Describe()).row_set == 2
-    assert site.describe("score ~ age").row_set == 2
+    second = site.ask(site.current, 0, Describe()).row_set
+    assert site.describe("score ~ age").row_set == second != site.first
 
 
 def test_an_edited_row_holds_a_job(site):
@@ -50,7 +50,7 @@ def test_renaming_reordering_and_splitting_files_changes_nothing(site):
     shuffled = site.frame.sample(frac=1, random_state=1)[site.frame.columns[::-1]]
     write_site(site.data / "nested", shuffled[:123], "z.csv")
     shuffled[123:].to_parquet(site.data / "a.parquet")
-    assert site.describe("score ~ age").row_set == 1
+    assert site.describe("score ~ age").row_set == site.first
     assert site.describe("score ~ age + gaps1") == HELD
 
 

@@ -19,6 +19,9 @@ ALLOWED = {
     "Reply": "job: string, step: uint32, request_hash: bytes, description: Description, summary: Summary, "
     "totals: Totals, catalogue: Catalogue, refusal: Refusal, notice: Notice, consent: Consent, sums: Sums",
     "Consent": "",
+    "ListRepliesRequest": "",
+    "GetReplyRequest": "step: JobStep",
+    "JobStep": "job: string, step: uint32",
     "Sums": "arrays: Array[]",
     "Array": "shape: uint32[], values: double[]",
     "Description": "rows: uint64, rows_dropped: uint64, response: Variable, variables: Variable[], "

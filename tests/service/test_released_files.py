@@ -8,6 +8,8 @@ from contextlib import closing
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from smr_server._results.fit_result import FitResult
+from smr_server._results.transcript import open_transcript, read_transcript, verify_transcript
 
 from smr_client.disclosure import audit, holds
 from smr_client.disclosure.gate import Gate, public_key
@@ -20,8 +22,6 @@ from smr_common.identity.tls_keys import public_tls_key
 from smr_common.protocol.wire.envelopes import key_fingerprint
 from smr_common.protocol.wire.jobs import open_job
 from smr_server._analyst.session import Session
-from smr_server._results.fit_result import FitResult
-from smr_server._results.transcript import open_transcript, read_transcript, verify_transcript
 from smr_server._service.authority import Authority
 from smr_server._service.config import load_config
 from smr_server._service.job_store import JobStore

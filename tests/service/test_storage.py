@@ -1,5 +1,7 @@
 """Backups that fail, and SQLite's errors and versions."""
 
+import ast
+import re
 import resource
 import sqlite3
 import subprocess
@@ -14,8 +16,14 @@ from smr_common.identity.transport import may_pass
 from smr_common.runtime.backups import back_up
 from smr_common.runtime.database import Database
 from smr_server._service.administration import initialise, open_registry
+from support import ROOT
 
 SCHEMA = ["CREATE TABLE t (a UNIQUE)"]
+AFTER_3_34 = re.compile(
+    r"\b(RETURNING|DROP COLUMN|MATERIALIZED|(RIGHT|FULL)( OUTER)? JOIN|DISTINCT FROM)\b|\)\s*STRICT\b|->"
+    r"|\b(?i:unixepoch|timediff|concat|concat_ws|string_agg|unhex|octet_length|format|jsonb?(_\w+)?"
+    r"|sqrt|pow|power|exp|ln|log|log10|floor|ceil|ceiling|mod|sign)\("
+)
 
 
 def test_a_backup_that_runs_out_of_space_leaves_nothing_and_can_be_tried_again(tmp_path):
@@ -78,3 +86,17 @@ def test_a_locked_or_a_damaged_database_is_not_blamed_on_the_disk(tmp_path):
     with pytest.raises(SmrError, match="Restore it from a backup") as caught:
         Database(tmp_path / "bad.db", SCHEMA)
     assert not may_pass(caught.value)
+
+
+def test_no_sql_needs_a_later_sqlite_than_3_34():
+    statements = [
+        node.value
+        for package in ("common", "client", "server", "kinds")
+        for path in (ROOT / package).rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Constant)
+        and isinstance(node.value, str)
+        and re.search(r"\b(SELECT|INSERT|UPDATE|DELETE|TABLE|FROM|WHERE|VALUES|RETURNING)\b", node.value)
+    ]
+    assert len(statements) > 30
+    assert [statement for statement in statements if AFTER_3_34.search(statement)] == []

@@ -16,7 +16,7 @@ from smr_common.limits import LIMITS
 from smr_common.protocol.wire.envelopes import Envelope
 from smr_common.protocol.wire.jobs import job_id
 from smr_common.protocol.wire.requests import SignedRequest
-from smr_common.runtime.database import Database
+from smr_common.runtime.database import DATABASE_FAULTS, Database
 from smr_common.runtime.logs import log
 
 _COMPUTING_AT_ONCE = 2  # So that a short job can pass a long one, while memory stays bounded.
@@ -35,8 +35,11 @@ class Dispatcher:
         self._site, self._dataset, self._gate, self._state, self._link = site, dataset, gate, state, link
         self._turns = threading.Semaphore(_COMPUTING_AT_ONCE)
         self._jobs: dict[str, _Job] = {}
+        self._fault: SmrError | None = None  # One that a job's thread met, and that must stop the daemon.
 
     def hear(self, news: pb.ListenResponse) -> None:
+        if self._fault:
+            raise self._fault
         for name in self._jobs.keys() - set(news.open_jobs):
             job = self._jobs.pop(name)
             job.worker.closed.set()
@@ -48,8 +51,8 @@ class Dispatcher:
         try:
             request = self._gate.receive(news.request)
         except SmrError as error:
-            if error.code == "storage":
-                raise  # Reconnecting brings the request again.
+            if error.code in ("storage", *DATABASE_FAULTS):
+                raise  # Reconnecting, or a restart, brings the request again.
             log("request-ignored", "error", detail=error.message)
             return
         name = job_id(request.job)
@@ -85,6 +88,8 @@ class Dispatcher:
                 except (SmrError, holds.Held) as error:
                     # What cannot be logged is not sent. A full disk may clear, and a changed policy is read anew.
                     log("not-answered", "error", job=name, step=request.step, detail=str(error))
+                    if isinstance(error, SmrError) and error.code in ("ledger-lost", *DATABASE_FAULTS):
+                        self._fault = error
                     rejected = isinstance(error, SmrError) and error.code in ("rejected", "limit")
                     if not rejected and not job.worker.closed.wait(pause):
                         continue

@@ -7,6 +7,8 @@ from contextlib import suppress
 
 import grpc
 
+from smr_client.continuity.checkpoint import CheckedState
+from smr_client.continuity.evidence import FIRST_REVISION, compare_with_aggregator
 from smr_common.errors import SmrError
 from smr_common.generated import service_pb2 as pb
 from smr_common.generated.service_pb2_grpc import SiteServiceStub
@@ -21,8 +23,8 @@ _DAY = 86_400
 
 
 class Link:
-    def __init__(self, member: Member) -> None:
-        self._member = member
+    def __init__(self, member: Member, checked: CheckedState) -> None:
+        self._member, self._checked = member, checked
         self._stub: SiteServiceStub | None = None
         self.aggregator_revision = 1  # As of the last greeting, which comes before any request.
         self._next_warning = 0.0
@@ -38,6 +40,8 @@ class Link:
                     self.aggregator_revision = greeting.revision or 1
                     if greeting.certificate:
                         log("certificate-renewed")
+                    if self.aggregator_revision >= FIRST_REVISION:
+                        compare_with_aggregator(self._member, channel, self._checked)
                     self._stub = SiteServiceStub(channel)
                     # The aggregator ends the stream when the certificate is due, and we greet again.
                     for count, news in enumerate(self._stub.Listen(pb.ListenRequest(), metadata=METADATA)):
@@ -45,6 +49,7 @@ class Link:
                             log("connected", site=self._member.identity.name, aggregator=self._member.identity.address)
                             pauses, complaint = backoff(_LONGEST_PAUSE), ""
                         self._warn_of_expiry()
+                        self._checked.require_in_place()
                         hear(news)
             except (grpc.RpcError, SmrError) as error:
                 fault = error if isinstance(error, SmrError) else self._member.explain(error)
@@ -64,6 +69,7 @@ class Link:
 
     def deliver(self, reply: Envelope, give_up: threading.Event) -> None:
         """Send until the aggregator has the reply. Raise if it rejects it."""
+        self._checked.advance()
         for pause in backoff(_LONGEST_PAUSE / 5):
             try:
                 if stub := self._stub:

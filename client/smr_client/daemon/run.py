@@ -7,12 +7,12 @@ import threading
 from pathlib import Path
 
 from smr_client.cache.store import Cache
+from smr_client.continuity.checkpoint import CheckedState
 from smr_client.daemon.dispatch import Dispatcher
 from smr_client.daemon.link import Link
 from smr_client.dask_executor import DaskExecutor
 from smr_client.disclosure.gate import Gate
 from smr_client.disclosure.policy import FILE_NAME, load_policy
-from smr_client.disclosure.state import open_state
 from smr_client.enrolment import ensure_joined, load_site
 from smr_client.executors import LocalThreads, prepare_process
 from smr_client.pipeline.tables import Dataset
@@ -31,15 +31,16 @@ def run_daemon(home: Path, data: Path, cache_bytes: int, dask: str | None, invit
     member = ensure_joined(home, invite) if invite else load_site(home)
     load_policy(home / FILE_NAME)
     folder = list_folder(data)
+    checked = CheckedState(member)  # Before the claim, whose file shows that the site has run.
     claim(home, "smr-client")
     prepare_process()
     gc.freeze()  # Otherwise each full collection walks all that was imported, and holds up a job for 0.1 s.
-    state = open_state(home)
+    state = checked.state
     executor = DaskExecutor(dask) if dask else LocalThreads()
     dataset = Dataset(
         data.resolve(), Cache(home / "cache", cache_bytes, executor, 0 if dask else _SHARDS_IN_MEMORY), executor
     )
-    link = Link(member)
+    link = Link(member, checked)
     dispatcher = Dispatcher(member.identity.name, dataset, Gate(home, member, state), state, link)
     log("started", site=member.identity.name, files=len(folder.files), passed_over=folder.passed_over)
 

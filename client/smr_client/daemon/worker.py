@@ -18,7 +18,7 @@ from smr_common.protocol.wire.envelopes import Envelope
 from smr_common.protocol.wire.jobs import open_job
 from smr_common.protocol.wire.requests import SignedRequest
 from smr_common.refusals import Code, Refusal
-from smr_common.runtime.database import Database
+from smr_common.runtime.database import DATABASE_FAULTS, Database
 from smr_common.runtime.logs import log
 
 _POLL_SECONDS = 0.25
@@ -49,9 +49,11 @@ class JobWorker:
             except Exception as error:
                 if isinstance(error, SmrError) and error.code == "storage":
                     raise
-                known = isinstance(error, SmrError)  # Such as a plan with too many coefficients.
-                detail = str(error) if known else traceback.format_exc()
-                refusal = Refusal(Code.BAD_REQUEST if known else Code.INTERNAL_ERROR, detail=detail)
+                if isinstance(error, SmrError):  # Such as a plan with too many coefficients.
+                    code = Code.INTERNAL_ERROR if error.code in DATABASE_FAULTS else Code.BAD_REQUEST
+                    refusal = Refusal(code, detail=str(error))
+                else:
+                    refusal = Refusal(Code.INTERNAL_ERROR, detail=traceback.format_exc())
             if not self.closed.is_set():
                 log(
                     "refused", "warning", job=self._job, code=refusal.code, column=refusal.column, detail=refusal.detail

@@ -4,7 +4,7 @@ import hashlib
 import time
 from dataclasses import dataclass
 
-from smr_client.disclosure import audit
+from smr_client.disclosure import audit, losses
 from smr_client.disclosure.holds import Held, require_approval
 from smr_client.disclosure.policy import Policy
 from smr_client.rules import Rules
@@ -52,9 +52,12 @@ def admit(state: Database, identity: Identity, policy: Policy, request: SignedRe
 def check_policy(state: Database, identity: Identity, permit: Permit) -> None:
     """All that the operator can change while the answer is being worked out."""
     policy, signed, question = permit.policy, permit.signed, permit.request.question
+    losses.require_open(state, signed.id)
     _check_analyst(state, identity, policy, signed)
     policy.check_task(signed.job.task)
-    if policy.approval == "manual":
+    if hold := losses.review_hold(state):
+        require_approval(state, signed.id, hold)
+    elif policy.approval == "manual":
         require_approval(state, signed.id, Held(Hold.MANUAL, "", "approval is manual"))
     if isinstance(question, Planned):
         rounds, totals = state.one("SELECT rounds, totals FROM jobs WHERE id = ?", signed.id) or (0, 0)

@@ -30,7 +30,7 @@ from smr_common.limits import REVISION
 from smr_common.protocol.messages import PROPOSAL_STEP, Answer, Describe, Notice, Planned, Reply, name_of
 from smr_common.protocol.wire.envelopes import Envelope, seal
 from smr_common.protocol.wire.jobs import job_id, open_job
-from smr_common.protocol.wire.replies import encode_reply
+from smr_common.protocol.wire.replies import encode_reply, open_reply
 from smr_common.protocol.wire.requests import SignedRequest, open_request
 from smr_common.refusals import RELEASED_CODE, RELEASED_HOLD, Code, Refusal
 from smr_common.runtime.database import Database
@@ -51,6 +51,16 @@ class Declined:
 
 def public_key(folder: Path, *, create: bool = False) -> bytes:
     return ensure_signing_key(folder) if create else load_signing_key(folder).public_key().public_bytes_raw()
+
+
+def own_answer(folder: Path, envelope: Envelope) -> tuple[str, int] | None:
+    """Return the job and step that this envelope answers, if it is an answer and this site signed it."""
+    key = public_key(folder)
+    try:
+        reply = open_reply(envelope, key)
+    except SmrError:
+        return None
+    return None if isinstance(reply.body, Notice) else (reply.job, reply.step)
 
 
 class Gate:

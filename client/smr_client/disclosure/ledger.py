@@ -1,6 +1,7 @@
 """The rows that each released job covered. Two jobs that differ by a row or two would give those rows away."""
 
 import hashlib
+import secrets
 
 import numpy as np
 
@@ -32,6 +33,12 @@ def enter(state: Database, job: str, coverage: Coverage, least: int) -> int:
     """Return the number of the job's row set, or raise `Held`. Call it inside the release's transaction."""
     if (known := review(state, job, coverage, least)) is not None:
         return known
-    insert = "INSERT INTO ledger (job, covered, whole, pool) VALUES (?, ?, ?, ?)"
-    state.query(insert, job, coverage.covered.tobytes(), coverage.whole.tobytes(), coverage.pool)
-    return int(state.one("SELECT last_insert_rowid()")[0])
+    row_set = _new_number()
+    insert = "INSERT INTO ledger (row_set, job, covered, whole, pool) VALUES (?, ?, ?, ?, ?)"
+    state.query(insert, row_set, job, coverage.covered.tobytes(), coverage.whole.tobytes(), coverage.pool)
+    return row_set
+
+
+def _new_number() -> int:
+    """A count would repeat after a loss of the ledger, noticed or not. Fifteen digits stay exact in any reader."""
+    return 2**48 + secrets.randbits(48)

@@ -39,6 +39,12 @@ _MIGRATIONS = [
     DROP TABLE replies;
     ALTER TABLE replies_by_turn RENAME TO replies
     """,
+    """
+    CREATE TABLE losses (
+        number INTEGER PRIMARY KEY, time REAL NOT NULL, finding TEXT NOT NULL, explanation TEXT NOT NULL,
+        review_ended REAL);
+    CREATE TABLE closed_jobs (id TEXT PRIMARY KEY)
+    """,
 ]
 
 

@@ -3,7 +3,7 @@
 import socket
 import time
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from functools import partial
 from http.client import HTTPConnection, HTTPException
@@ -12,10 +12,11 @@ from pathlib import Path
 from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
-from smr_client.disclosure import audit
+from smr_client.continuity.checkpoint import CheckedState
+from smr_client.continuity.evidence import FIRST_REVISION, compare_with_aggregator
+from smr_client.disclosure import audit, losses
 from smr_client.disclosure.gate import public_key
 from smr_client.disclosure.policy import FILE_NAME, load_policy
-from smr_client.disclosure.state import open_state
 from smr_client.enrolment import load_site
 from smr_client.operator_tools.inspection import inspect_folder
 from smr_common.errors import SmrError
@@ -25,6 +26,7 @@ from smr_common.identity.membership import Member
 from smr_common.identity.proxies import Proxy
 from smr_common.identity.tls_keys import public_tls_key
 from smr_common.protocol.wire.envelopes import key_fingerprint
+from smr_common.runtime.display import when
 
 _SECONDS = 10
 _CLOCK_SECONDS = 3_600
@@ -49,7 +51,9 @@ def examine(home: Path, data: Path | None) -> Iterator[Finding]:
         if warning := expiry_warning(load_site(home).identity.authority):
             yield Finding("CA", "warning", warning)
     yield _try("policy", lambda: f"approval is {load_policy(home / FILE_NAME).approval}")
-    yield _try("audit", lambda: _audit(home))
+    yield (ledger := _try("ledger", lambda: _ledger(load_site(home), online=not broken)))
+    whole = ledger.state == "ok"
+    yield _try("audit", lambda: _audit(home)) if whole else Finding("audit", "skipped", "needs ledger")
     yield (_try("data", lambda: _data(data)) if data else Finding("data", "skipped", "give --data DIR to check it"))
 
 
@@ -137,9 +141,22 @@ def _tls(member: Member) -> str:
     return "each end accepts the other"
 
 
+def _ledger(member: Member, online: bool) -> str:
+    checked, text = CheckedState(member), "as new as this home's checkpoint; the aggregator could not be asked"
+    with closing(checked.state) as state:
+        if online:
+            with member.channel() as channel:
+                if member.greet(channel).revision >= FIRST_REVISION:
+                    compare_with_aggregator(member, channel, checked)
+                    text = "the aggregator shows no reply that it has forgotten"
+        if loss := losses.under_review(state):
+            text += f"; every job waits for you, since the loss acknowledged on {when(loss.time)}"
+    return text
+
+
 def _audit(home: Path) -> str:
-    load_site(home)
-    return f"{audit.verify(open_state(home))[0]} entries, chain intact"
+    with closing(CheckedState(load_site(home)).state) as state:
+        return f"{audit.verify(state)[0]} entries, chain intact"
 
 
 def _data(data: Path) -> str:

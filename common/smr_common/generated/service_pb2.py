@@ -25,15 +25,15 @@ _sym_db = _symbol_database.Default()
 from smr_common.generated import envelope_pb2 as smr_dot_v1_dot_envelope__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x14smr/v1/service.proto\x12\x06smr.v1\x1a\x15smr/v1/envelope.proto\"4\n\x0c\x45nrolRequest\x12\x0f\n\x07tls_key\x18\x01 \x01(\x0c\x12\x13\n\x0bsigning_key\x18\x02 \x01(\x0c\"$\n\rEnrolResponse\x12\x13\n\x0b\x63\x65rtificate\x18\x01 \x01(\t\"\x0e\n\x0cGreetRequest\"e\n\rGreetResponse\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x13\n\x0b\x63\x65rtificate\x18\x02 \x01(\t\x12\x0c\n\x04time\x18\x03 \x01(\x01\x12\x10\n\x08revision\x18\x04 \x01(\r\x12\x11\n\tauthority\x18\x05 \x01(\t\"\x0f\n\rListenRequest\"F\n\x0eListenResponse\x12!\n\x07request\x18\x01 \x01(\x0b\x32\x10.smr.v1.Envelope\x12\x11\n\topen_jobs\x18\x02 \x03(\t\"0\n\rSubmitRequest\x12\x1f\n\x05reply\x18\x01 \x01(\x0b\x32\x10.smr.v1.Envelope\"\x10\n\x0eSubmitResponse\"\x12\n\x10ListSitesRequest\"0\n\x11ListSitesResponse\x12\x1b\n\x05sites\x18\x01 \x03(\x0b\x32\x0c.smr.v1.Site\"]\n\x04Site\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0e\n\x06online\x18\x02 \x01(\x08\x12\x13\n\x0bsigning_key\x18\x03 \x01(\x0c\x12\x10\n\x08revision\x18\x04 \x01(\r\x12\x10\n\x08obstacle\x18\x05 \x01(\t\".\n\rLaunchRequest\x12\x1d\n\x03job\x18\x01 \x01(\x0b\x32\x10.smr.v1.Envelope\"\x10\n\x0eLaunchResponse\"\x1b\n\x0cWatchRequest\x12\x0b\n\x03job\x18\x01 \x01(\t\"t\n\rWatchResponse\x12!\n\x06status\x18\x01 \x01(\x0b\x32\x11.smr.v1.JobStatus\x12\x1d\n\x03job\x18\x02 \x01(\x0b\x32\x10.smr.v1.Envelope\x12!\n\x07outcome\x18\x03 \x01(\x0b\x32\x10.smr.v1.Envelope\"\x98\x01\n\tJobStatus\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\x0f\n\x07\x61nalyst\x18\x02 \x01(\t\x12\x0f\n\x07\x66ormula\x18\x03 \x01(\t\x12\x0f\n\x07\x63reated\x18\x04 \x01(\x01\x12\x1f\n\x05state\x18\x05 \x01(\x0e\x32\x10.smr.v1.JobState\x12\r\n\x05stage\x18\x06 \x01(\t\x12\x1b\n\x05waits\x18\x07 \x03(\x0b\x32\x0c.smr.v1.Wait\"2\n\x04Wait\x12\x0c\n\x04site\x18\x01 \x01(\t\x12\x0e\n\x06reason\x18\x02 \x01(\t\x12\x0c\n\x04held\x18\x03 \x01(\x08\"\x87\x01\n\x07Outcome\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\x1f\n\x05state\x18\x02 \x01(\x0e\x32\x10.smr.v1.JobState\x12\x0e\n\x06result\x18\x03 \x01(\t\x12\x12\n\nerror_code\x18\x04 \x01(\t\x12\r\n\x05\x65rror\x18\x05 \x01(\t\x12\x1b\n\x05sites\x18\x06 \x03(\x0b\x32\x0c.smr.v1.Site\"\x1f\n\x0fListJobsRequest\x12\x0c\n\x04most\x18\x01 \x01(\r\"3\n\x10ListJobsResponse\x12\x1f\n\x04jobs\x18\x01 \x03(\x0b\x32\x11.smr.v1.JobStatus\"\x1c\n\rCancelRequest\x12\x0b\n\x03job\x18\x01 \x01(\t\"3\n\x0e\x43\x61ncelResponse\x12!\n\x06status\x18\x01 \x01(\x0b\x32\x11.smr.v1.JobStatus\"\x1c\n\rExportRequest\x12\x0b\n\x03job\x18\x01 \x01(\t\"4\n\x0e\x45xportResponse\x12\"\n\x08\x65nvelope\x18\x01 \x01(\x0b\x32\x10.smr.v1.Envelope*\x7f\n\x08JobState\x12\x19\n\x15JOB_STATE_UNSPECIFIED\x10\x00\x12\x15\n\x11JOB_STATE_RUNNING\x10\x01\x12\x12\n\x0eJOB_STATE_DONE\x10\x02\x12\x14\n\x10JOB_STATE_FAILED\x10\x03\x12\x17\n\x13JOB_STATE_CANCELLED\x10\x04\x32{\n\rMemberService\x12\x34\n\x05\x45nrol\x12\x14.smr.v1.EnrolRequest\x1a\x15.smr.v1.EnrolResponse\x12\x34\n\x05Greet\x12\x14.smr.v1.GreetRequest\x1a\x15.smr.v1.GreetResponse2\x81\x01\n\x0bSiteService\x12\x39\n\x06Listen\x12\x15.smr.v1.ListenRequest\x1a\x16.smr.v1.ListenResponse0\x01\x12\x37\n\x06Submit\x12\x15.smr.v1.SubmitRequest\x1a\x16.smr.v1.SubmitResponse2\xf6\x02\n\x0e\x41nalystService\x12@\n\tListSites\x12\x18.smr.v1.ListSitesRequest\x1a\x19.smr.v1.ListSitesResponse\x12\x37\n\x06Launch\x12\x15.smr.v1.LaunchRequest\x1a\x16.smr.v1.LaunchResponse\x12\x36\n\x05Watch\x12\x14.smr.v1.WatchRequest\x1a\x15.smr.v1.WatchResponse0\x01\x12=\n\x08ListJobs\x12\x17.smr.v1.ListJobsRequest\x1a\x18.smr.v1.ListJobsResponse\x12\x37\n\x06\x43\x61ncel\x12\x15.smr.v1.CancelRequest\x1a\x16.smr.v1.CancelResponse\x12\x39\n\x06\x45xport\x12\x15.smr.v1.ExportRequest\x1a\x16.smr.v1.ExportResponse0\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x14smr/v1/service.proto\x12\x06smr.v1\x1a\x15smr/v1/envelope.proto\"4\n\x0c\x45nrolRequest\x12\x0f\n\x07tls_key\x18\x01 \x01(\x0c\x12\x13\n\x0bsigning_key\x18\x02 \x01(\x0c\"$\n\rEnrolResponse\x12\x13\n\x0b\x63\x65rtificate\x18\x01 \x01(\t\"\x0e\n\x0cGreetRequest\"e\n\rGreetResponse\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x13\n\x0b\x63\x65rtificate\x18\x02 \x01(\t\x12\x0c\n\x04time\x18\x03 \x01(\x01\x12\x10\n\x08revision\x18\x04 \x01(\r\x12\x11\n\tauthority\x18\x05 \x01(\t\"\x0f\n\rListenRequest\"F\n\x0eListenResponse\x12!\n\x07request\x18\x01 \x01(\x0b\x32\x10.smr.v1.Envelope\x12\x11\n\topen_jobs\x18\x02 \x03(\t\"0\n\rSubmitRequest\x12\x1f\n\x05reply\x18\x01 \x01(\x0b\x32\x10.smr.v1.Envelope\"\x10\n\x0eSubmitResponse\"\x14\n\x12ListRepliesRequest\"5\n\x13ListRepliesResponse\x12\x1e\n\x05steps\x18\x01 \x03(\x0b\x32\x0f.smr.v1.JobStep\"$\n\x07JobStep\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\x0c\n\x04step\x18\x02 \x01(\r\"0\n\x0fGetReplyRequest\x12\x1d\n\x04step\x18\x01 \x01(\x0b\x32\x0f.smr.v1.JobStep\"3\n\x10GetReplyResponse\x12\x1f\n\x05reply\x18\x01 \x01(\x0b\x32\x10.smr.v1.Envelope\"\x12\n\x10ListSitesRequest\"0\n\x11ListSitesResponse\x12\x1b\n\x05sites\x18\x01 \x03(\x0b\x32\x0c.smr.v1.Site\"]\n\x04Site\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0e\n\x06online\x18\x02 \x01(\x08\x12\x13\n\x0bsigning_key\x18\x03 \x01(\x0c\x12\x10\n\x08revision\x18\x04 \x01(\r\x12\x10\n\x08obstacle\x18\x05 \x01(\t\".\n\rLaunchRequest\x12\x1d\n\x03job\x18\x01 \x01(\x0b\x32\x10.smr.v1.Envelope\"\x10\n\x0eLaunchResponse\"\x1b\n\x0cWatchRequest\x12\x0b\n\x03job\x18\x01 \x01(\t\"t\n\rWatchResponse\x12!\n\x06status\x18\x01 \x01(\x0b\x32\x11.smr.v1.JobStatus\x12\x1d\n\x03job\x18\x02 \x01(\x0b\x32\x10.smr.v1.Envelope\x12!\n\x07outcome\x18\x03 \x01(\x0b\x32\x10.smr.v1.Envelope\"\x98\x01\n\tJobStatus\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\x0f\n\x07\x61nalyst\x18\x02 \x01(\t\x12\x0f\n\x07\x66ormula\x18\x03 \x01(\t\x12\x0f\n\x07\x63reated\x18\x04 \x01(\x01\x12\x1f\n\x05state\x18\x05 \x01(\x0e\x32\x10.smr.v1.JobState\x12\r\n\x05stage\x18\x06 \x01(\t\x12\x1b\n\x05waits\x18\x07 \x03(\x0b\x32\x0c.smr.v1.Wait\"2\n\x04Wait\x12\x0c\n\x04site\x18\x01 \x01(\t\x12\x0e\n\x06reason\x18\x02 \x01(\t\x12\x0c\n\x04held\x18\x03 \x01(\x08\"\x87\x01\n\x07Outcome\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\x1f\n\x05state\x18\x02 \x01(\x0e\x32\x10.smr.v1.JobState\x12\x0e\n\x06result\x18\x03 \x01(\t\x12\x12\n\nerror_code\x18\x04 \x01(\t\x12\r\n\x05\x65rror\x18\x05 \x01(\t\x12\x1b\n\x05sites\x18\x06 \x03(\x0b\x32\x0c.smr.v1.Site\"\x1f\n\x0fListJobsRequest\x12\x0c\n\x04most\x18\x01 \x01(\r\"3\n\x10ListJobsResponse\x12\x1f\n\x04jobs\x18\x01 \x03(\x0b\x32\x11.smr.v1.JobStatus\"\x1c\n\rCancelRequest\x12\x0b\n\x03job\x18\x01 \x01(\t\"3\n\x0e\x43\x61ncelResponse\x12!\n\x06status\x18\x01 \x01(\x0b\x32\x11.smr.v1.JobStatus\"\x1c\n\rExportRequest\x12\x0b\n\x03job\x18\x01 \x01(\t\"4\n\x0e\x45xportResponse\x12\"\n\x08\x65nvelope\x18\x01 \x01(\x0b\x32\x10.smr.v1.Envelope*\x7f\n\x08JobState\x12\x19\n\x15JOB_STATE_UNSPECIFIED\x10\x00\x12\x15\n\x11JOB_STATE_RUNNING\x10\x01\x12\x12\n\x0eJOB_STATE_DONE\x10\x02\x12\x14\n\x10JOB_STATE_FAILED\x10\x03\x12\x17\n\x13JOB_STATE_CANCELLED\x10\x04\x32{\n\rMemberService\x12\x34\n\x05\x45nrol\x12\x14.smr.v1.EnrolRequest\x1a\x15.smr.v1.EnrolResponse\x12\x34\n\x05Greet\x12\x14.smr.v1.GreetRequest\x1a\x15.smr.v1.GreetResponse2\x88\x02\n\x0bSiteService\x12\x39\n\x06Listen\x12\x15.smr.v1.ListenRequest\x1a\x16.smr.v1.ListenResponse0\x01\x12\x37\n\x06Submit\x12\x15.smr.v1.SubmitRequest\x1a\x16.smr.v1.SubmitResponse\x12\x46\n\x0bListReplies\x12\x1a.smr.v1.ListRepliesRequest\x1a\x1b.smr.v1.ListRepliesResponse\x12=\n\x08GetReply\x12\x17.smr.v1.GetReplyRequest\x1a\x18.smr.v1.GetReplyResponse2\xf6\x02\n\x0e\x41nalystService\x12@\n\tListSites\x12\x18.smr.v1.ListSitesRequest\x1a\x19.smr.v1.ListSitesResponse\x12\x37\n\x06Launch\x12\x15.smr.v1.LaunchRequest\x1a\x16.smr.v1.LaunchResponse\x12\x36\n\x05Watch\x12\x14.smr.v1.WatchRequest\x1a\x15.smr.v1.WatchResponse0\x01\x12=\n\x08ListJobs\x12\x17.smr.v1.ListJobsRequest\x1a\x18.smr.v1.ListJobsResponse\x12\x37\n\x06\x43\x61ncel\x12\x15.smr.v1.CancelRequest\x1a\x16.smr.v1.CancelResponse\x12\x39\n\x06\x45xport\x12\x15.smr.v1.ExportRequest\x1a\x16.smr.v1.ExportResponse0\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'smr.v1.service_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_JOBSTATE']._serialized_start=1399
-  _globals['_JOBSTATE']._serialized_end=1526
+  _globals['_JOBSTATE']._serialized_start=1617
+  _globals['_JOBSTATE']._serialized_end=1744
   _globals['_ENROLREQUEST']._serialized_start=55
   _globals['_ENROLREQUEST']._serialized_end=107
   _globals['_ENROLRESPONSE']._serialized_start=109
@@ -50,42 +50,52 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_SUBMITREQUEST']._serialized_end=403
   _globals['_SUBMITRESPONSE']._serialized_start=405
   _globals['_SUBMITRESPONSE']._serialized_end=421
-  _globals['_LISTSITESREQUEST']._serialized_start=423
-  _globals['_LISTSITESREQUEST']._serialized_end=441
-  _globals['_LISTSITESRESPONSE']._serialized_start=443
-  _globals['_LISTSITESRESPONSE']._serialized_end=491
-  _globals['_SITE']._serialized_start=493
-  _globals['_SITE']._serialized_end=586
-  _globals['_LAUNCHREQUEST']._serialized_start=588
-  _globals['_LAUNCHREQUEST']._serialized_end=634
-  _globals['_LAUNCHRESPONSE']._serialized_start=636
-  _globals['_LAUNCHRESPONSE']._serialized_end=652
-  _globals['_WATCHREQUEST']._serialized_start=654
-  _globals['_WATCHREQUEST']._serialized_end=681
-  _globals['_WATCHRESPONSE']._serialized_start=683
-  _globals['_WATCHRESPONSE']._serialized_end=799
-  _globals['_JOBSTATUS']._serialized_start=802
-  _globals['_JOBSTATUS']._serialized_end=954
-  _globals['_WAIT']._serialized_start=956
-  _globals['_WAIT']._serialized_end=1006
-  _globals['_OUTCOME']._serialized_start=1009
-  _globals['_OUTCOME']._serialized_end=1144
-  _globals['_LISTJOBSREQUEST']._serialized_start=1146
-  _globals['_LISTJOBSREQUEST']._serialized_end=1177
-  _globals['_LISTJOBSRESPONSE']._serialized_start=1179
-  _globals['_LISTJOBSRESPONSE']._serialized_end=1230
-  _globals['_CANCELREQUEST']._serialized_start=1232
-  _globals['_CANCELREQUEST']._serialized_end=1260
-  _globals['_CANCELRESPONSE']._serialized_start=1262
-  _globals['_CANCELRESPONSE']._serialized_end=1313
-  _globals['_EXPORTREQUEST']._serialized_start=1315
-  _globals['_EXPORTREQUEST']._serialized_end=1343
-  _globals['_EXPORTRESPONSE']._serialized_start=1345
-  _globals['_EXPORTRESPONSE']._serialized_end=1397
-  _globals['_MEMBERSERVICE']._serialized_start=1528
-  _globals['_MEMBERSERVICE']._serialized_end=1651
-  _globals['_SITESERVICE']._serialized_start=1654
-  _globals['_SITESERVICE']._serialized_end=1783
-  _globals['_ANALYSTSERVICE']._serialized_start=1786
-  _globals['_ANALYSTSERVICE']._serialized_end=2160
+  _globals['_LISTREPLIESREQUEST']._serialized_start=423
+  _globals['_LISTREPLIESREQUEST']._serialized_end=443
+  _globals['_LISTREPLIESRESPONSE']._serialized_start=445
+  _globals['_LISTREPLIESRESPONSE']._serialized_end=498
+  _globals['_JOBSTEP']._serialized_start=500
+  _globals['_JOBSTEP']._serialized_end=536
+  _globals['_GETREPLYREQUEST']._serialized_start=538
+  _globals['_GETREPLYREQUEST']._serialized_end=586
+  _globals['_GETREPLYRESPONSE']._serialized_start=588
+  _globals['_GETREPLYRESPONSE']._serialized_end=639
+  _globals['_LISTSITESREQUEST']._serialized_start=641
+  _globals['_LISTSITESREQUEST']._serialized_end=659
+  _globals['_LISTSITESRESPONSE']._serialized_start=661
+  _globals['_LISTSITESRESPONSE']._serialized_end=709
+  _globals['_SITE']._serialized_start=711
+  _globals['_SITE']._serialized_end=804
+  _globals['_LAUNCHREQUEST']._serialized_start=806
+  _globals['_LAUNCHREQUEST']._serialized_end=852
+  _globals['_LAUNCHRESPONSE']._serialized_start=854
+  _globals['_LAUNCHRESPONSE']._serialized_end=870
+  _globals['_WATCHREQUEST']._serialized_start=872
+  _globals['_WATCHREQUEST']._serialized_end=899
+  _globals['_WATCHRESPONSE']._serialized_start=901
+  _globals['_WATCHRESPONSE']._serialized_end=1017
+  _globals['_JOBSTATUS']._serialized_start=1020
+  _globals['_JOBSTATUS']._serialized_end=1172
+  _globals['_WAIT']._serialized_start=1174
+  _globals['_WAIT']._serialized_end=1224
+  _globals['_OUTCOME']._serialized_start=1227
+  _globals['_OUTCOME']._serialized_end=1362
+  _globals['_LISTJOBSREQUEST']._serialized_start=1364
+  _globals['_LISTJOBSREQUEST']._serialized_end=1395
+  _globals['_LISTJOBSRESPONSE']._serialized_start=1397
+  _globals['_LISTJOBSRESPONSE']._serialized_end=1448
+  _globals['_CANCELREQUEST']._serialized_start=1450
+  _globals['_CANCELREQUEST']._serialized_end=1478
+  _globals['_CANCELRESPONSE']._serialized_start=1480
+  _globals['_CANCELRESPONSE']._serialized_end=1531
+  _globals['_EXPORTREQUEST']._serialized_start=1533
+  _globals['_EXPORTREQUEST']._serialized_end=1561
+  _globals['_EXPORTRESPONSE']._serialized_start=1563
+  _globals['_EXPORTRESPONSE']._serialized_end=1615
+  _globals['_MEMBERSERVICE']._serialized_start=1746
+  _globals['_MEMBERSERVICE']._serialized_end=1869
+  _globals['_SITESERVICE']._serialized_start=1872
+  _globals['_SITESERVICE']._serialized_end=2136
+  _globals['_ANALYSTSERVICE']._serialized_start=2139
+  _globals['_ANALYSTSERVICE']._serialized_end=2513
 # @@protoc_insertion_point(module_scope)

@@ -174,6 +174,16 @@ class SiteServiceStub:
                 request_serializer=smr_dot_v1_dot_service__pb2.SubmitRequest.SerializeToString,
                 response_deserializer=smr_dot_v1_dot_service__pb2.SubmitResponse.FromString,
                 _registered_method=True)
+        self.ListReplies = channel.unary_unary(
+                '/smr.v1.SiteService/ListReplies',
+                request_serializer=smr_dot_v1_dot_service__pb2.ListRepliesRequest.SerializeToString,
+                response_deserializer=smr_dot_v1_dot_service__pb2.ListRepliesResponse.FromString,
+                _registered_method=True)
+        self.GetReply = channel.unary_unary(
+                '/smr.v1.SiteService/GetReply',
+                request_serializer=smr_dot_v1_dot_service__pb2.GetReplyRequest.SerializeToString,
+                response_deserializer=smr_dot_v1_dot_service__pb2.GetReplyResponse.FromString,
+                _registered_method=True)
 
 
 class SiteServiceServicer:
@@ -194,6 +204,20 @@ class SiteServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def ListReplies(self, request, context):
+        """Lists the caller's latest stored replies, so that it can tell whether its ledger has forgotten any. Revision 2.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def GetReply(self, request, context):
+        """Returns one of them as it was signed, since the aggregator's word for it does not count. Revision 2.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_SiteServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -206,6 +230,16 @@ def add_SiteServiceServicer_to_server(servicer, server):
                     servicer.Submit,
                     request_deserializer=smr_dot_v1_dot_service__pb2.SubmitRequest.FromString,
                     response_serializer=smr_dot_v1_dot_service__pb2.SubmitResponse.SerializeToString,
+            ),
+            'ListReplies': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListReplies,
+                    request_deserializer=smr_dot_v1_dot_service__pb2.ListRepliesRequest.FromString,
+                    response_serializer=smr_dot_v1_dot_service__pb2.ListRepliesResponse.SerializeToString,
+            ),
+            'GetReply': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetReply,
+                    request_deserializer=smr_dot_v1_dot_service__pb2.GetReplyRequest.FromString,
+                    response_serializer=smr_dot_v1_dot_service__pb2.GetReplyResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -263,6 +297,60 @@ class SiteService:
             '/smr.v1.SiteService/Submit',
             smr_dot_v1_dot_service__pb2.SubmitRequest.SerializeToString,
             smr_dot_v1_dot_service__pb2.SubmitResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListReplies(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/smr.v1.SiteService/ListReplies',
+            smr_dot_v1_dot_service__pb2.ListRepliesRequest.SerializeToString,
+            smr_dot_v1_dot_service__pb2.ListRepliesResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetReply(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/smr.v1.SiteService/GetReply',
+            smr_dot_v1_dot_service__pb2.GetReplyRequest.SerializeToString,
+            smr_dot_v1_dot_service__pb2.GetReplyResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -92,6 +92,10 @@ class SiteServiceStub:
     """Streams the requests that await the site, and a heartbeat when there are none."""
     Submit: _grpc.UnaryUnaryMultiCallable[_service_pb2.SubmitRequest, _service_pb2.SubmitResponse]
     """Delivers a reply. Sending it again changes nothing."""
+    ListReplies: _grpc.UnaryUnaryMultiCallable[_service_pb2.ListRepliesRequest, _service_pb2.ListRepliesResponse]
+    """Lists the caller's latest stored replies, so that it can tell whether its ledger has forgotten any. Revision 2."""
+    GetReply: _grpc.UnaryUnaryMultiCallable[_service_pb2.GetReplyRequest, _service_pb2.GetReplyResponse]
+    """Returns one of them as it was signed, since the aggregator's word for it does not count. Revision 2."""
 
 @_typing.type_check_only
 class SiteServiceAsyncStub(SiteServiceStub):
@@ -102,6 +106,10 @@ class SiteServiceAsyncStub(SiteServiceStub):
     """Streams the requests that await the site, and a heartbeat when there are none."""
     Submit: _aio.UnaryUnaryMultiCallable[_service_pb2.SubmitRequest, _service_pb2.SubmitResponse]  # type: ignore[assignment]
     """Delivers a reply. Sending it again changes nothing."""
+    ListReplies: _aio.UnaryUnaryMultiCallable[_service_pb2.ListRepliesRequest, _service_pb2.ListRepliesResponse]  # type: ignore[assignment]
+    """Lists the caller's latest stored replies, so that it can tell whether its ledger has forgotten any. Revision 2."""
+    GetReply: _aio.UnaryUnaryMultiCallable[_service_pb2.GetReplyRequest, _service_pb2.GetReplyResponse]  # type: ignore[assignment]
+    """Returns one of them as it was signed, since the aggregator's word for it does not count. Revision 2."""
 
 class SiteServiceServicer(metaclass=_abc_1.ABCMeta):
     """For sites only. A site dials out and opens no port."""
@@ -121,6 +129,22 @@ class SiteServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_service_pb2.SubmitResponse, _abc.Awaitable[_service_pb2.SubmitResponse]]:
         """Delivers a reply. Sending it again changes nothing."""
+
+    @_abc_1.abstractmethod
+    def ListReplies(
+        self,
+        request: _service_pb2.ListRepliesRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_service_pb2.ListRepliesResponse, _abc.Awaitable[_service_pb2.ListRepliesResponse]]:
+        """Lists the caller's latest stored replies, so that it can tell whether its ledger has forgotten any. Revision 2."""
+
+    @_abc_1.abstractmethod
+    def GetReply(
+        self,
+        request: _service_pb2.GetReplyRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_service_pb2.GetReplyResponse, _abc.Awaitable[_service_pb2.GetReplyResponse]]:
+        """Returns one of them as it was signed, since the aggregator's word for it does not count. Revision 2."""
 
 def add_SiteServiceServicer_to_server(servicer: SiteServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...
 

@@ -10,16 +10,30 @@ from typing import Annotated, Any, NoReturn
 
 import typer
 
+from smr_common import __version__
 from smr_common.errors import SmrError
+from smr_common.limits import PROTOCOL_VERSION, REVISION
 from smr_common.option_fields import Option, options_of
+from smr_common.runtime.arguments import check_arguments, is_utf8
 from smr_common.runtime.display import printable_lines
 
 Home = Annotated[
     Path | None, typer.Option(envvar="SMR_HOME", metavar="DIR", help="The folder of keys, configuration and state.")
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
-Proxy = Annotated[str, typer.Option(metavar="URL", help="An HTTP CONNECT proxy, or `direct`. Default: https_proxy.")]
+Proxy = Annotated[
+    str, typer.Option(metavar="URL", help="An HTTP CONNECT proxy, `direct` or `environment`. Default: as before.")
+]
 JobId = Annotated[str, typer.Argument(metavar="JOB", help="A job's id, or the start of it.")]
+
+
+def _print_version(context: typer.Context, asked: bool) -> None:
+    if asked:
+        print(f"{context.info_name} {__version__} (protocol {PROTOCOL_VERSION}, revision {REVISION})")
+        raise typer.Exit
+
+
+Version = Annotated[bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")]
 
 
 def new_app(description: str) -> typer.Typer:
@@ -75,6 +89,8 @@ def run(app: typer.Typer, name: str) -> None:
         at = arguments.index("--robust") + 1
         if not "".join(arguments[at : at + 1]).lower().startswith(("hc", "none")) or "~" in arguments[at]:
             arguments.insert(at, "HC1")
+    if not all(map(is_utf8, arguments)):
+        check_arguments(app)
     try:
         app(arguments, prog_name=name)
     except SystemExit as ending:

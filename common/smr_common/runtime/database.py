@@ -14,6 +14,7 @@ from typing import Any
 
 from smr_common.errors import SmrError
 
+DATABASE_FAULTS = ("damaged", "database")  # The codes of errors that waiting does not cure.
 _DAMAGED = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 _PERMISSIONS = "Check that this user may write the file and its folder, and that it is not mounted read-only."
 _BUSY = "Another program holds it locked. Close that program; nothing stored is lost."
@@ -32,7 +33,7 @@ _ADVICE = {
 
 
 def _explain(subject: str, error: sqlite3.Error | OSError) -> SmrError:
-    """The code is `storage` if waiting may help. It is `damaged` or `database` if not."""
+    """The code is `storage` if waiting may help. Otherwise it is among DATABASE_FAULTS."""
     if isinstance(error, OSError):
         advice = _ADVICE[sqlite3.SQLITE_FULL] if error.errno in (errno.ENOSPC, errno.EDQUOT) else _PERMISSIONS
         return SmrError("storage", f"{subject}: {error.strerror}. {advice}")

@@ -80,6 +80,7 @@ class Session:
     def _call(self, call: Callable[[AnalystServiceStub], Response]) -> Response:
         try:
             if self._channel is None:
+                self.member = self.member.reloaded()
                 self._channel = self.member.channel()
                 self._revision = self.member.greet(self._channel).revision or 1
             return call(AnalystServiceStub(self._channel))

@@ -1,12 +1,17 @@
 """The `smr-server` command. Each command imports what it needs, so that `--help` is quick."""
 
 from smr_common.protocol.job_kinds import kinds_with, part_of
-from smr_common.runtime.commands import new_app, run
+from smr_common.runtime.commands import Version, new_app, run
 from smr_server._cli import administration, fitting, jobs
 
 app = new_app("Run the aggregator, and fit models across its sites.")
 for commands in (administration, fitting, *(part_of(kind, "commands") for kind in kinds_with("commands")), jobs):
     app.add_typer(commands.app)
+
+
+@app.callback()
+def options(version: Version = False) -> None:
+    pass
 
 
 def main() -> None:

@@ -16,6 +16,7 @@ from smr_common.protocol.wire.jobs import open_job
 from smr_common.protocol.wire.outcomes import state_name
 from smr_common.protocol.wire.replies import open_reply
 from smr_common.protocol.wire.requests import SignedRequest
+from smr_common.runtime.database import DATABASE_FAULTS
 from smr_common.runtime.documents import to_json
 from smr_common.runtime.logs import log
 from smr_server._service import metrics
@@ -61,7 +62,9 @@ class Coordinator:
         return self.listeners[site] > 0
 
     def _obstacle(self, site: str) -> str | None:
-        return self._unreadable.get(site) if self.is_online(site) else "offline"
+        if self.is_online(site):
+            return self._unreadable.get(site)
+        return f"offline: {cause}" if (cause := self._registry.obstacle_of(site)) else "offline"
 
     def running(self, job: str) -> RunningJob | None:
         return self._open[job].running if job in self._open else None
@@ -136,6 +139,8 @@ class Coordinator:
                 )
             elif error.code == "storage":
                 running.report_trouble(error)
+            elif error.code in DATABASE_FAULTS:
+                self.end(reply.job, SmrError(error.code, f"The aggregator could not store a reply. {error}"))
             raise
 
     def end(self, job: str, reason: SmrError) -> asyncio.Task[None] | None:

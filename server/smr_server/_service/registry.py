@@ -55,6 +55,10 @@ class Registry:
             sql = "UPDATE members SET protocol = ?, revision = ? WHERE tls_key = ?"
             self._database.query(sql, protocol, revision, tls_key)
 
+    def obstacle_of(self, name: str) -> str:
+        row = self._database.one(f"SELECT {_COLUMNS} FROM members WHERE name = ?", name)
+        return Enrolled(*row).obstacle if row else ""
+
     def answered_steps(self, site: Enrolled, most: int) -> list[tuple[str, int]]:
         """Return the job and step of the latest replies that the site signed with its present key."""
         sql = """SELECT job, step FROM messages JOIN jobs ON jobs.id = job

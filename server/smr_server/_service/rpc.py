@@ -1,6 +1,7 @@
 """The gRPC services. Every call passes `_Authorizer`, which checks the protocol version, the peer and its role."""
 
 import asyncio
+import re
 import time
 from collections import defaultdict
 from collections.abc import AsyncIterator
@@ -27,6 +28,7 @@ from smr_server._service.registry import Enrolled, Registry
 from smr_server._service.running_job import wait_for
 
 Context = Any  # grpc.aio.ServicerContext, which is generic only in its stubs.
+_REPLIES_LISTED = 1_000
 _STATUS = {
     "forbidden": grpc.StatusCode.PERMISSION_DENIED,
     "revoked": grpc.StatusCode.PERMISSION_DENIED,
@@ -44,9 +46,8 @@ def _peer(context: Context) -> tuple[bytes, float]:
 def _spoken(context: Context) -> tuple[str, int]:
     """Return the caller's version of the protocol, and its revision."""
     metadata = dict(context.invocation_metadata() or ())
-    revision = str(metadata.get(REVISION_KEY, ""))
-    sound = revision.isascii() and revision.isdigit() and len(revision) < 10
-    return str(metadata.get(VERSION_KEY, "none"))[:20], max(1, int(revision)) if sound else 1
+    version, revision = (re.fullmatch("[0-9]{1,9}", str(metadata.get(key))) for key in (VERSION_KEY, REVISION_KEY))
+    return version[0] if version else "none", max(1, int(revision[0])) if revision else 1
 
 
 class _Authorizer:
@@ -116,7 +117,10 @@ class _Members:
         authorizer = self._authorizer
         async with authorizer.call(request, context) as key:
             response = pb.GreetResponse(
-                name=authorizer.registry.identify(key).name, time=time.time(), revision=REVISION
+                name=authorizer.registry.identify(key).name,
+                time=time.time(),
+                revision=REVISION,
+                authority=authorizer.authority.certificate,
             )
             if time.time() >= _peer(context)[1]:
                 response.certificate = authorizer.authority.issue("member", key, authorizer.config.certificate_days)
@@ -166,6 +170,18 @@ class _Sites:
             await asyncio.shield(self._in_turn(request, site))
             return pb.SubmitResponse()
 
+    async def ListReplies(self, request: pb.ListRepliesRequest, context: Context) -> pb.ListRepliesResponse:
+        async with self._authorizer.call(request, context) as key:
+            site = self._authorizer.member(key, Role.SITE)
+            steps = await asyncio.to_thread(self._authorizer.registry.answered_steps, site, _REPLIES_LISTED)
+            return pb.ListRepliesResponse(steps=[pb.JobStep(job=job, step=step) for job, step in steps])
+
+    async def GetReply(self, request: pb.GetReplyRequest, context: Context) -> pb.GetReplyResponse:
+        async with self._authorizer.call(request, context) as key:
+            site, asked = self._authorizer.member(key, Role.SITE), request.step
+            reply = await asyncio.to_thread(self._authorizer.store.message, asked.job, asked.step, site.name)
+            return pb.GetReplyResponse(reply=reply if reply and reply.signer == site.signing_key else None)
+
     async def _in_turn(self, request: pb.SubmitRequest, site: Enrolled) -> None:
         async with self._turns[site.name]:  # One at a time, so that a flood from one site cannot starve others.
             await self._authorizer.coordinator.submit(request.reply, site)
@@ -193,6 +209,7 @@ class _Analysts:
                         online=self._coordinator.is_online(site.name),
                         signing_key=site.signing_key,
                         revision=site.revision,
+                        obstacle=site.obstacle,
                     )
                     for site in self._authorizer.registry.members(Role.SITE)
                 ]
@@ -243,6 +260,21 @@ class _Analysts:
             yield pb.ExportResponse(envelope=stored.outcome)
 
 
+class _OtherVersions(grpc.GenericRpcHandler):
+    """Another version of the protocol has its own services. Their callers are noted, and told both versions."""
+
+    def __init__(self, authorizer: _Authorizer) -> None:
+        self._authorizer = authorizer
+
+    def service(self, details: grpc.HandlerCallDetails) -> "grpc.RpcMethodHandler[Any, Any] | None":
+        other = details.method.startswith("/smr.") and not details.method.startswith(f"/{pb.DESCRIPTOR.package}.")
+        return grpc.stream_stream_rpc_method_handler(self._refuse) if other else None
+
+    async def _refuse(self, requests: object, context: Context) -> None:
+        async with self._authorizer.call(pb.GreetRequest(), context):
+            raise SmrError("version", f"The aggregator speaks only protocol version {PROTOCOL_VERSION}.")
+
+
 def add_services(
     server: Any, config: Config, authority: Authority, registry: Registry, store: JobStore, coordinator: Coordinator
 ) -> None:
@@ -250,3 +282,4 @@ def add_services(
     services.add_MemberServiceServicer_to_server(_Members(authorizer), server)  # type: ignore[arg-type]
     services.add_SiteServiceServicer_to_server(_Sites(authorizer), server)  # type: ignore[arg-type]
     services.add_AnalystServiceServicer_to_server(_Analysts(authorizer), server)  # type: ignore[arg-type]
+    server.add_generic_rpc_handlers([_OtherVersions(authorizer)])
