@@ -57,6 +57,9 @@ class MemoryTable:
     def keeps_case(self, column: str) -> bool:
         return False
 
+    def order(self, column: str) -> tuple[str, ...]:
+        return ()
+
     def pieces(self, columns: Sequence[str]) -> Sequence[Piece]:
         return self.parts
 

@@ -24,6 +24,10 @@ class VariableSurvey:
     kind: Kind
     counts: Counter[str] = field(default_factory=Counter)
     continuous: bool = False
+    order: tuple[str, ...] = ()  # Those of its levels whose order the files declare.
+
+    def levels(self) -> tuple[str, ...]:
+        return (*self.order, *sorted(self.counts.keys() - set(self.order)))
 
     def join(self, other: "VariableSurvey") -> "VariableSurvey":
         counts = self.counts + other.counts
@@ -49,7 +53,7 @@ class Survey:
     def description(self, max_rounds: int, row_set: int) -> Description:
         """Return what the aggregator is told: levels, but not their counts, nor any number's values."""
         response, *variables = (
-            Variable(variable.kind, tuple(sorted(variable.counts)) if variable.kind is Kind.TEXT else ())
+            Variable(variable.kind, variable.levels() if variable.kind is Kind.TEXT else ())
             for variable in (self.response, *self.variables)
         )
         return Description(self.rows, self.dropped, response, tuple(variables), max_rounds, row_set)

@@ -10,6 +10,7 @@ from smr_client.design.pieces import Piece
 from smr_client.design.sketches import Coverage, Sketch
 from smr_client.design.survey import Survey, join_surveys, survey_frame
 from smr_client.disclosure.releases import DescriptionRelease, Release
+from smr_client.pipeline.level_orders import with_declared_orders
 from smr_client.pipeline.model_rows import ModelRows
 from smr_client.pipeline.party import Step
 from smr_client.pipeline.work import Work
@@ -71,7 +72,8 @@ class ModelWork(Work[Fit]):
 
     def _survey(self, step: Step) -> tuple[Survey, Coverage]:
         if self._surveyed is None:
-            self._surveyed = step.once("survey", partial(self._own_survey, step))
+            survey, coverage = step.once("survey", partial(self._own_survey, step))
+            self._surveyed = with_declared_orders(survey, self.task.formula, self.table, step), coverage
             self._reject_what_only_all_rows_show(self._surveyed[0])
         return self._surveyed
 

@@ -24,6 +24,9 @@ class Table(Protocol):
     def keeps_case(self, column: str) -> bool:
         """Whether the operator has said that levels which look alike are different."""
 
+    def order(self, column: str) -> tuple[str, ...]:
+        """Return the levels whose order the files declare, in that order."""
+
     def pieces(self, columns: Sequence[str]) -> Sequence[Piece]: ...
 
     def shard_store(self, size: int) -> ShardStore:
@@ -65,6 +68,9 @@ class FolderTable:
 
     def keeps_case(self, column: str) -> bool:
         return self.snapshot.folder.settings.for_header(column)[1].case == "keep"
+
+    def order(self, column: str) -> tuple[str, ...]:
+        return self.snapshot.catalogue.column(column).order
 
     def pieces(self, columns: Sequence[str]) -> Sequence[Piece]:
         return self.snapshot.pieces(columns)

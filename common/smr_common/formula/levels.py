@@ -1,7 +1,7 @@
 """The order of a factor's levels, as R has it."""
 
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from itertools import pairwise
 
 from smr_common.errors import SmrError
@@ -10,10 +10,12 @@ from smr_common.formula.literals import constant_labels, constants, flag, is_fla
 from smr_common.formula.parameters import bind, operands
 from smr_common.formula.signatures import is_relabelled
 from smr_common.formula.spelling import spell
-from smr_common.formula.tree import Call, Expr, Function, Number, Text
+from smr_common.formula.tree import Call, Column, Expr, Function, Number, Text
 
 F = Function
 _KEEP_LEVELS = (F.AS_FACTOR, F.RELEVEL, F.RELEVEL_AT)
+_KEEP_ORDER = (F.FACTOR, F.DROPLEVELS, F.IDENTITY, *_KEEP_LEVELS)
+_Declared = Callable[[Expr], Sequence[str] | None]
 
 
 def interval_labels(call: Call) -> list[str]:
@@ -52,15 +54,30 @@ def fixed_levels(expr: Expr) -> list[str] | None:
     return inner and _with_reference(expr, inner)
 
 
-def order_levels(expr: Expr, labels: Collection[str]) -> list[str]:
-    """Put the levels that occur in order: as the expression sets them, else by value or by code point."""
+def order_source(expr: Expr) -> Expr | None:
+    """Return the part of a factor from which it takes an order that files declare, if it takes one."""
+    if not isinstance(expr, Call):
+        return expr if isinstance(expr, Column) else None
+    if expr.function is F.INTERACTION:
+        return expr
+    if expr.function in _KEEP_ORDER and not (expr.function is F.FACTOR and fixed_levels(expr)):
+        return order_source(operands(expr)[0])
+    return None
+
+
+def order_levels(expr: Expr, labels: Collection[str], declared: _Declared = lambda part: None) -> list[str]:
+    """Put the levels that occur in order: as the expression sets them, or as declared, else by value or code point."""
+    if order := declared(expr):
+        return _in_order(order, labels)
     if isinstance(expr, Call):
         if expr.function in (F.CUT, F.FACTOR, F.RELEVEL_AT) and (fixed := fixed_levels(expr)):
             return _in_order(fixed, labels)
+        if expr.function is F.IDENTITY and (source := order_source(expr)) and declared(source):
+            return order_levels(operands(expr)[0], labels, declared)
         if expr.function in (F.FACTOR, F.DROPLEVELS, *_KEEP_LEVELS):
-            return _with_reference(expr, order_levels(bind(expr)["x"], labels))
+            return _with_reference(expr, order_levels(bind(expr)["x"], labels, declared))
         if expr.function is F.INTERACTION:
-            return _crossed_order(expr, labels)
+            return _crossed_order(expr, labels, declared)
     return sorted(labels, key=float) if all(map(is_number_label, labels)) else sorted(labels)
 
 
@@ -91,14 +108,15 @@ def _with_reference(call: Call, ordered: list[str]) -> list[str]:
     return [wanted, *(label for label in ordered if label != wanted)]
 
 
-def _crossed_order(call: Call, labels: Collection[str]) -> list[str]:
+def _crossed_order(call: Call, labels: Collection[str], declared: _Declared) -> list[str]:
     """The first factor varies fastest, or with `lex.order` the last."""
     factors, between = operands(call), separator(call)
     rests = {label: label for label in labels}
     ranks: dict[str, list[int]] = {label: [] for label in labels}
     for index, factor in enumerate(factors):
         parts = _split(rests, between) if index < len(factors) - 1 else {k: (v, "") for k, v in rests.items()}
-        place = {part: rank for rank, part in enumerate(order_levels(factor, {head for head, _ in parts.values()}))}
+        heads = order_levels(factor, {head for head, _ in parts.values()}, declared)
+        place = {part: rank for rank, part in enumerate(heads)}
         for label, (head, rest) in parts.items():
             ranks[label].append(place[head])
             rests[label] = rest
@@ -119,6 +137,6 @@ def _split(texts: Mapping[str, str], between: str) -> dict[str, tuple[str, str]]
     }
 
 
-def _in_order(order: list[str], labels: Collection[str]) -> list[str]:
+def _in_order(order: Sequence[str], labels: Collection[str]) -> list[str]:
     place = {label: index for index, label in enumerate(order)}
     return sorted(labels, key=lambda label: (place.get(label, len(order)), label))

@@ -1,12 +1,14 @@
 """Settle, from the sites' descriptions, which variables are factors and what their levels are."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 
 from smr_common.errors import SmrError
 from smr_common.formula.columns import Kind
 from smr_common.formula.labels import LOGICAL_LEVELS, are_spellings_of_truth, look_alikes, truth_of
 from smr_common.formula.layout import Levels
-from smr_common.formula.levels import order_levels
+from smr_common.formula.levels import order_levels, order_source
+from smr_common.formula.orders import OrderConflict, merge_orders
 from smr_common.formula.spelling import spell
 from smr_common.formula.tree import Expr
 from smr_common.limits import require_within
@@ -59,4 +61,47 @@ def _levels(expr: Expr, variables: Mapping[str, Variable]) -> Levels:
                 f"Sites {holder[one]} and {holder[other]} have levels of `{spell(expr)}` that differ only in case, "
                 f"zeros or rounding: {one!r} and {other!r}. Ask one to map its `codes` in dataset.yaml.",
             )
-    return tuple(order_levels(expr, holder))
+    order = _declared_order(expr, texts)[0]
+    return tuple(order_levels(expr, holder, {order_source(expr): order}.get))
+
+
+def _declared_order(expr: Expr, texts: Mapping[str, Levels]) -> tuple[list[str], list[str]]:
+    """Return the order that sites declare, if any does, and the other sites whose lists contradict it.
+
+    A site sorts its levels unless it declares an order. So a sorted list, which may or may not be declared, counts
+    only as far as it fits the rest.
+    """
+    source = order_source(expr)
+    orders = {f"site {site}": list(levels) for site, levels in texts.items() if list(levels) != sorted(levels)}
+    if source is None or not orders:
+        return [], []
+    try:
+        order = merge_orders(orders)
+    except OrderConflict as conflict:
+        raise SmrError(
+            "ambiguous-levels",
+            f"Sites declare the levels of `{spell(source)}` in different orders: {conflict}. Choose one with "
+            f"factor({spell(source)}, levels = c(...)), or ask a site to list its `levels` in dataset.yaml.",
+        ) from None
+    others = {f"site {site}": site for site in sorted(texts) if f"site {site}" not in orders}
+    for name, site in others.items():
+        with suppress(OrderConflict, SmrError):
+            usual = order_levels(source, texts[site])
+            order = merge_orders(orders | {name: usual})
+            orders[name] = usual
+    return order, [site for name, site in others.items() if name not in orders]
+
+
+def order_warnings(fit: Fit, descriptions: Mapping[str, Description]) -> Iterator[str]:
+    """Name the sites that list a factor's levels against the order that others declare."""
+    for index, expr in enumerate((fit.formula.response, *fit.formula.variables)):
+        variables = {site: (found.response, *found.variables)[index] for site, found in descriptions.items()}
+        if _levels(expr, variables) in ((), LOGICAL_LEVELS):
+            continue
+        order, against = _declared_order(expr, {site: variable.levels for site, variable in variables.items()})
+        if against:
+            yield (
+                f"Sites disagree on the order of the levels of `{spell(expr)}`. The fit follows those that declare "
+                f"{', '.join(order[:12])}{', ...' * (len(order) > 12)}; the files of {', '.join(against[:12])} "
+                "declare another order, or none."
+            )

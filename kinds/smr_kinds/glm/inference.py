@@ -130,6 +130,7 @@ def _warnings(findings: Findings, sites: tuple[Contribution, ...], pearson: floa
         diagnostics.overdispersion_warning(state, pearson) if findings.totals else None,
         None if findings.totals else "A site declined to give the deviance at these estimates.",
         "The null model could not be fitted, so there is no null deviance." if findings.null_deviance is None else None,
+        *findings.model.warnings,
         *site_warnings(sites),
     ]
     return tuple(filter(None, found))

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from smr_common.choices import FamilyName
 from smr_common.errors import SmrError
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.job import Task
@@ -133,6 +134,11 @@ class ModelFit(Result):
         lines += [f"{name}: {value}" for name, value in options.items() if value]
         if self.response_levels:
             lines.append("The event is {1!r}, against {0!r}.".format(*self.response_levels))
+        elif self.family in (FamilyName.BINOMIAL, FamilyName.QUASIBINOMIAL):
+            counted = self.formula.startswith("cbind(")
+            lines.append(
+                f"The event is {'what the first column counts' if counted else 'TRUE or 1, against FALSE or 0'}."
+            )
         if self.robust:
             lines.append(f"Standard errors are robust ({self.robust}).")
         return lines + ["Estimates and standard errors are approximate."] * self.approximate

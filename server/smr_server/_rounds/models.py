@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from smr_common.errors import SmrError
 from smr_common.formula.layout import Layout, lay_out
 from smr_common.limits import LIMITS
-from smr_common.protocol.agreement import agree
+from smr_common.protocol.agreement import agree, order_warnings
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.messages import Describe, Description, Plan
 from smr_common.refusals import Code
@@ -23,6 +23,10 @@ class AgreedModel:
     @property
     def rows(self) -> int:
         return sum(description.rows for description in self.descriptions.values())
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(order_warnings(self.fit, self.descriptions))
 
 
 def agree_on_model(fit: Fit, parties: Parties) -> Dialogue[AgreedModel]:
