@@ -14,6 +14,7 @@ from smr_client.disclosure.policy import load_policy
 from smr_common.option_fields import options_of
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.options import make_fit
+from smr_common.runtime.processes import NEEDS_OPERATOR
 from smr_server._analyst.study import load_study
 from smr_server._service.config import load_config
 from support import ROOT, patients, write_site
@@ -42,6 +43,7 @@ def test_the_units_are_unprivileged_and_pass_systemd_analyze(tmp_path, name):
     unit = configparser.ConfigParser(strict=False)
     unit.read_string(text)
     assert [unit["Service"][key] for key in ("User", "ProtectSystem", "NoNewPrivileges")] == ["smr", "strict", "yes"]
+    assert unit["Service"]["RestartPreventExitStatus"] == str(NEEDS_OPERATOR)
     if not shutil.which("systemd-analyze"):
         pytest.skip("systemd-analyze is not installed.")
     (tmp_path / f"{name}.service").write_text(text.replace("/opt/smr/bin", str(Path(sys.executable).parent)))

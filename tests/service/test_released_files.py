@@ -3,14 +3,14 @@
 import json
 import shutil
 import sqlite3
+import subprocess
 from contextlib import closing
 
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from smr_server._results.fit_result import FitResult
-from smr_server._results.transcript import open_transcript, read_transcript, verify_transcript
 
+from harness.cluster import command
 from smr_client.disclosure import audit, holds
 from smr_client.disclosure.gate import Gate, public_key
 from smr_client.disclosure.policy import Policy, load_policy
@@ -21,7 +21,10 @@ from smr_common.identity.membership import Role, read_invite
 from smr_common.identity.tls_keys import public_tls_key
 from smr_common.protocol.wire.envelopes import key_fingerprint
 from smr_common.protocol.wire.jobs import open_job
+from smr_common.runtime.documents import to_json
 from smr_server._analyst.session import Session
+from smr_server._results.result import read_result
+from smr_server._rounds.transcript import read_transcript
 from smr_server._service.authority import Authority
 from smr_server._service.config import load_config
 from smr_server._service.job_store import JobStore
@@ -60,7 +63,7 @@ def test_the_aggregators_home_gives_back_its_members_and_jobs(files):
     }
     assert Session(home).fingerprint == key_fingerprint(registry.members(Role.ANALYST)[0].signing_key)
     assert [status.state for status in store.statuses(5)] == [pb.JOB_STATE_RUNNING, pb.JOB_STATE_DONE]
-    assert open_job(store.unfinished()[0].envelope).job.fit.where is not None
+    assert open_job(store.unfinished()[0].envelope).job.task.where is not None
     job = store.get(RESULT["job"])
     messages = [store.message(job.id, *key) for key in store.message_keys(job.id)]
     assert [job.envelope, *messages, job.outcome] == read_transcript(files / "transcript.json")
@@ -84,15 +87,10 @@ def test_the_invite_is_the_one_that_the_aggregator_expects(files):
     assert open_database(files / "aggregator").one(sql, public_tls_key(invite.key.encode())) == ("south",)
 
 
-def test_the_transcript_verifies_and_the_result_is_shown_and_reported(files):
-    key, envelopes = Authority(files / "aggregator").public_key, read_transcript(files / "transcript.json")
-    rows = pd.read_csv(files / "data/rows.csv")
-    reference = pooled("y ~ x", rows, sm.families.Gaussian())
-    recomputed = verify_transcript(envelopes, key_fingerprint(key))["result"]
-    assert_matches(recomputed, reference)
+def test_the_transcript_verifies_and_the_result_is_read_whole(files):
+    line = command("smr-server", "verify", files / "transcript.json", "--json", "--home", files / "aggregator")
+    recomputed = json.loads(subprocess.check_output(line))["result"]
+    assert_matches(recomputed, pooled("y ~ x", pd.read_csv(files / "data/rows.csv"), sm.families.Gaussian()))
     assert recomputed.keys() == RESULT.keys()
-    transcript = open_transcript(envelopes, key)
-    result = FitResult(transcript.signed.job.fit, RESULT, transcript)
-    assert result.to_dict() == RESULT
-    assert "(Intercept)" in result.summary()
-    assert list(result.predict(rows)) == pytest.approx(list(reference.fittedvalues))
+    task = open_job(read_transcript(files / "transcript.json")[0]).job.task
+    assert json.loads(json.dumps(to_json(read_result(task, json.dumps(RESULT))))) == RESULT

@@ -15,8 +15,9 @@ from smr_common.identity.membership import Role
 from smr_common.identity.transport import may_pass
 from smr_common.runtime.backups import back_up
 from smr_common.runtime.database import Database
+from smr_common.runtime.processes import NEEDS_OPERATOR
 from smr_server._service.administration import initialise, open_registry
-from support import ROOT
+from support import ROOT, patients, write_site
 
 SCHEMA = ["CREATE TABLE t (a UNIQUE)"]
 AFTER_3_34 = re.compile(
@@ -86,6 +87,30 @@ def test_a_locked_or_a_damaged_database_is_not_blamed_on_the_disk(tmp_path):
     with pytest.raises(SmrError, match="Restore it from a backup") as caught:
         Database(tmp_path / "bad.db", SCHEMA)
     assert not may_pass(caught.value)
+
+
+def test_a_statement_that_sqlite_refuses_ends_the_job_or_the_site_and_does_not_hang(cluster, tmp_path):
+    def refuse_inserts(path, table, condition="1"):
+        with closing(sqlite3.connect(path, timeout=30)) as database:
+            database.execute(
+                f"CREATE TRIGGER no_{table} BEFORE INSERT ON {table} WHEN {condition} "
+                "BEGIN SELECT RAISE(ABORT, 'not here'); END"
+            )
+
+    cluster.add_site("a", write_site(tmp_path / "data", patients(300, 1)))
+    refuse_inserts(tmp_path / "a/site.db", "ledger")
+    with pytest.raises(SmrError, match="internal-error"):
+        cluster.fit("score ~ age")
+    assert "refused a statement (not here)" in cluster.log("a")
+    with closing(sqlite3.connect(tmp_path / "a/site.db", timeout=30)) as database:
+        database.execute("DROP TRIGGER no_ledger")
+    refuse_inserts(cluster.home / "server.db", "messages", "NEW.site = 'a'")
+    with pytest.raises(SmrError, match=r"could not store a reply.*not here"):
+        cluster.fit("score ~ age")
+    assert cluster.processes["a"].poll() is None
+    refuse_inserts(tmp_path / "a/site.db", "audit")
+    cluster.launch("score ~ age")
+    assert cluster.processes["a"].wait(60) == NEEDS_OPERATOR
 
 
 def test_no_sql_needs_a_later_sqlite_than_3_34():

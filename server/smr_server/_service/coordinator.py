@@ -209,7 +209,11 @@ class Coordinator:
             outcome.error = "The aggregator could not fit the replies. Ask its administrator to read its log."
         running.request = None
         envelope = seal(outcome, self._authority.signing_key)
-        await running.durably(lambda: self._store.finish(job, outcome.state, envelope))
+        try:
+            await running.durably(lambda: self._store.finish(job, outcome.state, envelope))
+        except SmrError as error:  # The job stays open, with this as its status, until a restart on a sound store.
+            running.report_trouble(error)
+            return
         del self._open[job]
         state = state_name(outcome.state)
         metrics.JOBS_ENDED.labels(state).inc()

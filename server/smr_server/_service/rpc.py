@@ -18,6 +18,7 @@ from smr_common.identity.membership import Role
 from smr_common.identity.transport import CODE_KEY, REVISION_KEY, VERSION_KEY, may_pass
 from smr_common.limits import PROTOCOL_VERSION, REVISION
 from smr_common.protocol.wire.envelopes import reject_unknown_fields
+from smr_common.runtime.database import DATABASE_FAULTS
 from smr_common.runtime.logs import log
 from smr_server._service import metrics
 from smr_server._service.authority import Authority, read_certificate
@@ -74,6 +75,8 @@ class _Authorizer:
             reject_unknown_fields(request)
             yield key
         except SmrError as error:
+            if error.code in DATABASE_FAULTS:  # A member must wait for the repair, not take the fault for its own.
+                error = SmrError("storage", f"The aggregator has a fault. {error}")
             log(
                 "call-refused",
                 "warning",
