@@ -164,7 +164,8 @@ class Session:
                     raise
                 if time.monotonic() > deadline:
                     raise SmrError("timeout", f"{error} `smr-server show {job}` will tell how the job ended.") from None
-                watcher(pb.JobStatus(job=job, stage="reconnecting to the aggregator"))
+                cause = f" ({error})" * (error.code == "storage")
+                watcher(pb.JobStatus(job=job, stage=f"reconnecting to the aggregator{cause}"))
             time.sleep(next(pauses))
 
     def _finished(self, job: str, news: pb.WatchResponse) -> Finished | None:
