@@ -12,6 +12,7 @@ class FamilyName(StrEnum):
     QUASIBINOMIAL = "quasibinomial"
     QUASIPOISSON = "quasipoisson"
     NEGATIVE_BINOMIAL = "negative-binomial"
+    COX = "cox"
 
     @property
     def is_binomial(self) -> bool:
@@ -71,4 +72,5 @@ LINKS_OF = {
     FamilyName.QUASIBINOMIAL: _BINARY,
     FamilyName.QUASIPOISSON: _COUNT,
     FamilyName.NEGATIVE_BINOMIAL: _COUNT,
+    FamilyName.COX: (_L.LOG,),
 }

@@ -40,7 +40,9 @@ FAMILIES = {
 }
 
 
-@pytest.mark.parametrize(("family", "link"), [(family, link) for family, links in LINKS_OF.items() for link in links])
+@pytest.mark.parametrize(
+    ("family", "link"), [(family, link) for family, links in LINKS_OF.items() for link in links if family != "cox"]
+)
 def test_every_family_and_link_matches_statsmodels(family, link):
     rng = np.random.default_rng(3)
     frame = pd.DataFrame({"x": rng.uniform(-1, 1, 3_000), "g": rng.choice(list("abc"), 3_000)})

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from smr_client.design.hashing import Hashes, hash_rows, hash_text, scramble
 from smr_client.design.pieces import Piece
 from smr_common.arrays import Bools, Floats, Ints
 from smr_common.formula.columns import Kind
@@ -32,7 +33,7 @@ class Model:
 @dataclass(frozen=True)
 class Frame:
     rows: int
-    response: Values  # For cbind(), the share of successes.
+    response: Values  # For cbind(), the share of successes. For Surv(), the time of exit.
     variables: list[Values]
     offset: Floats | None
     weight: Floats | None  # The prior weight, times the trials.
@@ -40,6 +41,12 @@ class Frame:
     categories: list[Factor]
     excluded: Bools | None  # Over the piece's rows; None if all are kept.
     filtered: int  # How many of those the filter took out.
+    # Each row's label as a hash, which is the same in every piece. None if the model has no such thing.
+    cluster: Hashes | None = None
+    stratum: Hashes | None = None
+    group: Hashes | None = None
+    entry: Floats | None = None  # The start of Surv(start, stop, event).
+    status: Floats | None = None  # The event of Surv(), as it is coded.
 
 
 def frame_of(model: Model, piece: Piece, chosen: Ints | None = None) -> Frame:
@@ -59,8 +66,18 @@ def frame_of(model: Model, piece: Piece, chosen: Ints | None = None) -> Frame:
     if fit.weights and weight is not None:
         screen.suspect(weight < 0, Code.NEGATIVE_WEIGHT, fit.weights, weight)
         screen.exclude(weight == 0)
-    trials = None
-    if isinstance(response, Factor):
+    labelling = [fit.cluster] if fit.cluster else [], fit.formula.strata, fit.formula.groups
+    labels = [[screen.labels(expr) for expr in exprs] for exprs in labelling]
+    trials = entry = status = None
+    if fit.formula.is_survival:
+        assert isinstance(response, Numbers)
+        *start, stop, status = response.data
+        screen.suspect(~np.isin(status, (0, 1, 2)), Code.RESPONSE_RANGE, fit.formula.response, response.data)
+        if start:
+            entry = start[0]
+            screen.exclude(entry >= stop)  # R makes such a row missing.
+        response = Numbers(stop)
+    elif isinstance(response, Factor):
         if not fit.family.is_binomial:
             raise Refusal(Code.WRONG_KIND, spell(fit.formula.response), "A text response needs a binomial family.")
     elif fit.has_trials:
@@ -78,10 +95,39 @@ def frame_of(model: Model, piece: Piece, chosen: Ints | None = None) -> Frame:
     kept = None if screen.excluded is None else np.flatnonzero(~screen.excluded)
     response, *variables = (values if kept is None else values.take(kept) for values in (response, *variables))
     offset = sum(offsets[1:], offsets[0]) if offsets else None
-    offset, weight, trials = (a if a is None or kept is None else a.take(kept) for a in (offset, weight, trials))
+    offset, weight, trials, entry, status = (
+        a if a is None or kept is None else a.take(kept) for a in (offset, weight, trials, entry, status)
+    )
+    cluster, stratum, group = (_crossed(columns, kept) for columns in labels)
     categories = [as_factor(columns[name] if kept is None else columns[name].take(kept)) for name in fit.by]
     count = rows if kept is None else len(kept)
-    return Frame(count, response, variables, offset, weight, trials, categories, screen.excluded, filtered)
+    return Frame(
+        count,
+        response,
+        variables,
+        offset,
+        weight,
+        trials,
+        categories,
+        screen.excluded,
+        filtered,
+        cluster,
+        stratum,
+        group,
+        entry,
+        status,
+    )
+
+
+def _crossed(columns: list[Values], kept: Ints | None) -> Hashes | None:
+    hashes = None
+    for values in columns if kept is None else (values.take(kept) for values in columns):
+        if isinstance(values, Factor):
+            own = np.array([*map(hash_text, values.labels), 0], dtype=np.uint64).take(values.codes, mode="wrap")
+        else:
+            own = hash_rows(values.data[None])
+        hashes = own if hashes is None else scramble(hashes) + own
+    return hashes
 
 
 class _Screen:
@@ -123,6 +169,12 @@ class _Screen:
             faulty |= missing & undefined
         self.suspect(faulty, Code.NOT_FINITE, expr, data)
         self.exclude(missing & ~faulty)
+        return values
+
+    def labels(self, expr: Expr) -> Values:
+        """Return values of any kind that only tell rows apart."""
+        values, _ = self._evaluator.evaluate(expr)
+        self.exclude(values.missing())
         return values
 
     def numbers(self, expr: Expr) -> Floats:

@@ -41,7 +41,8 @@ class Layout:
 
 
 def lay_out(formula: Formula, levels: Sequence[Levels]) -> Layout:
-    names = ["(Intercept)"] if formula.intercept else []
+    intercept = formula.intercept and not formula.is_survival  # A baseline hazard takes its place.
+    names = ["(Intercept)"] if intercept else []
     terms: dict[str, range] = {}
     groups: list[ColumnGroup] = []
     for term, skips in zip(formula.terms, _skipped_levels(formula, levels), strict=True):
@@ -63,7 +64,7 @@ def lay_out(formula: Formula, levels: Sequence[Levels]) -> Layout:
                 steps = range(-skips[variable], len(levels[variable]) - skips[variable])
                 columns = [-1 if min(s, c) < 0 else c + s * strides[variable] for s in steps for c in columns]
             groups.append(ColumnGroup(numbers, factors, tuple(columns)))
-    return Layout(tuple(names), terms, tuple(groups), formula.intercept, tuple(levels))
+    return Layout(tuple(names), terms, tuple(groups), intercept, tuple(levels))
 
 
 def _suffixes(formula: Formula, levels: Sequence[Levels], variable: int) -> Levels:
@@ -82,7 +83,7 @@ def _skipped_levels(formula: Formula, levels: Sequence[Levels]) -> list[dict[int
     """
     earlier: list[set[int]] = [set()]
     skips = []
-    first_stays = not formula.intercept
+    first_stays = not (formula.intercept or formula.is_survival)
     for term in formula.terms:
         skip = dict.fromkeys(term, 0)
         for variable in (variable for variable in term if levels[variable]):

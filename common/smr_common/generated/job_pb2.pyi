@@ -35,6 +35,7 @@ class _FamilyEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Family.ValueTy
     FAMILY_QUASIBINOMIAL: _Family.ValueType  # 6
     FAMILY_QUASIPOISSON: _Family.ValueType  # 7
     FAMILY_NEGATIVE_BINOMIAL: _Family.ValueType  # 8
+    FAMILY_COX: _Family.ValueType  # 9
 
 class Family(_Family, metaclass=_FamilyEnumTypeWrapper):
     """The response's distribution."""
@@ -48,6 +49,7 @@ FAMILY_INVERSE_GAUSSIAN: Family.ValueType  # 5
 FAMILY_QUASIBINOMIAL: Family.ValueType  # 6
 FAMILY_QUASIPOISSON: Family.ValueType  # 7
 FAMILY_NEGATIVE_BINOMIAL: Family.ValueType  # 8
+FAMILY_COX: Family.ValueType  # 9
 Global___Family: _TypeAlias = Family  # noqa: Y015
 
 class _Link:
@@ -224,6 +226,7 @@ class Fit(_message.Message):
     MIN_BLOCK_ROWS_FIELD_NUMBER: _builtins.int
     STRATA_FIELD_NUMBER: _builtins.int
     GROUPS_FIELD_NUMBER: _builtins.int
+    CLUSTER_FIELD_NUMBER: _builtins.int
     intercept: _builtins.bool
     """Whether the model has an intercept."""
     family: Global___Family.ValueType
@@ -286,6 +289,10 @@ class Fit(_message.Message):
     def groups(self) -> _containers.RepeatedCompositeFieldContainer[_expression_pb2.Expression]:
         """The groups that have a random intercept."""
 
+    @_builtins.property
+    def cluster(self) -> _expression_pb2.Expression:
+        """The column whose labels mark clusters, if any. The labels stay at the sites."""
+
     def __init__(
         self,
         *,
@@ -311,10 +318,11 @@ class Fit(_message.Message):
         min_block_rows: _builtins.int = ...,
         strata: _abc.Iterable[_expression_pb2.Expression] | None = ...,
         groups: _abc.Iterable[_expression_pb2.Expression] | None = ...,
+        cluster: _expression_pb2.Expression | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["response", b"response", "weights", b"weights", "where", b"where"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["cluster", b"cluster", "response", b"response", "weights", b"weights", "where", b"where"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["blocks", b"blocks", "by", b"by", "family", b"family", "groups", b"groups", "intercept", b"intercept", "level", b"level", "link", b"link", "method", b"method", "min_block_rows", b"min_block_rows", "offsets", b"offsets", "partition", b"partition", "response", b"response", "robust", b"robust", "rounds", b"rounds", "seed", b"seed", "splits", b"splits", "strata", b"strata", "terms", b"terms", "theta", b"theta", "variables", b"variables", "weights", b"weights", "where", b"where"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["blocks", b"blocks", "by", b"by", "cluster", b"cluster", "family", b"family", "groups", b"groups", "intercept", b"intercept", "level", b"level", "link", b"link", "method", b"method", "min_block_rows", b"min_block_rows", "offsets", b"offsets", "partition", b"partition", "response", b"response", "robust", b"robust", "rounds", b"rounds", "seed", b"seed", "splits", b"splits", "strata", b"strata", "terms", b"terms", "theta", b"theta", "variables", b"variables", "weights", b"weights", "where", b"where"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -9,8 +9,9 @@ from smr_common.formula.labels import LOGICAL_LEVELS, are_spellings_of_truth, lo
 from smr_common.formula.layout import Levels
 from smr_common.formula.levels import order_levels, order_source
 from smr_common.formula.orders import OrderConflict, merge_orders
+from smr_common.formula.parameters import operands
 from smr_common.formula.spelling import spell
-from smr_common.formula.tree import Expr
+from smr_common.formula.tree import Call, Expr
 from smr_common.limits import require_within
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.messages import Description, Plan, Variable
@@ -20,7 +21,9 @@ def agree(fit: Fit, descriptions: Mapping[str, Description], min_block_rows: int
     formula = fit.formula
     responses = {site: description.response for site, description in descriptions.items()}
     response = _levels(formula.response, responses)
-    if all(variable.kind is not Kind.TEXT for variable in responses.values()):
+    if formula.is_survival:
+        response = _event_codes(formula.response, responses)
+    elif all(variable.kind is not Kind.TEXT for variable in responses.values()):
         response = ()
     elif len(response) != 2:
         raise SmrError(
@@ -33,6 +36,19 @@ def agree(fit: Fit, descriptions: Mapping[str, Description], min_block_rows: int
         for index, expr in enumerate(formula.variables)
     )
     return Plan(response, variables, max(min_block_rows, fit.min_block_rows))
+
+
+def _event_codes(surv: Expr, responses: Mapping[str, Variable]) -> Levels:
+    """Return the codes of a censoring and of an event. A party that has nothing but 1 follows the others."""
+    holder = {code: site for site, response in responses.items() for code in response.levels}
+    if {"0", "2"} <= holder.keys():
+        event = spell(operands(surv)[-1]) if isinstance(surv, Call) else ""
+        raise SmrError(
+            "levels",
+            f"`{event}` is coded 0 and 1 at {holder['0']}, but 1 and 2 at {holder['2']}. Say which value is the "
+            f"event, as in `{event} == 2`, or ask a site to map its `codes` in dataset.yaml.",
+        )
+    return ("1", "2") if "2" in holder else ("0", "1")
 
 
 def _levels(expr: Expr, variables: Mapping[str, Variable]) -> Levels:

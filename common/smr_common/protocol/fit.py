@@ -23,6 +23,10 @@ def _read_weights(text: str) -> Expr | None:
     return Column(text.strip("`")) if text else None
 
 
+def _read_column(text: str) -> Expr | None:
+    return Column(text.strip("`")) if text else None
+
+
 def _read_robust(given: str | bool) -> Robust:
     return Robust.HC1 if given is True else one_of(Robust, "robust")(given or Robust.NONE)
 
@@ -77,10 +81,13 @@ class Fit(Task):
     )
     level: float = option(0.95, float, "NUMBER", "The confidence level. Default: 0.95.", revision=1)
     min_block_rows: int = option(0, int, "N", "Ask for larger blocks than the sites' policies do.", revision=1)
+    cluster: Expr | None = option(
+        None, str, "COLUMN", "Cluster-robust standard errors. Each cluster lies within one site.", _read_column
+    )
 
     def __post_init__(self) -> None:
         check_formula(self.formula)
-        for expr in (self.weights, self.where, *map(Column, self.by)):
+        for expr in (self.weights, self.where, self.cluster, *map(Column, self.by)):
             if expr is not None:
                 check_expression(expr)
         for limit in ("blocks", "splits", "rounds"):
@@ -103,10 +110,25 @@ class Fit(Task):
         )
         require(self.is_iterative or self.rounds <= 1, f"--method {self.method} takes one round. Leave out --rounds.")
         require(self.robust is Robust.NONE or self.method is Method.SMR_EXACT, "--robust needs --method smr-exact.")
+        require(self.cluster is None or self.kind == "cox", "--cluster needs --family cox.")
+        if self.family is FamilyName.COX or self.formula.is_survival:
+            self._check_cox()
+
+    def _check_cox(self) -> None:
+        require(self.family is FamilyName.COX, "A Surv() response needs --family cox.")
+        require(
+            self.formula.is_survival, "--family cox needs the response Surv(time, event) or Surv(start, stop, event)."
+        )
+        require(not self.formula.groups, "A Cox model takes no random term. Use strata(g), or --cluster g.")
+        require(self.method is Method.SMR_EXACT, "--family cox needs --method smr-exact.")
+        require(
+            (self.partition, self.blocks, self.by) == (Fit.partition, Fit.blocks, ()),
+            "A Cox model takes each site as one block. Leave out --partition, --blocks and --by.",
+        )
 
     @property
     def kind(self) -> str:
-        return "glm"
+        return "cox" if self.family is FamilyName.COX else "glm"
 
     @property
     def revision(self) -> int:
@@ -147,7 +169,7 @@ class Fit(Task):
         formula = self.formula
         yield from (formula.response, *formula.variables, *formula.offsets, *formula.strata, *formula.groups)
         yield from map(Column, self.by)
-        yield from (expr for expr in (self.weights, self.where) if expr is not None)
+        yield from (expr for expr in (self.weights, self.where, self.cluster) if expr is not None)
 
     def spellings(self) -> set[str]:
         return super().spellings() | {spell_term(self.formula, term) for term in self.formula.terms}
@@ -160,4 +182,5 @@ class Fit(Task):
         options += [f"{name} {spell(e)}" for name, e in (("weights", self.weights), ("where", self.where)) if e]
         options += [f"by {', '.join(self.by)}"] * bool(self.by)
         options += [f"robust {self.robust}"] * (self.robust is not Robust.NONE)
+        options += [f"cluster {spell(self.cluster)}"] if self.cluster else []
         return f"{self.title()} ({'; '.join(options)})"
