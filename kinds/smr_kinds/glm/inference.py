@@ -10,6 +10,7 @@ from smr_common.formula.spelling import spell, spell_formula
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.messages import Totals
 from smr_kinds.glm import diagnostics
+from smr_kinds.glm.boundary import boundary_warning
 from smr_kinds.glm.iteration import FitState
 from smr_server._inference.sites import contribution, site_warnings
 from smr_server._inference.tables import Estimates, coefficient_table, wald_tests
@@ -125,6 +126,7 @@ def _warnings(findings: Findings, sites: tuple[Contribution, ...], pearson: floa
         if papers
         else None,
         None if papers or state.converged else diagnostics.convergence_warning(state),
+        boundary_warning(fit, state),
         diagnostics.separation_warning(state, findings.model.layout),
         diagnostics.aliasing_warning(state, findings.model.layout, papers),
         diagnostics.overdispersion_warning(state, pearson) if findings.totals else None,

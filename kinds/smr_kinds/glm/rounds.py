@@ -5,20 +5,30 @@ from smr_common.errors import SmrError
 from smr_common.formula.layout import lay_out
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.messages import Describe, Description, Plan, Represent, Summary, Total, Totals
+from smr_kinds.glm.boundary import explained
 from smr_kinds.glm.deviances import null_deviance, totals_at
 from smr_kinds.glm.diagnostics import separation_warning
 from smr_kinds.glm.inference import Findings, fitted_model
-from smr_kinds.glm.iteration import iterate, start
+from smr_kinds.glm.iteration import FitState, iterate, start
 from smr_server._results.model_fit import ModelFit
 from smr_server._rounds.dialogue import Dialogue, Parties
-from smr_server._rounds.models import agree_on_model
+from smr_server._rounds.models import AgreedModel, agree_on_model
 
 ANSWERS = {Describe: Description, Represent: Summary, Total: Totals}
 
 
 def run(fit: Fit, parties: Parties) -> Dialogue[ModelFit]:
     model = yield from agree_on_model(fit, parties)
-    state = yield from start(fit, model.plan, parties)
+    state = None
+    try:
+        state = yield from start(fit, model.plan, parties)
+        return (yield from _from_first_estimate(model, state, parties))
+    except SmrError as error:
+        raise explained(fit, state, error) from None
+
+
+def _from_first_estimate(model: AgreedModel, state: FitState, parties: Parties) -> Dialogue[ModelFit]:
+    fit = model.fit
     try:
         yield from iterate(fit, model.plan, state, model.most_rounds, parties)
     except SmrError as error:
