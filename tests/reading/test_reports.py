@@ -138,7 +138,7 @@ def test_an_export_reads_as_its_table(tmp_path, name):
 
 def test_a_timestamps_space_does_not_separate(tmp_path):
     names = ["id", "seen", "age", "cost"]
-    (tmp_path / "t.txt").write_text(TABLE[names].to_csv(index=False).replace(",", " "))
+    (tmp_path / "t.txt").write_text(TABLE[names].to_csv(index=False).replace(",", " ") + "\n(36 rows affected)\n")
     assert_reads_as_table(tmp_path, names)
 
 
@@ -236,6 +236,8 @@ SUMMARIES = {
     "of patients": [*BODY, summary(BODY, "Total: 36 patients")],
     "no label": [*BODY, summary(BODY, "")],
     "statistics": [*BODY, *(summary(BODY, name.title(), "", name) for name in ("mean", "std", "min", "max", "count"))],
+    "another language": [*BODY, summary(BODY, "Yhteens\u00e4", "kaikki")],
+    "all wards": [*BODY, summary(BODY, "", "All wards")],
     "stale": [*BODY[:30], summary(BODY, "Total so far"), *BODY[30:]],
 }
 
@@ -273,6 +275,27 @@ def test_levels_that_sound_like_summaries_are_data(tmp_path, seed):
     frame = frame.assign(stays=rng.poisson(2, rows), bmi=rng.normal(25, 3, rows).round(1)).iloc[:, : 3 + seed % 3]
     frame.to_csv(tmp_path / "t.csv", index=False)
     assert read(tmp_path, "kind").kind.tolist() == frame.kind.tolist()
+
+
+@pytest.mark.parametrize(
+    "last", ["Average,{age_mean:.0f},{cost_mean:.0f}", "Median,{age_median},{cost_median}", "Total patients,36,"]
+)
+def test_a_last_row_of_statistics_where_no_cell_is_left_empty(tmp_path, last):
+    known = {f"{name}_{how}": TABLE[name].agg(how) for name in ("age", "cost") for how in ("mean", "median")}
+    (tmp_path / "t.csv").write_text(TABLE[["ward", "age", "cost"]].to_csv(index=False) + last.format(**known))
+    assert_reads_as_table(tmp_path, ["ward", "age", "cost"])
+
+
+def test_an_identifier_that_sounds_like_a_summary_is_data(tmp_path):
+    frame = TABLE.assign(id=[f"{state}-{n}" for state in ("SC", "SD", "N", "TN") for n in range(9)])
+    frame.to_csv(tmp_path / "t.csv", index=False)
+    assert read(tmp_path, "id").id.tolist() == frame.id.tolist()
+
+
+def test_one_column_of_phrases_is_not_split_at_its_spaces(tmp_path):
+    answers = ["Did not try", "Do not know", "Did try", "Did not try"] * 5
+    (tmp_path / "t.csv").write_text("\n".join(["answer", *answers]))
+    assert read(tmp_path, "answer").answer.tolist() == answers
 
 
 @pytest.mark.parametrize(

@@ -38,8 +38,8 @@ def fingerprints(batch: pa.RecordBatch, reports: list[ColumnReport]) -> Hashes:
 
 
 def _bits(array: pa.Array, report: ColumnReport) -> Hashes:
-    if array.type == pa.float32():  # Ledgers know it by its stored value, not by the decimal that it stands for.
-        array = array.cast(pa.float64())
+    if report.single_precision:  # Ledgers know it by its stored value, not by the decimal that it stands for.
+        array = array.cast(pa.float32(), safe=False).cast(pa.float64())
     if not is_text(array) or report.kind not in (Kind.TEXT, Kind.UNUSABLE):
         values = convert(array, report, Kind.NUMBER)
         assert isinstance(values, Numbers)

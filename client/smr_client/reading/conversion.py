@@ -6,7 +6,6 @@ import pyarrow.compute as pc
 
 from smr_client.reading import cells
 from smr_client.reading.dates import read_dates
-from smr_client.reading.precision import as_doubles
 from smr_client.reading.raw_columns import codes_of, encoded, is_text
 from smr_client.reading.reports import ColumnReport
 from smr_common.arrays import Floats
@@ -26,7 +25,7 @@ def convert(array: pa.Array, report: ColumnReport, kind: Kind) -> Values:
     if not is_text(array):
         stored = {pa.bool_(): Kind.BOOLEAN, pa.date32(): Kind.DATE}.get(array.type, Kind.NUMBER)
         plain = array.cast(pa.int32()) if stored is Kind.DATE else array
-        data = as_doubles(plain)
+        data = plain.cast(pa.float64()).to_numpy(zero_copy_only=False)
         return as_factor(Numbers(data, stored)) if kind is Kind.TEXT else Numbers(data, kind)
     array = encoded(array)
     text = cells.trimmed(array.dictionary)

@@ -11,6 +11,7 @@ from smr_client.reading.cells import Cell
 from smr_client.reading.dataset_file import ColumnSettings
 from smr_client.reading.dates import ORDERS, read_dates
 from smr_client.reading.missing_codes import missing_days, missing_numbers
+from smr_client.reading.precision import as_doubles
 from smr_client.reading.raw_columns import PROBE, codes_of, encoded, is_text
 from smr_client.reading.source import MOST_LABELS
 from smr_common.arrays import Bools, Floats
@@ -30,6 +31,7 @@ class Evidence:
     bad_dates: dict[str, Example] = field(default_factory=dict)  # By the form that fails on it.
     open_date: Example | None = None  # One that reads both day first and month first.
     unsupported: bool = False
+    single_precision: bool = False
     units: dict[str, Example] = field(default_factory=dict)  # Per cent and currency signs; "" for none beside them.
     with_unit: int = 0  # Zeros count, since they need none.
     # Text that has the value of a code for missing, by the decimal mark or form of date under which it does.
@@ -44,6 +46,7 @@ class Evidence:
         self.with_unit += later.with_unit
         self.units = {unit: (row + start, text) for unit, (row, text) in later.units.items()} | self.units
         self.unsupported |= later.unsupported
+        self.single_precision |= later.single_precision
         self.stored += later.stored[: max(0, PROBE - len(self.stored))]
         self.first = {cell: (row + start, text) for cell, (row, text) in later.first.items()} | self.first
         self.bad_dates = {f: (row + start, text) for f, (row, text) in later.bad_dates.items()} | self.bad_dates
@@ -62,7 +65,9 @@ class Evidence:
 
 def gather(array: pa.Array, settings: ColumnSettings) -> tuple[pa.Array, Evidence]:
     """Return the raw column in the form best to store, and what it shows."""
-    evidence = Evidence(missing=array.null_count)
+    evidence = Evidence(missing=array.null_count, single_precision=array.type == pa.float32())
+    if evidence.single_precision:
+        array = pa.array(as_doubles(array), mask=cells.mask(array.is_null()) if array.null_count else None)
     if not is_text(array):
         cell = {pa.bool_(): Cell.TRUTH, pa.date32(): Cell.DATE}.get(array.type, Cell.INTEGER)
         evidence.counts[cell] = len(array) - array.null_count

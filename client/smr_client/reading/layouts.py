@@ -47,7 +47,7 @@ class Delimited:
             lines = (line if '"' in line else _TIMESTAMP.sub(r'"\g<0>"', line) for line in lines)
         reader = csv.reader(lines, delimiter=self.separator, skipinitialspace=True)
         for row in reader:
-            yield reader.line_num, row
+            yield reader.line_num, [] if self.separator == " " and is_status([" ".join(row)]) else row
 
 
 @dataclass(frozen=True)
@@ -152,7 +152,7 @@ def _agreement(separator: str, head: str) -> float:
     if width < 2:
         return 0.0
     named = max((len(row) for row in rows[:10] if not has_values(row)), default=0)
-    shorter = sum(1 < len(row) <= named and len(row) != width for row in rows)
+    shorter = sum(1 < len(row) <= named and len(row) != width for row in rows if separator != " ")
     return (count + 0.9 * shorter) / len(rows) * (1.0 if named >= width - 1 else 0.9)
 
 
@@ -168,7 +168,7 @@ def _find_separator(head: str) -> str | None:
 
 
 def _matches_header(layout: Delimited, head: str) -> bool:
-    rows = [cells for row in _head_rows(layout, head) if not is_status([" ".join(row)]) and (cells := filled(row))]
+    rows = [filled(row) for row in _head_rows(layout, head)]
     return bool(rows) and len(rows[0]) > 1 and all(len(row) == len(rows[0]) for row in rows)
 
 

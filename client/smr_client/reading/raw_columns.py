@@ -73,7 +73,7 @@ def _plain_type(array: pa.Array) -> pa.Array | None:
     if types.is_dictionary(kind):
         plain = kind.value_type == pa.string() and not array.dictionary.null_count
         return array if plain else _plain_type(array.dictionary_decode())
-    if kind == pa.float32():  # It gets its decimal value when a job uses it.
+    if kind == pa.float32():  # Codes for missing must be compared at this width.
         return array
     if types.is_decimal(kind) or kind == pa.float16():
         return pa.array(as_doubles(array), from_pandas=True)

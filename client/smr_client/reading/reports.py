@@ -24,6 +24,7 @@ class ColumnReport(BaseModel):
     labels: dict[str, int] = {}  # Text's levels, or the first of them, each with its first row.
     order: tuple[str, ...] = ()  # The levels in the order that the file declares, if it does.
     unit: str = ""  # A per cent or currency sign on the numbers.
+    single_precision: bool = False  # The file has 32-bit floats, which are read as the decimals that they stand for.
     all_digits: bool = False  # Text only because of leading zeros.
     problem: Problem | None = None
 

@@ -1,4 +1,4 @@
-"""The words with which reports label their summary rows. The patterns suit both Python and Arrow."""
+"""The words with which reports label their summary rows."""
 
 import re
 
@@ -16,12 +16,12 @@ _STATISTIC = (
 )
 _ALONE = "all|n"
 _EDGE = r"[\s*:=.,;()\[\]_-]"
-_COUNT = r"(?:[\s:,(\[-]*(?:n ?= ?)?\d[\d,.' ]*(?: ?[a-z]+)?[)\]]?)?"
+_COUNT = r"(?:(?:[\s:,(\[-]*n ?[=:]|\s*[:=(\[]|\s+(?=[\d,.]+ [a-z]))\s*\d[\d,.' ]*(?: ?[a-z]+)?[)\]]?)?"
 
 CANDIDATE = (
     rf"(?i)^{_EDGE}*(?:{_TOTAL}|{_STATISTIC})(?:{_EDGE}.*)?$|{_EDGE}(?:{_TOTAL}|{_STATISTIC})(?: ?\(.*\))?{_EDGE}*$"
-    rf"|^ *(?:{_ALONE})(?: ?[(=:].*)? *$"
+    rf"|^ *(?:{_ALONE})(?: ?[(=:].*)? *$|^ *all [a-z]+ *$"
 )
 # A label with nothing else in it but a count, such as "Total (n=150)".
-BARE = re.compile(rf"{_EDGE}*(?:{_TOTAL}|{_STATISTIC}|{_ALONE})(?: ?=)?{_COUNT}{_EDGE}*", re.IGNORECASE)
+BARE = re.compile(rf"{_EDGE}*(?:{_TOTAL}|{_STATISTIC}|{_ALONE}){_COUNT}{_EDGE}*", re.IGNORECASE)
 HAS_TOTAL = re.compile(rf"(?<![^\W_])(?:{_TOTAL})(?![^\W_])", re.IGNORECASE)

@@ -47,7 +47,7 @@ def decide(file: DataFile, source: Source, columns: Sequence[SeenColumn]) -> lis
     blanks = {word for evidence in evidence_of(Kind.NUMBER, Kind.DATE) for word in evidence.weak}
     reports = []
     for column, kind in zip(columns, kinds, strict=True):
-        report = ColumnReport(name=column.name, kind=kind)
+        report = ColumnReport(name=column.name, kind=kind, single_precision=column.evidence.single_precision)
         evidence = column.evidence
         weak = set(evidence.weak)
         try:
@@ -140,7 +140,7 @@ def _reject_strays(kind: Kind, column: SeenColumn) -> None:
         foreign = (Cell.WORD, Cell.TRUTH, *(NUMERIC if kind is Kind.DATE else (Cell.DATE,)))
         stray, wrong = evidence.example(*foreign), bool(evidence.count(*foreign))
     if wrong:
-        advice = "Correct it, or in dataset.yaml list it under `missing` or set `kind: text`."
+        advice = "Correct it, or in dataset.yaml list it under `missing` or `codes`, or set `kind: text`."
         if kind is Kind.DATE:
             advice += " If it is one, set the column's `date_format`, or its `origin` for a count of days."
         if stray and stray[0] == 0:
