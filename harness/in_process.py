@@ -15,6 +15,7 @@ from smr_client.pipeline.pipeline import Pipeline
 from smr_client.rules import Rules
 from smr_common.choices import Method
 from smr_common.formula.columns import Kind
+from smr_common.formula.labels import truth_of
 from smr_common.formula.values import Factor, Numbers, Values
 from smr_common.limits import LIMITS
 from smr_common.protocol.job import Task
@@ -53,6 +54,10 @@ class MemoryTable:
 
     def kind(self, column: str) -> Kind:
         return self.parts[0].columns()[column].kind
+
+    def is_yes_no(self, column: str) -> bool:
+        values = self.parts[0].columns()[column]
+        return isinstance(values, Factor) and bool(truth_of(values.labels))
 
     def keeps_case(self, column: str) -> bool:
         return False

@@ -223,10 +223,11 @@ def acknowledge_loss(
 
 
 @app.command(hidden=True)
-def local_table(file: Path, columns: Annotated[list[str] | None, typer.Argument()] = None) -> None:
+def local_table(file: Path, kinds: str) -> None:
     from smr_client.operator_tools.local_table import write_columns
+    from smr_common.formula.columns import Kind
 
-    write_columns(file, columns or [])
+    write_columns(file, {name: [*map(Kind, wanted)] for name, wanted in json.loads(kinds).items()})
 
 
 def main() -> None:

@@ -3,15 +3,22 @@
 This module stays light, because the command lines import it.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+import sys
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
+from datetime import timedelta
 from enum import StrEnum
-from typing import Any, TypeVar
+from math import ceil, isfinite
+from numbers import Real
+from types import UnionType
+from typing import Any, TypeVar, get_args, get_origin
 
 from smr_common.errors import SmrError
 
 _Choice = TypeVar("_Choice", bound=StrEnum)
 Names = str | list[str]
+_SPOKEN = {str: "text", int: "a whole number", float: "a number", bool: "True or False", list: "a list", dict: "a dict"}
+_OF_ROWS = ("weights", "where", "cluster")
 
 
 @dataclass(frozen=True)
@@ -44,7 +51,63 @@ def read_options(task: Any, given: Mapping[str, Any]) -> dict[str, Any]:
     options = options_of(task)
     if unknown := given.keys() - options.keys():
         raise SmrError("options", f"Unknown option `{min(unknown)}`. The options are {', '.join(options)}.")
-    return {name: options[name].read(value) for name, value in given.items() if value is not None}
+    return {
+        name: options[name].read(converted(value, options[name].given_as, name))
+        for name, value in given.items()
+        if value is not None
+    }
+
+
+def described(value: object) -> str:
+    return repr(value)[:60] if value is None or isinstance(value, str | Real) else f"a {type(value).__name__}"
+
+
+def converted(value: Any, wanted: Any, name: str) -> Any:
+    """Return a Python argument as the type that an option declares. Of a union, the first that fits is taken."""
+    if getattr(value, "shape", None) == ():  # One of NumPy's scalars.
+        value = value.item()
+    choices = get_args(wanted) if isinstance(wanted, UnionType) else (wanted,)
+    for choice in choices:
+        if (result := _as(value, choice, name)) is not None:
+            return result
+    expected = " or ".join(_SPOKEN.get(get_origin(choice) or choice, str(choice)) for choice in choices)
+    advice = ""
+    if str in choices and isinstance(value, Iterable):
+        advice = " The rows stay at the sites, so name one of their columns." * (name in _OF_ROWS)
+    raise SmrError("options", f"`{name}` must be {expected}, not {described(value)}.{advice}")
+
+
+def _as(value: Any, wanted: Any, name: str) -> Any:
+    origin, arguments = get_origin(wanted), get_args(wanted)
+    if origin is dict:
+        return dict(value) if isinstance(value, Mapping) else None
+    if origin in (list, tuple):
+        if isinstance(value, str | bytes | Mapping) or not isinstance(value, Iterable):
+            return None
+        return origin(converted(item, arguments[0], name) for item in value)
+    if wanted in (int, float):
+        if isinstance(value, bool) or not isinstance(value, Real) or abs(value) > sys.float_info.max:
+            return value if wanted is float and isinstance(value, float) else None
+        return wanted(value) if wanted is float or float(value).is_integer() else None
+    if wanted is str and isinstance(value, str) and any("\ud800" <= character <= "\udfff" for character in value):
+        raise SmrError("options", f"`{name}` is not valid Unicode. Read the text as UTF-8.")
+    return value if isinstance(value, origin or wanted) else None
+
+
+def read_sites(given: object) -> tuple[str, ...]:
+    """Return the chosen sites, or none for all. An empty choice is a mistake, and must not mean all."""
+    if given is None:
+        return ()
+    if not (names := split_names(converted(given, Names, "sites"))):
+        raise SmrError("options", "The list of sites is empty. Name at least one, or leave the option out for all.")
+    return names
+
+
+def read_timeout(given: object) -> int | None:
+    if given is None:
+        return None
+    seconds = converted(given.total_seconds() if isinstance(given, timedelta) else given, float, "timeout")
+    return ceil(seconds) if isfinite(seconds) else 0
 
 
 def split_names(names: str | Sequence[str] | None) -> tuple[str, ...]:

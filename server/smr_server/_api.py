@@ -1,31 +1,40 @@
 """The Python API. Calls block and use no event loop, so they work inside a notebook's running one."""
 
 import os
+import warnings
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable
+from datetime import timedelta
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, Self
 
 from smr_common.errors import SmrError
-from smr_common.option_fields import split_names
+from smr_common.option_fields import read_sites, read_timeout
 from smr_common.protocol.job import Task
 from smr_common.protocol.options import make_fit
+from smr_common.protocol.wire.jobs import SignedJob
 from smr_common.runtime.commands import home_of
-from smr_kinds.columns.task import ListColumns
-from smr_server._analyst.session import Finished, Session
+from smr_kinds.columns.listing import list_columns
+from smr_server._analyst.arguments import as_path, as_text, site_folders, with_named_family
+from smr_server._analyst.session import Finished, Session, Watcher
 from smr_server._outputs.fit_result import FitResult
 from smr_server._rounds.transcript import open_transcript
 from smr_server._simulation import Simulation
 
 _Path = str | os.PathLike[str]
+_Sites = str | Iterable[str] | None
+_Timeout = float | timedelta | None
 
 
 class Federation:
     """A connection to a federation. Get one from `connect` or `simulate`, and close it or use `with`."""
 
-    def __init__(self, session: Session, simulation: Simulation | None = None) -> None:
+    def __init__(
+        self, session: Session, simulation: Simulation | None = None, cleanup: Callable[[], None] | None = None
+    ) -> None:
         self._session, self._simulation = session, simulation
-        self._finalizer = weakref.finalize(self, _close, session, simulation)
+        self._finalizer = weakref.finalize(self, _close, session, simulation, cleanup)
 
     def __enter__(self) -> Self:
         return self
@@ -41,23 +50,26 @@ class Federation:
         """Return each site's name, and whether it is online."""
         return {site.name: site.online for site in self._open().sites()}
 
-    def columns(self, *, sites: str | Sequence[str] | None = None, timeout: int | None = None) -> list[dict[str, Any]]:
-        """Return what `smr-server columns --json` prints."""
-        return list(self._run(ListColumns(), sites, timeout).result().printed())
+    def columns(self, *, sites: _Sites = None, timeout: _Timeout = None) -> list[dict[str, Any]]:
+        """Return what `smr-server columns --json` prints, and warn of each site that does not answer."""
+        listing = list_columns(self._open(), read_sites(sites), read_timeout(timeout), self._follow)
+        for absence in listing.absences:
+            warnings.warn(absence, stacklevel=2)
+        return list(listing.columns.printed())
 
     def fit(
         self,
         formula: str,
         *,
-        sites: str | Sequence[str] | None = None,
-        timeout: int | None = None,
+        sites: _Sites = None,
+        timeout: _Timeout = None,
         **options: Any,
     ) -> FitResult:
         """Fit a model, with the options of `smr-server fit`.
 
         Raise `SmrError` if the fit fails, or does not converge without a fixed number of rounds.
         """
-        fit = make_fit(formula, **options)
+        fit = make_fit(formula, **with_named_family(options))
         result = self._result(self._run(fit, sites, timeout))
         if not result.converged and not fit.planned_rounds:
             raise SmrError(
@@ -67,19 +79,21 @@ class Federation:
 
     def result(self, job: str) -> FitResult:
         """Return an earlier job's result, waiting for it if need be."""
-        return self._result(self._open().wait(job))
+        return self._result(self._open().wait(as_text(job, "job")))
 
     def _open(self) -> Session:
         if not self._finalizer.alive:
             raise SmrError("closed", "This federation is closed. Connect or simulate again.")
         return self._session
 
-    def _run(self, task: Task, sites: str | Sequence[str] | None, timeout: int | None) -> Finished:
-        session = self._open()
-        signed = session.sign(task, split_names(sites), timeout)
-        session.launch(signed)
+    def _run(self, task: Task, sites: _Sites, timeout: _Timeout) -> Finished:
+        return self._follow(self._open().sign(task, read_sites(sites), read_timeout(timeout)))
+
+    def _follow(self, signed: SignedJob, *watchers: Watcher) -> Finished:
+        self._session.launch(signed)
+        watchers += (self._simulation.watch,) if self._simulation else ()
         try:
-            return session.wait(signed.id, [self._simulation.watch] if self._simulation else [], signed.job.timeout)
+            return self._session.wait(signed.id, watchers, signed.job.timeout)
         except KeyboardInterrupt as interrupt:
             interrupt.add_note(f"Job {signed.id} goes on. `result({signed.id!r})` waits for it.")
             raise
@@ -87,23 +101,33 @@ class Federation:
     def _result(self, finished: Finished) -> FitResult:
         model, session = finished.model(), self._session
         transcript = open_transcript(session.transcript(finished.signed.id), session.member.aggregator_key)
-        return FitResult(*model, transcript)
+        return FitResult(*model, transcript, self.result)
 
 
-def _close(session: Session, simulation: Simulation | None) -> None:
+def _close(session: Session, simulation: Simulation | None, cleanup: Callable[[], None] | None) -> None:
     session.close()
     if simulation:
         simulation.close()
+    if cleanup:
+        cleanup()
 
 
 def connect(home: _Path | None = None) -> Federation:
     """Connect as the analyst in `home`: by default SMR_HOME, or else ~/.smr/server."""
-    given = home or os.environ.get("SMR_HOME")
-    return Federation(Session(home_of(Path(given) if given else None, "server")))
+    given = os.environ.get("SMR_HOME") if home is None else home
+    return Federation(Session(home_of(as_path(given, "home") if given != "" and given is not None else None, "server")))
 
 
-def simulate(data: _Path | Sequence[_Path], *, policy: _Path | None = None) -> Federation:
-    """Start a throwaway federation on loopback, with one site process for each folder in `data`."""
-    folders = [data] if isinstance(data, str | os.PathLike) else data
-    simulation = Simulation([Path(folder) for folder in folders], Path(policy) if policy else None)
-    return Federation(Session(simulation.home), simulation)
+def simulate(data: Any, *, policy: _Path | None = None) -> Federation:
+    """Start a throwaway federation on loopback, with one site process for each folder or data frame in `data`.
+
+    A mapping gives the sites their names.
+    """
+    policy = None if policy is None else as_path(policy, "policy")
+    scratch = TemporaryDirectory(prefix="smr-frames-")
+    try:
+        simulation = Simulation(site_folders(data, Path(scratch.name)), policy)
+    except BaseException:
+        scratch.cleanup()
+        raise
+    return Federation(Session(simulation.home), simulation, scratch.cleanup)

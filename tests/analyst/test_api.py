@@ -64,7 +64,7 @@ def test_predictions_follow_offsets_interactions_splines_and_sites(federation):
     )
     for frame, site, words in (
         (rows.assign(a="new"), "north", "no level 'new' of `a`"),
-        (rows, "west", "no level 'west'"),
+        (rows, "west", "no site 'west'"),
         (rows, None, "which site"),
         (rows.drop(columns="x"), "north", "needs one column `x`"),
         (rows.assign(x="text"), "north", "another kind"),

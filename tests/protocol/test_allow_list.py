@@ -32,7 +32,7 @@ ALLOWED = {
     "offset: double[], x: double[]",
     "Totals": "deviance: double, pearson: double, score: double, information: double",
     "ResponseSums": "weight: double, mean: double, deviance: double, likelihood_constant: double",
-    "Catalogue": "names: string[], kinds: Kind[]",
+    "Catalogue": "names: string[], kinds: Kind[], yes_no: string[]",
     "Refusal": "code: RefusalCode, column: string, nearest: string",
     "Notice": "hold: Hold, percent_read: uint32",
 }

@@ -42,12 +42,14 @@ class Release(ABC):
 @dataclass(frozen=True)
 class CatalogueRelease(Release):
     kinds: dict[str, Kind]
+    yes_no: frozenset[str] = frozenset()
 
     def review(self, rules: Rules) -> None:
         """No row is behind it. The policy on columns is applied to the body."""
 
     def body(self, policy: Policy, row_set: int) -> Answer:
-        return Catalogue({name: self.kinds[name] for name in policy.tellable(self.kinds)})
+        kinds = {name: self.kinds[name] for name in policy.tellable(self.kinds)}
+        return Catalogue(kinds, tuple(name for name in kinds if name in self.yes_no))
 
     def summary(self) -> str:
         return "the permitted columns' names and kinds"

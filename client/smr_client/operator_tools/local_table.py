@@ -4,6 +4,7 @@
 """
 
 import sys
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import pyarrow as pa
@@ -13,16 +14,19 @@ from smr_client.reading.conversion import convert
 from smr_client.reading.dataset_file import load_dataset_settings
 from smr_client.reading.files import read_file
 from smr_client.reading.folder import DataFile, Folder
+from smr_client.reading.reports import FileReport
 from smr_common.formula.columns import Kind
 from smr_common.formula.values import Factor, Values
 
 
-def write_columns(path: Path, names: list[str]) -> None:
-    settings = load_dataset_settings(path.parent)
-    file = DataFile.at(path, path.name, settings)
-    report, batches = read_file(file, lambda batch: batch)
-    catalogue = SiteCatalogue(Folder((file,), {}, settings), [report])
-    columns = {name: catalogue.column(name) for name in names}
+def write_columns(path: Path, kinds: Mapping[str, Sequence[Kind]]) -> None:
+    """A column whose guessed kind is not among those given for it is read as the first of them."""
+    file = DataFile.at(path, path.name, load_dataset_settings(path.parent))
+    given = {name: wanted[0] for name, wanted in kinds.items() if len(wanted) == 1}
+    report, batches, catalogue = _read(file.row_for_row(given))
+    if wrong := {name: w[0] for name, w in kinds.items() if len(w) > 1 and catalogue.kind(name) not in w}:
+        report, batches, catalogue = _read(file.row_for_row(given | wrong))
+    columns = {name: catalogue.column(name) for name in kinds}
     tables = []
     for batch in batches:
         arrays = {"": pa.nulls(len(batch))}  # Keeps the row count where the model has no column.
@@ -33,6 +37,11 @@ def write_columns(path: Path, names: list[str]) -> None:
     table = pa.concat_tables(tables)
     with pa.ipc.new_stream(sys.stdout.buffer, table.schema) as stream:
         stream.write_table(table)
+
+
+def _read(file: DataFile) -> tuple[FileReport, list[pa.RecordBatch], SiteCatalogue]:
+    report, batches = read_file(file, lambda batch: batch)
+    return report, batches, SiteCatalogue(Folder((file,), {}, file.settings), [report])
 
 
 def _arrow(values: Values) -> pa.Array:

@@ -21,6 +21,8 @@ class Table(Protocol):
 
     def kind(self, column: str) -> Kind: ...
 
+    def is_yes_no(self, column: str) -> bool: ...
+
     def keeps_case(self, column: str) -> bool:
         """Whether the operator has said that levels which look alike are different."""
 
@@ -65,6 +67,9 @@ class FolderTable:
 
     def kind(self, column: str) -> Kind:
         return self.snapshot.catalogue.kind(column)
+
+    def is_yes_no(self, column: str) -> bool:
+        return self.snapshot.catalogue.column(column).is_yes_no
 
     def keeps_case(self, column: str) -> bool:
         return self.snapshot.folder.settings.for_header(column)[1].case == "keep"

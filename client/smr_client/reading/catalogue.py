@@ -17,6 +17,7 @@ class SiteColumn:
     kind: Kind
     places: dict[str, int]  # By file, its index among that file's columns.
     order: tuple[str, ...] = ()  # Its levels in their declared order. Others may occur too.
+    is_yes_no: bool = False  # It is text, and all of it words for true and false.
 
 
 class SiteCatalogue:
@@ -73,7 +74,8 @@ class SiteCatalogue:
         if kind is Kind.TEXT and settings.case != "keep":
             self._reject_look_alikes(name, found)
         _reject_mixed_units(name, found)
-        return SiteColumn(kind, places, _common_order(name, found))
+        yes_no = kind is Kind.TEXT and bool(truth_of(label for column in found.values() for label in column.labels))
+        return SiteColumn(kind, places, _common_order(name, found), yes_no)
 
     def _reject_look_alikes(self, name: str, found: dict[str, ColumnReport]) -> None:
         seen = {label: (file, row) for file, column in found.items() for label, row in column.labels.items()}

@@ -8,9 +8,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from smr_common.arrays import Bools, Floats, Ints
+from smr_common.formula.labels import MISSING_WORDS
 
 # These mean "missing" anywhere. The weak ones do so among numbers and dates, but may be a level of a factor.
-MISSING = ("", "NA", "N/A", "n/a", "#N/A", "#NULL!", "NULL", "null", "NaN", "nan", "NaT", "<NA>", "\\N", ".")
+MISSING = MISSING_WORDS
 WEAK_MISSING = ("none", "nil", "na", "n/a", "n.a.", "nan", "null", "missing", "?", "-", "--", "\u2013", "\u2014")
 TRUE_WORDS = ("true", "wahr", "vrai", "verdadero", "vero", "waar")
 FALSE_WORDS = ("false", "falsch", "faux", "falso", "onwaar")

@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Collection, Iterable, Iterator
 
 LOGICAL_LEVELS = ("FALSE", "TRUE")
+MISSING_WORDS = ("", "NA", "N/A", "n/a", "#N/A", "#NULL!", "NULL", "null", "NaN", "nan", "NaT", "<NA>", "\\N", ".")
 
 _PLAIN_NUMBER = re.compile(r"[+-]?(0|[1-9][0-9]{0,14})(\.[0-9]{1,15})?")
 _TRUTH_PAIRS = (("false", "true"), ("no", "yes"), ("n", "y"), ("f", "t"))

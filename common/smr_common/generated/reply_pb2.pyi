@@ -521,6 +521,7 @@ class Catalogue(_message.Message):
 
     NAMES_FIELD_NUMBER: _builtins.int
     KINDS_FIELD_NUMBER: _builtins.int
+    YES_NO_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def names(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Their names."""
@@ -529,15 +530,20 @@ class Catalogue(_message.Message):
     def kinds(self) -> _containers.RepeatedScalarFieldContainer[Global___Kind.ValueType]:
         """Their kinds, in the same order."""
 
+    @_builtins.property
+    def yes_no(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """If the job asks, the text columns that hold only words for true and false."""
+
     def __init__(
         self,
         *,
         names: _abc.Iterable[_builtins.str] | None = ...,
         kinds: _abc.Iterable[Global___Kind.ValueType] | None = ...,
+        yes_no: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["kinds", b"kinds", "names", b"names"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["kinds", b"kinds", "names", b"names", "yes_no", b"yes_no"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -156,6 +156,7 @@ class Sums:
 @dataclass(frozen=True)
 class Catalogue:
     kinds: dict[str, Kind]
+    yes_no: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from typing import Any
 
 from smr_common.choices import LINKS_OF, Method, PartitionName
 from smr_common.formula.parser import parse_formula
-from smr_common.option_fields import read_options
+from smr_common.option_fields import converted, read_options
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.job import require
 
@@ -24,4 +24,4 @@ def make_fit(formula: str, **options: Any) -> Fit:
     given.setdefault("link", LINKS_OF[given.get("family", Fit.family)][0])
     if given.get("method", Fit.method) is not Method.SMR_EXACT:
         given.setdefault("blocks", _PAPERS_BLOCKS)
-    return Fit(parse_formula(formula), **given)
+    return Fit(parse_formula(converted(formula, str, "formula")), **given)

@@ -9,6 +9,12 @@ from typing import BinaryIO
 
 from smr_common.errors import SmrError
 
+_NOT_CSV = (
+    "xlsx xlsm xlsb xls ods parquet pq parq arrow arrows feather ipc orc avro sas7bdat xpt dta sav zsav por rds rda "
+    "rdata pkl pickle npy npz h5 db sqlite json jsonl ndjson yaml yml xml html htm pdf docx tsv tab psv "
+    "gz gzip zst zstd bz2 xz zip"
+)
+
 
 @contextmanager
 def writing(path: Path, *, private: bool = False) -> Iterator[BinaryIO]:
@@ -57,3 +63,9 @@ def require_writable(path: Path | None) -> None:
     """Fail before the work, not after it."""
     if path and (path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK)):
         raise SmrError("file", f"Cannot write {path}. Give a file in a folder that exists.")
+
+
+def require_csv_name(path: Path | None) -> None:
+    """A program that goes by the name could not open CSV under another format's."""
+    if path and path.suffix.lower()[1:] in _NOT_CSV.split():
+        raise SmrError("file", f"The output is CSV, not {path.suffix}. Name it {path.with_suffix('.csv').name}.")

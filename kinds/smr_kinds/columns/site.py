@@ -3,12 +3,15 @@
 from smr_client.disclosure.releases import CatalogueRelease, Release
 from smr_client.pipeline.party import Step
 from smr_client.pipeline.work import Work
+from smr_common.formula.columns import Kind
 from smr_kinds.columns.task import ListColumns
 
 
 class ColumnsWork(Work[ListColumns]):
     def describe(self, step: Step) -> Release:
-        return CatalogueRelease({name: self.table.kind(name) for name in self.table.names()})
+        kinds = {name: self.table.kind(name) for name in self.table.names()}
+        texts = [name for name, kind in kinds.items() if kind is Kind.TEXT and self.task.yes_no]
+        return CatalogueRelease(kinds, frozenset(filter(self.table.is_yes_no, texts)))
 
 
 WORK = ColumnsWork

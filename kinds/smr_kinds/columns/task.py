@@ -1,4 +1,4 @@
-"""Ask for the columns. On the wire this is a job with no task."""
+"""Ask for the columns. On the wire this is a job with no task, unless it asks for more."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,13 +9,15 @@ from smr_common.protocol.job import Task
 
 @dataclass(frozen=True)
 class ListColumns(Task):
+    yes_no: bool = False  # Also tell which text columns hold only words for true and false.
+
     @property
     def kind(self) -> str:
         return "columns"
 
     @property
     def revision(self) -> int:
-        return 1
+        return 2 if self.yes_no else 1
 
     @property
     def reads_rows(self) -> bool:

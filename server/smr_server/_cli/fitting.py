@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from smr_common.errors import SmrError
-from smr_common.option_fields import options_of, split_names
+from smr_common.option_fields import options_of, read_sites
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.options import make_fit
 from smr_common.runtime.commands import AsJson, Home, say, with_options
@@ -44,7 +44,7 @@ def _plan(spec: Path | None, flags: dict[str, Any]) -> tuple[Fit, Outputs, dict[
 
 def _sign(session: "Session", fit: Fit, given: dict[str, Any]) -> "SignedJob":
 
-    return session.sign(fit, split_names(given.get("sites")), given.get("timeout"))
+    return session.sign(fit, read_sites(given.get("sites")), given.get("timeout"))
 
 
 @app.command()

@@ -117,11 +117,17 @@ def predict(
     home: Home = None,
 ) -> None:
     """Score a local file. Prints CSV: each row's number and its prediction."""
-    from smr_common.runtime.files import write_file
+    from smr_common.runtime.files import require_csv_name, require_writable, write_file
     from smr_server._outputs import prediction
+    from smr_server._outputs.column_kinds import predictor_kinds
+    from smr_server._outputs.new_rows import read_local_file
 
+    if out and out.is_file() and file.exists() and out.samefile(file):
+        raise SmrError("file", f"--out would overwrite the input {file}. Give another name.")
+    require_csv_name(out)
+    require_writable(out)
     fit, result = finished_job(session_at(home), job).model()
-    rows = prediction.read_local_file(file, prediction.predictors(fit))
+    rows = read_local_file(file, predictor_kinds(fit, result))
     values = prediction.predict(fit, result, rows, linear=linear, site=site).tolist()
     text = "row,prediction\n" + "".join(
         f"{row},{value if value == value else ''}\n" for row, value in enumerate(values, 1)
@@ -158,7 +164,9 @@ def verify(
     from smr_server._analyst.session import ANALYST_FOLDER
     from smr_server._rounds.transcript import read_transcript, verify_transcript
 
-    if key is None and (server_home(home) / ANALYST_FOLDER).exists():
+    if key is not None:
+        key = "key:" + key.strip().lower().removeprefix("key:")
+    elif (server_home(home) / ANALYST_FOLDER).exists():
         key = key_fingerprint(session_at(home).member.aggregator_key)
     try:
         verdict = verify_transcript(read_transcript(file), key)
@@ -168,10 +176,12 @@ def verify(
         raise SmrError(
             "transcript", f"The transcript does not verify: {error}. Do not rely on it; export the job again."
         ) from None
-    if key is None:
-        say("Warning: the aggregator's key is not known here. Check the keys with their owners, or give --key.")
+    unknown = "the aggregator's key is not known here. Check the keys with their owners, or give --key."
+    warnings = [] if verdict.aggregator_key_known else [unknown]
+    for warning in (*warnings, *(verdict.result.cautions() if verdict.result else ())):
+        say(f"Warning: {warning}")
     if as_json:
-        print(json.dumps(to_json(verdict)))
+        print(json.dumps(to_json(verdict) | {"warnings": warnings}))
         return
     print(f"All {verdict.signatures} signatures of job {verdict.job} are sound.")
     print(table([(signer.role, signer.name, signer.key) for signer in verdict.signers]))

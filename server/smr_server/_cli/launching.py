@@ -26,10 +26,11 @@ class Outputs:
     representatives: Path | None = None
 
     def check(self) -> None:
-        from smr_common.runtime.files import require_writable
+        from smr_common.runtime.files import require_csv_name, require_writable
 
         require_writable(self.report)
         require_writable(self.representatives)
+        require_csv_name(self.representatives)
 
     def deliver(self, session: "Session", finished: "Finished") -> None:
         """Print a job's result and write its files. Then raise if it is no answer, as without convergence."""

@@ -1,22 +1,24 @@
 """A finished fit, for Python."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from os import PathLike
-from pathlib import Path
 from typing import Any
+from weakref import WeakMethod
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 from scipy import special
 
 from smr_common.errors import SmrError
-from smr_common.formula.columns import matching_columns
+from smr_common.option_fields import converted, described
 from smr_common.protocol.fit import Fit
 from smr_common.runtime.documents import to_json
 from smr_common.runtime.files import write_file
+from smr_server._analyst.arguments import as_path, as_text
+from smr_server._outputs.column_kinds import predictor_kinds
 from smr_server._outputs.comparison import compare
-from smr_server._outputs.prediction import predict, predictors
+from smr_server._outputs.new_rows import as_frame, read_frame, read_local_file
+from smr_server._outputs.prediction import predict
 from smr_server._outputs.report import report_of
 from smr_server._results.model_fit import ModelFit
 from smr_server._rounds.transcript import Transcript
@@ -32,7 +34,10 @@ class _Summary(str):
 class FitResult:
     """A fitted model, named as in statsmodels. An aliased term is NaN. Get one from `Federation.fit`."""
 
-    def __init__(self, fit: Fit, result: ModelFit, transcript: Transcript) -> None:
+    def __init__(
+        self, fit: Fit, result: ModelFit, transcript: Transcript, fetch: "Callable[[str], FitResult] | None" = None
+    ) -> None:
+        self._fetch = fetch and WeakMethod(fetch)  # A result must not keep a simulation running.
         self._fit, self._result, self._transcript = fit, result, transcript
         self.job: str = result.job
         self.converged: bool = result.converged
@@ -44,6 +49,9 @@ class FitResult:
         self.scale: float | None = result.dispersion
         self.aic: float | None = result.aic
         self.warnings: tuple[str, ...] = result.warnings
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_fetch": None}
 
     def __repr__(self) -> str:
         return f"<FitResult {self.job}: {self._result.formula}>"
@@ -70,7 +78,7 @@ class FitResult:
 
     def conf_int(self, alpha: float | None = None) -> pd.DataFrame:
         """Return Wald intervals in the columns 0 and 1, at 1 - `alpha` or else at the fit's own level."""
-        alpha = 1 - self._result.level if alpha is None else alpha
+        alpha = 1 - self._result.level if alpha is None else converted(alpha, float, "alpha")
         if not 0 < alpha < 1:
             raise SmrError("options", "alpha must lie between 0 and 1, as 0.05 does.")
         uses_t = self._result.distribution == "t"
@@ -89,28 +97,36 @@ class FitResult:
         return dict(self._result.printed())
 
     def predict(
-        self, frame: pd.DataFrame | Mapping[str, Any], *, linear: bool = False, site: str | None = None
+        self,
+        frame: pd.DataFrame | Mapping[str, Any] | str | PathLike[str],
+        *,
+        linear: bool = False,
+        site: str | None = None,
     ) -> pd.Series:
-        """Return each row's mean, or its linear predictor; NaN where a value is missing.
+        """Return each row's mean, or its linear predictor; NaN where a value is missing. The rows may be in a file.
 
         An unseen level is an error. A model with site() needs `site`.
         """
-        frame = pd.DataFrame(frame)
-        headers = [header for header in frame.columns if isinstance(header, str)]
-        arrays = {"": pa.nulls(len(frame))}
-        for header in (header for name in predictors(self._fit) for header in matching_columns(name, headers)):
-            try:
-                arrays[header] = pa.array(frame[header], from_pandas=True)
-            except (pa.ArrowException, TypeError):
-                raise SmrError(
-                    "predict", f"The column `{header}` mixes kinds of value, or is there twice. Make it one."
-                ) from None
-        values = predict(self._fit, self._result, pa.table(arrays), linear=linear, site=site)
-        return pd.Series(values, index=frame.index, name="prediction")
+        kinds, index = predictor_kinds(self._fit, self._result), None
+        if isinstance(frame, str | PathLike):
+            table = read_local_file(as_path(frame, "frame"), kinds)
+        else:
+            frame = as_frame(frame)
+            table, index = read_frame(frame, kinds), frame.index
+        site = None if site is None else as_text(site, "site")
+        values = predict(self._fit, self._result, table, linear=converted(linear, bool, "linear"), site=site)
+        return pd.Series(values, index=index, name="prediction")
 
-    def compare(self, other: "FitResult") -> dict[str, Any]:
-        """Return what `smr-server compare --json` prints."""
+    def compare(self, other: "FitResult | str") -> dict[str, Any]:
+        """Return what `smr-server compare --json` prints. A job's id will do while the federation is open."""
+        if isinstance(other, str):
+            fetch = self._fetch and self._fetch()
+            if not fetch:
+                raise SmrError("closed", f"This result has no connection. Pass `federation.result({other!r})`.")
+            other = fetch(other)
+        if not isinstance(other, FitResult):
+            raise SmrError("options", f"Compare with another result or a job's id, not {described(other)}.")
         return dict(to_json(compare((self._fit, self._result), (other._fit, other._result))))
 
     def write_report(self, path: str | PathLike[str]) -> None:
-        write_file(Path(path), report_of(self._result, self._transcript))
+        write_file(as_path(path, "path"), report_of(self._result, self._transcript))

@@ -1,9 +1,5 @@
 """Score the analyst's own rows with a fitted model."""
 
-import subprocess
-import sys
-from pathlib import Path
-
 import numpy as np
 import pyarrow as pa
 
@@ -13,42 +9,26 @@ from smr_common.formula.columns import Kind, matching_columns
 from smr_common.formula.evaluation import Evaluator
 from smr_common.formula.labels import text_label
 from smr_common.formula.layout import lay_out
-from smr_common.formula.signatures import columns_of
+from smr_common.formula.signatures import calls_of
 from smr_common.formula.spelling import spell
-from smr_common.formula.tree import Expr
+from smr_common.formula.tree import Expr, Function
 from smr_common.formula.values import UNSEEN, Factor, Numbers, Values, as_factor
 from smr_common.protocol.fit import Fit
 from smr_common.refusals import Refusal
 from smr_common.statistics.glm import Glm
+from smr_server._outputs.column_kinds import Kinds, predictor_kinds
 from smr_server._results.model_fit import ModelFit
 
-
-def predictors(fit: Fit) -> list[str]:
-    expressions = (*fit.formula.variables, *fit.formula.offsets)
-    return list(dict.fromkeys(name for expr in expressions for name in columns_of(expr)))
-
-
-def read_local_file(path: Path, names: list[str]) -> pa.Table:
-    """Read a file exactly as a site would. The readers belong to the site's package, so it runs as a process."""
-    if not path.is_file():
-        raise SmrError("file", f"{path} is not a file. Check the path.")
-    command = [sys.executable, "-P", "-m", "smr_client", "local-table", "--", str(path), *names]
-    done = subprocess.run(command, capture_output=True, check=False)
-    if done.returncode:
-        raise SmrError(
-            "predict", f"Cannot read {path}: {done.stderr.decode(errors='replace').strip().removeprefix('Error: ')}"
-        )
-    return pa.ipc.open_stream(done.stdout).read_all()
+_NUMERIC_TYPES = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean)
 
 
 def predict(fit: Fit, result: ModelFit, table: pa.Table, *, linear: bool, site: str | None) -> Floats:
     """Return the mean, or with `linear` the linear predictor; NaN where a value is missing."""
     formula, rows = fit.formula, len(table)
-    columns = {name: _column(table, name) for name in predictors(fit)}
+    _check_site(fit, result, site)
+    columns = {name: _column(table, name, kinds) for name, kinds in predictor_kinds(fit, result).items()}
     evaluator = Evaluator(columns.__getitem__, rows, Factor(np.full(rows, 0 if site else -1), (site or "",)))
     levels = [result.levels.get(spell(variable), ()) for variable in formula.variables]
-    if site is None and any("site()" in name for name in result.levels):
-        raise SmrError("predict", "The model has site(). Say which site the rows belong to, with --site.")
     data = [_evaluate(evaluator, variable, own) for variable, own in zip(formula.variables, levels, strict=True)]
     beta = np.array([row.estimate or 0.0 for row in result.coefficients] + [0.0])
     eta = np.full(rows, beta[0] * formula.intercept) + sum(_evaluate(evaluator, o, ())[0] for o in formula.offsets)
@@ -63,6 +43,15 @@ def predict(fit: Fit, result: ModelFit, table: pa.Table, *, linear: bool, site: 
         )
     with np.errstate(all="ignore"):
         return eta if linear else Glm(fit.family, fit.link, result.theta or 0.0).mean(eta)[0]
+
+
+def _check_site(fit: Fit, result: ModelFit, site: str | None) -> None:
+    names = [name for party in result.sites for name in party.members or (party.name,)]
+    if site is not None and site not in names:
+        raise SmrError("predict", f"The fit had no site {site!r}. Give --site one of: {', '.join(names)}.")
+    calls = (call for expr in (*fit.formula.variables, *fit.formula.offsets) for call in calls_of(expr))
+    if site is None and any(call.function is Function.SITE for call in calls):
+        raise SmrError("predict", "The model has site(). Say which site the rows belong to, with --site.")
 
 
 def _evaluate(evaluator: Evaluator, expr: Expr, levels: tuple[str, ...]) -> Floats:
@@ -93,7 +82,7 @@ def _evaluate(evaluator: Evaluator, expr: Expr, levels: tuple[str, ...]) -> Floa
     return data
 
 
-def _column(table: pa.Table, name: str) -> Values:
+def _column(table: pa.Table, name: str, kinds: Kinds) -> Values:
     matches = matching_columns(name, table.column_names)
     if len(matches) != 1:
         raise SmrError(
@@ -101,13 +90,22 @@ def _column(table: pa.Table, name: str) -> Values:
         )
     array = table.column(matches[0]).combine_chunks()
     array = array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
-    if pa.types.is_temporal(array.type):
+    if array.null_count == len(array):
+        kind = kinds[0] if kinds else Kind.NUMBER
+        return Factor(np.full(len(array), -1), ()) if kind is Kind.TEXT else Numbers(np.full(len(array), np.nan), kind)
+    if pa.types.is_timestamp(array.type) or pa.types.is_date(array.type):
         return Numbers(_floats(array.cast(pa.date32(), safe=False).cast(pa.int32())), Kind.DATE)
     if not (pa.types.is_string(array.type) or pa.types.is_large_string(array.type)):
-        return Numbers(_floats(array), Kind.BOOLEAN if pa.types.is_boolean(array.type) else Kind.NUMBER)
+        if not any(test(array.type) for test in _NUMERIC_TYPES):
+            raise SmrError("predict", f"The column `{name}` holds no numbers, text or dates. Convert it.")
+        data = _floats(array)
+        binary = kinds == (Kind.BOOLEAN,) and np.isin(data[~np.isnan(data)], (0, 1)).all()
+        return Numbers(data, Kind.BOOLEAN if binary or pa.types.is_boolean(array.type) else Kind.NUMBER)
     coded = array.dictionary_encode()
     return Factor(coded.indices.fill_null(-1).to_numpy(), [text_label(text) for text in coded.dictionary.to_pylist()])
 
 
 def _floats(array: pa.Array) -> Floats:
+    if pa.types.is_decimal(array.type) or pa.types.is_float32(array.type):  # 0.35 must stay 0.35.
+        array = array.cast(pa.string())
     return np.asarray(array.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))

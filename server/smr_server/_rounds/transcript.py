@@ -4,7 +4,6 @@ import base64
 import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from math import isclose
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +22,7 @@ from smr_common.runtime.documents import to_json
 from smr_common.runtime.files import read_file, write_file
 from smr_server._results.result import Result
 from smr_server._rounds.dialogue import Exchange, Parties, advance, start_rounds
+from smr_server._rounds.stated_results import first_difference
 from smr_server._rounds.validation import validate
 
 _FORMAT, _VERSION = "smr-transcript", 1
@@ -34,7 +34,12 @@ class Transcript:
 
     signed: SignedJob
     outcome: pb.Outcome
+    envelopes: Sequence[Envelope]
     exchanges: list[Exchange] = field(default_factory=list)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Protobuf messages cannot be pickled, so a copy is opened again from the signed bytes."""
+        return _reopen, ([envelope.SerializeToString() for envelope in self.envelopes],)
 
     def summaries(self) -> Iterator[tuple[str, Planned, Summary]]:
         for exchange in self.exchanges:
@@ -55,6 +60,7 @@ class Verdict:
     job: str
     state: str
     signatures: int
+    aggregator_key_known: bool  # If not, anyone could have made the whole transcript.
     signers: tuple[Signer, ...]
     result: Result | None  # Recomputed; None unless the job was done.
 
@@ -83,7 +89,7 @@ def open_transcript(envelopes: Sequence[Envelope], aggregator_key: bytes) -> Tra
     sites = {site.signing_key: site.name for site in outcome.sites}
     if outcome.job != signed.id or sorted(sites.values()) != sorted(signed.job.sites):
         raise rejected("the outcome is that of another job, or of other sites")
-    transcript = Transcript(signed, outcome)
+    transcript = Transcript(signed, outcome, envelopes)
     request = None
     rows: dict[str, int] = {}
     for envelope in envelopes[1:-1]:
@@ -106,6 +112,11 @@ def open_transcript(envelopes: Sequence[Envelope], aggregator_key: bytes) -> Tra
     return transcript
 
 
+def _reopen(messages: Sequence[bytes]) -> Transcript:
+    envelopes = [parse(Envelope, message) for message in messages]
+    return open_transcript(envelopes, envelopes[-1].signer)
+
+
 def verify_transcript(envelopes: Sequence[Envelope], aggregator: str | None) -> Verdict:
     """Check a transcript against the aggregator's fingerprint, or with None against the key that it names."""
     signer = envelopes[-1].signer if envelopes else b""
@@ -119,6 +130,7 @@ def verify_transcript(envelopes: Sequence[Envelope], aggregator: str | None) -> 
         job=outcome.job,
         state=state_name(outcome.state),
         signatures=len(envelopes),
+        aggregator_key_known=aggregator is not None,
         signers=tuple(Signer(role, name, key_fingerprint(key)) for role, name, key in signers),
         result=_replay(transcript) if outcome.state == pb.JOB_STATE_DONE else None,
     )
@@ -136,8 +148,14 @@ def _replay(transcript: Transcript) -> Result:
         if missing := set(job.sites) - set(exchange.answers):
             raise rejected(f"step {step} lacks the reply of {', '.join(sorted(missing))}")
         outcome = advance(dialogue, exchange)
-    if not isinstance(outcome, Result) or not _agrees(json.loads(transcript.outcome.result), to_json(outcome)):
-        raise rejected("the stated result does not follow from the replies")
+    if not isinstance(outcome, Result):
+        raise rejected("the stated result does not follow from the replies: the rounds are not over")
+    try:
+        stated = json.loads(transcript.outcome.result)
+    except (ValueError, RecursionError):
+        stated = None
+    if difference := first_difference(stated, to_json(outcome), job.task.revision):
+        raise rejected(f"the stated result does not follow from the replies: {difference}")
     return outcome
 
 
@@ -149,19 +167,3 @@ def _same_question(ours: Question, theirs: Question) -> bool:
         np.allclose(one, other, rtol=1e-6, atol=1e-9 * np.abs(one).max(initial=0.0))
         for one, other in zip(ours.arrays, theirs.arrays, strict=True)
     )
-
-
-def _agrees(stated: Any, ours: Any, scale: float = 0.0) -> bool:
-    """Compare up to another machine's rounding. A later release may add fields, and reword its warnings."""
-    if isinstance(stated, dict) and isinstance(ours, dict):
-        scale = max((abs(value) for value in ours.values() if isinstance(value, int | float)), default=0.0)
-        scale = (ours["std_error"] or 0.0) if "std_error" in ours else min(scale, 1.0)
-        return all(
-            name in ours and _agrees(value, ours[name], scale) for name, value in stated.items() if name != "warnings"
-        )
-    if isinstance(stated, list) and isinstance(ours, list):
-        scale = max((abs(value) for value in ours if isinstance(value, float)), default=0.0)
-        return len(stated) == len(ours) and all(_agrees(a, b, scale) for a, b in zip(stated, ours, strict=True))
-    if isinstance(stated, float) and isinstance(ours, float):
-        return isclose(stated, ours, rel_tol=1e-6, abs_tol=1e-8 * scale)
-    return bool(stated == ours)

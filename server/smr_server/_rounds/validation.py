@@ -54,8 +54,9 @@ def validate_answer(task: Task, question: Question, answer: Answer, rows: int) -
             if refusal.column and refusal.column not in task.spellings():
                 raise rejected("a refusal that names something other than a part of the model")
             _check_labels([refusal.nearest], 1)
-        case _, Catalogue(kinds):
+        case _, Catalogue(kinds, yes_no):
             _check_labels(list(kinds), LIMITS.columns)
+            _check_labels(list(yes_no), len(kinds))
         case _, Description() as description:
             _check_description(description, len(task.formula.variables) if isinstance(task, Fit) else None)
         case Represent(plan) | Query(plan), Summary() as summary:

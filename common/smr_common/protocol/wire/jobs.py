@@ -1,6 +1,6 @@
 """Jobs on the wire."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
@@ -31,7 +31,7 @@ def job_id(envelope: Envelope) -> str:
 
 def sign_job(job: Job, key: Ed25519PrivateKey) -> SignedJob:
     message = pb.Job(nonce=job.nonce, analyst=job.analyst, sites=job.sites, timeout_seconds=job.timeout)
-    if fields(job.task):  # type: ignore[arg-type]
+    if job.task.kind != _WITHOUT_TASK or job.task.revision > 1:
         encode_fields(job.task, getattr(message, _MODEL if isinstance(job.task, Fit) else job.task.kind))
     require_within("job_bytes", message.ByteSize())
     envelope = seal(message, key)
@@ -48,4 +48,4 @@ def open_job(envelope: Envelope) -> SignedJob:
 def _task(message: pb.Job) -> Task:
     name = message.WhichOneof("task")
     kind: type[Task] = Fit if name == _MODEL else part_of(name or _WITHOUT_TASK, "task").TASK
-    return decode_fields(kind, getattr(message, name) if name else message)
+    return decode_fields(kind, getattr(message, name)) if name else kind()

@@ -56,7 +56,7 @@ def encode_reply(reply: Reply) -> pb.Reply:
             message.consent.SetInParent()
         case Catalogue():
             kinds = map(_KIND.encode, body.kinds.values())
-            message.catalogue.CopyFrom(pb.Catalogue(names=list(body.kinds), kinds=kinds))
+            message.catalogue.CopyFrom(pb.Catalogue(names=list(body.kinds), kinds=kinds, yes_no=body.yes_no))
         case Refusal():
             code = _CODE.encode(body.reason)
             message.refusal.CopyFrom(pb.Refusal(code=code, column=body.column, nearest=body.nearest))
@@ -95,7 +95,7 @@ def _body(message: pb.Reply) -> Answer | Notice:
             names, kinds = message.catalogue.names, message.catalogue.kinds
             if len(names) != len(kinds):
                 raise rejected(f"wrong shape: {len(names)} column names, {len(kinds)} kinds")
-            return Catalogue(dict(zip(names, map(_KIND.decode, kinds), strict=True)))
+            return Catalogue(dict(zip(names, map(_KIND.decode, kinds), strict=True)), tuple(message.catalogue.yes_no))
         case "refusal":
             refusal = message.refusal
             return Refusal(_CODE.decode(refusal.code), refusal.column, nearest=refusal.nearest)
