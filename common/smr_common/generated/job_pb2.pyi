@@ -165,6 +165,7 @@ class Job(_message.Message):
     SITES_FIELD_NUMBER: _builtins.int
     TIMEOUT_SECONDS_FIELD_NUMBER: _builtins.int
     FIT_FIELD_NUMBER: _builtins.int
+    COLUMNS_FIELD_NUMBER: _builtins.int
     nonce: _builtins.bytes
     """Random, so that asking twice makes two jobs. 16 bytes."""
     analyst: _builtins.str
@@ -179,6 +180,10 @@ class Job(_message.Message):
     def fit(self) -> Global___Fit:
         """A model to fit."""
 
+    @_builtins.property
+    def columns(self) -> Global___ListColumns:
+        """The permitted columns, with more about them."""
+
     def __init__(
         self,
         *,
@@ -187,12 +192,13 @@ class Job(_message.Message):
         sites: _abc.Iterable[_builtins.str] | None = ...,
         timeout_seconds: _builtins.int = ...,
         fit: Global___Fit | None = ...,
+        columns: Global___ListColumns | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["fit", b"fit", "task", b"task"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "fit", b"fit", "task", b"task"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "fit", b"fit", "nonce", b"nonce", "sites", b"sites", "task", b"task", "timeout_seconds", b"timeout_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "columns", b"columns", "fit", b"fit", "nonce", b"nonce", "sites", b"sites", "task", b"task", "timeout_seconds", b"timeout_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_task: _TypeAlias = _typing.Literal["fit"]  # noqa: Y015
+    _WhichOneofReturnType_task: _TypeAlias = _typing.Literal["fit", "columns"]  # noqa: Y015
     _WhichOneofArgType_task: _TypeAlias = _typing.Literal["task", b"task"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_task) -> _WhichOneofReturnType_task | None: ...
 
@@ -327,3 +333,25 @@ class Fit(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Fit: _TypeAlias = Fit  # noqa: Y015
+
+@_typing.final
+class ListColumns(_message.Message):
+    """What to tell of the columns, besides their names and kinds."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    YES_NO_FIELD_NUMBER: _builtins.int
+    yes_no: _builtins.bool
+    """Which text columns hold only words for true and false."""
+    def __init__(
+        self,
+        *,
+        yes_no: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["yes_no", b"yes_no"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListColumns: _TypeAlias = ListColumns  # noqa: Y015
