@@ -1,19 +1,27 @@
 """The fixed values that options take: 3, "a", c(1, 2), 1:5, seq(0, 100, 10), 5 * 365.25."""
 
-from collections.abc import Iterable
+import math
+import operator
+from collections.abc import Callable, Iterable
 from itertools import pairwise
-from math import floor, isfinite, pi
 
-import numpy as np
-
-from smr_common.formula.arithmetic import apply_arithmetic, is_arithmetic
 from smr_common.formula.labels import number_label, text_label
 from smr_common.formula.parameters import bind, fault, operands
 from smr_common.formula.tree import Call, Column, Expr, Function, Logical, Number, Text, call_of
 from smr_common.limits import LIMITS, require_within
 
 Constant = float | str | bool
-_WORDS: dict[str, Constant] = {"T": True, "F": False, "pi": pi}
+_WORDS: dict[str, Constant] = {"T": True, "F": False, "pi": math.pi}
+_ARITHMETIC: dict[Function, Callable[..., float]] = {  # Without NumPy, which `fit` has no other need to load.
+    Function.ADD: lambda *terms: sum(terms),
+    Function.SUBTRACT: lambda first, second=None: -first if second is None else first - second,
+    Function.MULTIPLY: operator.mul,
+    Function.DIVIDE: operator.truediv,
+    Function.POWER: math.pow,
+    Function.EXP: math.exp,
+    Function.LOG: math.log,
+    Function.SQRT: math.sqrt,
+}
 _ADVICE = "Expected fixed values here, such as 3 or c(1, 2, 3)"
 
 
@@ -35,32 +43,40 @@ def constants(expr: Expr) -> list[Constant]:
             return _sequence(number(low), number(high), None)
         case Call(Function.SEQ):
             return _seq(bind(expr))
-        case Call(function) if is_arithmetic(function):
-            inputs = [np.array(in_order(operand)) for operand in operands(expr)]
-            if len({len(data) for data in inputs} - {1}) < 2:
-                with np.errstate(all="ignore"):
-                    result = apply_arithmetic(function, inputs)
-                if not np.isnan(result).any():
-                    return [*result.tolist()]
+        case Call(function) if function in _ARITHMETIC:
+            return _computed(function, [in_order(operand) for operand in operands(expr)])
         case Column(name):
             raise fault(f'{_ADVICE}; for a label write "{name}" in quotes')
     raise fault(_ADVICE)
+
+
+def _computed(function: Function, inputs: list[list[float]]) -> list[Constant]:
+    length = max(map(len, inputs))
+    try:
+        rows = zip(*(data * length if len(data) == 1 else data for data in inputs), strict=True)
+        values = [_ARITHMETIC[function](*row) for row in rows]
+    except (ArithmeticError, ValueError):
+        raise fault(_ADVICE) from None
+    if any(map(math.isnan, values)):
+        raise fault(_ADVICE)
+    return [*values]
 
 
 def _seq(bound: dict[str, Expr]) -> list[Constant]:
     start, stop = number(bound["from"]), number(bound["to"])
     if "length.out" not in bound:
         return _sequence(start, stop, number(bound["by"]) if "by" in bound else None)
-    if "by" in bound or not isfinite(stop - start):
+    if "by" in bound or not math.isfinite(stop - start):
         raise fault("Give seq() finite ends, and either `by` or `length.out`")
-    return [*np.linspace(start, stop, whole(bound["length.out"], "length.out", 1, LIMITS.levels)).tolist()]
+    steps = whole(bound["length.out"], "length.out", 2, LIMITS.levels) - 1
+    return [*(start + index * ((stop - start) / steps) for index in range(steps)), stop]
 
 
 def _sequence(start: float, stop: float, step: float | None) -> list[Constant]:
     step = (1 if stop >= start else -1) if step is None else step
-    if not (step and isfinite(step) and 0 <= (stop - start) / step < LIMITS.levels):
+    if not (step and math.isfinite(step) and 0 <= (stop - start) / step < LIMITS.levels):
         raise fault(f"A sequence must reach its end within {LIMITS.levels:,} values")
-    values = (start + index * step for index in range(floor((stop - start) / step + 1e-10) + 1))
+    values = (start + index * step for index in range(math.floor((stop - start) / step + 1e-10) + 1))
     return [min(value, stop) if step > 0 else max(value, stop) for value in values]
 
 

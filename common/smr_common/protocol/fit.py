@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from math import isfinite
 
 from smr_common.choices import LINKS_OF, FamilyName, LinkName, Method, PartitionName, Robust
+from smr_common.errors import SmrError
 from smr_common.formula.expressions import parse_expression
 from smr_common.formula.signatures import check_expression, check_formula
-from smr_common.formula.spelling import spell, spell_formula, spell_term
+from smr_common.formula.spelling import NAME, spell, spell_formula, spell_term
 from smr_common.formula.traits import revision_of
 from smr_common.formula.tree import Call, Column, Expr, Formula, Function
-from smr_common.limits import REVISION, require_within
+from smr_common.limits import LIMITS, REVISION, require_within
 from smr_common.option_fields import Names, one_of, option, revision_of_options, split_names
 from smr_common.protocol.job import Task, require
 
@@ -20,7 +21,14 @@ def read_filter(text: str) -> Expr | None:
 
 
 def _read_weights(text: str) -> Expr | None:
-    return Column(text.strip("`")) if text else None
+    """What is no expression may still be a column's name, as `survey weight` and `2020` are."""
+    try:
+        expr = parse_expression(text)
+    except SmrError:
+        if "fitted(" in text or len(text) > LIMITS.label_characters:
+            raise
+        return _read_column(text)
+    return expr if isinstance(expr, Column | Call) and not NAME.fullmatch(text) else _read_column(text)
 
 
 def _read_column(text: str) -> Expr | None:
@@ -51,7 +59,9 @@ class Fit(Task):
         1,
     )
     theta: float = option(0.0, float, "NUMBER", "The negative binomial's shape.", revision=1)
-    weights: Expr | None = option(None, str, "COLUMN", "Prior weights.", _read_weights, 1)
+    weights: Expr | None = option(
+        None, str, "EXPRESSION", "Prior weights: a column, or such as '1 / fitted(\"JOB\")'.", _read_weights, 1
+    )
     where: Expr | None = option(
         None, str, "CONDITION", "Use only the rows that meet it, as in 'age >= 18'.", read_filter, 1
     )
@@ -179,8 +189,9 @@ class Fit(Task):
 
     def describe(self) -> str:
         options = [f"{self.family}/{self.link}", self.method, self.partition]
-        options += [f"{name} {spell(e)}" for name, e in (("weights", self.weights), ("where", self.where)) if e]
+        given = (("weights", self.weights), ("where", self.where))
+        options += [f"{name} {spell(expr, constants=True)}" for name, expr in given if expr]
         options += [f"by {', '.join(self.by)}"] * bool(self.by)
         options += [f"robust {self.robust}"] * (self.robust is not Robust.NONE)
-        options += [f"cluster {spell(self.cluster)}"] if self.cluster else []
-        return f"{self.title()} ({'; '.join(options)})"
+        options += [f"cluster {spell(self.cluster, constants=True)}"] if self.cluster else []
+        return f"{spell_formula(self.formula, constants=True)} ({'; '.join(options)})"

@@ -1,9 +1,11 @@
 """The result of fitting a model. docs/reference.md explains each field. What is unknown is None, or NaN."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 from smr_common.choices import FamilyName
 from smr_common.errors import SmrError
+from smr_common.formula.remarks import differences_from_r, pooled_constants
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.job import Task
 from smr_common.runtime.display import printable, table
@@ -99,9 +101,15 @@ class ModelFit(Result):
     covariance: list[list[float | None]]
     wald_tests: tuple[WaldTest, ...]
     history: tuple[Step, ...]
+    constants: dict[str, dict[str, tuple[float, ...]]] | None = only_when_set()
 
     def cautions(self) -> tuple[str, ...]:
         return self.warnings
+
+    def with_remarks(self, task: Task) -> Self:
+        expressions = list(task.expressions())
+        warnings = tuple(dict.fromkeys((*self.warnings, *differences_from_r(expressions, self.levels))))
+        return replace(self, warnings=warnings, constants=pooled_constants(expressions) or None)
 
     def check(self, task: Task) -> None:
         if not self.converged and isinstance(task, Fit) and not task.planned_rounds:

@@ -3,7 +3,7 @@
 import json
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 from smr_common.protocol.job import Task
 from smr_common.protocol.job_kinds import part_of
@@ -27,6 +27,10 @@ class Result(ABC):
         """Return the warnings that go beside the text."""
         return ()
 
+    def with_remarks(self, task: Task) -> Self:
+        """Add what the analyst's end reads from the signed job itself. It is no part of the aggregator's result."""
+        return self
+
     def check(self, task: Task) -> None:
         """Raise `SmrError` if the result must not be taken as an answer to the task."""
         return
@@ -34,4 +38,4 @@ class Result(ABC):
 
 def read_result(task: Task, text: str) -> Result:
     kind: type[Result] = part_of(task.kind, "result").RESULT
-    return from_json(kind, json.loads(text))
+    return from_json(kind, json.loads(text)).with_remarks(task)
