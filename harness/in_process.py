@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from smr_client.design.people import units_of
 from smr_client.design.pieces import MemoryPiece, Piece
 from smr_client.design.shards import MemoryShardStore, ShardStore
 from smr_client.disclosure.policy import Policy
@@ -28,8 +29,8 @@ from smr_server._rounds.dialogue import Exchange, Parties, advance, start_rounds
 NO_RULES = Rules(1, 1, 1.0, 1.0, 0.0, LIMITS.levels)
 
 
-def piece_of(columns: Mapping[str, Any], file: int = 0) -> MemoryPiece:
-    """Return a piece from arrays of numbers, booleans or text."""
+def piece_of(columns: Mapping[str, Any], file: int = 0, unit: str | None = None) -> MemoryPiece:
+    """Return a piece from arrays of numbers, booleans or text. `unit` names the column of people."""
     values: dict[str, Values] = {}
     for name in columns:
         array = np.asarray(columns[name])
@@ -38,7 +39,7 @@ def piece_of(columns: Mapping[str, Any], file: int = 0) -> MemoryPiece:
             values[name] = Factor(codes, labels.tolist())
         else:
             values[name] = Numbers(array.astype(np.float64), Kind.BOOLEAN if array.dtype == bool else Kind.NUMBER)
-    return MemoryPiece(values, len(array), file)
+    return MemoryPiece(values, len(array), file, units_of(values[unit]) if unit else None)
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,10 @@ class MemoryTable:
     @property
     def executor(self) -> Executor:
         return LocalThreads()
+
+    @property
+    def has_units(self) -> bool:
+        return any(part.units() is not None for part in self.parts)
 
     def names(self) -> list[str]:
         return list(self.parts[0].columns())

@@ -2,7 +2,8 @@
 
 No field has a default, so a release cannot be built with some of its evidence forgotten. Counts and totals add
 across blocks, shards and sites, and in a pool they are the pool's. `largest` and `leverage` are maxima, which do not
-add: each member tests its own.
+add: each member tests its own. Where a site's rows name their people, a count is of distinct people, and `largest` is
+the most that one person's rows hold together.
 """
 
 from collections.abc import Sequence

@@ -1,5 +1,6 @@
 """The disclosure rules, as arithmetic on counts and sums. No I/O.
 
+Where dataset.yaml has `unit`, every count of rows here is one of distinct people.
 Partitions consult these to decide what to split and merge. The gate applies them to whatever results.
 """
 
@@ -44,14 +45,17 @@ class Rules:
 
     def check_survey(self, survey: Survey) -> None:
         """Refuse unless the site's row count and levels may be told."""
-        if survey.rows < self.min_block_rows:
-            raise Refusal(Code.MIN_BLOCK_ROWS, detail=f"{survey.rows} rows remain, of {self.min_block_rows} needed.")
+        if survey.people < self.min_block_rows:
+            counted = "people" if survey.has_units else "rows"
+            raise Refusal(
+                Code.MIN_BLOCK_ROWS, detail=f"{survey.people} {counted} remain, of {self.min_block_rows} needed."
+            )
         for variable in survey.counted():
             if len(variable.counts) > self.max_levels and variable.kind is Kind.TEXT:
                 raise Refusal(Code.MAX_LEVELS, variable.name, f"It has {len(variable.counts)} levels.")
             for label, rows in variable.counts.items():
                 if rows < self.min_cell_rows:
-                    raise Refusal(Code.MIN_CELL_ROWS, variable.name, f"{label!r} has {rows} row(s).")
+                    raise Refusal(Code.MIN_CELL_ROWS, variable.name, f"{label!r} has {rows} row(s) or people.")
                 if len(label) > LIMITS.label_characters:
                     raise Refusal(Code.WRONG_KIND, variable.name, "A level is as long as free text.")
 

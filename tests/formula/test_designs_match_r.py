@@ -4,7 +4,7 @@ import pytest
 from harness.in_process import piece_of
 from smr_client.design.design_info import DesignInfo
 from smr_client.design.frames import Model, frame_of
-from smr_client.design.survey import survey_frame
+from smr_client.design.survey import join_surveys, survey_frame
 from smr_common.identity.signing_keys import Ed25519PrivateKey
 from smr_common.protocol.agreement import agree
 from smr_common.protocol.job import Job
@@ -18,7 +18,7 @@ PIECE = piece_of(r_data())
 def design_of(formula):
     model = Model(make_fit(formula), "here")
     frame = frame_of(model, PIECE)
-    survey = survey_frame(model, frame, 200)
+    survey = join_surveys([survey_frame(model, frame, 200)])
     design = DesignInfo(model, agree(model.fit, {"here": survey.description(1, 0)}, 1), survey, 3)
     return design.layout.names, design.matrix(design.rows(frame))
 

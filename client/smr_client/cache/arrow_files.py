@@ -2,6 +2,7 @@
 
 import uuid
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -9,8 +10,10 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from smr_client.cache.disk import writing_to
+from smr_client.cache.disk import write_whole, writing_to
 from smr_client.cache.fingerprints import fingerprints
+from smr_client.design.hashing import Hashes
+from smr_client.design.people import units_of
 from smr_client.design.sketches import Sketch, sketch_of, sketches_from
 from smr_client.reading.conversion import convert, nothing
 from smr_client.reading.files import locate
@@ -19,6 +22,7 @@ from smr_client.reading.reports import FileReport
 from smr_common.arrays import Bools
 from smr_common.formula.columns import Kind
 from smr_common.formula.values import Values
+from smr_common.refusals import Code, Refusal
 
 
 def write_piece(folder: Path, batch: pa.RecordBatch) -> tuple[str, int]:
@@ -39,6 +43,7 @@ class CachedPiece:
     source: DataFile
     report: FileReport
     wanted: dict[str, tuple[int | None, Kind]]  # By the model's name: the column's place, and its kind.
+    unit: tuple[int | None, Kind] | None = None  # The same of the column that tells people apart.
 
     @cached_property  # Mapping it for each pass would fault each page in again.
     def _batch(self) -> pa.RecordBatch:
@@ -51,6 +56,28 @@ class CachedPiece:
             name: nothing(self.rows, kind) if at is None else convert(batch.column(at), self.report.columns[at], kind)
             for name, (at, kind) in self.wanted.items()
         }
+
+    def units(self) -> Hashes | None:
+        return self._units
+
+    @cached_property
+    def _units(self) -> Hashes | None:
+        if self.unit is None:
+            return None
+        at, kind = self.unit
+        path = self.path.with_suffix(f".{kind}.units")
+        with suppress(OSError, ValueError):
+            return np.asarray(np.memmap(path, np.uint64, "r", shape=self.rows))
+        values = (
+            nothing(self.rows, kind) if at is None else convert(self._batch.column(at), self.report.columns[at], kind)
+        )
+        if (missing := values.missing()).any():
+            advice = "Fill it in, or remove the row: a row of nobody's cannot be protected."
+            detail = f"{self.locate(int(missing.argmax()))} has no value in the `unit` column. {advice}"
+            raise Refusal(Code.BAD_DATASET_FILE, detail=detail)
+        units = units_of(values)
+        write_whole(path, units.tobytes())
+        return units
 
     def locate(self, row: int) -> str:
         return locate(self.source, self.first_row + row)

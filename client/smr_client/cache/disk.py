@@ -2,6 +2,7 @@
 
 import errno
 import os
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -19,6 +20,14 @@ def writing_to(folder: Path) -> Iterator[None]:
         if error.errno not in _FULL:
             raise
         raise Refusal(Code.DISK_FULL, detail=f"No space is left for {folder}. Free some.") from None
+
+
+def write_whole(path: Path, data: bytes) -> None:
+    """Another job that reads the file meanwhile finds all of it or none."""
+    scratch = path.with_name(f"new-{uuid.uuid4().hex}")
+    with writing_to(path.parent):
+        scratch.write_bytes(data)
+        scratch.replace(path)
 
 
 def bytes_under(folder: Path) -> int:

@@ -19,10 +19,11 @@ from smr_client.cache.disk import bytes_under, over_bound, writing_to
 from smr_client.cache.shard_files import FileShardStore
 from smr_client.design.shards import MemoryShardStore, ShardStore
 from smr_client.executors import Executor
-from smr_client.reading.catalogue import SiteCatalogue
+from smr_client.reading.catalogue import SiteCatalogue, SiteColumn
 from smr_client.reading.files import read_file
 from smr_client.reading.folder import DataFile, Folder, list_folder
 from smr_client.reading.reports import FileReport
+from smr_common.refusals import Code, Refusal
 
 _FORMAT = 2  # Raise it whenever reading changes; entries of another format are simply made again.
 _INDEX, _PROGRESS = "index.json", ".progress"
@@ -45,13 +46,26 @@ class Snapshot:
 
     def pieces(self, names: Sequence[str]) -> list[CachedPiece]:
         columns = {name: self.catalogue.column(name) for name in names}
+        unit = self._unit_column()
         pieces = []
         for number, (file, (path, entry)) in enumerate(zip(self.folder.files, self.entries, strict=True)):
             wanted = {name: (column.places.get(file.name), column.kind) for name, column in columns.items()}
+            person = (unit.places.get(file.name), unit.kind) if unit else None
             firsts = accumulate((rows for _, _, rows in entry.pieces), initial=0)
             for (name, _, rows), first in zip(entry.pieces, firsts, strict=False):
-                pieces.append(CachedPiece(path / name, number, rows, first, file, entry.report, wanted))
+                pieces.append(CachedPiece(path / name, number, rows, first, file, entry.report, wanted, person))
         return pieces
+
+    def _unit_column(self) -> SiteColumn | None:
+        """Its name may be one that the policy denies, so it stays out of the refusal's `column`."""
+        name = self.folder.settings.unit
+        try:
+            return None if name is None else self.catalogue.column(name)
+        except Refusal as refusal:
+            cause = refusal.detail or "No file has such a column."
+            raise Refusal(
+                Code.BAD_DATASET_FILE, detail=f"`unit: {name}` in dataset.yaml is of no use. {cause}"
+            ) from None
 
 
 class Cache:

@@ -57,7 +57,8 @@ class DesignInfo:
         self._products = {key: self._has_offset + row for row, key in enumerate(dict.fromkeys(products))}
         self._factors = {v: row for row, v in enumerate(sorted({v for s in groups for v in s.factors}))}
         self.number_count = self._has_offset + len(self._products)
-        self.row_bytes = 8 * (self.number_count + 2) + 2 * len(self._factors)
+        self.has_units = survey.has_units
+        self.row_bytes = 8 * (self.number_count + 2 + self.has_units) + 2 * len(self._factors)
         # The first rows of `Rows.numbers` are matrix columns in their own right.
         self.plain_columns = np.array([self.p] * self._has_offset + [s.columns[0] for s in plain], dtype=np.intp)
         self._narrow: list[tuple[ColumnGroup, Ints]] = []
@@ -116,7 +117,7 @@ class DesignInfo:
             codes[row] = as_factor(frame.variables[variable]).recode(self.plan.variables[variable])
         response = frame.response
         y = response.recode(self.plan.response).astype(np.float64) if isinstance(response, Factor) else response.data
-        return Rows(numbers, codes, y, frame.weight, _category(frame.categories))
+        return Rows(numbers, codes, y, frame.weight, _category(frame.categories), frame.units)
 
     def matrix(self, rows: Rows) -> Matrix:
         dense = np.empty((len(self._dense_columns), len(rows)))

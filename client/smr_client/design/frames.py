@@ -47,6 +47,7 @@ class Frame:
     group: Hashes | None = None
     entry: Floats | None = None  # The start of Surv(start, stop, event).
     status: Floats | None = None  # The event of Surv(), as it is coded.
+    units: Hashes | None = None  # Each row's person; None where each row is one.
 
 
 def frame_of(model: Model, piece: Piece, chosen: Ints | None = None) -> Frame:
@@ -101,6 +102,9 @@ def frame_of(model: Model, piece: Piece, chosen: Ints | None = None) -> Frame:
     cluster, stratum, group = (_crossed(columns, kept) for columns in labels)
     categories = [as_factor(columns[name] if kept is None else columns[name].take(kept)) for name in fit.by]
     count = rows if kept is None else len(kept)
+    units = piece.units()
+    for taken in (chosen, kept):
+        units = units if units is None or taken is None else units.take(taken)
     return Frame(
         count,
         response,
@@ -116,6 +120,7 @@ def frame_of(model: Model, piece: Piece, chosen: Ints | None = None) -> Frame:
         group,
         entry,
         status,
+        units,
     )
 
 

@@ -1,4 +1,4 @@
-"""The largest leverage at a site: how nearly the design, with the offset, singles out one row."""
+"""The largest leverage at a site: how nearly the design, with the offset, singles out one person."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -6,11 +6,15 @@ from functools import partial
 import numpy as np
 
 from smr_client.design.design_info import DesignInfo
+from smr_client.design.hashing import Hashes
+from smr_client.design.people import ByPerson
 from smr_client.design.shards import Shard, StoredRows
 from smr_client.executors import Executor
 from smr_common.arrays import Floats
 from smr_common.formula.spelling import spell
 from smr_common.statistics.scoring import inverse_root, spectrum
+
+_AT_ONCE = 16  # People whose own X'X is summed in one pass.
 
 
 def largest_leverage(
@@ -21,23 +25,77 @@ def largest_leverage(
     Where a quick upper bound is under `harmless`, return that instead.
     """
     (scale,) = executor.map(partial(_bounding_scale, design), [sample])
-    if scale is not None and (bound := max(executor.map(partial(_bound, design, scale), shards))) < harmless:
+    if (
+        scale is not None
+        and not design.has_units
+        and (bound := max(executor.map(partial(_bound, design, scale), shards))) < harmless
+    ):
         return bound, ""
-    return leverage_under(gram_of(design, shards, executor), design, shards, executor)
+    return leverage_under(gram_of(design, shards, executor), design, shards, executor, harmless)
 
 
 def gram_of(design: DesignInfo, shards: Sequence[Shard], executor: Executor) -> Floats:
     return sum(executor.map(partial(_gram, design), shards), np.zeros((design.p + 1, design.p + 1)))
 
 
-def leverage_under(gram: Floats, design: DesignInfo, shards: Sequence[Shard], executor: Executor) -> tuple[float, str]:
-    """Return the largest leverage of these shards' rows among all the rows that `gram` sums, and its term."""
+def leverage_under(
+    gram: Floats, design: DesignInfo, shards: Sequence[Shard], executor: Executor, harmless: float = 0.1
+) -> tuple[float, str]:
+    """Return the largest leverage of these shards' people among all the rows that `gram` sums, and its term."""
     if not np.isfinite(gram).all():
         return np.inf, ""
     root = inverse_root(gram)
-    leverage, column = max(executor.map(partial(_largest, design, root @ root.T), shards), default=(0.0, 0))
+    if design.has_units:
+        leverage, column = _largest_of_people(design, root, shards, executor, harmless)
+    else:
+        leverage, column = max(executor.map(partial(_largest, design, root @ root.T), shards), default=(0.0, 0))
     offsets = design.model.fit.formula.offsets
     return leverage, spell(offsets[0]) if offsets and column == design.p else design.layout.term_of(column)
+
+
+def _largest_of_people(
+    design: DesignInfo, root: Floats, shards: Sequence[Shard], executor: Executor, harmless: float
+) -> tuple[float, int]:
+    """A person's leverage is the largest share that their rows hold of any combination of the columns.
+
+    That is the top eigenvalue of their part of the hat matrix. The sum of their rows' leverages bounds it, and
+    stands in for it once it is `harmless`.
+    """
+    traces = ByPerson.join(executor.map(partial(_traces, design, root @ root.T), shards), loads=1)
+    order = np.argsort(-traces.sums[0], kind="stable")
+    largest = (0.0, 0)
+    for start in range(0, len(order), _AT_ONCE):
+        people = order[start : start + _AT_ONCE]
+        bound = float(traces.sums[0, people[0]])
+        if traces.units is None or bound <= max(harmless, largest[0]):
+            return max(largest, (bound, 0))
+        for gram in sum(executor.map(partial(_grams_of, design, traces.units[people]), shards), np.zeros(1)):
+            values, vectors = np.linalg.eigh(root.T @ gram @ root)
+            pull = root @ vectors[:, -1]
+            largest = max(largest, (float(values[-1]), _column_behind(design, gram @ pull, pull)))
+    return largest
+
+
+def _traces(design: DesignInfo, inverse: Floats, shard: Shard) -> ByPerson:
+    tiles = [rows for rows, _, _ in shard.tiles(design.tile_rows)]
+    leverages = np.concatenate([design.matrix(rows).quadratic_forms(inverse) * rows.prior for rows in tiles])
+    return ByPerson.of(shard.stored.load().units, [leverages])
+
+
+def _grams_of(design: DesignInfo, people: Hashes, shard: Shard) -> Floats:
+    grams = np.zeros((len(people), design.p + 1, design.p + 1))
+    for rows, _, _ in shard.tiles(design.tile_rows):
+        for gram, person in zip(grams, people, strict=True):
+            if len(own := rows.take(np.flatnonzero(rows.units == person))):
+                gram += design.matrix(own).gram(own.prior)
+    return grams
+
+
+def _column_behind(design: DesignInfo, x: Floats, pull: Floats) -> int:
+    # A lone reference level shows in the intercept; the factor's columns then pull against it.
+    shares = np.abs(np.where(x != 0, x, design.shift == 0) * pull)
+    shares[: design.layout.intercept] = 0
+    return int(shares.argmax())
 
 
 def _bounding_scale(design: DesignInfo, sample: StoredRows) -> Floats | None:
@@ -73,9 +131,5 @@ def _largest(design: DesignInfo, inverse: Floats, shard: Shard) -> tuple[float, 
         row = int(leverages.argmax())
         if leverages[row] > largest[0]:
             x = matrix.row(row)
-            # A lone reference level shows in the intercept; the factor's columns then pull against it.
-            pull = inverse @ x
-            shares = np.abs(np.where(x != 0, x, design.shift == 0) * pull)
-            shares[: design.layout.intercept] = 0
-            largest = float(leverages[row]), int(shares.argmax())
+            largest = float(leverages[row]), _column_behind(design, x, inverse @ x)
     return largest

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from smr_client.design.hashing import scramble
+from smr_client.design.hashing import Hashes, scramble
 from smr_client.design.sketches import Sketch, sketch_of
 from smr_common.arrays import Bools
 from smr_common.formula.values import Values
@@ -22,6 +22,9 @@ class Piece(Protocol):
     def columns(self) -> Mapping[str, Values]:
         """Return the model's columns, by the names that the model uses."""
 
+    def units(self) -> Hashes | None:
+        """Return each row's person, or None where each row is one."""
+
     def locate(self, row: int) -> str: ...
 
     def sketches(self, excluded: Bools | None) -> tuple[Sketch, Sketch]:
@@ -33,9 +36,13 @@ class MemoryPiece:
     values: Mapping[str, Values]
     rows: int
     file: int = 0
+    people: Hashes | None = None
 
     def columns(self) -> Mapping[str, Values]:
         return self.values
+
+    def units(self) -> Hashes | None:
+        return self.people
 
     def locate(self, row: int) -> str:
         return f"row {row + 1}"

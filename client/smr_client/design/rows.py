@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from smr_client.design.hashing import Hashes
 from smr_common.arrays import Floats, Ints
 
 
@@ -17,6 +18,7 @@ class Rows:
     y: Floats
     weight: Floats | None = None
     category: Ints | None = None  # A hash of the --by columns; kept only until the rows are partitioned.
+    units: Hashes | None = None  # Each row's person; None where each row is one.
 
     def __len__(self) -> int:
         return len(self.y)

@@ -6,10 +6,11 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
+from smr_client.design.hashing import Hashes
 from smr_client.design.rows import Rows
 from smr_common.arrays import Floats, Ints
 
-ArrayT = TypeVar("ArrayT", Floats, Ints)
+ArrayT = TypeVar("ArrayT", Floats, Ints, Hashes)
 
 
 class StoredRows(Protocol):
@@ -66,4 +67,5 @@ def sort_rows(rows: Rows, keys: Ints) -> tuple[Rows, Ints, Ints]:
         return result
 
     weight = None if rows.weight is None else moved(rows.weight)
-    return Rows(moved(rows.numbers), moved(rows.codes), moved(rows.y), weight), starts, ordered[starts]
+    units = None if rows.units is None else moved(rows.units)
+    return Rows(moved(rows.numbers), moved(rows.codes), moved(rows.y), weight, None, units), starts, ordered[starts]

@@ -1,12 +1,14 @@
 """The first pass of a job: rows, kinds and levels, before sites have agreed on a design."""
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from functools import reduce
 
 import numpy as np
 
 from smr_client.design.frames import Frame, Model
+from smr_client.design.hashing import Hashes
+from smr_client.design.people import Headcount, distinct, join_in_pairs
 from smr_common.formula.columns import Kind
 from smr_common.formula.spelling import spell
 from smr_common.formula.values import Factor, Values
@@ -18,7 +20,7 @@ _GLIMPSE = 64
 
 @dataclass(frozen=True)
 class VariableSurvey:
-    """`counts` has the rows of each level, or of each value of a number that takes at most two."""
+    """`counts` has the people of each level, or of each value of a number that takes at most two."""
 
     name: str
     kind: Kind
@@ -29,11 +31,6 @@ class VariableSurvey:
     def levels(self) -> tuple[str, ...]:
         return (*self.order, *sorted(self.counts.keys() - set(self.order)))
 
-    def join(self, other: "VariableSurvey") -> "VariableSurvey":
-        counts = self.counts + other.counts
-        continuous = self.continuous or other.continuous or (self.kind is not Kind.TEXT and len(counts) > 2)
-        return VariableSurvey(self.name, self.kind, Counter() if continuous else counts, continuous)
-
 
 @dataclass(frozen=True)
 class Survey:
@@ -41,6 +38,8 @@ class Survey:
     dropped: int
     response: VariableSurvey
     variables: tuple[VariableSurvey, ...]
+    people: int  # What the rules count. The aggregator is told the rows.
+    has_units: bool  # Whether this site's own rows name their people.
 
     @property
     def rows(self) -> int:
@@ -59,42 +58,59 @@ class Survey:
         return Description(self.rows, self.dropped, response, tuple(variables), max_rounds, row_set)
 
 
-def survey_frame(model: Model, frame: Frame, max_levels: int) -> Survey:
+@dataclass(frozen=True)
+class PartSurvey:
+    """A survey of some pieces, which still knows who the people are. A continuous variable has no headcount."""
+
+    kept: tuple[int, ...]
+    dropped: int
+    everyone: Headcount
+    variables: tuple[tuple[str, Kind, Headcount | None], ...]  # The response comes first.
+
+    def join(self, other: "PartSurvey") -> "PartSurvey":
+        variables = []
+        for (name, kind, one), (_, _, another) in zip(self.variables, other.variables, strict=True):
+            both = one.join(another) if one and another else None
+            variables.append((name, kind, both if both and (kind is Kind.TEXT or len(both.rows) <= 2) else None))
+        everyone = self.everyone.join(other.everyone)
+        return PartSurvey(self.kept + other.kept, self.dropped + other.dropped, everyone, tuple(variables))
+
+
+def survey_frame(model: Model, frame: Frame, max_levels: int) -> PartSurvey:
     formula = model.fit.formula
-    response, *variables = (
-        _survey(spell(expr), values, max_levels)
+    variables = [
+        (spell(expr), values.kind, _headcount(spell(expr), values, frame.units, max_levels))
         for expr, values in zip((formula.response, *formula.variables), (frame.response, *frame.variables), strict=True)
-    )
+    ]
     if frame.trials is not None and (frame.trials != 1).any():
-        response = VariableSurvey(response.name, Kind.NUMBER, continuous=True)
+        variables[0] = variables[0][0], Kind.NUMBER, None
     excluded = 0 if frame.excluded is None else int(frame.excluded.sum())
-    return Survey((frame.rows,), excluded - frame.filtered, response, tuple(variables))
+    everyone = Headcount(Counter({"": frame.rows}), None if frame.units is None else {"": distinct(frame.units)})
+    return PartSurvey((frame.rows,), excluded - frame.filtered, everyone, tuple(variables))
 
 
-def join_surveys(surveys: list[Survey]) -> Survey:
+def join_surveys(parts: Iterable[PartSurvey]) -> Survey:
+    whole = join_in_pairs(parts, PartSurvey.join)
     response, *variables = (
-        reduce(VariableSurvey.join, parts)
-        for parts in zip(*((survey.response, *survey.variables) for survey in surveys), strict=True)
+        VariableSurvey(name, kind, heads.people) if heads else VariableSurvey(name, kind, continuous=True)
+        for name, kind, heads in whole.variables
     )
-    return Survey(
-        kept=tuple(rows for survey in surveys for rows in survey.kept),
-        dropped=sum(survey.dropped for survey in surveys),
-        response=response,
-        variables=tuple(variables),
-    )
+    people, has_units = whole.everyone.people.total(), whole.everyone.units is not None
+    return Survey(whole.kept, whole.dropped, response, tuple(variables), people, has_units)
 
 
-def _survey(name: str, values: Values, max_levels: int) -> VariableSurvey:
+def _headcount(name: str, values: Values, units: Hashes | None, max_levels: int) -> Headcount | None:
     if isinstance(values, Factor):
-        rows = np.bincount(values.codes, minlength=len(values.labels))
-        if np.count_nonzero(rows) > max_levels:  # Stop before an identifier's labels fill the memory.
+        # Stop before an identifier's labels fill the memory.
+        if len(values.labels) > max_levels and np.count_nonzero(np.bincount(values.codes)) > max_levels:
             raise Refusal(Code.MAX_LEVELS, name, f"It has over {max_levels} levels.")
-        counts = Counter({values.labels[code]: int(rows[code]) for code in np.flatnonzero(rows).tolist()})
-        return VariableSurvey(name, Kind.TEXT, counts)
+        return Headcount.of(units, values.codes, values.labels)
     data = values.data
-    if data.ndim == 1 and len(set(data[:_GLIMPSE].tolist())) <= 2:
-        ends = {float(data.min()), float(data.max())} if len(data) else set()
-        counts = Counter({repr(value + 0.0): int(np.count_nonzero(data == value)) for value in ends})
-        if counts.total() == len(data):
-            return VariableSurvey(name, values.kind, counts)
-    return VariableSurvey(name, values.kind, continuous=True)
+    if data.ndim > 1 or len(set(data[:_GLIMPSE].tolist())) > 2:
+        return None
+    ends = sorted({float(data.min()), float(data.max())}) if len(data) else []
+    classes = {repr(value + 0.0): data == value for value in ends}
+    rows = Counter({label: int(np.count_nonzero(members)) for label, members in classes.items()})
+    if rows.total() < len(data):
+        return None
+    return Headcount(rows, None if units is None else {label: distinct(units[m]) for label, m in classes.items()})

@@ -1,7 +1,7 @@
 """A party's rows as a single block: for a pool, and for models that have no use for a partition."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -10,7 +10,9 @@ import numpy as np
 from smr_client.design.design_info import DesignInfo
 from smr_client.design.frames import Model, frame_of
 from smr_client.design.leverage import gram_of, leverage_under
+from smr_client.design.people import ByPerson
 from smr_client.design.pieces import Piece
+from smr_client.design.rows import Rows
 from smr_client.design.shards import Shard, ShardStore
 from smr_client.design.survey import Survey
 from smr_client.evidence import Cells, Evidence, Leverage, Load
@@ -27,7 +29,7 @@ class ModelRows:
         self, model: Model, plan: Plan, survey: Survey, pieces: Sequence[Piece], table: Table, step: Step
     ) -> None:
         self.design = DesignInfo(model, plan, survey, step.rules.min_cell_rows)
-        step.rules.check_design(survey.rows, self.design.p)
+        step.rules.check_design(survey.people, self.design.p)
         self.survey, self.executor = survey, table.executor
         self.pieces = [piece for piece, kept in zip(pieces, survey.kept, strict=True) if kept]
         store = table.shard_store(sum(survey.kept) * self.design.row_bytes)
@@ -61,14 +63,19 @@ class ModelRows:
         """Call this before any pass over the shards: it centres the design, and refuses one that singles out a row."""
         if self._leverage is None:
             self._leverage = Leverage(
-                self.design.p, *leverage_under(self.gram(step), self.design, self.shards, self.executor)
+                self.design.p,
+                *leverage_under(self.gram(step), self.design, self.shards, self.executor, step.rules.max_leverage / 4),
             )
         step.rules.check_leverage(self._leverage)
         return self._leverage
 
+    def by_person(self, measure: Callable[[Rows], Sequence[Floats]], loads: int) -> ByPerson:
+        """Sum by person, in a pass of its own, the `loads` arrays that `measure` gives for some rows."""
+        return ByPerson.join(self.executor.map(partial(_by_person, self.design, measure), self.shards), loads)
+
     def evidence(self, step: Step, loads: Sequence[Load], cells: Sequence[Cells] = ()) -> Evidence:
         counted = [Cells(v.name, np.array(list(v.counts.values()), dtype=np.float64)) for v in self.survey.counted()]
-        rows = np.array([float(self.survey.rows)])
+        rows = np.array([float(self.survey.people)])
         return Evidence(rows=rows, cells=[*counted, *cells], loads=loads, leverage=self.leverage(step))
 
 
@@ -76,3 +83,7 @@ def _store(design: DesignInfo, store: ShardStore, piece: Piece) -> tuple[Shard, 
     rows = replace(design.rows(frame_of(design.model, piece)), category=None)
     one_run = np.zeros(1, dtype=np.intp)
     return Shard(store.put(rows), one_run, one_run), np.append(rows.prior.sum(), rows.numbers @ rows.prior)
+
+
+def _by_person(design: DesignInfo, measure: Callable[[Rows], Sequence[Floats]], shard: Shard) -> ByPerson:
+    return ByPerson.join(ByPerson.of(rows.units, measure(rows)) for rows, _, _ in shard.tiles(design.tile_rows))

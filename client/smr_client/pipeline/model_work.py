@@ -1,5 +1,6 @@
 """What every kind of model does first: survey its rows, and describe them."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -8,7 +9,7 @@ import numpy as np
 from smr_client.design.frames import Model, frame_of
 from smr_client.design.pieces import Piece
 from smr_client.design.sketches import Coverage, Sketch
-from smr_client.design.survey import Survey, join_surveys, survey_frame
+from smr_client.design.survey import PartSurvey, Survey, join_surveys, survey_frame
 from smr_client.disclosure.releases import DescriptionRelease, Release
 from smr_client.pipeline.level_orders import with_declared_orders
 from smr_client.pipeline.model_rows import ModelRows
@@ -79,8 +80,16 @@ class ModelWork(Work[Fit]):
 
     def _own_survey(self, step: Step) -> tuple[Survey, Coverage]:
         found = self.table.executor.map(partial(_survey_piece, self.model, step.rules.max_levels), self.pieces)
-        surveys, whole, covered = zip(*found, strict=True)
-        return join_surveys(list(surveys)), Coverage(np.sum(covered, axis=0), np.sum(whole, axis=0))
+        sketches = []
+
+        def surveys() -> Iterator[PartSurvey]:  # They are joined as they come, since each may hold its people.
+            for survey, *own in found:
+                sketches.append(own)
+                yield survey
+
+        survey = join_surveys(surveys())
+        whole, covered = np.sum(sketches, axis=0)
+        return survey, Coverage(covered, whole)
 
     def _reject_what_only_all_rows_show(self, survey: Survey) -> None:
         for column in self.task.columns() if survey.rows == 0 else ():
@@ -93,6 +102,6 @@ class ModelWork(Work[Fit]):
                 raise Refusal(Code.AMBIGUOUS_LEVELS, variable.name, f"It has both {one!r} and {other!r}. {advice}")
 
 
-def _survey_piece(model: Model, max_levels: int, piece: Piece) -> tuple[Survey, Sketch, Sketch]:
+def _survey_piece(model: Model, max_levels: int, piece: Piece) -> tuple[PartSurvey, Sketch, Sketch]:
     frame = frame_of(model, piece)
     return survey_frame(model, frame, max_levels), *piece.sketches(frame.excluded)

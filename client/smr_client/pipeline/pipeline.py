@@ -11,6 +11,7 @@ from smr_client.rules import Rules
 from smr_common.protocol.job import Task
 from smr_common.protocol.job_kinds import part_of
 from smr_common.protocol.messages import PROPOSAL_STEP, Answer, Describe, Propose, Question
+from smr_common.refusals import Code, Refusal
 
 
 class Pipeline:
@@ -21,6 +22,8 @@ class Pipeline:
 
     def compute(self, number: int, question: Question, rules: Rules) -> Release:
         """Return the proposed release. In a pool, raise `NotYetAdded` until the members have all that it needs."""
+        if self.work.table.has_units and not self.work.counts_people:
+            raise Refusal(Code.METHOD_DENIED, detail="This kind of job cannot count people, as `unit` demands.")
         number = 0 if number == PROPOSAL_STEP else number  # A proposal rehearses step 0.
         if self._step is None or (self._step.number, self._step.rules) != (number, rules):
             self._step = Step(number, rules, self.party)

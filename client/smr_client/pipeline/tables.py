@@ -17,6 +17,10 @@ class Table(Protocol):
     @property
     def executor(self) -> Executor: ...
 
+    @property
+    def has_units(self) -> bool:
+        """Whether the rows name their people, so that the rules must count people."""
+
     def names(self) -> list[str]: ...
 
     def kind(self, column: str) -> Kind: ...
@@ -61,6 +65,10 @@ class FolderTable:
     @property
     def executor(self) -> Executor:
         return self.dataset.executor
+
+    @property
+    def has_units(self) -> bool:
+        return self.snapshot.folder.settings.unit is not None
 
     def names(self) -> list[str]:
         return self.snapshot.catalogue.names()

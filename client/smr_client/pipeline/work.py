@@ -21,6 +21,8 @@ def bad_request(detail: str) -> Refusal:
 class Work(ABC, Generic[TaskT]):
     """One job's. After a restart a new one is asked the open question, so it must be able to make all again."""
 
+    counts_people = False  # Whether its evidence heeds `Piece.units`. If not, a site with `unit` refuses the kind.
+
     def __init__(self, task: TaskT, site: str, table: Table, memory: str | None) -> None:
         self.task, self.site, self.table = task, site, table
         self.memory = memory  # Stored with each release, and handed back after a restart.

@@ -8,6 +8,8 @@ from smr_kinds.columns.task import ListColumns
 
 
 class ColumnsWork(Work[ListColumns]):
+    counts_people = True  # No row is behind the answer.
+
     def describe(self, step: Step) -> Release:
         kinds = {name: self.table.kind(name) for name in self.table.names()}
         texts = [name for name, kind in kinds.items() if kind is Kind.TEXT and self.task.yes_no]
