@@ -31,9 +31,17 @@ class Option:
 
 
 def option(
-    default: Any, given_as: Any, metavar: str, text: str, read: Callable[[Any], Any] = lambda v: v, revision: int = 2
+    default: Any,
+    given_as: Any,
+    metavar: str,
+    text: str,
+    read: Callable[[Any], Any] = lambda v: v,
+    revision: int = 2,
+    *,
+    sent: bool = True,
 ) -> Any:
-    return field(default=default, metadata={"option": Option(given_as, metavar, text, read, revision)})
+    """An option that is not `sent` has no field in the message: the task turns it into its other fields."""
+    return field(default=default, metadata={"option": Option(given_as, metavar, text, read, revision), "sent": sent})
 
 
 def options_of(task: Any) -> dict[str, Option]:

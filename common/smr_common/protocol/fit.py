@@ -1,6 +1,6 @@
 """A model and the way to fit it: the task of every kind of job that `fit` launches. Its fields are the options."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from math import isfinite
 
@@ -9,15 +9,25 @@ from smr_common.errors import SmrError
 from smr_common.formula.expressions import parse_expression
 from smr_common.formula.signatures import check_expression, check_formula
 from smr_common.formula.spelling import NAME, spell, spell_formula, spell_term
-from smr_common.formula.traits import revision_of
-from smr_common.formula.tree import Call, Column, Expr, Formula, Function
+from smr_common.formula.traits import is_tailored, revision_of
+from smr_common.formula.tree import Call, Column, Expr, Formula, Function, Number, call_of
 from smr_common.limits import LIMITS, REVISION, require_within
 from smr_common.option_fields import Names, one_of, option, revision_of_options, split_names
-from smr_common.protocol.job import Task, require
+from smr_common.protocol.job import Analysis, Task, require
 
 
 def read_filter(text: str) -> Expr | None:
     return parse_expression(text) if text else None
+
+
+def with_complete(where: Expr | None, columns: Sequence[str]) -> Expr | None:
+    """Return a filter that also leaves out the rows where any of `columns` is missing."""
+    for name in columns:
+        present = call_of(Function.NOT, call_of(Function.IS_NA, Column(name.strip("`"))))
+        if isinstance(where, Call) and where.function is Function.OR:
+            where = call_of(Function.PARENTHESES, where)
+        where = present if where is None else call_of(Function.AND, where, present)
+    return where
 
 
 def _read_weights(text: str) -> Expr | None:
@@ -65,6 +75,14 @@ class Fit(Task):
     where: Expr | None = option(
         None, str, "CONDITION", "Use only the rows that meet it, as in 'age >= 18'.", read_filter, 1
     )
+    complete: tuple[str, ...] = option(
+        (),
+        Names,
+        "COLUMNS",
+        "Use only the rows that have all of these, as in a,b, so that a series of models shares its rows.",
+        split_names,
+        sent=False,
+    )
     method: Method = option(
         Method.SMR_EXACT, str, "NAME", f"{', '.join(Method)}. Default: smr-exact.", one_of(Method, "method"), 1
     )
@@ -96,6 +114,8 @@ class Fit(Task):
     )
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "where", with_complete(self.where, self.complete))  # A released site knows filters.
+        object.__setattr__(self, "complete", ())
         check_formula(self.formula)
         for expr in (self.weights, self.where, self.cluster, *map(Column, self.by)):
             if expr is not None:
@@ -180,6 +200,18 @@ class Fit(Task):
         yield from (formula.response, *formula.variables, *formula.offsets, *formula.strata, *formula.groups)
         yield from map(Column, self.by)
         yield from (expr for expr in (self.weights, self.where, self.cluster) if expr is not None)
+
+    def analyses(self) -> tuple[Analysis, ...]:
+        formula, where = self.formula, self.where
+        weights = () if self.weights is None else (self.weights,)
+        if self.weights is not None and is_tailored(self.weights):
+            weighed = call_of(Function.NOT_EQUAL, self.weights, Number(0.0))
+            where = weighed if where is None else call_of(Function.AND, where, weighed)
+        terms = [tuple(formula.variables[index] for index in term) for term in formula.terms]
+        terms += [(expr,) for expr in (*formula.offsets, *formula.strata, *formula.groups) if is_tailored(expr)]
+        terms += [(formula.response,)] * is_tailored(formula.response)
+        crossed = tuple((*term, *filter(is_tailored, weights)) for term in [*terms, ()])
+        return (Analysis((*formula.expressions(), *weights), where, tuple(filter(None, crossed))),)
 
     def spellings(self) -> set[str]:
         return super().spellings() | {spell_term(self.formula, term) for term in self.formula.terms}

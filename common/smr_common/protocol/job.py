@@ -31,6 +31,18 @@ def require(satisfied: object, message: str) -> None:
         raise SmrError("options", message)
 
 
+Term = tuple[Expr, ...]
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """Sums over one set of rows: those that meet `where`, and miss none of `expressions`."""
+
+    expressions: tuple[Expr, ...]
+    where: Expr | None
+    terms: tuple[Term, ...]  # The product of any two may be summed, as in X'X.
+
+
 class Task(ABC):
     """The part of a job that its kind defines: a frozen dataclass whose fields are those of its protobuf message."""
 
@@ -60,6 +72,19 @@ class Task(ABC):
     def reads_rows(self) -> bool:
         """Whether answers come from the rows. If so the job counts against quotas, and a pool answers as one."""
         return True
+
+    @property
+    def is_guarded(self) -> bool:
+        """Whether a site checks `analyses` for rows that they single out, and may hold the job."""
+        return self.reads_rows
+
+    def analyses(self) -> tuple[Analysis, ...]:
+        """Say what is summed over which rows. By default that is every product of two expressions."""
+        where: Expr | None = getattr(self, "where", None)
+        expressions = list(self.expressions())
+        if where in expressions:
+            expressions.remove(where)
+        return (Analysis(tuple(expressions), where, tuple((expr,) for expr in expressions)),)
 
     @property
     def methods(self) -> tuple[Method, ...]:

@@ -5,7 +5,7 @@ with a single field may stand for that field's value, as `Term` does.
 """
 
 from collections.abc import Callable
-from dataclasses import fields, is_dataclass
+from dataclasses import Field, fields, is_dataclass
 from enum import Enum
 from functools import cache
 from types import NoneType, UnionType
@@ -27,9 +27,13 @@ def _enum_codec(ours: type[Enum], theirs: Any) -> EnumCodec[Any]:
     return EnumCodec(ours, EnumTypeWrapper(theirs))
 
 
+def _sent_fields(task: Any) -> list[Field[Any]]:
+    return [field for field in fields(task) if field.metadata.get("sent", True)]
+
+
 def encode_fields(value: Any, message: Any) -> None:
     message.SetInParent()
-    for field in fields(value):
+    for field in _sent_fields(value):
         own, descriptor = getattr(value, field.name), message.DESCRIPTOR.fields_by_name.get(field.name)
         if descriptor is None:
             encode_fields(own, message)
@@ -63,7 +67,7 @@ def _encode_message(value: Any, message: Any) -> None:
 
 def decode_fields(kind: type[_Value], message: Any) -> _Value:
     values = {}
-    for field in fields(kind):  # type: ignore[arg-type]
+    for field in _sent_fields(kind):
         hint, descriptor = _hints(kind)[field.name], message.DESCRIPTOR.fields_by_name.get(field.name)
         values[field.name] = decode_fields(hint, message) if descriptor is None else _decode(hint, message, descriptor)
     return kind(**values)
