@@ -107,9 +107,8 @@ def preview(
 ) -> None:
     """Show, offline, what the first round of a fit would send."""
     from smr_client.operator_tools.preview import preview_at
-    from smr_common.protocol.options import make_fit
 
-    found = preview_at(_home(home), data, make_fit(formula, **options), policy)
+    found = preview_at(_home(home), data, formula, options, policy)
     print(json.dumps(to_json(found)) if as_json else found.text())
 
 

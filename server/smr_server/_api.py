@@ -12,11 +12,12 @@ from typing import Any, Self
 from smr_common.errors import SmrError
 from smr_common.option_fields import read_sites, read_timeout
 from smr_common.protocol.job import Task
-from smr_common.protocol.options import make_fit
+from smr_common.protocol.resolution import resolve_fit
 from smr_common.protocol.wire.jobs import SignedJob
 from smr_common.runtime.commands import home_of
 from smr_kinds.columns.listing import list_columns
 from smr_server._analyst.arguments import as_path, as_text, site_folders, with_named_family
+from smr_server._analyst.fit_sources import FederationSources
 from smr_server._analyst.session import Finished, Session, Watcher
 from smr_server._outputs.fit_result import FitResult
 from smr_server._rounds.transcript import open_transcript
@@ -69,7 +70,11 @@ class Federation:
 
         Raise `SmrError` if the fit fails, or does not converge without a fixed number of rounds.
         """
-        fit = make_fit(formula, **with_named_family(options))
+        sites = read_sites(sites) or None
+        sources = FederationSources(
+            self._open(), sites or (), lambda task: self._run(task, sites, timeout).result(), warnings.warn
+        )
+        fit = resolve_fit(formula, with_named_family(options), sources)
         result = self._result(self._run(fit, sites, timeout))
         if not result.converged and not fit.planned_rounds:
             raise SmrError(

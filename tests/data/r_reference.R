@@ -62,12 +62,21 @@ formulas <- c(
   "bs(x, degree = 1, knots = 0, Boundary.knots = c(-4, 4)):b", "bs(z, degree = 2, Boundary.knots = c(0, 10))",
   "0 + ns(x, knots = 0, intercept = TRUE, Boundary.knots = c(-1, 1))", "0 + bs(x, knots = 0, intercept = TRUE, Boundary.knots = c(-1, 1))"
 )
-designs <- lapply(paste("y ~", formulas), function(formula) {
-  frame <- suppressWarnings(model.frame(as.formula(formula), d, drop.unused.levels = TRUE))
+design <- function(formula, data = d) {
+  frame <- suppressWarnings(model.frame(as.formula(formula), data, drop.unused.levels = TRUE))
   m <- suppressWarnings(model.matrix(attr(frame, "terms"), frame))
   # One weighted sum stands for each column.
   list(formula = formula, rows = nrow(m), names = I(colnames(m)), sums = I(unname(colSums(m * cos(seq_len(nrow(m)))))))
-})
+}
+designs <- lapply(paste("y ~", formulas), design)
+few <- d[c("x", "z", "age", "a", "flag", "odd name", "y", "cost")]
+resolved <- lapply(c(
+  "y ~ .", "log(cost) ~ age + . - x", "y ~ (. - z - cost - `odd name`)^2 + z", "y ~ . + a:x + offset(age/100)", "y ~ scale(x) + scale(age) * a",
+  "y ~ scale(x) + z", "y ~ scale(z) + scale(log(cost), scale = FALSE) + scale(age, center = FALSE) + scale(x, center = 1)",
+  "y ~ I(age - mean(age)) + I(z/sd(z, na.rm = TRUE)) + (x > mean(x))", "y ~ poly(x, 3, raw = FALSE):flag", "y ~ poly(x, 2, raw = FALSE) + z", "y ~ poly(age + 1950, 6, raw = F)",
+  "y ~ poly(cost, 8, raw = FALSE)", "y ~ poly(age, 12, raw = FALSE)", "y ~ poly(scale(x)^2, 2, raw = FALSE) + scale(age)", "y ~ poly(x, raw = FALSE)",
+  "y ~ sin(2 * pi * age/12) + (flag == T) + ifelse(x > 0, F, T)"
+), design, data = few)
 
 model <- function(formula, family, link, r_family, weights = NULL, where = NULL, theta = NULL, r_formula = formula) {
   rows <- if (is.null(where)) d else d[which(eval(parse(text = where), d)), ]
@@ -108,4 +117,4 @@ test <- function(family, small, large, kind) {
 }
 comparisons <- list(test("binomial", "event ~ x", "event ~ x + a", "Chisq"), test("gaussian", "y ~ x", "y ~ x * a", "F"))
 lines <- function(items) paste0("[\n", paste(sapply(items, jsonlite::toJSON, auto_unbox = TRUE, digits = I(11), na = "null"), collapse = ",\n"), "\n]")
-writeLines(sprintf('{"designs": %s,\n"models": %s,\n"comparisons": %s}', lines(designs), lines(models), lines(comparisons)), "r_reference.json")
+writeLines(sprintf('{"designs": %s,\n"models": %s,\n"comparisons": %s,\n"resolved": %s}', lines(designs), lines(models), lines(comparisons), lines(resolved)), "r_reference.json")

@@ -1,19 +1,23 @@
 """`smr-client preview`: what a fit would first send, worked out offline. Nothing is signed or recorded."""
 
 import tempfile
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 from smr_client.cache.store import Cache
 from smr_client.disclosure.policy import FILE_NAME, Policy, load_policy
 from smr_client.enrolment import load_site
 from smr_client.executors import LocalThreads, prepare_process
+from smr_client.operator_tools.local_sources import LocalSources
 from smr_client.pipeline.party import Party
 from smr_client.pipeline.pipeline import Pipeline
 from smr_client.pipeline.tables import Dataset, FolderTable
 from smr_common.errors import SmrError
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.job_kinds import part_of
+from smr_common.protocol.resolution import Sources, check_draft, resolve_fit
 from smr_common.refusals import Code, Refusal
 from smr_common.runtime.files import make_private_folder
 
@@ -24,27 +28,31 @@ class Preview(Protocol):
     def text(self) -> str: ...
 
 
-def preview_at(home: Path, data: Path, fit: Fit, policy_file: Path | None) -> Preview:
+def preview_at(home: Path, data: Path, formula: str, options: Mapping[str, Any], policy_file: Path | None) -> Preview:
     """Preview under a site's own name and policy, or with the defaults if it has not joined yet."""
+    check_draft(formula, options)
     try:
         site, scratch = load_site(home).identity.name, make_private_folder(home / "cache")
     except SmrError:
         site, scratch = "here", None
     path = policy_file or home / FILE_NAME
     policy = load_policy(path) if policy_file or scratch or path.exists() else Policy()
-    return preview(data, site, fit, policy, scratch)
+    return preview(data, site, partial(resolve_fit, formula, options), policy, scratch)
 
 
-def preview(data: Path, site: str, fit: Fit, policy: Policy, scratch: Path | None) -> Preview:
+def preview(
+    data: Path, site: str, model: Fit | Callable[[Sources], Fit], policy: Policy, scratch: Path | None
+) -> Preview:
     """Levels are this site's alone. Other sites' levels would add columns of zeros, or move the reference."""
-    policy.check_task(fit)
     prepare_process()
     executor = LocalThreads()
     with tempfile.TemporaryDirectory(prefix="preview-", dir=scratch) as folder:
         dataset = Dataset(data, Cache(Path(folder), 2**62, executor), executor)
-        pipeline = Pipeline(fit, FolderTable(dataset, dataset.snapshot(), "preview"), Party(site))
+        table = FolderTable(dataset, dataset.snapshot(), "preview")
         try:
-            found: Preview = part_of(fit.kind, "preview").preview(pipeline, policy)
+            fit = model if isinstance(model, Fit) else model(LocalSources(site, table, policy))
+            policy.check_task(fit)
+            found: Preview = part_of(fit.kind, "preview").preview(Pipeline(fit, table, Party(site)), policy)
         except Refusal as refusal:
             if refusal.reason is Code.UNKNOWN_COLUMN:
                 raise Refusal(refusal.reason, refusal.column, "`smr-client inspect` lists the columns.") from None

@@ -1,5 +1,6 @@
 """From the options that a person gives (flags, a study file or Python arguments) to a checked `Fit`."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from smr_common.choices import LINKS_OF, Method, PartitionName
@@ -11,8 +12,11 @@ from smr_common.protocol.job import require
 _PAPERS_BLOCKS = 256
 
 
-def make_fit(formula: str, **options: Any) -> Fit:
-    """Apply the defaults that depend on other options, and refuse an option that would have no effect."""
+def make_fit(formula: str, columns: Callable[[], Sequence[str]] | None = None, /, **options: Any) -> Fit:
+    """Apply the defaults that depend on other options, and refuse an option that would have no effect.
+
+    What the formula leaves to the data stays open: `resolve_fit` settles it.
+    """
     given = read_options(Fit, options)
     partition = given.get("partition", Fit.partition)
     require("splits" not in given or partition.is_grid, "--splits needs --partition equal-depth or equal-width.")
@@ -24,4 +28,4 @@ def make_fit(formula: str, **options: Any) -> Fit:
     given.setdefault("link", LINKS_OF[given.get("family", Fit.family)][0])
     if given.get("method", Fit.method) is not Method.SMR_EXACT:
         given.setdefault("blocks", _PAPERS_BLOCKS)
-    return Fit(parse_formula(converted(formula, str, "formula")), **given)
+    return Fit(parse_formula(converted(formula, str, "formula"), columns), **given)

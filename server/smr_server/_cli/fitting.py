@@ -11,22 +11,24 @@ import typer
 from smr_common.errors import SmrError
 from smr_common.option_fields import options_of, read_sites
 from smr_common.protocol.fit import Fit
-from smr_common.protocol.options import make_fit
+from smr_common.protocol.job import Task
+from smr_common.protocol.resolution import check_draft, resolve_fit
 from smr_common.runtime.commands import AsJson, Home, say, with_options
 from smr_server._cli.context import session_at
 from smr_server._cli.launching import Outputs, Report, Representatives, Sites, Timeout, follow
 
 if TYPE_CHECKING:
     from smr_common.protocol.wire.jobs import SignedJob
-    from smr_server._analyst.session import Session
+    from smr_server._analyst.session import Session, Watcher
+    from smr_server._results.result import Result
 
 app = typer.Typer()
 Formula = Annotated[str | None, typer.Argument(help="Such as 'y ~ x + factor(g)'.", show_default=False)]
 Spec = Annotated[Path | None, typer.Option(metavar="FILE", help="A study file. Flags override it.")]
 
 
-def _plan(spec: Path | None, flags: dict[str, Any]) -> tuple[Fit, Outputs, dict[str, Any]]:
-    """Lay the flags that were given over the study file. Return the fit, its outputs, and the rest."""
+def _plan(spec: Path | None, flags: dict[str, Any]) -> tuple[Outputs, dict[str, Any]]:
+    """Lay the flags that were given over the study file. Return the outputs, and all that was given."""
 
     given: dict[str, Any] = {}
     if spec:
@@ -36,15 +38,28 @@ def _plan(spec: Path | None, flags: dict[str, Any]) -> tuple[Fit, Outputs, dict[
     given |= {name: value for name, value in flags.items() if value is not None and value is not False and value != []}
     if "formula" not in given:
         raise SmrError("options", "Give a formula, such as 'y ~ x', or a study file with --spec.")
-    fit = make_fit(given["formula"], **{name: given[name] for name in options_of(Fit) if name in given})
+    check_draft(given["formula"], _options(given))
     outputs = Outputs(**{name: given[name] for name in Outputs.__annotations__ if name in given})
     outputs.check()
-    return fit, outputs, given
+    return outputs, given
 
 
-def _sign(session: "Session", fit: Fit, given: dict[str, Any]) -> "SignedJob":
+def _options(given: dict[str, Any]) -> dict[str, Any]:
+    return {name: given[name] for name in options_of(Fit) if name in given}
 
-    return session.sign(fit, read_sites(given.get("sites")), given.get("timeout"))
+
+def _sign(session: "Session", given: dict[str, Any], also: "Watcher | None" = None) -> "SignedJob":
+    """Run any jobs that the formula needs first, and then sign its fit."""
+    from smr_server._analyst.fit_sources import FederationSources
+
+    sites, timeout = read_sites(given.get("sites")), given.get("timeout")
+
+    def run(task: Task) -> "Result":
+        say(f"The formula first needs the job {task.title()}")
+        return follow(session, session.sign(task, sites, timeout), also).result()
+
+    sources = FederationSources(session, sites, run, lambda text: say(f"Warning: {text}"))
+    return session.sign(resolve_fit(given["formula"], _options(given), sources), sites, timeout)
 
 
 @app.command()
@@ -63,11 +78,11 @@ def fit(
 ) -> None:
     """Fit a model across the sites, and print its table."""
     flags = {"formula": formula, "sites": sites, "timeout": timeout, "detach": detach}
-    model, outputs, given = _plan(spec, options | flags | vars(Outputs(as_json, report, representatives)))
+    outputs, given = _plan(spec, options | flags | vars(Outputs(as_json, report, representatives)))
     if given.get("detach") and (outputs.report or outputs.representatives):
         raise SmrError("options", "--detach writes no files. Give those options to `smr-server show JOB` later.")
     session = session_at(home)
-    signed = _sign(session, model, given)
+    signed = _sign(session, given)
     if given.get("detach"):
         session.launch(signed)
         print(json.dumps({"job": signed.id}) if outputs.as_json else signed.id)
@@ -95,13 +110,13 @@ def simulate(
     from smr_server._simulation import Simulation
 
     flags = {"formula": formula, "sites": sites, "timeout": timeout, "data": data, "policy": policy}
-    model, outputs, given = _plan(spec, options | flags | vars(Outputs(as_json, report, representatives)))
+    outputs, given = _plan(spec, options | flags | vars(Outputs(as_json, report, representatives)))
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, lambda received, _: sys.exit(128 + received))
     try:
         with Simulation(given.get("data", []), given.get("policy")) as simulation:
             session = session_at(simulation.home)
-            outputs.deliver(session, follow(session, _sign(session, model, given), simulation.watch))
+            outputs.deliver(session, follow(session, _sign(session, given, simulation.watch), simulation.watch))
     except KeyboardInterrupt:
         say("Interrupted. The simulation and its job are gone.")
         raise

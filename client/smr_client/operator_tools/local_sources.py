@@ -1,0 +1,68 @@
+"""What a formula leaves to the pooled data, taken for a preview from this site's rows alone."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from smr_client.design.frames import Model, frame_of
+from smr_client.disclosure.policy import Policy
+from smr_client.pipeline.party import Party
+from smr_client.pipeline.pipeline import Pipeline
+from smr_client.pipeline.tables import Table
+from smr_common.errors import SmrError
+from smr_common.formula.tree import Expr, Formula
+from smr_common.formula.values import plain
+from smr_common.limits import REVISION
+from smr_common.protocol.fit import Fit
+from smr_common.protocol.job_kinds import part_of
+from smr_common.protocol.messages import Describe, Plan, Query, Sums
+from smr_common.protocol.resolution import Catalogues, FitRows
+from smr_common.refusals import Code, Refusal
+from smr_common.runtime.commands import say
+from smr_common.statistics.moments import PowerSums
+
+
+@dataclass(frozen=True)
+class LocalSources:
+    site: str
+    table: Table
+    policy: Policy
+
+    def columns(self) -> Catalogues:
+        return {self.site: {name: self.table.kind(name) for name in self.policy.tellable(self.table.names())}}
+
+    def revision(self) -> int:
+        return REVISION
+
+    def moments(self, degrees: Mapping[Expr, int], rows: FitRows) -> Sequence[PowerSums]:
+        """Answer the job that would come first, so that its refusal shows too."""
+        task = part_of("moments", "task").TASK(tuple(degrees), tuple(degrees.values()), *rows)
+        pipeline = Pipeline(task, self.table, Party(self.site))
+        pipeline.offline(0, Describe(), self.policy)
+        totals, number = [np.zeros(2 * degree + 3) for degree in degrees.values()], 0
+        while not all(total.any() for total in totals):
+            number += 1
+            _, sums = pipeline.offline(number, Query(Plan((), (), 0), number), self.policy)
+            assert isinstance(sums, Sums)
+            totals = [total + part for total, part in zip(totals, sums.arrays, strict=True)]
+        self.warn("Means and spreads here are this site's own. A fit takes them from all its sites, in a job before.")
+        return [PowerSums(centre, tuple(powers)) for _, centre, *powers in (total.tolist() for total in totals)]
+
+    def quantiles(self, x: Expr, where: Expr | None, probabilities: Sequence[float]) -> Sequence[float]:
+        fit = Fit(Formula(x, (), (), True, ()), where=where)
+        self.policy.check_task(fit)
+        frames = (frame_of(Model(fit, self.site), piece) for piece in self.table.pieces(fit.columns()))
+        values = np.concatenate([plain(frame.response) for frame in frames])
+        if not len(values):
+            raise Refusal(Code.MIN_BLOCK_ROWS, detail="No row remains.")
+        self.warn("Knots here are this site's own quantiles. A fit takes them from all its sites, with `describe`.")
+        return [*np.quantile(values, probabilities).tolist()]
+
+    def fitted(self, job: str) -> Expr:
+        raise SmrError(
+            "formula", f'A preview is offline, so it cannot fetch the model of fitted("{job}"). Leave it out.'
+        )
+
+    def warn(self, text: str) -> None:
+        say(f"Warning: {text}")

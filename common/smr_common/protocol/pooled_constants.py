@@ -1,0 +1,66 @@
+"""Give a call the constants that R would take from the data, out of pooled power sums or quantiles."""
+
+from collections.abc import Callable, Sequence
+
+from smr_common.errors import SmrError
+from smr_common.formula.bases import polynomial_of, scaling_of, spline_of
+from smr_common.formula.literals import vector_of
+from smr_common.formula.spelling import spell
+from smr_common.formula.tree import Call, Expr, Function, Number
+from smr_common.statistics.moments import PowerSums
+
+# The range is private, so the boundary knots leave this share of the rows beyond each end.
+_TAIL = 0.05
+
+
+def degree_needed(call: Call) -> int:
+    """Return half the highest power whose sum the call needs, or 0 if it needs none."""
+    if call.function is Function.POLY:
+        return polynomial_of(call).degree
+    return int(call.function in (Function.SCALE, Function.MEAN, Function.SD))
+
+
+def with_moments(call: Call, sums: PowerSums) -> Call:
+    if call.function is Function.POLY:
+        recurrence = sums.recurrence(polynomial_of(call).degree)
+        if recurrence is None:
+            raise SmrError("formula", f"`{spell(call)}` has too few distinct values for its degree. Lower the degree.")
+        return call.with_arguments({".alpha": vector_of(recurrence[0]), ".norm2": vector_of(recurrence[1])})
+    if call.function is not Function.SCALE:
+        value = sums.mean if call.function is Function.MEAN else sums.spread(sums.mean)
+        return call.with_arguments({".value": Number(value)})
+    scaling = scaling_of(call)
+    center = sums.mean if scaling.center is None else scaling.center
+    named: dict[str, Expr] = {".center": Number(center)} if scaling.center is None else {}
+    if scaling.scale is None:
+        if not sums.spread(center) > 1e-14 * abs(center):
+            raise SmrError("formula", f"`{spell(call)}` scales a constant. Leave it out of the model.")
+        named[".scale"] = Number(sums.spread(center))
+    return call.with_arguments(named)
+
+
+def with_knots(call: Call, quantiles: Callable[[Sequence[float]], Sequence[float]]) -> Call:
+    """The inner knots are at evenly spaced quantiles, as in R."""
+    spline = spline_of(call)
+    count = spline.knot_count
+    inner = [(index + 1) / (count + 1) for index in range(count)] if spline.knots is None else []
+    tail = min(_TAIL, 0.5 / (count + 1))
+    low, *found, high = quantiles([tail, *inner, 1 - tail])
+    knots = spline.knots if spline.knots is not None else found
+    named: dict[str, Expr] = {".knots": vector_of(knots)} if inner else {}
+    if spline.ends is None:
+        # Ties, or typed knots, can reach the outer quantiles. The boundary then moves out by the knots' mean spacing.
+        gap = (max([high, *knots]) - min([low, *knots])) / (count + 1)
+        low = low if not knots or low < knots[0] else knots[0] - gap
+        high = high if not knots or high > knots[-1] else knots[-1] + gap
+        named[".Boundary.knots"] = vector_of([low, high])
+    else:
+        low, high = spline.ends
+    points = [low, *knots, high]
+    if sorted(set(points)) != points:
+        raise SmrError(
+            "formula",
+            f"The quantiles give `{spell(call)}` knots that coincide or lie beyond its boundary: "
+            f"{', '.join(f'{point:.6g}' for point in points)}. Lower `df`, or give `knots` and `Boundary.knots`.",
+        )
+    return call.with_arguments(named)

@@ -1,0 +1,198 @@
+"""Settle all that a formula leaves to the data or to earlier jobs, before its fit is signed. No I/O.
+
+`Sources` is asked only for what the formula needs, so an ordinary fit launches no other job.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any, NamedTuple, Protocol
+
+from smr_common.errors import SmrError
+from smr_common.formula.bases import lacks_constants
+from smr_common.formula.columns import Kind, column_key, matching_columns
+from smr_common.formula.expressions import parse_expression
+from smr_common.formula.literals import constants
+from smr_common.formula.parameters import bind, operands
+from smr_common.formula.rewriting import map_formula, rewrite, with_words
+from smr_common.formula.signatures import calls_of, columns_of
+from smr_common.formula.spelling import NAME, spell
+from smr_common.formula.tree import Call, Column, Expr, Function
+from smr_common.protocol.fit import Fit
+from smr_common.protocol.options import make_fit
+from smr_common.protocol.pooled_constants import degree_needed, with_knots, with_moments
+from smr_common.statistics.moments import PowerSums
+
+F = Function
+Catalogues = Mapping[str, Mapping[str, Kind]]  # By site.
+
+
+class Sources(Protocol):
+    def columns(self) -> Catalogues: ...
+
+    def revision(self) -> int:
+        """Return the latest revision of the protocol that all who take part know."""
+
+    def moments(self, degrees: Mapping[Expr, int], rows: "FitRows") -> Sequence[PowerSums]:
+        """Return each variable's power sums up to twice its degree."""
+
+    def quantiles(self, x: Expr, where: Expr | None, probabilities: Sequence[float]) -> Sequence[float]: ...
+
+    def fitted(self, job: str) -> Expr: ...
+
+    def warn(self, text: str) -> None: ...
+
+
+class FitRows(NamedTuple):
+    """The rows of the coming fit: those that pass `where`, have all of `required`, and have some weight."""
+
+    where: Expr | None
+    required: tuple[Expr, ...]
+    weights: Expr | None
+
+
+def check_draft(formula: str, options: Mapping[str, Any]) -> None:
+    """Raise for any fault that shows without asking the sites."""
+    make_fit(formula, lambda: ("one column", "another"), **options)
+
+
+def resolve_fit(formula: str, options: Mapping[str, Any], sources: Sources) -> Fit:
+    catalogues = cache(sources.columns)
+    fit = make_fit(formula, lambda: _shared_columns(catalogues(), sources.warn), **options)
+    fit = _settle_weights(fit, options.get("weights") and str(options["weights"]), catalogues)
+    fit = _settle_words(fit, catalogues)
+    earlier = cache(sources.fitted)
+    fit = _changed(fit, partial(rewrite, change=partial(_settle_fitted, earlier)))
+    while fit.where and (calls := _ready([fit.where])):
+        fit = replace(fit, where=_filled(_fetch(calls, FitRows(None, (), None), sources))(fit.where))
+    while calls := _ready(list(fit.expressions())):
+        fit = _changed(fit, _filled(_fetch(calls, _rows_of(fit), sources)))
+    bare = _changed(fit, partial(rewrite, change=_without_prefix))
+    if bare.revision < fit.revision and sources.revision() < fit.revision:
+        sources.warn("Some members run an earlier release, so the terms' names lose their `package::` prefixes.")
+        return bare
+    return fit
+
+
+def _changed(fit: Fit, change: Callable[[Expr], Expr]) -> Fit:
+    weights, where = (expr and change(expr) for expr in (fit.weights, fit.where))
+    return replace(fit, formula=map_formula(fit.formula, change), weights=weights, where=where)
+
+
+def _shared_columns(catalogues: Catalogues, warn: Callable[[str], None]) -> list[str]:
+    """Return what `.` may stand for, in the first site's order."""
+    by_key = [_by_key(kinds) for kinds in catalogues.values()]
+    first = next(iter(catalogues.values()))
+    usable: list[str] = []
+    left_out: dict[str, list[str]] = {}
+    for key, names in {key: names for own in reversed(by_key) for key, names in own.items()}.items():
+        for name in names:
+            matches = [matching_columns(name, own.get(key, ())) for own in by_key]
+            if any(len(own) != 1 for own in matches):
+                left_out.setdefault("not at every site", []).append(name)
+                continue
+            kinds = {site[own[0]] for site, own in zip(catalogues.values(), matches, strict=True)}
+            if unfit := kinds & {Kind.DATE, Kind.EMPTY, Kind.UNUSABLE}:
+                left_out.setdefault(min(unfit), []).append(name)
+            else:
+                usable.append(name)
+    if left_out:
+        lists = (f"{', '.join(names[:10])}{', ...' * (len(names) > 10)} ({why})" for why, names in left_out.items())
+        warn(f"`.` leaves out {'; '.join(lists)}.")
+    kept = set(usable)
+    return [name for name in first if name in kept]
+
+
+def _by_key(kinds: Mapping[str, Kind]) -> dict[str, list[str]]:
+    names: dict[str, list[str]] = {}
+    for name in kinds:
+        names.setdefault(column_key(name), []).append(name)
+    return names
+
+
+def _settle_weights(fit: Fit, text: str | None, catalogues: Callable[[], Catalogues]) -> Fit:
+    """Text such as `n-obs` or `weight (kg)` names a column if some site has one by that name."""
+    if not text or all(map(NAME.fullmatch, text.split())) or (text[0] == "`" and isinstance(fit.weights, Column)):
+        return fit
+    name = text.strip("`")
+    has_job = fit.weights and any(call.function is F.FITTED for call in calls_of(fit.weights))
+    if not has_job and any(matching_columns(name, kinds) for kinds in catalogues().values()):
+        return replace(fit, weights=Column(name))
+    if fit.weights == Column(name) and not text.isdecimal():
+        parse_expression(text)  # It is no column's name, so its fault as an expression is the one to show.
+    return fit
+
+
+def _settle_words(fit: Fit, catalogues: Callable[[], Catalogues]) -> Fit:
+    """As in R, a column named T, F or pi hides the constant."""
+
+    def settle(expr: Expr) -> Expr:
+        if not isinstance(expr, Call):
+            return expr
+        names = {argument.name for argument in expr.arguments if isinstance(argument, Column)}
+        truths = names & {"T", "F"} if expr.function in (F.EQUAL, F.NOT_EQUAL, F.IFELSE) else set()
+        words = {word for word in truths if not any(word in kinds for kinds in catalogues().values())}
+        if "pi" in names and not any(matching_columns("pi", kinds) for kinds in catalogues().values()):
+            words.add("pi")
+        arguments = (with_words(each, words) if isinstance(each, Column) else each for each in expr.arguments)
+        return Call(expr.function, tuple(arguments), expr.names)
+
+    return _changed(fit, partial(rewrite, change=settle))
+
+
+def _settle_fitted(earlier: Callable[[str], Expr], expr: Expr) -> Expr:
+    if isinstance(expr, Call) and expr.function is F.FITTED:
+        return expr.with_arguments({".mean": earlier(str(constants(bind(expr)["job"])[0]))})
+    return expr
+
+
+def _without_prefix(expr: Expr) -> Expr:
+    if isinstance(expr, Call) and expr.names[-1:] == (".package",):
+        return Call(expr.function, expr.arguments[:-1], expr.names[:-1])
+    return expr
+
+
+def _is_settled(expr: Expr) -> bool:
+    return not any(map(lacks_constants, calls_of(expr)))
+
+
+def _ready(expressions: Sequence[Expr]) -> list[Call]:
+    """Return the calls that lack constants while all that is inside them has its own."""
+    calls = (call for expr in expressions for call in calls_of(expr) if lacks_constants(call))
+    return list(dict.fromkeys(call for call in calls if all(map(_is_settled, operands(call)))))
+
+
+def _fetch(calls: list[Call], rows: FitRows, sources: Sources) -> dict[Expr, Expr]:
+    degrees: dict[Expr, int] = {}
+    for call in calls:
+        (x,) = operands(call)
+        if not any(columns_of(x)):
+            raise SmrError("formula", f"`{spell(call)}` needs a column to work on.")
+        if degree := degree_needed(call):
+            degrees[x] = max(degree, degrees.get(x, 0))
+    sums = dict(zip(degrees, sources.moments(degrees, rows), strict=True)) if degrees else {}
+    return {
+        call: with_moments(call, sums[operands(call)[0]])
+        if degree_needed(call)
+        else with_knots(call, partial(sources.quantiles, operands(call)[0], rows.where))
+        for call in calls
+    }
+
+
+def _filled(replacements: Mapping[Expr, Expr]) -> Callable[[Expr], Expr]:
+    return partial(rewrite, change=lambda expr: replacements.get(expr, expr))
+
+
+def _rows_of(fit: Fit) -> FitRows:
+    weights = fit.weights if fit.weights and _is_settled(fit.weights) else None
+    wanted = (*fit.formula.expressions(), *([fit.weights] if fit.weights and not weights else []))
+    return FitRows(fit.where, tuple(dict.fromkeys(part for expr in wanted for part in _settled_parts(expr))), weights)
+
+
+def _settled_parts(expr: Expr) -> Iterator[Expr]:
+    """Yield what can be evaluated now, and is missing in the rows where `expr` will be."""
+    if isinstance(expr, Call) and (expr.function in (F.CBIND, F.SURV) or not _is_settled(expr)):
+        for operand in () if expr.function in (F.MEAN, F.SD) else operands(expr):
+            yield from _settled_parts(operand)
+    elif any(columns_of(expr)):
+        yield expr

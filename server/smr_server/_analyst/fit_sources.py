@@ -1,0 +1,68 @@
+"""Run the jobs that a fit needs before it can be signed."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+from smr_common.errors import SmrError
+from smr_common.formula.spelling import spell
+from smr_common.formula.tree import Expr
+from smr_common.protocol.job import Task
+from smr_common.protocol.resolution import Catalogues, FitRows
+from smr_common.statistics.moments import PowerSums
+from smr_kinds.columns.result import Columns
+from smr_kinds.columns.task import ListColumns
+from smr_kinds.moments.result import PooledMoments
+from smr_kinds.moments.task import Moments
+from smr_server._analyst.session import Session
+from smr_server._results.result import Result
+
+_Result = TypeVar("_Result", bound=Result)
+
+
+@dataclass
+class FederationSources:
+    session: Session
+    sites: Sequence[str]  # None named means all.
+    run: Callable[[Task], Result]  # At those sites.
+    tell: Callable[[str], None]
+
+    def columns(self) -> Catalogues:
+        return self._answer(ListColumns(), Columns).columns
+
+    def revision(self) -> int:
+        known = (site.revision for site in self.session.sites() if not self.sites or site.name in self.sites)
+        return min([self.session.aggregator_revision, *filter(None, known)])
+
+    def moments(self, degrees: Mapping[Expr, int], rows: FitRows) -> Sequence[PowerSums]:
+        result = self._answer(Moments(tuple(degrees), tuple(degrees.values()), *rows), PooledMoments)
+        for caution in result.cautions():
+            self.warn(caution)
+        return [variable.powers for variable in result.variables]
+
+    def quantiles(self, x: Expr, where: Expr | None, probabilities: Sequence[float]) -> Sequence[float]:
+        raise SmrError("formula", f"Give the spline of `{spell(x)}` its `knots` and `Boundary.knots`.")
+
+    def fitted(self, job: str) -> Expr:
+        from smr_common.formula.linear_predictor import fitted_mean  # It loads NumPy.
+
+        _, signed, finished = self.session.peek(job)
+        if finished is None:
+            raise SmrError("job", f"Job {signed.id} has not ended. `smr-server show {signed.id} --wait` follows it.")
+        try:
+            fit, result = finished.model()
+            result.check(fit)
+        except SmrError as error:
+            raise SmrError(error.code, f'fitted("{job}") needs a job with a sound fit. {error}') from None
+        if fit.formula.is_survival or fit.formula.groups:
+            raise SmrError("job", f'fitted("{job}") needs a GLM: a survival or mixed model has no mean for a row.')
+        levels = [result.levels.get(spell(variable), ()) for variable in fit.formula.variables]
+        return fitted_mean(fit.formula, levels, [row.estimate or 0.0 for row in result.coefficients], fit.link)
+
+    def warn(self, text: str) -> None:
+        self.tell(text)
+
+    def _answer(self, task: Task, kind: type[_Result]) -> _Result:
+        result = self.run(task)
+        assert isinstance(result, kind)
+        return result
