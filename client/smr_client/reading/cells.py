@@ -12,7 +12,23 @@ from smr_common.formula.labels import MISSING_WORDS
 
 # These mean "missing" anywhere. The weak ones do so among numbers and dates, but may be a level of a factor.
 MISSING = MISSING_WORDS
-WEAK_MISSING = ("none", "nil", "na", "n/a", "n.a.", "nan", "null", "missing", "?", "-", "--", "\u2013", "\u2014")
+_ERROR_CELLS = ("#div/0!", "#value!", "#ref!", "#name?", "#num!")
+WEAK_MISSING = (
+    *_ERROR_CELLS,
+    "none",
+    "nil",
+    "na",
+    "n/a",
+    "n.a.",
+    "nan",
+    "null",
+    "missing",
+    "?",
+    "-",
+    "--",
+    "\u2013",
+    "\u2014",
+)
 TRUE_WORDS = ("true", "wahr", "vrai", "verdadero", "vero", "waar")
 FALSE_WORDS = ("false", "falsch", "faux", "falso", "onwaar")
 

@@ -61,6 +61,6 @@ def _decode_line(line: bytes, name: str, declared: str | None) -> str:
         raise Refusal(
             Code.AMBIGUOUS_ENCODING,
             detail=f"{name}: the line {line[:120]!r} is not {declared or 'UTF-8 or cp1252'}. Set `encoding` in "
-            "dataset.yaml, for example cp1250, cp850 or mac-roman.",
+            "dataset.yaml, for example cp1250, cp850 or mac-roman, or correct the line if it mixes encodings.",
         )
     return text
