@@ -11,19 +11,23 @@ from smr_client.design.pieces import MemoryPiece, Piece
 from smr_client.design.shards import MemoryShardStore, ShardStore
 from smr_client.disclosure.policy import Policy
 from smr_client.executors import Executor, LocalThreads
-from smr_client.pipeline.party import Party
+from smr_client.party import NotYetAdded, Party
 from smr_client.pipeline.pipeline import Pipeline
 from smr_client.rules import Rules
+from smr_common.arrays import Arrays
 from smr_common.choices import Method
 from smr_common.formula.columns import Kind
 from smr_common.formula.labels import truth_of
 from smr_common.formula.values import Factor, Numbers, Values
 from smr_common.limits import LIMITS
+from smr_common.protocol import fixed_point
 from smr_common.protocol.job import Task
-from smr_common.protocol.messages import Answer, Question
+from smr_common.protocol.messages import Answer, Question, Reply, Sums
+from smr_common.protocol.wire.replies import encode_reply
 from smr_common.refusals import Refusal
 from smr_common.runtime.documents import to_json
 from smr_server._results.result import Result
+from smr_server._rounds.collection import answer_of_pool
 from smr_server._rounds.dialogue import Exchange, Parties, advance, start_rounds
 
 NO_RULES = Rules(1, 1, 1.0, 1.0, 0.0, LIMITS.levels)
@@ -96,14 +100,70 @@ class Site:
         return answer
 
 
-def run_job(task: Task, sites: Sequence[Site]) -> Result:
-    dialogue = start_rounds(task, Parties("in-process", 1))
+class Pool:
+    """Sites that answer as one. Their addends are encoded and added as in a real pool, but not masked."""
+
+    def __init__(self, name: str, members: Sequence[Site]) -> None:
+        self.name, self.members = name, members
+        self.answers: list[tuple[Question, Answer]] = []
+        self.exchanges = 0
+        for site in members:
+            party = Party(site.name, tuple(sorted(member.name for member in members)), name, site.name.encode())
+            site.pipeline = Pipeline(site.work.task, site.work.table, party)
+            site.work = site.pipeline.work
+
+    def answer(self, question: Question) -> Answer:
+        while (answer := self._turn(question)) is None:
+            pass
+        self.answers.append((question, answer))
+        return answer
+
+    def _turn(self, question: Question) -> Answer | None:
+        self.exchanges += 1
+        wanted, released = [], []
+        for site in self.members:
+            try:
+                released.append(site.pipeline.offline(len(self.answers), question, site.policy))
+            except NotYetAdded as pending:
+                wanted.append(pending.addends)
+            except Refusal as refusal:
+                refusal.member = site.name
+                return refusal
+        if wanted:
+            if released or any(list(addends) != list(wanted[0]) for addends in wanted):
+                raise AssertionError("The members are at different stages.")
+            totals = {name: _add_up([addends[name] for addends in wanted]) for name in wanted[0]}
+            for site in self.members:
+                site.pipeline.party.totals |= totals
+            return None
+        if released[0][0].is_part:
+            parts = [
+                tuple(np.asarray(a, dtype=float) for a in sums.arrays) for _, sums in released if isinstance(sums, Sums)
+            ]
+            return answer_of_pool(self.members[0].work.task, question, Sums(_add_up(parts)))
+        if len({encode_reply(Reply("", 0, b"", body)).SerializeToString() for _, body in released}) > 1:
+            raise AssertionError("The members' answers differ.")
+        return released[0][1]
+
+
+def _add_up(parts: Sequence[Arrays]) -> Arrays:
+    forms = fixed_point.forms_of(parts[0])
+    if any(fixed_point.forms_of(part) != forms for part in parts):
+        raise AssertionError("The members' addends differ in shape.")
+    return fixed_point.decode(fixed_point.add_up(map(fixed_point.encode, parts), forms), forms)
+
+
+def run_job(task: Task, sites: Sequence[Site | Pool]) -> Result:
+    pools = {pool.name: tuple(site.name for site in pool.members) for pool in sites if isinstance(pool, Pool)}
+    if pools:
+        task.check_pooled()
+    dialogue = start_rounds(task, Parties("in-process", 1, pools))
     exchange = None
     while not isinstance(question := advance(dialogue, exchange), Result):
         exchange = Exchange(question, {site.name: site.answer(question) for site in sites})
     return question
 
 
-def federate(task: Task, sites: Sequence[Site]) -> dict[str, Any]:
+def federate(task: Task, sites: Sequence[Site | Pool]) -> dict[str, Any]:
     """Return the result as the JSON that the aggregator would sign."""
     return dict(to_json(run_job(task, sites)))

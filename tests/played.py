@@ -25,15 +25,15 @@ from support import write_site
 
 
 class SiteUnderTest:
-    def __init__(self, root, frame=None, **policy):
+    def __init__(self, root, frame=None, name="s", keys=None, **policy):
         self.home, self.data = root / "home", root / "data"
         self.home.mkdir(parents=True)
         self.data.mkdir()
         if frame is not None:
             write_site(self.data, frame)
-        self.aggregator, self.analyst = Ed25519PrivateKey.generate(), Ed25519PrivateKey.generate()
+        self.aggregator, self.analyst = keys or (Ed25519PrivateKey.generate(), Ed25519PrivateKey.generate())
         aggregator, analyst = (key.public_key().public_bytes_raw().hex() for key in (self.aggregator, self.analyst))
-        self.member = Member(self.home, Identity("s", "site", "", "", aggregator, {"ada": analyst}, "", ""))
+        self.member = Member(self.home, Identity(name, "site", "", "", aggregator, {"ada": analyst}, "", ""))
         self.key = public_key(self.home, create=True)
         self.set_policy(**policy)
         self.restart()
@@ -53,8 +53,11 @@ class SiteUnderTest:
 
     def ask(self, job, step, question):
         """Return the reply's body. If the job is held, return the notice instead of waiting."""
+        return open_reply(self.send(job, sign_request(job.envelope, step, question, self.aggregator)), self.key).body
+
+    def send(self, job, request):
         worker = self.workers.setdefault(
-            job.id, JobWorker(job.id, "s", self.dataset, self.gate, self.state, threading.Semaphore())
+            job.id, JobWorker(job.id, self.dataset, self.gate, self.state, threading.Semaphore())
         )
         worker.closed.clear()
         notices = []
@@ -64,9 +67,9 @@ class SiteUnderTest:
                 notices.append(notice)
                 worker.closed.set()
 
-        request = self.gate.receive(sign_request(job.envelope, step, question, self.aggregator).envelope)
-        self.sent = worker.answer(request, notify) or notices[0]
-        return open_reply(self.sent, self.key).body
+        received = self.gate.receive(request.envelope, request.turn, request.relayed)
+        self.sent = worker.answer(received, notify) or notices[0]
+        return self.sent
 
     def describe(self, formula, **options):
         self.current = self.job(formula, **options)

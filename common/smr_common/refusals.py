@@ -97,7 +97,7 @@ class Code(StrEnum):
     MIN_CELL_ROWS = (
         "min-cell-rows",
         "a level or an outcome class has too few rows",
-        "Pool rare levels with I(), filter them out with --where, or leave the site out with --sites.",
+        "Merge rare levels with I(), filter them out with --where, or leave the site out with --sites.",
     )
     MAX_ROW_SHARE = (
         "max-row-share",
@@ -117,7 +117,21 @@ class Code(StrEnum):
     )
 
     DISK_FULL = "disk-full", "its disk or cache is full", "Ask its operator to free space, then run it again."
+    POOL_ONLY = (
+        "pool-only",
+        "it answers only through its pool, and the job does not take all of that",
+        "Ask its operator to run `smr-client pool list`, and name the pool in --sites.",
+    )
+    POOL_KINDS = (
+        "pool-kinds",
+        "the column's kind differs between its members",
+        "If it holds categories, put it in factor(); otherwise ask them to set its `kind` in dataset.yaml.",
+    )
     INTERNAL_ERROR = "internal-error", "it met an unexpected error", _LOG
+
+
+_FOR_WANT_OF_ROWS = {Code.MIN_BLOCK_ROWS, Code.MIN_CELL_ROWS, Code.MIN_ROWS_PER_PARAMETER, Code.MAX_LEVERAGE}
+_ON_ROWS = _FOR_WANT_OF_ROWS | {Code.MAX_ROW_SHARE, Code.MAX_LEVELS, Code.OUT_OF_DOMAIN, Code.POOL_KINDS}
 
 
 class Hold(StrEnum):
@@ -126,10 +140,12 @@ class Hold(StrEnum):
     MANUAL = "manual"
     NEW_ANALYST = "new-analyst"
     SIMILAR_ROWS = "similar-rows"
+    SUBTRACTION = "subtraction"
 
     @property
     def cause(self) -> str:
         return {
+            Hold.SUBTRACTION: "answers from before the pool changed could be subtracted, and leave too few rows",
             Hold.MANUAL: "the site reviews every job",
             Hold.NEW_ANALYST: "the site has not seen this analyst's key before",
             Hold.SIMILAR_ROWS: "the job's rows differ by very few from rows that could be subtracted",
@@ -137,8 +153,13 @@ class Hold(StrEnum):
 
 
 # What a site tells an aggregator of the first revision, which rejects any code that was added since.
-RELEASED_CODE: dict[Code, Code] = {}
-RELEASED_HOLD: dict[Hold, Hold] = {}
+RELEASED_CODE: dict[Code, Code] = {
+    Code.POOL_ONLY: Code.BAD_REQUEST,
+    Code.POOL_KINDS: Code.MIXED_KINDS,
+}
+RELEASED_HOLD: dict[Hold, Hold] = {
+    Hold.SUBTRACTION: Hold.SIMILAR_ROWS,
+}
 
 
 class Refusal(SmrError):
@@ -153,6 +174,7 @@ class Refusal(SmrError):
         self.column = column
         self.detail = detail
         self.nearest = nearest
+        self.member = ""  # The aggregator's note of which member of a pool sent it.
         super().__init__(reason.value, f"{self._cause()}. {detail}".strip())
         self.args = (reason, column, detail, nearest)
 
@@ -161,5 +183,13 @@ class Refusal(SmrError):
         guess = f"; the nearest match is `{self.nearest}`" if self.nearest else ""
         return f"[{self.reason}]{where}: {self.reason.cause}{guess}"
 
-    def for_analyst(self, party: str, pool: bool = False) -> str:
-        return f"{'Pool' if pool else 'Site'} {party} refused {self._cause()}. {self.reason.advice}"
+    def for_analyst(self, party: str) -> str:
+        """A rule on the rows is the whole pool's. Any other fault is one member's, whose operator can mend it."""
+        if not self.member:
+            pool = " Sites that answer together need only enough in all: see `smr-server pool`, or `simulate --pool`."
+            return (
+                f"Site {party} refused {self._cause()}. {self.reason.advice}{pool * (self.reason in _FOR_WANT_OF_ROWS)}"
+            )
+        if self.reason in _ON_ROWS:
+            return f"Pool {party} refused {self._cause()}. {self.reason.advice.replace('the site', 'the pool')}"
+        return f"Site {self.member} of the pool {party} refused {self._cause()}. {self.reason.advice}"

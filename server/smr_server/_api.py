@@ -123,7 +123,7 @@ def connect(home: _Path | None = None) -> Federation:
     return Federation(Session(home_of(as_path(given, "home") if given != "" and given is not None else None, "server")))
 
 
-def simulate(data: Any, *, policy: _Path | None = None) -> Federation:
+def simulate(data: Any, *, policy: _Path | None = None, pool: bool = False) -> Federation:
     """Start a throwaway federation on loopback, with one site process for each folder or data frame in `data`.
 
     A mapping gives the sites their names.
@@ -131,7 +131,7 @@ def simulate(data: Any, *, policy: _Path | None = None) -> Federation:
     policy = None if policy is None else as_path(policy, "policy")
     scratch = TemporaryDirectory(prefix="smr-frames-")
     try:
-        simulation = Simulation(site_folders(data, Path(scratch.name)), policy)
+        simulation = Simulation(site_folders(data, Path(scratch.name)), policy, bool(pool))
     except BaseException:
         scratch.cleanup()
         raise

@@ -8,15 +8,17 @@ import sys
 import tempfile
 import time
 from collections.abc import Sequence
+from itertools import count
 from pathlib import Path
 
 from smr_common.errors import SmrError
 from smr_common.generated import service_pb2 as pb
 from smr_common.identity.membership import Role
+from smr_common.identity.pools import LEAST_MEMBERS
 from smr_common.runtime.files import read_file, write_file
 from smr_common.runtime.processes import LIFELINE
 from smr_server._analyst.session import Session
-from smr_server._service.administration import initialise, write_invite
+from smr_server._service.administration import initialise, open_registry, write_invite
 
 _START_SECONDS = 120
 
@@ -34,7 +36,7 @@ def site_names(folders: Sequence[Path]) -> list[str]:
 class Simulation:
     """Starts on creation. `close` leaves no process and no file."""
 
-    def __init__(self, folders: Sequence[Path], policy: Path | None = None) -> None:
+    def __init__(self, folders: Sequence[Path], policy: Path | None = None, pool: bool = False) -> None:
         if not folders:
             raise SmrError("options", "Give at least one --data DIR.")
         for folder in folders:
@@ -42,6 +44,10 @@ class Simulation:
                 raise SmrError("options", f"{folder} is not a folder. Give --data the folder of one site's files.")
         if len({folder.resolve() for folder in folders}) < len(folders):
             raise SmrError("options", "A folder is given twice, so its rows would count twice. Give each --data once.")
+        if pool and len(folders) < LEAST_MEMBERS:
+            raise SmrError(
+                "pool", f"A pool needs at least {LEAST_MEMBERS} sites. Give more --data, or leave out --pool."
+            )
         self.sites = dict(zip(site_names(folders), folders, strict=True))
         self._policy = policy
         self._root = Path(tempfile.mkdtemp(prefix="smr-simulate-"))
@@ -49,6 +55,8 @@ class Simulation:
         self.home = self._root / "aggregator"
         try:
             self._start()
+            if pool:
+                self._form_pool()
         except BaseException:
             self.close()
             raise
@@ -76,6 +84,24 @@ class Simulation:
                 time.sleep(0.05)
         finally:
             session.close()
+
+    def _form_pool(self) -> None:
+        """Play each operator too, with the real command."""
+        name = next(name for number in count(1) if (name := "pool" + f"-{number}" * (number > 1)) not in self.sites)
+        accept = [
+            "pool",
+            "accept",
+            name,
+            "--code",
+            open_registry(self.home).pools.propose(name, list(self.sites)).code(),
+        ]
+        roles = {f"operator of {site}": self._root / f"site-{number}" for number, site in enumerate(self.sites)}
+        for role, home in roles.items():
+            self._spawn(role, "smr_client", *accept, "--home", home)
+        for role in roles:
+            self._processes[role].communicate()
+        self._processes = {role: process for role, process in self._processes.items() if process.returncode != 0}
+        self.require_alive()
 
     @staticmethod
     def _online(session: Session) -> int:

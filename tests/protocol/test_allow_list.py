@@ -17,7 +17,13 @@ ALLOWED = {
     "SubmitRequest": "reply: Envelope",
     "Envelope": "type: PayloadType, payload: bytes, signer: bytes, signature: bytes",
     "Reply": "job: string, step: uint32, request_hash: bytes, description: Description, summary: Summary, "
-    "totals: Totals, catalogue: Catalogue, refusal: Refusal, notice: Notice, consent: Consent, sums: Sums",
+    "totals: Totals, catalogue: Catalogue, refusal: Refusal, notice: Notice, consent: Consent, sums: Sums, "
+    "pool_key: PoolKey, sealed_share: SealedShare, share: Share, pool: string, turn: uint32",
+    "PoolKey": "pool_id: bytes, key: bytes, max_rounds: uint32, history: bytes[]",
+    "SealedShare": "ciphertext: bytes, keys: bytes[]",
+    "Share": "shapes: Array[], masked: bytes",
+    "ListPoolsRequest": "",
+    "SetPoolRequest": "pool: string",
     "Consent": "",
     "ListRepliesRequest": "",
     "GetReplyRequest": "step: JobStep",

@@ -12,7 +12,7 @@ from harness.in_process import Site, run_job
 from played import SiteUnderTest
 from smr_client.cache.store import Cache
 from smr_client.executors import LocalThreads
-from smr_client.pipeline.party import Party
+from smr_client.party import Party
 from smr_client.pipeline.pipeline import Pipeline
 from smr_client.pipeline.tables import Dataset, FolderTable
 from smr_common.errors import SmrError

@@ -26,14 +26,14 @@ _COMPUTING_AT_ONCE = 2  # So that a short job can pass a long one, while memory 
 class _Job:
     worker: JobWorker
     requests: SimpleQueue[SignedRequest | None] = field(default_factory=SimpleQueue)
-    unanswered: set[bytes] = field(default_factory=set)
+    unanswered: set[tuple[bytes, int]] = field(default_factory=set)
     notice: Envelope | None = None
 
 
 class Dispatcher:
-    def __init__(self, site: str, dataset: Dataset, gate: Gate, state: Database, link: Link) -> None:
-        self._site, self._dataset, self._gate, self._state, self._link = site, dataset, gate, state, link
-        self._turns = threading.Semaphore(_COMPUTING_AT_ONCE)
+    def __init__(self, dataset: Dataset, gate: Gate, state: Database, link: Link) -> None:
+        self._dataset, self._gate, self._state, self._link = dataset, gate, state, link
+        self._slots = threading.Semaphore(_COMPUTING_AT_ONCE)
         self._jobs: dict[str, _Job] = {}
         self._fault: SmrError | None = None  # One that a job's thread met, and that must stop the daemon.
 
@@ -45,11 +45,12 @@ class Dispatcher:
             job.worker.closed.set()
             job.requests.put(None)
         holds.withdraw_all_but(self._state, news.open_jobs)
+        self._gate.forget_all_but(news.open_jobs)
         if not news.HasField("request"):
             return
         self._gate.aggregator_revision = self._link.aggregator_revision
         try:
-            request = self._gate.receive(news.request)
+            request = self._gate.receive(news.request, news.turn, news.relayed)
         except SmrError as error:
             if error.code in ("storage", *DATABASE_FAULTS):
                 raise  # Reconnecting, or a restart, brings the request again.
@@ -57,7 +58,7 @@ class Dispatcher:
             return
         name = job_id(request.job)
         if name not in self._jobs and len(self._jobs) < LIMITS.open_jobs:
-            self._jobs[name] = _Job(JobWorker(name, self._site, self._dataset, self._gate, self._state, self._turns))
+            self._jobs[name] = _Job(JobWorker(name, self._dataset, self._gate, self._state, self._slots))
             threading.Thread(target=self._serve, args=(name, self._jobs[name]), daemon=True).start()
         if name in self._jobs:
             self._queue(self._jobs[name], request)
@@ -68,8 +69,8 @@ class Dispatcher:
             self._dataset.cache.forget(name)
 
     def _queue(self, job: _Job, request: SignedRequest) -> None:
-        if request.hash not in job.unanswered:
-            job.unanswered.add(request.hash)
+        if (request.hash, request.turn) not in job.unanswered:
+            job.unanswered.add((request.hash, request.turn))
             job.requests.put(request)
         elif notice := job.notice:  # The aggregator may have restarted, and forgotten why we wait.
             self._link.mention(notice)
@@ -95,5 +96,5 @@ class Dispatcher:
                         continue
                 break
             job.notice = None
-            job.unanswered.discard(request.hash)
+            job.unanswered.discard((request.hash, request.turn))
         self._dataset.cache.forget(name)

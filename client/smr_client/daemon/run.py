@@ -41,7 +41,7 @@ def run_daemon(home: Path, data: Path, cache_bytes: int, dask: str | None, invit
         data.resolve(), Cache(home / "cache", cache_bytes, executor, 0 if dask else _SHARDS_IN_MEMORY), executor
     )
     link = Link(member, checked)
-    dispatcher = Dispatcher(member.identity.name, dataset, Gate(home, member, state), state, link)
+    dispatcher = Dispatcher(dataset, Gate(home, member, state), state, link)
     log("started", site=member.identity.name, files=len(folder.files), passed_over=folder.passed_over)
 
     def stop() -> None:

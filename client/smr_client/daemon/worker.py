@@ -3,13 +3,14 @@
 import threading
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 
 from smr_client.disclosure import holds
 from smr_client.disclosure.admission import Permit
 from smr_client.disclosure.gate import Declined, Gate, Proposed
+from smr_client.disclosure.releases import Release
 from smr_client.disclosure.state import JobMemory, recall
-from smr_client.pipeline.party import Party
+from smr_client.party import NotYetAdded
 from smr_client.pipeline.pipeline import Pipeline
 from smr_client.pipeline.tables import Dataset, FolderTable
 from smr_common.errors import SmrError
@@ -28,12 +29,10 @@ _NOTICE_SECONDS = 2.0
 class JobWorker:
     """One job's requests, taken one at a time. All that it holds can be made again after a restart."""
 
-    def __init__(
-        self, job: str, site: str, dataset: Dataset, gate: Gate, state: Database, turns: threading.Semaphore
-    ) -> None:
+    def __init__(self, job: str, dataset: Dataset, gate: Gate, state: Database, slots: threading.Semaphore) -> None:
         self.closed = threading.Event()
-        self._job, self._site = job, site
-        self._dataset, self._gate, self._state, self._turns = dataset, gate, state, turns
+        self._job = job
+        self._dataset, self._gate, self._state, self._slots = dataset, gate, state, slots
         self._open: tuple[FolderTable, Pipeline] | None = None
 
     def answer(self, request: SignedRequest, notify: Callable[[Envelope], None]) -> Envelope | None:
@@ -72,7 +71,8 @@ class JobWorker:
 
     def _compute(self, request: SignedRequest, notify: Callable[[Envelope], None]) -> Envelope:
         permit = self._gate.admit(request)
-        with self._turns, self._reporting(request, notify):
+        # How far a read has come would tell the size of a member's files.
+        with self._slots, nullcontext() if permit.pool else self._reporting(request, notify):
             try:
                 proposed = self._propose(permit)
             except FileNotFoundError:  # The cache was deleted, or emptied because the files changed.
@@ -100,10 +100,16 @@ class JobWorker:
             done.set()
 
     def _propose(self, permit: Permit) -> Proposed:
+        release: Release | NotYetAdded
+        try:
+            if self._open is None:
+                party, memory = self._gate.party(permit), recall(self._state, self._job)
+                table = FolderTable(self._dataset, self._dataset.snapshot(memory.files), self._job)
+                self._open = table, Pipeline(permit.signed.job.task, table, party, memory.work)
+            release = self._open[1].compute(permit.request.step, permit.request.question, permit.rules)
+        except NotYetAdded as wanted:
+            release = wanted
         if self._open is None:
-            memory = recall(self._state, self._job)
-            table = FolderTable(self._dataset, self._dataset.snapshot(memory.files), self._job)
-            self._open = table, Pipeline(permit.signed.job.task, table, Party(self._site), memory.work)
+            return Proposed(permit, release, recall(self._state, self._job))
         table, pipeline = self._open
-        release = pipeline.compute(permit.request.step, permit.request.question, permit.rules)
         return Proposed(permit, release, JobMemory(table.snapshot.versions, pipeline.work.memory))

@@ -154,7 +154,7 @@ class _Screen:
 
     def apply_filter(self, where: Expr) -> int:
         passes, _ = self._evaluator.evaluate(where)
-        if not isinstance(passes, Numbers) or passes.kind is not Kind.BOOLEAN:
+        if not isinstance(passes, Numbers) or passes.kind not in (Kind.BOOLEAN, Kind.EMPTY):
             raise Refusal(Code.WRONG_KIND, spell(where), "A filter must be true or false, as `age > 17` is.")
         fails = passes.data != 1
         self.exclude(fails)

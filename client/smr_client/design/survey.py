@@ -40,10 +40,11 @@ class Survey:
     variables: tuple[VariableSurvey, ...]
     people: int  # What the rules count. The aggregator is told the rows.
     has_units: bool  # Whether this site's own rows name their people.
+    pool_rows: int | None = None  # In a pool's survey, where only `kept` is the site's own.
 
     @property
     def rows(self) -> int:
-        return sum(self.kept)
+        return sum(self.kept) if self.pool_rows is None else self.pool_rows
 
     def counted(self) -> list[VariableSurvey]:
         """Return the variables whose every level or class must have enough rows."""

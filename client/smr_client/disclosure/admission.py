@@ -7,9 +7,11 @@ from dataclasses import dataclass
 from smr_client.disclosure import audit, losses
 from smr_client.disclosure.holds import Held, require_approval
 from smr_client.disclosure.policy import Policy
+from smr_client.party import ALONE
 from smr_client.rules import Rules
 from smr_common.errors import SmrError
 from smr_common.identity.membership import Identity
+from smr_common.identity.pools import Pool
 from smr_common.protocol.messages import PROPOSAL_STEP, Describe, Planned, Propose, Represent
 from smr_common.protocol.wire.envelopes import key_fingerprint
 from smr_common.protocol.wire.jobs import SignedJob, open_job
@@ -25,6 +27,7 @@ class Permit:
     request: SignedRequest
     signed: SignedJob
     policy: Policy
+    pool: Pool | None  # The one through which the site must answer.
 
     @property
     def rules(self) -> Rules:
@@ -35,7 +38,7 @@ def plan_digest(question: Planned) -> str:
     return hashlib.sha256(repr(question.plan).encode()).hexdigest()
 
 
-def admit(state: Database, identity: Identity, policy: Policy, request: SignedRequest) -> Permit:
+def admit(state: Database, identity: Identity, policy: Policy, pool: Pool | None, request: SignedRequest) -> Permit:
     """Raise `Refusal` or `Held` unless the site may work on the request."""
     try:
         signed = open_job(request.job)
@@ -43,7 +46,7 @@ def admit(state: Database, identity: Identity, policy: Policy, request: SignedRe
         raise Refusal(Code.BAD_REQUEST, detail=f"The analyst's job is unsound: {error}") from None
     if identity.name not in signed.job.sites:
         raise Refusal(Code.BAD_REQUEST, detail="The analyst did not address the job to this site.")
-    permit = Permit(request, signed, policy)
+    permit = Permit(request, signed, policy, pool if signed.job.task.reads_rows else None)
     check_policy(state, identity, permit)
     _check_sequence(state, permit)
     return permit
@@ -59,7 +62,8 @@ def check_policy(state: Database, identity: Identity, permit: Permit) -> None:
         require_approval(state, signed.id, hold)
     elif policy.approval == "manual":
         require_approval(state, signed.id, Held(Hold.MANUAL, "", "approval is manual"))
-    if isinstance(question, Planned):
+    _check_party(state, permit)
+    if isinstance(question, Planned) and not permit.request.turn:
         rounds, totals = state.one("SELECT rounds, totals FROM jobs WHERE id = ?", signed.id) or (0, 0)
         if (rounds if question.round else totals) >= policy.max_rounds:
             raise Refusal(Code.MAX_ROUNDS, detail=f"`max_rounds` is {policy.max_rounds}.")
@@ -81,13 +85,31 @@ def _check_analyst(state: Database, identity: Identity, policy: Policy, signed: 
         require_approval(state, signed.id, Held(Hold.NEW_ANALYST, key.hex(), detail))
 
 
+def _check_party(state: Database, permit: Permit) -> None:
+    """Two totals with different members would subtract to one of them."""
+    job, pool = permit.signed.job, permit.pool
+    if pool:
+        if missing := [member for member in pool.members if member not in job.sites]:
+            raise Refusal(Code.POOL_ONLY, detail=f"The job leaves out {', '.join(missing)} of the pool {pool.name}.")
+        try:
+            job.task.check_pooled()
+        except SmrError as error:
+            raise Refusal(Code.METHOD_DENIED, detail=error.message) from None
+    elif permit.request.turn:
+        raise Refusal(Code.BAD_REQUEST, detail="Only a pool takes turns.")
+    if state.one("SELECT pool FROM jobs WHERE id = ?", permit.signed.id) not in (None, (pool.id if pool else ALONE,)):
+        raise Refusal(Code.POOL_ONLY, detail="The site joined or left a pool during the job.")
+
+
 def _check_sequence(state: Database, permit: Permit) -> None:
     question, step, signed = permit.request.question, permit.request.step, permit.signed
     if (isinstance(question, Describe), isinstance(question, Propose)) != (step == 0, step == PROPOSAL_STEP):
         raise Refusal(Code.BAD_REQUEST, detail=f"Step {step} may not ask this.")
+    if permit.request.turn:  # The gate finds that turn 0 was answered, and so was in order.
+        return
     if not isinstance(question, Planned):
         if signed.job.task.reads_rows:
-            _count_job(state, permit.policy, signed)
+            _count_job(state, permit)
         return
     described, plan, rounds = state.one("SELECT described, plan, rounds FROM jobs WHERE id = ?", signed.id) or (0, 0, 0)
     if not described or plan not in (None, plan_digest(question)):
@@ -96,13 +118,14 @@ def _check_sequence(state: Database, permit: Permit) -> None:
         raise Refusal(Code.BAD_REQUEST, detail=f"Round {question.round} is out of turn.")
 
 
-def _count_job(state: Database, policy: Policy, signed: SignedJob) -> None:
+def _count_job(state: Database, permit: Permit) -> None:
+    policy, signed, pool = permit.policy, permit.signed, permit.pool.id if permit.pool else ALONE
     with state.transaction():
         if state.one("SELECT 1 FROM jobs WHERE id = ?", signed.id):
             return
         (today,) = state.one("SELECT count(*) FROM jobs WHERE started > ?", time.time() - _DAY)
         if today >= policy.max_jobs_per_day:
             raise Refusal(Code.MAX_JOBS_PER_DAY, detail=f"`max_jobs_per_day` is {policy.max_jobs_per_day}.")
-        state.query("INSERT INTO jobs (id, started) VALUES (?, ?)", signed.id, time.time())
+        state.query("INSERT INTO jobs (id, started, pool) VALUES (?, ?, ?)", signed.id, time.time(), pool)
         analyst = f"{signed.job.analyst} ({key_fingerprint(signed.envelope.signer)})"
         audit.record(state, "decision", signed.id, f"admitted from {analyst}: {signed.job.task.describe()}")

@@ -7,27 +7,45 @@ Invariants:
 - A request counts only if the aggregator signed it and `admission` finds the analyst's job sound, under the
   policy as it stands when the answer is released.
 - An answer leaves only after its own `review` under the rules, and after the ledger, whatever the kind of job.
+- A member of a pool sends nothing of its own rows unmasked. It sends a share, or what every member has been found
+  to have too. So one member's refusal keeps the others' answers meaningless.
 - A refusal leaves as a code, a name that the job itself spelt, and at most one permitted column name.
 - Each message is committed to the audit log before it is handed over, in one transaction with all that the
-  site must remember about it. Each step of a job has one answer, for ever.
+  site must remember about it. Each turn of a step has one answer, for ever.
 """
 
 import difflib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from smr_client.disclosure import admission, audit, ledger
+from smr_client.design.sketches import Coverage
+from smr_client.disclosure import admission, audit, ledger, pool_session, subtraction
 from smr_client.disclosure.admission import Permit
+from smr_client.disclosure.masks import derive
+from smr_client.disclosure.pinned_pool import pinned_pool
 from smr_client.disclosure.policy import FILE_NAME, load_policy
+from smr_client.disclosure.pool_session import PoolSession, broken_protocol
 from smr_client.disclosure.releases import Release
 from smr_client.disclosure.state import JobMemory, remember
+from smr_client.party import NotYetAdded, Party
 from smr_common.errors import SmrError
 from smr_common.formula.columns import column_key
 from smr_common.identity.membership import Member
+from smr_common.identity.pools import Pool
 from smr_common.identity.signing_keys import ensure_signing_key, load_signing_key
 from smr_common.limits import REVISION
-from smr_common.protocol.messages import PROPOSAL_STEP, Answer, Describe, Notice, Planned, Reply, name_of
+from smr_common.protocol.messages import (
+    PROPOSAL_STEP,
+    Body,
+    Consent,
+    Describe,
+    Notice,
+    Planned,
+    Reply,
+    Sums,
+    name_of,
+)
 from smr_common.protocol.wire.envelopes import Envelope, seal
 from smr_common.protocol.wire.jobs import job_id, open_job
 from smr_common.protocol.wire.replies import encode_reply, open_reply
@@ -39,7 +57,7 @@ from smr_common.runtime.database import Database
 @dataclass(frozen=True)
 class Proposed:
     permit: Permit
-    release: Release
+    release: Release | NotYetAdded
     memory: JobMemory
 
 
@@ -69,34 +87,55 @@ class Gate:
         self._policy_path = home / FILE_NAME
         self._member = member
         self._state = state
+        self._sessions: dict[str, PoolSession] = {}
         self.__key = load_signing_key(member.folder)
 
-    def receive(self, envelope: Envelope) -> SignedRequest:
+    def receive(self, envelope: Envelope, turn: int = 0, relayed: Sequence[Envelope] = ()) -> SignedRequest:
         """Verify the aggregator's signature, and log the request."""
         try:
-            request = open_request(envelope, self._member.aggregator_key)
+            request = replace(open_request(envelope, self._member.aggregator_key), turn=turn, relayed=tuple(relayed))
         except SmrError as error:
             audit.record(self._state, "decision", "", f"ignored a request: {error}")
             raise
         text = _step(request) + name_of(request.question)
-        audit.record(self._state, "request", job_id(request.job), text, envelope.SerializeToString())
+        audit.record(self._state, "request", job_id(request.job), text, b"" if turn else envelope.SerializeToString())
         return request
 
     def earlier_answer(self, request: SignedRequest) -> Envelope | None:
         sql = """SELECT request_hash, message FROM replies JOIN audit ON number = audit_number
-            WHERE replies.job = ? AND step = ?"""
-        row = self._state.one(sql, job_id(request.job), request.step)
+            WHERE replies.job = ? AND step = ? AND turn = ?"""
+        row = self._state.one(sql, job_id(request.job), request.step, request.turn)
         if row and row[0] != request.hash:
             raise Refusal(Code.BAD_REQUEST, detail=f"Step {request.step} was asked before in other words.")
         return Envelope.FromString(row[1]) if row else None
 
     def admit(self, request: SignedRequest) -> Permit:
-        return admission.admit(self._state, self._member.identity, load_policy(self._policy_path), request)
+        policy, pool = load_policy(self._policy_path), pinned_pool(self._member.folder)
+        permit = admission.admit(self._state, self._member.identity, policy, pool, request)
+        if permit.pool and self.aggregator_revision < REVISION:
+            raise Refusal(Code.POOL_ONLY, detail="The aggregator's release has no pools. See `smr-client pool leave`.")
+        if permit.pool and request.turn:
+            self._session(permit.signed.id, permit.pool).hear(request, self._verified_relay(request, permit.pool))
+        return permit
+
+    def party(self, permit: Permit) -> Party:
+        """Return who answers. A pool's members must have one another's keys first."""
+        if permit.pool is None:
+            return Party(self._member.identity.name)
+        session = self._session(permit.signed.id, permit.pool)
+        if not session.has_keys:
+            raise NotYetAdded({})
+        return session.party
+
+    def forget_all_but(self, open_jobs: Collection[str]) -> None:
+        for job in self._sessions.keys() - set(open_jobs):
+            del self._sessions[job]
+        pool_session.forget_all_but(self._state, open_jobs)
 
     def release(self, request: SignedRequest, outgoing: Proposed | Declined | Notice) -> Envelope:
         """Check, record and sign. Raise `Refusal` or `Held`, with nothing recorded, if a proposal may not leave."""
         job = job_id(request.job)
-        body: Answer | Notice
+        body: Body
         with self._state.transaction():
             match outgoing:
                 case Proposed():
@@ -110,24 +149,83 @@ class Gate:
                         Notice(known, percent),
                         f"notice: waiting ({hold})" if hold else f"notice: {percent}% read",
                     )
-            envelope = seal(encode_reply(Reply(job, request.step, request.hash, body)), self.__key)
+            session = self._sessions.get(job)
+            reply = Reply(job, request.step, request.hash, body, session.pool.name if session else "", request.turn)
+            envelope = seal(encode_reply(reply), self.__key)
             number = audit.record(self._state, "release", job, _step(request) + text, envelope.SerializeToString())
             if not isinstance(body, Notice):
-                self._close_step(request, body, number)
+                self._close_turn(request, number, refused=isinstance(body, Refusal))
+            if session:
+                session.save()
         return envelope
 
-    def _checked(self, proposed: Proposed) -> tuple[Answer, str]:
+    def _checked(self, proposed: Proposed) -> tuple[Body, str]:
         permit, release = replace(proposed.permit, policy=load_policy(self._policy_path)), proposed.release
+        job, request, policy = permit.signed.id, permit.request, permit.policy
+        if permit.signed.job.task.reads_rows and pinned_pool(self._member.folder) != permit.pool:
+            raise Refusal(Code.POOL_ONLY, detail="The site joined or left a pool during the job.")
         admission.check_policy(self._state, self._member.identity, permit)
-        release.review(rules := permit.rules)
-        job, row_set = permit.signed.id, 0
-        if coverage := release.covers():
-            if permit.request.step == PROPOSAL_STEP:
-                ledger.review(self._state, job, coverage, rules.min_cell_rows)
-            else:
-                row_set = ledger.enter(self._state, job, coverage, rules.min_cell_rows)
         remember(self._state, job, proposed.memory)
-        return release.body(permit.policy, row_set), release.summary()
+        session = self._session(job, permit.pool) if permit.pool else None
+        if isinstance(release, NotYetAdded):
+            assert session  # Only a pool has anything to add.
+            if not session.has_keys:
+                return session.offer(policy.max_rounds), f"its key for this job of the pool {session.pool.name}"
+            return session.seal(
+                request, release.addends
+            ), f"a share, for the members alone, of: {', '.join(release.addends)}"
+
+        party, coverage = self.party(permit), release.covers()
+        release.review(rules := permit.rules)
+        if coverage and coverage.pool != party.pool:
+            raise Refusal(Code.INTERNAL_ERROR, detail="The rows shown to the ledger are not the party's.")
+        if permit.signed.job.task.reads_rows and not isinstance(request.question, Planned):
+            subtraction.review(self._state, job, party, rules)
+        if coverage:
+            ledger.review(self._state, job, coverage, rules.min_cell_rows)
+        if request.step == PROPOSAL_STEP:
+            return Consent(), release.summary()
+        if session is None:
+            return release.body(policy, self._enter(permit, party, coverage)), release.summary()
+
+        body = release.body(
+            policy.model_copy(update={"max_rounds": session.max_rounds}),
+            ledger.pool_number(coverage) if coverage else 0,
+        )
+        if not release.is_part and (
+            assent := session.assent(request, encode_reply(Reply("", 0, b"", body)).SerializeToString())
+        ):
+            return assent, "its assent, for the members alone, to the pool's answer"
+        self._enter(permit, party, coverage)
+        if not release.is_part:
+            return body, f"the pool's answer: {release.summary()}"
+        assert isinstance(body, Sums)  # Nothing else adds up.
+        return session.share(request, body), f"its masked share of {release.summary()}"
+
+    def _enter(self, permit: Permit, party: Party, coverage: Coverage | None) -> int:
+        """Remember an answer that is about to leave, and return the number of its rows."""
+        job = permit.signed.id
+        if permit.signed.job.task.reads_rows:
+            subtraction.record(self._state, party)
+        if isinstance(permit.request.question, Describe):
+            self._state.query("UPDATE jobs SET described = 1 WHERE id = ?", job)
+        return ledger.enter(self._state, job, coverage, permit.rules.min_cell_rows) if coverage else 0
+
+    def _session(self, job: str, pool: Pool) -> PoolSession:
+        if job not in self._sessions:
+            secret = derive(self.__key.private_bytes_raw(), b"smr pool secret " + pool.id.encode())
+            self._sessions[job] = PoolSession(self._state, job, self._member.identity.name, pool, secret)
+        return self._sessions[job]
+
+    def _verified_relay(self, request: SignedRequest, pool: Pool) -> dict[str, Reply]:
+        envelopes = {envelope.signer: envelope for envelope in request.relayed}
+        if len(request.relayed) != len(pool.keys) or envelopes.keys() != set(pool.keys.values()):
+            raise broken_protocol("they are not those of the pinned members")
+        if envelopes[pool.keys[self._member.identity.name]] != self.earlier_answer(
+            replace(request, turn=request.turn - 1)
+        ):
+            raise broken_protocol("this site's own is not the one that it sent")
+        return {name: open_reply(envelopes[key], key) for name, key in sorted(pool.keys.items())}
 
     def _redacted(self, request: SignedRequest, declined: Declined) -> Refusal:
         reason, column, nearest = declined.refusal.reason, declined.refusal.column, ""
@@ -139,18 +237,17 @@ class Gate:
         known = RELEASED_CODE.get(reason, reason) if self.aggregator_revision < REVISION else reason
         return Refusal(known, column, nearest=nearest)
 
-    def _close_step(self, request: SignedRequest, body: Answer, number: int) -> None:
-        job, question, refused = job_id(request.job), request.question, isinstance(body, Refusal)
-        # Only a refusal can be a second answer to a step: it says that the step was asked twice.
-        insert = f"INSERT {'OR IGNORE ' * refused}INTO replies VALUES (?, ?, 0, ?, ?)"
-        self._state.query(insert, job, request.step, request.hash, number)
-        if isinstance(question, Planned):  # A refused round counts too, since a refusal tells something.
+    def _close_turn(self, request: SignedRequest, number: int, *, refused: bool) -> None:
+        job, question = job_id(request.job), request.question
+        # Only a refusal can be a second answer to a turn: it says that the turn was asked twice.
+        insert = f"INSERT {'OR IGNORE ' * refused}INTO replies VALUES (?, ?, ?, ?, ?)"
+        self._state.query(insert, job, request.step, request.turn, request.hash, number)
+        if isinstance(question, Planned) and not request.turn:  # A refused round counts too: it tells something.
             counter = "rounds" if question.round else "totals"
             update = f"UPDATE jobs SET {counter} = {counter} + 1, plan = coalesce(plan, ?) WHERE id = ?"
             self._state.query(update, admission.plan_digest(question), job)
-        elif isinstance(question, Describe) and not refused:
-            self._state.query("UPDATE jobs SET described = 1 WHERE id = ?", job)
 
 
 def _step(request: SignedRequest) -> str:
-    return "" if request.step == PROPOSAL_STEP else f"step {request.step}: "
+    step = "proposal" if request.step == PROPOSAL_STEP else f"step {request.step}"
+    return f"{step}, turn {request.turn}: " if request.turn else f"{step}: "

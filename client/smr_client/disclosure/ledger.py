@@ -33,7 +33,7 @@ def enter(state: Database, job: str, coverage: Coverage, least: int) -> int:
     """Return the number of the job's row set, or raise `Held`. Call it inside the release's transaction."""
     if (known := review(state, job, coverage, least)) is not None:
         return known
-    row_set = _new_number()
+    row_set = pool_number(coverage) if coverage.pool else _new_number()
     insert = "INSERT INTO ledger (row_set, job, covered, whole, pool) VALUES (?, ?, ?, ?, ?)"
     state.query(insert, row_set, job, coverage.covered.tobytes(), coverage.whole.tobytes(), coverage.pool)
     return row_set
@@ -42,3 +42,8 @@ def enter(state: Database, job: str, coverage: Coverage, least: int) -> int:
 def _new_number() -> int:
     """A count would repeat after a loss of the ledger, noticed or not. Fifteen digits stay exact in any reader."""
     return 2**48 + secrets.randbits(48)
+
+
+def pool_number(coverage: Coverage) -> int:
+    """All members must tell the same number. Their secret keys are in the sketch, so it says nothing else."""
+    return 2**48 + int.from_bytes(hashlib.sha256(coverage.pool.encode() + coverage.covered.tobytes()).digest()[:6])

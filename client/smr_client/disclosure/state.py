@@ -45,6 +45,13 @@ _MIGRATIONS = [
         review_ended REAL);
     CREATE TABLE closed_jobs (id TEXT PRIMARY KEY)
     """,
+    """
+    CREATE TABLE pool_jobs (job TEXT PRIMARY KEY, private_key BLOB NOT NULL, offers TEXT);
+    CREATE TABLE pool_totals (job TEXT NOT NULL, header TEXT NOT NULL, total BLOB NOT NULL, PRIMARY KEY (job, header));
+    CREATE TABLE parties (pool TEXT PRIMARY KEY, members TEXT NOT NULL);
+    INSERT INTO parties SELECT DISTINCT '', '[]' FROM ledger;
+    ALTER TABLE jobs ADD COLUMN pool TEXT NOT NULL DEFAULT ''
+    """,
 ]
 
 

@@ -11,7 +11,7 @@ from smr_client.disclosure.policy import FILE_NAME, Policy, load_policy
 from smr_client.enrolment import load_site
 from smr_client.executors import LocalThreads, prepare_process
 from smr_client.operator_tools.local_sources import LocalSources
-from smr_client.pipeline.party import Party
+from smr_client.party import Party
 from smr_client.pipeline.pipeline import Pipeline
 from smr_client.pipeline.tables import Dataset, FolderTable
 from smr_common.errors import SmrError

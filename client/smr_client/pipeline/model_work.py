@@ -14,6 +14,7 @@ from smr_client.disclosure.releases import DescriptionRelease, Release
 from smr_client.pipeline.level_orders import with_declared_orders
 from smr_client.pipeline.model_rows import ModelRows
 from smr_client.pipeline.party import Step
+from smr_client.pipeline.pool_survey import party_coverage, pool_survey
 from smr_client.pipeline.work import Work
 from smr_common.errors import SmrError
 from smr_common.formula.columns import Kind
@@ -74,8 +75,10 @@ class ModelWork(Work[Fit]):
     def _survey(self, step: Step) -> tuple[Survey, Coverage]:
         if self._surveyed is None:
             survey, coverage = step.once("survey", partial(self._own_survey, step))
-            self._surveyed = with_declared_orders(survey, self.task.formula, self.table, step), coverage
-            self._reject_what_only_all_rows_show(self._surveyed[0])
+            covered = party_coverage(coverage, step)
+            survey = with_declared_orders(pool_survey(survey, step, self.table), self.task.formula, self.table, step)
+            self._reject_what_only_all_rows_show(survey)
+            self._surveyed = survey, covered()
         return self._surveyed
 
     def _own_survey(self, step: Step) -> tuple[Survey, Coverage]:

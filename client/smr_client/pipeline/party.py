@@ -1,39 +1,13 @@
-"""Who answers: a site alone, or the pool that it belongs to. A kind of job is written once for both."""
+"""One request's work, and the totals that a pool adds up for it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any, TypeVar, cast
 
-import numpy as np
-
+from smr_client.party import NotYetAdded, Party
 from smr_client.rules import Rules
-from smr_common.arrays import Arrays, Floats
+from smr_common.arrays import Arrays
 
 Value = TypeVar("Value")
-
-
-class NotYetAdded(Exception):
-    """The pool has still to add these up. The work is run again from its start once it has."""
-
-    def __init__(self, addends: dict[str, Arrays]) -> None:
-        self.addends = addends
-
-
-@dataclass
-class Party:
-    site: str
-    members: tuple[str, ...] = ()  # The pool's, in order; none for a site alone.
-    pool: str = ""  # Names the pool with just these members.
-    secret: bytes = b""  # This member's own, the same for every job of the pool.
-    totals: dict[str, Arrays] = field(default_factory=dict)
-
-    @property
-    def pooled(self) -> bool:
-        return bool(self.members)
-
-    def from_one(self, common: Floats) -> Floats:
-        """Return the addend that makes the party's total `common`, which every member knows."""
-        return common if self.members[:1] in ((), (self.site,)) else np.zeros_like(common)
 
 
 class Step:

@@ -4,12 +4,13 @@ from typing import Any
 
 from smr_client.disclosure.policy import Policy
 from smr_client.disclosure.releases import ConsentRelease, Release
-from smr_client.pipeline.party import Party, Step
+from smr_client.party import Party
+from smr_client.pipeline.party import Step
 from smr_client.pipeline.tables import Table
 from smr_client.pipeline.work import Work
 from smr_client.rules import Rules
 from smr_common.protocol.job import Task
-from smr_common.protocol.job_kinds import part_of
+from smr_common.protocol.job_kinds import kinds_with, part_of
 from smr_common.protocol.messages import PROPOSAL_STEP, Answer, Describe, Propose, Question
 from smr_common.refusals import Code, Refusal
 
@@ -17,7 +18,10 @@ from smr_common.refusals import Code, Refusal
 class Pipeline:
     def __init__(self, task: Task, table: Table, party: Party, memory: str | None = None) -> None:
         self.party = party
-        self.work: Work[Any] = part_of(task.kind, "site").WORK(task, party.site, table, memory)
+        own_way = party.pooled and task.kind in kinds_with("pool_site")
+        self.work: Work[Any] = part_of(task.kind, "pool_site" if own_way else "site").WORK(
+            task, party.site, table, memory
+        )
         self._step: Step | None = None
 
     def compute(self, number: int, question: Question, rules: Rules) -> Release:

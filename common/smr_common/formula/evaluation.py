@@ -64,7 +64,14 @@ class Evaluator:
                 test, yes, no = operands(expr)
                 truth = plain(self._visit(test))
                 return choose(truth, self._branch(yes, np.abs(truth) > 0), self._branch(no, truth == 0))
-        return self._apply(expr, [self._visit(operand) for operand in operands(expr)])
+        arguments = [self._visit(operand) for operand in operands(expr)]
+        try:
+            return self._apply(expr, arguments)
+        except WrongKind:
+            # A column with no value has no kind of its own, as at a member of a pool with one row.
+            if all(argument.kind is not Kind.EMPTY for argument in arguments):
+                raise
+            return Numbers(np.full(self._rows, np.nan), Kind.EMPTY)
 
     def _constant(self, value: float | str) -> Numbers:
         return Numbers(np.full(self._rows, float(value)), Kind.BOOLEAN if isinstance(value, bool) else Kind.NUMBER)

@@ -25,41 +25,47 @@ _sym_db = _symbol_database.Default()
 from smr_common.generated import array_pb2 as smr_dot_v1_dot_array__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x12smr/v1/reply.proto\x12\x06smr.v1\x1a\x12smr/v1/array.proto\"\xe2\x02\n\x05Reply\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\x0c\n\x04step\x18\x02 \x01(\r\x12\x14\n\x0crequest_hash\x18\x03 \x01(\x0c\x12*\n\x0b\x64\x65scription\x18\x04 \x01(\x0b\x32\x13.smr.v1.DescriptionH\x00\x12\"\n\x07summary\x18\x05 \x01(\x0b\x32\x0f.smr.v1.SummaryH\x00\x12 \n\x06totals\x18\x06 \x01(\x0b\x32\x0e.smr.v1.TotalsH\x00\x12&\n\tcatalogue\x18\x07 \x01(\x0b\x32\x11.smr.v1.CatalogueH\x00\x12\"\n\x07refusal\x18\x08 \x01(\x0b\x32\x0f.smr.v1.RefusalH\x00\x12 \n\x06notice\x18\t \x01(\x0b\x32\x0e.smr.v1.NoticeH\x00\x12\"\n\x07\x63onsent\x18\n \x01(\x0b\x32\x0f.smr.v1.ConsentH\x00\x12\x1c\n\x04sums\x18\x0b \x01(\x0b\x32\x0c.smr.v1.SumsH\x00\x42\x06\n\x04\x62ody\"\t\n\x07\x43onsent\"%\n\x04Sums\x12\x1d\n\x06\x61rrays\x18\x01 \x03(\x0b\x32\r.smr.v1.Array\"\x9f\x01\n\x0b\x44\x65scription\x12\x0c\n\x04rows\x18\x01 \x01(\x04\x12\x14\n\x0crows_dropped\x18\x02 \x01(\x04\x12\"\n\x08response\x18\x03 \x01(\x0b\x32\x10.smr.v1.Variable\x12#\n\tvariables\x18\x04 \x03(\x0b\x32\x10.smr.v1.Variable\x12\x12\n\nmax_rounds\x18\x05 \x01(\r\x12\x0f\n\x07row_set\x18\x06 \x01(\x04\"6\n\x08Variable\x12\x1a\n\x04kind\x18\x01 \x01(\x0e\x32\x0c.smr.v1.Kind\x12\x0e\n\x06levels\x18\x02 \x03(\t\"\x83\x01\n\x07Summary\x12\x30\n\x0frepresentatives\x18\x01 \x01(\x0b\x32\x17.smr.v1.Representatives\x12\x1e\n\x06totals\x18\x02 \x01(\x0b\x32\x0e.smr.v1.Totals\x12&\n\x08response\x18\x03 \x01(\x0b\x32\x14.smr.v1.ResponseSums\"g\n\x0fRepresentatives\x12\r\n\x05\x62lock\x18\x01 \x03(\x11\x12\x0f\n\x07records\x18\x02 \x03(\x04\x12\x0e\n\x06weight\x18\x03 \x03(\x01\x12\t\n\x01y\x18\x04 \x03(\x01\x12\x0e\n\x06offset\x18\x05 \x03(\x01\x12\t\n\x01x\x18\x06 \x03(\x01\"O\n\x06Totals\x12\x10\n\x08\x64\x65viance\x18\x01 \x01(\x01\x12\x0f\n\x07pearson\x18\x02 \x01(\x01\x12\r\n\x05score\x18\x03 \x01(\x01\x12\x13\n\x0binformation\x18\x04 \x01(\x01\"[\n\x0cResponseSums\x12\x0e\n\x06weight\x18\x01 \x01(\x01\x12\x0c\n\x04mean\x18\x02 \x01(\x01\x12\x10\n\x08\x64\x65viance\x18\x03 \x01(\x01\x12\x1b\n\x13likelihood_constant\x18\x04 \x01(\x01\"G\n\tCatalogue\x12\r\n\x05names\x18\x01 \x03(\t\x12\x1b\n\x05kinds\x18\x02 \x03(\x0e\x32\x0c.smr.v1.Kind\x12\x0e\n\x06yes_no\x18\x03 \x03(\t\"M\n\x07Refusal\x12!\n\x04\x63ode\x18\x01 \x01(\x0e\x32\x13.smr.v1.RefusalCode\x12\x0e\n\x06\x63olumn\x18\x02 \x01(\t\x12\x0f\n\x07nearest\x18\x03 \x01(\t\":\n\x06Notice\x12\x1a\n\x04hold\x18\x01 \x01(\x0e\x32\x0c.smr.v1.Hold\x12\x14\n\x0cpercent_read\x18\x02 \x01(\r*\x80\x01\n\x04Kind\x12\x14\n\x10KIND_UNSPECIFIED\x10\x00\x12\x0f\n\x0bKIND_NUMBER\x10\x01\x12\r\n\tKIND_TEXT\x10\x02\x12\x10\n\x0cKIND_BOOLEAN\x10\x03\x12\r\n\tKIND_DATE\x10\x04\x12\x0e\n\nKIND_EMPTY\x10\x05\x12\x11\n\rKIND_UNUSABLE\x10\x06*Z\n\x04Hold\x12\x14\n\x10HOLD_UNSPECIFIED\x10\x00\x12\x0f\n\x0bHOLD_MANUAL\x10\x01\x12\x14\n\x10HOLD_NEW_ANALYST\x10\x02\x12\x15\n\x11HOLD_SIMILAR_ROWS\x10\x03*\x91\n\n\x0bRefusalCode\x12\x1c\n\x18REFUSAL_CODE_UNSPECIFIED\x10\x00\x12\x18\n\x14REFUSAL_CODE_NO_DATA\x10\x01\x12 \n\x1cREFUSAL_CODE_UNREADABLE_FILE\x10\x02\x12\x1f\n\x1bREFUSAL_CODE_MISSING_READER\x10\x03\x12!\n\x1dREFUSAL_CODE_BAD_DATASET_FILE\x10\x04\x12\x1a\n\x16REFUSAL_CODE_NO_HEADER\x10\x05\x12\x1b\n\x17REFUSAL_CODE_RAGGED_ROW\x10\x06\x12!\n\x1dREFUSAL_CODE_DUPLICATE_HEADER\x10\x07\x12 \n\x1cREFUSAL_CODE_AMBIGUOUS_TABLE\x10\x08\x12#\n\x1fREFUSAL_CODE_AMBIGUOUS_ENCODING\x10\t\x12!\n\x1dREFUSAL_CODE_AMBIGUOUS_NUMBER\x10\n\x12\x1f\n\x1bREFUSAL_CODE_AMBIGUOUS_DATE\x10\x0b\x12!\n\x1dREFUSAL_CODE_AMBIGUOUS_LEVELS\x10\x0c\x12\x1b\n\x17REFUSAL_CODE_STRAY_TEXT\x10\r\x12\x1c\n\x18REFUSAL_CODE_MIXED_KINDS\x10\x0e\x12\x1f\n\x1bREFUSAL_CODE_PARTIAL_COLUMN\x10\x0f\x12\x1f\n\x1bREFUSAL_CODE_UNKNOWN_COLUMN\x10\x10\x12\x1b\n\x17REFUSAL_CODE_WRONG_KIND\x10\x11\x12\x1f\n\x1bREFUSAL_CODE_RESPONSE_RANGE\x10\x12\x12\x1b\n\x17REFUSAL_CODE_NOT_FINITE\x10\x13\x12 \n\x1cREFUSAL_CODE_NEGATIVE_WEIGHT\x10\x14\x12\x1d\n\x19REFUSAL_CODE_DATA_CHANGED\x10\x15\x12\x1e\n\x1aREFUSAL_CODE_OUT_OF_DOMAIN\x10\x16\x12\x1b\n\x17REFUSAL_CODE_BAD_POLICY\x10\x17\x12\x1c\n\x18REFUSAL_CODE_BAD_REQUEST\x10\x18\x12\x1f\n\x1bREFUSAL_CODE_ANALYST_DENIED\x10\x19\x12\x1e\n\x1aREFUSAL_CODE_COLUMN_DENIED\x10\x1a\x12\x1e\n\x1aREFUSAL_CODE_METHOD_DENIED\x10\x1b\x12 \n\x1cREFUSAL_CODE_OPERATOR_DENIED\x10\x1c\x12\x1b\n\x17REFUSAL_CODE_MAX_LEVELS\x10\x1d\x12\x1b\n\x17REFUSAL_CODE_MAX_ROUNDS\x10\x1e\x12!\n\x1dREFUSAL_CODE_MAX_JOBS_PER_DAY\x10\x1f\x12\x1f\n\x1bREFUSAL_CODE_MIN_BLOCK_ROWS\x10 \x12\x1e\n\x1aREFUSAL_CODE_MIN_CELL_ROWS\x10!\x12\x1e\n\x1aREFUSAL_CODE_MAX_ROW_SHARE\x10\"\x12\x1d\n\x19REFUSAL_CODE_MAX_LEVERAGE\x10#\x12\'\n#REFUSAL_CODE_MIN_ROWS_PER_PARAMETER\x10$\x12 \n\x1cREFUSAL_CODE_TOO_MANY_BLOCKS\x10%\x12\x1a\n\x16REFUSAL_CODE_DISK_FULL\x10&\x12\x1f\n\x1bREFUSAL_CODE_INTERNAL_ERROR\x10\'b\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x12smr/v1/reply.proto\x12\x06smr.v1\x1a\x12smr/v1/array.proto\"\xf0\x03\n\x05Reply\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\x0c\n\x04step\x18\x02 \x01(\r\x12\x14\n\x0crequest_hash\x18\x03 \x01(\x0c\x12*\n\x0b\x64\x65scription\x18\x04 \x01(\x0b\x32\x13.smr.v1.DescriptionH\x00\x12\"\n\x07summary\x18\x05 \x01(\x0b\x32\x0f.smr.v1.SummaryH\x00\x12 \n\x06totals\x18\x06 \x01(\x0b\x32\x0e.smr.v1.TotalsH\x00\x12&\n\tcatalogue\x18\x07 \x01(\x0b\x32\x11.smr.v1.CatalogueH\x00\x12\"\n\x07refusal\x18\x08 \x01(\x0b\x32\x0f.smr.v1.RefusalH\x00\x12 \n\x06notice\x18\t \x01(\x0b\x32\x0e.smr.v1.NoticeH\x00\x12\"\n\x07\x63onsent\x18\n \x01(\x0b\x32\x0f.smr.v1.ConsentH\x00\x12\x1c\n\x04sums\x18\x0b \x01(\x0b\x32\x0c.smr.v1.SumsH\x00\x12#\n\x08pool_key\x18\x0c \x01(\x0b\x32\x0f.smr.v1.PoolKeyH\x00\x12+\n\x0csealed_share\x18\r \x01(\x0b\x32\x13.smr.v1.SealedShareH\x00\x12\x1e\n\x05share\x18\x0e \x01(\x0b\x32\r.smr.v1.ShareH\x00\x12\x0c\n\x04pool\x18\x0f \x01(\t\x12\x0c\n\x04turn\x18\x10 \x01(\rB\x06\n\x04\x62ody\"L\n\x07PoolKey\x12\x0f\n\x07pool_id\x18\x01 \x01(\x0c\x12\x0b\n\x03key\x18\x02 \x01(\x0c\x12\x12\n\nmax_rounds\x18\x03 \x01(\r\x12\x0f\n\x07history\x18\x04 \x03(\x0c\"/\n\x0bSealedShare\x12\x12\n\nciphertext\x18\x01 \x01(\x0c\x12\x0c\n\x04keys\x18\x02 \x03(\x0c\"6\n\x05Share\x12\x1d\n\x06shapes\x18\x01 \x03(\x0b\x32\r.smr.v1.Array\x12\x0e\n\x06masked\x18\x02 \x01(\x0c\"\t\n\x07\x43onsent\"%\n\x04Sums\x12\x1d\n\x06\x61rrays\x18\x01 \x03(\x0b\x32\r.smr.v1.Array\"\x9f\x01\n\x0b\x44\x65scription\x12\x0c\n\x04rows\x18\x01 \x01(\x04\x12\x14\n\x0crows_dropped\x18\x02 \x01(\x04\x12\"\n\x08response\x18\x03 \x01(\x0b\x32\x10.smr.v1.Variable\x12#\n\tvariables\x18\x04 \x03(\x0b\x32\x10.smr.v1.Variable\x12\x12\n\nmax_rounds\x18\x05 \x01(\r\x12\x0f\n\x07row_set\x18\x06 \x01(\x04\"6\n\x08Variable\x12\x1a\n\x04kind\x18\x01 \x01(\x0e\x32\x0c.smr.v1.Kind\x12\x0e\n\x06levels\x18\x02 \x03(\t\"\x83\x01\n\x07Summary\x12\x30\n\x0frepresentatives\x18\x01 \x01(\x0b\x32\x17.smr.v1.Representatives\x12\x1e\n\x06totals\x18\x02 \x01(\x0b\x32\x0e.smr.v1.Totals\x12&\n\x08response\x18\x03 \x01(\x0b\x32\x14.smr.v1.ResponseSums\"g\n\x0fRepresentatives\x12\r\n\x05\x62lock\x18\x01 \x03(\x11\x12\x0f\n\x07records\x18\x02 \x03(\x04\x12\x0e\n\x06weight\x18\x03 \x03(\x01\x12\t\n\x01y\x18\x04 \x03(\x01\x12\x0e\n\x06offset\x18\x05 \x03(\x01\x12\t\n\x01x\x18\x06 \x03(\x01\"O\n\x06Totals\x12\x10\n\x08\x64\x65viance\x18\x01 \x01(\x01\x12\x0f\n\x07pearson\x18\x02 \x01(\x01\x12\r\n\x05score\x18\x03 \x01(\x01\x12\x13\n\x0binformation\x18\x04 \x01(\x01\"[\n\x0cResponseSums\x12\x0e\n\x06weight\x18\x01 \x01(\x01\x12\x0c\n\x04mean\x18\x02 \x01(\x01\x12\x10\n\x08\x64\x65viance\x18\x03 \x01(\x01\x12\x1b\n\x13likelihood_constant\x18\x04 \x01(\x01\"G\n\tCatalogue\x12\r\n\x05names\x18\x01 \x03(\t\x12\x1b\n\x05kinds\x18\x02 \x03(\x0e\x32\x0c.smr.v1.Kind\x12\x0e\n\x06yes_no\x18\x03 \x03(\t\"M\n\x07Refusal\x12!\n\x04\x63ode\x18\x01 \x01(\x0e\x32\x13.smr.v1.RefusalCode\x12\x0e\n\x06\x63olumn\x18\x02 \x01(\t\x12\x0f\n\x07nearest\x18\x03 \x01(\t\":\n\x06Notice\x12\x1a\n\x04hold\x18\x01 \x01(\x0e\x32\x0c.smr.v1.Hold\x12\x14\n\x0cpercent_read\x18\x02 \x01(\r*\x80\x01\n\x04Kind\x12\x14\n\x10KIND_UNSPECIFIED\x10\x00\x12\x0f\n\x0bKIND_NUMBER\x10\x01\x12\r\n\tKIND_TEXT\x10\x02\x12\x10\n\x0cKIND_BOOLEAN\x10\x03\x12\r\n\tKIND_DATE\x10\x04\x12\x0e\n\nKIND_EMPTY\x10\x05\x12\x11\n\rKIND_UNUSABLE\x10\x06*p\n\x04Hold\x12\x14\n\x10HOLD_UNSPECIFIED\x10\x00\x12\x0f\n\x0bHOLD_MANUAL\x10\x01\x12\x14\n\x10HOLD_NEW_ANALYST\x10\x02\x12\x15\n\x11HOLD_SIMILAR_ROWS\x10\x03\x12\x14\n\x10HOLD_SUBTRACTION\x10\x04*\xca\n\n\x0bRefusalCode\x12\x1c\n\x18REFUSAL_CODE_UNSPECIFIED\x10\x00\x12\x18\n\x14REFUSAL_CODE_NO_DATA\x10\x01\x12 \n\x1cREFUSAL_CODE_UNREADABLE_FILE\x10\x02\x12\x1f\n\x1bREFUSAL_CODE_MISSING_READER\x10\x03\x12!\n\x1dREFUSAL_CODE_BAD_DATASET_FILE\x10\x04\x12\x1a\n\x16REFUSAL_CODE_NO_HEADER\x10\x05\x12\x1b\n\x17REFUSAL_CODE_RAGGED_ROW\x10\x06\x12!\n\x1dREFUSAL_CODE_DUPLICATE_HEADER\x10\x07\x12 \n\x1cREFUSAL_CODE_AMBIGUOUS_TABLE\x10\x08\x12#\n\x1fREFUSAL_CODE_AMBIGUOUS_ENCODING\x10\t\x12!\n\x1dREFUSAL_CODE_AMBIGUOUS_NUMBER\x10\n\x12\x1f\n\x1bREFUSAL_CODE_AMBIGUOUS_DATE\x10\x0b\x12!\n\x1dREFUSAL_CODE_AMBIGUOUS_LEVELS\x10\x0c\x12\x1b\n\x17REFUSAL_CODE_STRAY_TEXT\x10\r\x12\x1c\n\x18REFUSAL_CODE_MIXED_KINDS\x10\x0e\x12\x1f\n\x1bREFUSAL_CODE_PARTIAL_COLUMN\x10\x0f\x12\x1f\n\x1bREFUSAL_CODE_UNKNOWN_COLUMN\x10\x10\x12\x1b\n\x17REFUSAL_CODE_WRONG_KIND\x10\x11\x12\x1f\n\x1bREFUSAL_CODE_RESPONSE_RANGE\x10\x12\x12\x1b\n\x17REFUSAL_CODE_NOT_FINITE\x10\x13\x12 \n\x1cREFUSAL_CODE_NEGATIVE_WEIGHT\x10\x14\x12\x1d\n\x19REFUSAL_CODE_DATA_CHANGED\x10\x15\x12\x1e\n\x1aREFUSAL_CODE_OUT_OF_DOMAIN\x10\x16\x12\x1b\n\x17REFUSAL_CODE_BAD_POLICY\x10\x17\x12\x1c\n\x18REFUSAL_CODE_BAD_REQUEST\x10\x18\x12\x1f\n\x1bREFUSAL_CODE_ANALYST_DENIED\x10\x19\x12\x1e\n\x1aREFUSAL_CODE_COLUMN_DENIED\x10\x1a\x12\x1e\n\x1aREFUSAL_CODE_METHOD_DENIED\x10\x1b\x12 \n\x1cREFUSAL_CODE_OPERATOR_DENIED\x10\x1c\x12\x1b\n\x17REFUSAL_CODE_MAX_LEVELS\x10\x1d\x12\x1b\n\x17REFUSAL_CODE_MAX_ROUNDS\x10\x1e\x12!\n\x1dREFUSAL_CODE_MAX_JOBS_PER_DAY\x10\x1f\x12\x1f\n\x1bREFUSAL_CODE_MIN_BLOCK_ROWS\x10 \x12\x1e\n\x1aREFUSAL_CODE_MIN_CELL_ROWS\x10!\x12\x1e\n\x1aREFUSAL_CODE_MAX_ROW_SHARE\x10\"\x12\x1d\n\x19REFUSAL_CODE_MAX_LEVERAGE\x10#\x12\'\n#REFUSAL_CODE_MIN_ROWS_PER_PARAMETER\x10$\x12 \n\x1cREFUSAL_CODE_TOO_MANY_BLOCKS\x10%\x12\x1a\n\x16REFUSAL_CODE_DISK_FULL\x10&\x12\x1f\n\x1bREFUSAL_CODE_INTERNAL_ERROR\x10\'\x12\x1a\n\x16REFUSAL_CODE_POOL_ONLY\x10(\x12\x1b\n\x17REFUSAL_CODE_POOL_KINDS\x10)b\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'smr.v1.reply_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_KIND']._serialized_start=1301
-  _globals['_KIND']._serialized_end=1429
-  _globals['_HOLD']._serialized_start=1431
-  _globals['_HOLD']._serialized_end=1521
-  _globals['_REFUSALCODE']._serialized_start=1524
-  _globals['_REFUSALCODE']._serialized_end=2821
+  _globals['_KIND']._serialized_start=1626
+  _globals['_KIND']._serialized_end=1754
+  _globals['_HOLD']._serialized_start=1756
+  _globals['_HOLD']._serialized_end=1868
+  _globals['_REFUSALCODE']._serialized_start=1871
+  _globals['_REFUSALCODE']._serialized_end=3225
   _globals['_REPLY']._serialized_start=51
-  _globals['_REPLY']._serialized_end=405
-  _globals['_CONSENT']._serialized_start=407
-  _globals['_CONSENT']._serialized_end=416
-  _globals['_SUMS']._serialized_start=418
-  _globals['_SUMS']._serialized_end=455
-  _globals['_DESCRIPTION']._serialized_start=458
-  _globals['_DESCRIPTION']._serialized_end=617
-  _globals['_VARIABLE']._serialized_start=619
-  _globals['_VARIABLE']._serialized_end=673
-  _globals['_SUMMARY']._serialized_start=676
-  _globals['_SUMMARY']._serialized_end=807
-  _globals['_REPRESENTATIVES']._serialized_start=809
-  _globals['_REPRESENTATIVES']._serialized_end=912
-  _globals['_TOTALS']._serialized_start=914
-  _globals['_TOTALS']._serialized_end=993
-  _globals['_RESPONSESUMS']._serialized_start=995
-  _globals['_RESPONSESUMS']._serialized_end=1086
-  _globals['_CATALOGUE']._serialized_start=1088
-  _globals['_CATALOGUE']._serialized_end=1159
-  _globals['_REFUSAL']._serialized_start=1161
-  _globals['_REFUSAL']._serialized_end=1238
-  _globals['_NOTICE']._serialized_start=1240
-  _globals['_NOTICE']._serialized_end=1298
+  _globals['_REPLY']._serialized_end=547
+  _globals['_POOLKEY']._serialized_start=549
+  _globals['_POOLKEY']._serialized_end=625
+  _globals['_SEALEDSHARE']._serialized_start=627
+  _globals['_SEALEDSHARE']._serialized_end=674
+  _globals['_SHARE']._serialized_start=676
+  _globals['_SHARE']._serialized_end=730
+  _globals['_CONSENT']._serialized_start=732
+  _globals['_CONSENT']._serialized_end=741
+  _globals['_SUMS']._serialized_start=743
+  _globals['_SUMS']._serialized_end=780
+  _globals['_DESCRIPTION']._serialized_start=783
+  _globals['_DESCRIPTION']._serialized_end=942
+  _globals['_VARIABLE']._serialized_start=944
+  _globals['_VARIABLE']._serialized_end=998
+  _globals['_SUMMARY']._serialized_start=1001
+  _globals['_SUMMARY']._serialized_end=1132
+  _globals['_REPRESENTATIVES']._serialized_start=1134
+  _globals['_REPRESENTATIVES']._serialized_end=1237
+  _globals['_TOTALS']._serialized_start=1239
+  _globals['_TOTALS']._serialized_end=1318
+  _globals['_RESPONSESUMS']._serialized_start=1320
+  _globals['_RESPONSESUMS']._serialized_end=1411
+  _globals['_CATALOGUE']._serialized_start=1413
+  _globals['_CATALOGUE']._serialized_end=1484
+  _globals['_REFUSAL']._serialized_start=1486
+  _globals['_REFUSAL']._serialized_end=1563
+  _globals['_NOTICE']._serialized_start=1565
+  _globals['_NOTICE']._serialized_end=1623
 # @@protoc_insertion_point(module_scope)

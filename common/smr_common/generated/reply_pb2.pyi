@@ -56,6 +56,7 @@ class _HoldEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Hold.ValueType],
     HOLD_MANUAL: _Hold.ValueType  # 1
     HOLD_NEW_ANALYST: _Hold.ValueType  # 2
     HOLD_SIMILAR_ROWS: _Hold.ValueType  # 3
+    HOLD_SUBTRACTION: _Hold.ValueType  # 4
 
 class Hold(_Hold, metaclass=_HoldEnumTypeWrapper):
     """Why a job waits for a site's operator."""
@@ -64,6 +65,7 @@ HOLD_UNSPECIFIED: Hold.ValueType  # 0
 HOLD_MANUAL: Hold.ValueType  # 1
 HOLD_NEW_ANALYST: Hold.ValueType  # 2
 HOLD_SIMILAR_ROWS: Hold.ValueType  # 3
+HOLD_SUBTRACTION: Hold.ValueType  # 4
 Global___Hold: _TypeAlias = Hold  # noqa: Y015
 
 class _RefusalCode:
@@ -112,6 +114,8 @@ class _RefusalCodeEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_RefusalCo
     REFUSAL_CODE_TOO_MANY_BLOCKS: _RefusalCode.ValueType  # 37
     REFUSAL_CODE_DISK_FULL: _RefusalCode.ValueType  # 38
     REFUSAL_CODE_INTERNAL_ERROR: _RefusalCode.ValueType  # 39
+    REFUSAL_CODE_POOL_ONLY: _RefusalCode.ValueType  # 40
+    REFUSAL_CODE_POOL_KINDS: _RefusalCode.ValueType  # 41
 
 class RefusalCode(_RefusalCode, metaclass=_RefusalCodeEnumTypeWrapper):
     """Stable reasons for a refusal; docs/refusals.md explains each."""
@@ -156,6 +160,8 @@ REFUSAL_CODE_MIN_ROWS_PER_PARAMETER: RefusalCode.ValueType  # 36
 REFUSAL_CODE_TOO_MANY_BLOCKS: RefusalCode.ValueType  # 37
 REFUSAL_CODE_DISK_FULL: RefusalCode.ValueType  # 38
 REFUSAL_CODE_INTERNAL_ERROR: RefusalCode.ValueType  # 39
+REFUSAL_CODE_POOL_ONLY: RefusalCode.ValueType  # 40
+REFUSAL_CODE_POOL_KINDS: RefusalCode.ValueType  # 41
 Global___RefusalCode: _TypeAlias = RefusalCode  # noqa: Y015
 
 @_typing.final
@@ -177,12 +183,21 @@ class Reply(_message.Message):
     NOTICE_FIELD_NUMBER: _builtins.int
     CONSENT_FIELD_NUMBER: _builtins.int
     SUMS_FIELD_NUMBER: _builtins.int
+    POOL_KEY_FIELD_NUMBER: _builtins.int
+    SEALED_SHARE_FIELD_NUMBER: _builtins.int
+    SHARE_FIELD_NUMBER: _builtins.int
+    POOL_FIELD_NUMBER: _builtins.int
+    TURN_FIELD_NUMBER: _builtins.int
     job: _builtins.str
     """The job's id."""
     step: _builtins.int
     """The step of the request that this answers."""
     request_hash: _builtins.bytes
     """The SHA-256 of that request's payload."""
+    pool: _builtins.str
+    """The pool through which the site answers, if any."""
+    turn: _builtins.int
+    """Counts a pool's turns within the step, from 0."""
     @_builtins.property
     def description(self) -> Global___Description:
         """Answers Request.describe in a fit."""
@@ -215,6 +230,18 @@ class Reply(_message.Message):
     def sums(self) -> Global___Sums:
         """Answers Request.query."""
 
+    @_builtins.property
+    def pool_key(self) -> Global___PoolKey:
+        """In a pool: the first message of a job."""
+
+    @_builtins.property
+    def sealed_share(self) -> Global___SealedShare:
+        """In a pool: an addend that the members add up among themselves."""
+
+    @_builtins.property
+    def share(self) -> Global___Share:
+        """In a pool: an addend of the answer."""
+
     def __init__(
         self,
         *,
@@ -229,16 +256,113 @@ class Reply(_message.Message):
         notice: Global___Notice | None = ...,
         consent: Global___Consent | None = ...,
         sums: Global___Sums | None = ...,
+        pool_key: Global___PoolKey | None = ...,
+        sealed_share: Global___SealedShare | None = ...,
+        share: Global___Share | None = ...,
+        pool: _builtins.str = ...,
+        turn: _builtins.int = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "catalogue", b"catalogue", "consent", b"consent", "description", b"description", "notice", b"notice", "refusal", b"refusal", "summary", b"summary", "sums", b"sums", "totals", b"totals"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "catalogue", b"catalogue", "consent", b"consent", "description", b"description", "notice", b"notice", "pool_key", b"pool_key", "refusal", b"refusal", "sealed_share", b"sealed_share", "share", b"share", "summary", b"summary", "sums", b"sums", "totals", b"totals"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "catalogue", b"catalogue", "consent", b"consent", "description", b"description", "job", b"job", "notice", b"notice", "refusal", b"refusal", "request_hash", b"request_hash", "step", b"step", "summary", b"summary", "sums", b"sums", "totals", b"totals"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "catalogue", b"catalogue", "consent", b"consent", "description", b"description", "job", b"job", "notice", b"notice", "pool", b"pool", "pool_key", b"pool_key", "refusal", b"refusal", "request_hash", b"request_hash", "sealed_share", b"sealed_share", "share", b"share", "step", b"step", "summary", b"summary", "sums", b"sums", "totals", b"totals", "turn", b"turn"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["description", "summary", "totals", "catalogue", "refusal", "notice", "consent", "sums"]  # noqa: Y015
+    _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["description", "summary", "totals", "catalogue", "refusal", "notice", "consent", "sums", "pool_key", "sealed_share", "share"]  # noqa: Y015
     _WhichOneofArgType_body: _TypeAlias = _typing.Literal["body", b"body"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_body) -> _WhichOneofReturnType_body | None: ...
 
 Global___Reply: _TypeAlias = Reply  # noqa: Y015
+
+@_typing.final
+class PoolKey(_message.Message):
+    """A member's key for one job. The reply's signature vouches for it."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    POOL_ID_FIELD_NUMBER: _builtins.int
+    KEY_FIELD_NUMBER: _builtins.int
+    MAX_ROUNDS_FIELD_NUMBER: _builtins.int
+    HISTORY_FIELD_NUMBER: _builtins.int
+    pool_id: _builtins.bytes
+    """The SHA-256 of the members' names and signing keys, as this member has pinned them."""
+    key: _builtins.bytes
+    """X25519, 32 bytes."""
+    max_rounds: _builtins.int
+    """The most rounds that the member's policy allows."""
+    @_builtins.property
+    def history(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]:
+        """The ids of other pools through which it has answered; an empty one if it has answered alone."""
+
+    def __init__(
+        self,
+        *,
+        pool_id: _builtins.bytes = ...,
+        key: _builtins.bytes = ...,
+        max_rounds: _builtins.int = ...,
+        history: _abc.Iterable[_builtins.bytes] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["history", b"history", "key", b"key", "max_rounds", b"max_rounds", "pool_id", b"pool_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PoolKey: _TypeAlias = PoolKey  # noqa: Y015
+
+@_typing.final
+class SealedShare(_message.Message):
+    """A masked addend, encrypted so that the aggregator cannot even add it up."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CIPHERTEXT_FIELD_NUMBER: _builtins.int
+    KEYS_FIELD_NUMBER: _builtins.int
+    ciphertext: _builtins.bytes
+    """ChaCha20-Poly1305."""
+    @_builtins.property
+    def keys(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]:
+        """Its key, wrapped for each member in the order of their names."""
+
+    def __init__(
+        self,
+        *,
+        ciphertext: _builtins.bytes = ...,
+        keys: _abc.Iterable[_builtins.bytes] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ciphertext", b"ciphertext", "keys", b"keys"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SealedShare: _TypeAlias = SealedShare  # noqa: Y015
+
+@_typing.final
+class Share(_message.Message):
+    """A masked addend. Only the total of all members' means anything."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SHAPES_FIELD_NUMBER: _builtins.int
+    MASKED_FIELD_NUMBER: _builtins.int
+    masked: _builtins.bytes
+    """Their numbers, each as 256 bits with 128 after the point."""
+    @_builtins.property
+    def shapes(self) -> _containers.RepeatedCompositeFieldContainer[_array_pb2.Array]:
+        """The shapes of the pool's Sums, without values."""
+
+    def __init__(
+        self,
+        *,
+        shapes: _abc.Iterable[_array_pb2.Array] | None = ...,
+        masked: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["masked", b"masked", "shapes", b"shapes"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Share: _TypeAlias = Share  # noqa: Y015
 
 @_typing.final
 class Consent(_message.Message):

@@ -48,6 +48,11 @@ class MemberServiceStub:
                 request_serializer=smr_dot_v1_dot_service__pb2.GreetRequest.SerializeToString,
                 response_deserializer=smr_dot_v1_dot_service__pb2.GreetResponse.FromString,
                 _registered_method=True)
+        self.ListPools = channel.unary_unary(
+                '/smr.v1.MemberService/ListPools',
+                request_serializer=smr_dot_v1_dot_service__pb2.ListPoolsRequest.SerializeToString,
+                response_deserializer=smr_dot_v1_dot_service__pb2.ListPoolsResponse.FromString,
+                _registered_method=True)
 
 
 class MemberServiceServicer:
@@ -71,6 +76,13 @@ class MemberServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def ListPools(self, request, context):
+        """Lists the pools that are proposed or formed. Revision 2.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_MemberServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -83,6 +95,11 @@ def add_MemberServiceServicer_to_server(servicer, server):
                     servicer.Greet,
                     request_deserializer=smr_dot_v1_dot_service__pb2.GreetRequest.FromString,
                     response_serializer=smr_dot_v1_dot_service__pb2.GreetResponse.SerializeToString,
+            ),
+            'ListPools': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListPools,
+                    request_deserializer=smr_dot_v1_dot_service__pb2.ListPoolsRequest.FromString,
+                    response_serializer=smr_dot_v1_dot_service__pb2.ListPoolsResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -153,6 +170,33 @@ class MemberService:
             metadata,
             _registered_method=True)
 
+    @staticmethod
+    def ListPools(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/smr.v1.MemberService/ListPools',
+            smr_dot_v1_dot_service__pb2.ListPoolsRequest.SerializeToString,
+            smr_dot_v1_dot_service__pb2.ListPoolsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
 
 class SiteServiceStub:
     """For sites only. A site dials out and opens no port.
@@ -183,6 +227,11 @@ class SiteServiceStub:
                 '/smr.v1.SiteService/GetReply',
                 request_serializer=smr_dot_v1_dot_service__pb2.GetReplyRequest.SerializeToString,
                 response_deserializer=smr_dot_v1_dot_service__pb2.GetReplyResponse.FromString,
+                _registered_method=True)
+        self.SetPool = channel.unary_unary(
+                '/smr.v1.SiteService/SetPool',
+                request_serializer=smr_dot_v1_dot_service__pb2.SetPoolRequest.SerializeToString,
+                response_deserializer=smr_dot_v1_dot_service__pb2.SetPoolResponse.FromString,
                 _registered_method=True)
 
 
@@ -218,6 +267,13 @@ class SiteServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def SetPool(self, request, context):
+        """Says which pool the caller has pinned. Revision 2.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_SiteServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -240,6 +296,11 @@ def add_SiteServiceServicer_to_server(servicer, server):
                     servicer.GetReply,
                     request_deserializer=smr_dot_v1_dot_service__pb2.GetReplyRequest.FromString,
                     response_serializer=smr_dot_v1_dot_service__pb2.GetReplyResponse.SerializeToString,
+            ),
+            'SetPool': grpc.unary_unary_rpc_method_handler(
+                    servicer.SetPool,
+                    request_deserializer=smr_dot_v1_dot_service__pb2.SetPoolRequest.FromString,
+                    response_serializer=smr_dot_v1_dot_service__pb2.SetPoolResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -351,6 +412,33 @@ class SiteService:
             '/smr.v1.SiteService/GetReply',
             smr_dot_v1_dot_service__pb2.GetReplyRequest.SerializeToString,
             smr_dot_v1_dot_service__pb2.GetReplyResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def SetPool(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/smr.v1.SiteService/SetPool',
+            smr_dot_v1_dot_service__pb2.SetPoolRequest.SerializeToString,
+            smr_dot_v1_dot_service__pb2.SetPoolResponse.FromString,
             options,
             channel_credentials,
             insecure,

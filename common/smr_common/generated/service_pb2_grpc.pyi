@@ -41,6 +41,8 @@ class MemberServiceStub:
     """Trades an invite's credential for a certificate. Only an invite may call it."""
     Greet: _grpc.UnaryUnaryMultiCallable[_service_pb2.GreetRequest, _service_pb2.GreetResponse]
     """Tells a member who it is, and renews its certificate when that is due."""
+    ListPools: _grpc.UnaryUnaryMultiCallable[_service_pb2.ListPoolsRequest, _service_pb2.ListPoolsResponse]
+    """Lists the pools that are proposed or formed. Revision 2."""
 
 @_typing.type_check_only
 class MemberServiceAsyncStub(MemberServiceStub):
@@ -55,6 +57,8 @@ class MemberServiceAsyncStub(MemberServiceStub):
     """Trades an invite's credential for a certificate. Only an invite may call it."""
     Greet: _aio.UnaryUnaryMultiCallable[_service_pb2.GreetRequest, _service_pb2.GreetResponse]  # type: ignore[assignment]
     """Tells a member who it is, and renews its certificate when that is due."""
+    ListPools: _aio.UnaryUnaryMultiCallable[_service_pb2.ListPoolsRequest, _service_pb2.ListPoolsResponse]  # type: ignore[assignment]
+    """Lists the pools that are proposed or formed. Revision 2."""
 
 class MemberServiceServicer(metaclass=_abc_1.ABCMeta):
     """Every call runs over mutual TLS and carries the metadata `smr-protocol: 1`, and `smr-revision`, which is 1 if
@@ -79,6 +83,14 @@ class MemberServiceServicer(metaclass=_abc_1.ABCMeta):
     ) -> _typing.Union[_service_pb2.GreetResponse, _abc.Awaitable[_service_pb2.GreetResponse]]:
         """Tells a member who it is, and renews its certificate when that is due."""
 
+    @_abc_1.abstractmethod
+    def ListPools(
+        self,
+        request: _service_pb2.ListPoolsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_service_pb2.ListPoolsResponse, _abc.Awaitable[_service_pb2.ListPoolsResponse]]:
+        """Lists the pools that are proposed or formed. Revision 2."""
+
 def add_MemberServiceServicer_to_server(servicer: MemberServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...
 
 class SiteServiceStub:
@@ -96,6 +108,8 @@ class SiteServiceStub:
     """Lists the caller's latest stored replies, so that it can tell whether its ledger has forgotten any. Revision 2."""
     GetReply: _grpc.UnaryUnaryMultiCallable[_service_pb2.GetReplyRequest, _service_pb2.GetReplyResponse]
     """Returns one of them as it was signed, since the aggregator's word for it does not count. Revision 2."""
+    SetPool: _grpc.UnaryUnaryMultiCallable[_service_pb2.SetPoolRequest, _service_pb2.SetPoolResponse]
+    """Says which pool the caller has pinned. Revision 2."""
 
 @_typing.type_check_only
 class SiteServiceAsyncStub(SiteServiceStub):
@@ -110,6 +124,8 @@ class SiteServiceAsyncStub(SiteServiceStub):
     """Lists the caller's latest stored replies, so that it can tell whether its ledger has forgotten any. Revision 2."""
     GetReply: _aio.UnaryUnaryMultiCallable[_service_pb2.GetReplyRequest, _service_pb2.GetReplyResponse]  # type: ignore[assignment]
     """Returns one of them as it was signed, since the aggregator's word for it does not count. Revision 2."""
+    SetPool: _aio.UnaryUnaryMultiCallable[_service_pb2.SetPoolRequest, _service_pb2.SetPoolResponse]  # type: ignore[assignment]
+    """Says which pool the caller has pinned. Revision 2."""
 
 class SiteServiceServicer(metaclass=_abc_1.ABCMeta):
     """For sites only. A site dials out and opens no port."""
@@ -145,6 +161,14 @@ class SiteServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_service_pb2.GetReplyResponse, _abc.Awaitable[_service_pb2.GetReplyResponse]]:
         """Returns one of them as it was signed, since the aggregator's word for it does not count. Revision 2."""
+
+    @_abc_1.abstractmethod
+    def SetPool(
+        self,
+        request: _service_pb2.SetPoolRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_service_pb2.SetPoolResponse, _abc.Awaitable[_service_pb2.SetPoolResponse]]:
+        """Says which pool the caller has pinned. Revision 2."""
 
 def add_SiteServiceServicer_to_server(servicer: SiteServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...
 

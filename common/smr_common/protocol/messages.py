@@ -169,8 +169,33 @@ Answer = Consent | Description | Summary | Totals | Sums | Catalogue | Refusal
 
 
 @dataclass(frozen=True)
+class PoolKey:
+    pool_id: bytes
+    key: bytes
+    max_rounds: int
+    history: tuple[bytes, ...]
+
+
+@dataclass(frozen=True)
+class SealedShare:
+    ciphertext: bytes
+    keys: tuple[bytes, ...]
+
+
+@dataclass(frozen=True)
+class Share:
+    shapes: tuple[tuple[int, ...], ...]
+    masked: bytes
+
+
+Body = Answer | Notice | PoolKey | SealedShare | Share
+
+
+@dataclass(frozen=True)
 class Reply:
     job: str
     step: int
     request_hash: bytes
-    body: Answer | Notice
+    body: Body
+    pool: str = ""
+    turn: int = 0

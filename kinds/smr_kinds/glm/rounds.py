@@ -1,15 +1,19 @@
 """A GLM at the aggregator, from the first question to the result."""
 
+from dataclasses import fields
+
 from smr_common.choices import Method
 from smr_common.errors import SmrError
 from smr_common.formula.layout import lay_out
 from smr_common.protocol.fit import Fit
-from smr_common.protocol.messages import Describe, Description, Plan, Represent, Summary, Total, Totals
+from smr_common.protocol.messages import Describe, Description, Plan, Question, Represent, Summary, Sums, Total, Totals
+from smr_common.statistics.glm import Glm
 from smr_kinds.glm.boundary import explained
 from smr_kinds.glm.deviances import null_deviance, totals_at
 from smr_kinds.glm.diagnostics import separation_warning
 from smr_kinds.glm.inference import Findings, fitted_model
 from smr_kinds.glm.iteration import FitState, iterate, start
+from smr_kinds.glm.pool_sums import RoundSums, round_shapes, summary_of
 from smr_server._results.model_fit import ModelFit
 from smr_server._rounds.dialogue import Dialogue, Parties
 from smr_server._rounds.models import AgreedModel, agree_on_model
@@ -47,3 +51,16 @@ def _from_first_estimate(model: AgreedModel, state: FitState, parties: Parties) 
 
 def width(fit: Fit, plan: Plan) -> int:
     return len(lay_out(fit.formula, plan.variables).names)
+
+
+def shapes(fit: Fit, question: Question) -> list[tuple[int, ...]]:
+    """Only a pool answers with sums."""
+    if isinstance(question, Represent):
+        return round_shapes(fit, width(fit, question.plan))
+    return [(len(fields(Totals)),)]
+
+
+def from_pool(fit: Fit, question: Question, total: Sums) -> Summary | Totals:
+    if isinstance(question, Represent):
+        return summary_of(Glm(fit.family, fit.link, fit.theta), fit.formula.intercept, RoundSums(*total.arrays))
+    return Totals(*total.arrays[0].tolist())

@@ -101,8 +101,10 @@ class Session:
         return self._call(lambda stub: [r.envelope for r in stub.Export(pb.ExportRequest(job=job), metadata=METADATA)])
 
     def sign(self, task: Task, sites: Sequence[str] = (), timeout: int | None = None) -> SignedJob:
-        """Sign a job for the given sites, or else for every enrolled site, whether or not it is online."""
-        enrolled = tuple(site.name for site in self.sites())
+        """Sign a job for the given sites and pools, or else for every enrolled site, whether or not it is online."""
+        listed = self.sites()
+        enrolled = tuple(site.name for site in listed)
+        named = (member for name in sites for member in [s.name for s in listed if s.pool == name] or [name])
         if not enrolled:
             raise SmrError("sites", "No site has joined yet. Invite one with `smr-server invite NAME --out FILE`.")
         if task.revision > self.aggregator_revision:
@@ -111,7 +113,9 @@ class Session:
                 "The aggregator runs an earlier release, which cannot do this job. Ask for it to be upgraded.",
             )
         seconds = DEFAULT_TIMEOUT if timeout is None else timeout
-        job = Job(secrets.token_bytes(16), self.member.identity.name, tuple(sites) or enrolled, seconds, task)
+        job = Job(
+            secrets.token_bytes(16), self.member.identity.name, tuple(dict.fromkeys(named)) or enrolled, seconds, task
+        )
         return sign_job(job, self._key)
 
     def launch(self, signed: SignedJob) -> None:

@@ -21,6 +21,7 @@ class _Flags(Settings):
     representatives: Path | None = None
     data: list[Path] | None = None
     policy: Path | None = None
+    pool: bool | None = None
 
 
 _OPTIONS: dict[str, Any] = {

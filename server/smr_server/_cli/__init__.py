@@ -2,7 +2,7 @@
 
 from smr_common.protocol.job_kinds import kinds_with, part_of
 from smr_common.runtime.commands import Version, new_app, run
-from smr_server._cli import administration, fitting, jobs
+from smr_server._cli import administration, fitting, jobs, pools
 
 app = new_app("Run the aggregator, and fit models across its sites.")
 for commands in (administration, fitting, *(part_of(kind, "commands") for kind in kinds_with("commands")), jobs):
@@ -12,6 +12,9 @@ for commands in (administration, fitting, *(part_of(kind, "commands") for kind i
 @app.callback()
 def options(version: Version = False) -> None:
     pass
+
+
+app.add_typer(pools.app, name="pool")
 
 
 def main() -> None:

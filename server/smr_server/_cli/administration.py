@@ -170,12 +170,12 @@ def sites(as_json: AsJson = False, home: Home = None) -> None:
     listed = session.sites()
     found = [
         {"name": s.name, "online": s.online, "key": key_fingerprint(s.signing_key)}
-        | ({"obstacle": s.obstacle} if s.obstacle else {})
+        | {name: value for name, value in (("obstacle", s.obstacle), ("pool", s.pool)) if value}
         for s in listed
     ]
     rows = [
         (
-            s.name,
+            s.name + f" (pool {s.pool})" * bool(s.pool),
             "online" if s.online else "offline" + f": {s.obstacle}" * bool(s.obstacle),
             key_fingerprint(s.signing_key),
         )

@@ -97,6 +97,7 @@ def simulate(
     formula: Formula = None,
     data: Annotated[list[Path] | None, typer.Option(metavar="DIR", help="One site's folder. Repeat it.")] = None,
     policy: Annotated[Path | None, typer.Option(metavar="FILE", help="The policy of every site.")] = None,
+    pool: Annotated[bool, typer.Option("--pool", help="All the sites answer as one pool.")] = False,
     spec: Spec = None,
     sites: Sites = None,
     timeout: Timeout = None,
@@ -109,12 +110,12 @@ def simulate(
     from smr_common.refusals import Code
     from smr_server._simulation import Simulation
 
-    flags = {"formula": formula, "sites": sites, "timeout": timeout, "data": data, "policy": policy}
+    flags = {"formula": formula, "sites": sites, "timeout": timeout, "data": data, "policy": policy, "pool": pool}
     outputs, given = _plan(spec, options | flags | vars(Outputs(as_json, report, representatives)))
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, lambda received, _: sys.exit(128 + received))
     try:
-        with Simulation(given.get("data", []), given.get("policy")) as simulation:
+        with Simulation(given.get("data", []), given.get("policy"), given.get("pool", False)) as simulation:
             session = session_at(simulation.home)
             outputs.deliver(session, follow(session, _sign(session, given, simulation.watch), simulation.watch))
     except KeyboardInterrupt:

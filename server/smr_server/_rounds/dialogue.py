@@ -81,7 +81,7 @@ class Parties:
         """Raise one error that names every refusal among the answers."""
         refusals = {name: answer for name, answer in sorted(answers.items()) if isinstance(answer, Refusal)}
         if refusals:
-            lines = (refusal.for_analyst(name, pool=name in self.pools) for name, refusal in refusals.items())
+            lines = (refusal.for_analyst(name) for name, refusal in refusals.items())
             raise SmrError(next(iter(refusals.values())).code, "\n".join(lines))
 
     def _exchange(self, question: Question) -> Dialogue[Exchange]:

@@ -12,18 +12,18 @@ import numpy as np
 from smr_common.errors import SmrError
 from smr_common.generated import service_pb2 as pb
 from smr_common.generated.envelope_pb2 import PAYLOAD_TYPE_REQUEST
-from smr_common.protocol.messages import Answer, Description, Notice, Planned, Question, Summary
+from smr_common.protocol.messages import Description, Planned, Question, Summary
 from smr_common.protocol.wire.envelopes import Envelope, key_fingerprint, parse, rejected, unseal
 from smr_common.protocol.wire.jobs import SignedJob, open_job
 from smr_common.protocol.wire.outcomes import state_name
 from smr_common.protocol.wire.replies import open_reply
-from smr_common.protocol.wire.requests import open_request
+from smr_common.protocol.wire.requests import SignedRequest, open_request
 from smr_common.runtime.documents import to_json
 from smr_common.runtime.files import read_file, write_file
 from smr_server._results.result import Result
+from smr_server._rounds.collection import Collection, Signed, parties_of
 from smr_server._rounds.dialogue import Exchange, Parties, advance, start_rounds
 from smr_server._rounds.stated_results import first_difference
-from smr_server._rounds.validation import validate
 
 _FORMAT, _VERSION = "smr-transcript", 1
 
@@ -36,6 +36,7 @@ class Transcript:
     outcome: pb.Outcome
     envelopes: Sequence[Envelope]
     exchanges: list[Exchange] = field(default_factory=list)
+    pools: dict[str, tuple[str, ...]] = field(default_factory=dict)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Protobuf messages cannot be pickled, so a copy is opened again from the signed bytes."""
@@ -89,27 +90,38 @@ def open_transcript(envelopes: Sequence[Envelope], aggregator_key: bytes) -> Tra
     sites = {site.signing_key: site.name for site in outcome.sites}
     if outcome.job != signed.id or sorted(sites.values()) != sorted(signed.job.sites):
         raise rejected("the outcome is that of another job, or of other sites")
-    transcript = Transcript(signed, outcome, envelopes)
-    request = None
+    steps = _steps(envelopes[1:-1], signed, sites, aggregator_key)
+    pooled = {site: reply.pool for _, replies in steps[::-1] for site, (reply, _) in replies.items() if reply.pool}
+    pools = {pool: tuple(sorted(site for site in pooled if pooled[site] == pool)) for pool in pooled.values()}
+    parties, transcript = parties_of(signed.job.sites, pools), Transcript(signed, outcome, envelopes, pools=pools)
     rows: dict[str, int] = {}
-    for envelope in envelopes[1:-1]:
+    for request, replies in steps:
+        collection = Collection(signed.id, signed.job.task, request, parties, list(pools))
+        for party, members in parties.items():
+            if own := {site: replies[site] for site in members if site in replies}:
+                collection.settle(party, answer := collection.answer_of(party, own, rows.get(party, 0)), own)
+                rows |= {party: answer.rows} if isinstance(answer, Description) else {}
+        transcript.exchanges.append(collection.exchange())
+    return transcript
+
+
+def _steps(
+    envelopes: Sequence[Envelope], signed: SignedJob, sites: dict[bytes, str], aggregator_key: bytes
+) -> list[tuple[SignedRequest, dict[str, Signed]]]:
+    """Verify each signature, and return each request with its replies by site."""
+    steps: list[tuple[SignedRequest, dict[str, Signed]]] = []
+    for envelope in envelopes:
         if envelope.type == PAYLOAD_TYPE_REQUEST:
             request = open_request(envelope, aggregator_key)
-            if request.job != signed.envelope or request.step != len(transcript.exchanges):
+            if request.job != signed.envelope or request.step != len(steps):
                 raise rejected(f"request {request.step} is out of place")
-            transcript.exchanges.append(Exchange(request.question, {}))
+            steps.append((request, {}))
             continue
         site = sites.get(envelope.signer)
-        if request is None or site is None or site in transcript.exchanges[-1].answers:
+        if not steps or site is None or site in steps[-1][1]:
             raise rejected("a reply is out of place, repeated, or signed by none of the job's sites")
-        reply = open_reply(envelope, envelope.signer)
-        validate(reply, signed.id, signed.job.task, request, rows.get(site, 0))
-        if isinstance(reply.body, Notice):
-            raise rejected("a notice stands in place of a reply")
-        answer: Answer = reply.body
-        rows |= {site: answer.rows} if isinstance(answer, Description) else {}
-        transcript.exchanges[-1].answers[site], transcript.exchanges[-1].sizes[site] = (answer, envelope.ByteSize())
-    return transcript
+        steps[-1][1][site] = open_reply(envelope, envelope.signer), envelope
+    return steps
 
 
 def _reopen(messages: Sequence[bytes]) -> Transcript:
@@ -140,12 +152,14 @@ def _replay(transcript: Transcript) -> Result:
     """Recompute a finished job. Raise unless each request, and the result, follow from the replies before."""
     exchanges, job = transcript.exchanges, transcript.signed.job
     plans = [e.question.plan for e in exchanges if isinstance(e.question, Planned)]
-    dialogue = start_rounds(job.task, Parties(transcript.signed.id, plans[0].min_block_rows if plans else 0))
+    dialogue = start_rounds(
+        job.task, Parties(transcript.signed.id, plans[0].min_block_rows if plans else 0, transcript.pools)
+    )
     outcome = advance(dialogue, None)
     for step, exchange in enumerate(exchanges):
         if isinstance(outcome, Result) or not _same_question(outcome, exchange.question):
             raise rejected(f"request {step} does not follow from the replies before it")
-        if missing := set(job.sites) - set(exchange.answers):
+        if missing := set(parties_of(job.sites, transcript.pools)) - set(exchange.answers):
             raise rejected(f"step {step} lacks the reply of {', '.join(sorted(missing))}")
         outcome = advance(dialogue, exchange)
     if not isinstance(outcome, Result):

@@ -20,29 +20,18 @@ from smr_common.protocol.messages import (
     Catalogue,
     Consent,
     Description,
-    Notice,
     Propose,
     Query,
     Question,
-    Reply,
     Represent,
     Summary,
     Sums,
     Totals,
 )
 from smr_common.protocol.wire.envelopes import rejected
-from smr_common.protocol.wire.requests import SignedRequest
 from smr_common.refusals import Refusal
 
 _HUGE = 1e150  # Its square is still finite.
-
-
-def validate(reply: Reply, job: str, task: Task, request: SignedRequest, rows: int) -> None:
-    """Raise unless a reply with a verified signature answers `request`. `rows` is what the party described."""
-    if (reply.job, reply.step, reply.request_hash) != (job, request.step, request.hash):
-        raise rejected(f"a reply to another request: expected step {request.step} of job {job}")
-    if not isinstance(reply.body, Notice):
-        validate_answer(task, request.question, reply.body, rows)
 
 
 def validate_answer(task: Task, question: Question, answer: Answer, rows: int) -> None:

@@ -108,8 +108,11 @@ class Coordinator:
             if len(self._open) >= LIMITS.open_jobs or own >= LIMITS.open_jobs_per_analyst:
                 most = f"{LIMITS.open_jobs_per_analyst} an analyst, {LIMITS.open_jobs} in all"
                 raise SmrError("limit", f"Too many open jobs (at most {most}). Wait, or `smr-server cancel` some.")
+            pools = self._registry.pools.pools_among(signed.job.sites) if signed.job.task.reads_rows else {}
+            if pools:
+                signed.job.task.check_pooled()
             site_keys = {site: keys[site] for site in signed.job.sites}
-            self._start(await asyncio.to_thread(self._store.add, signed, site_keys, self._min_block_rows))
+            self._start(await asyncio.to_thread(self._store.add, signed, site_keys, self._min_block_rows, pools))
         log("job-launched", job=signed.id, analyst=analyst.name, sites=signed.job.sites)
 
     async def submit(self, envelope: Envelope, site: Enrolled) -> None:
@@ -207,7 +210,7 @@ class Coordinator:
             )
             outcome.state, outcome.error_code = pb.JOB_STATE_FAILED, "internal-error"
             outcome.error = "The aggregator could not fit the replies. Ask its administrator to read its log."
-        running.request = None
+        running.close()
         envelope = seal(outcome, self._authority.signing_key)
         try:
             await running.durably(lambda: self._store.finish(job, outcome.state, envelope))

@@ -2,6 +2,7 @@
 
 import json
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from smr_common.errors import SmrError
@@ -21,18 +22,24 @@ class StoredJob:
     min_block_rows: int
     envelope: Envelope
     outcome: Envelope | None
+    pools: dict[str, tuple[str, ...]]  # The members of each that takes part.
 
 
 class JobStore:
     def __init__(self, database: Database) -> None:
         self._database = database
 
-    def add(self, signed: SignedJob, site_keys: dict[str, bytes], min_block_rows: int) -> StoredJob:
+    def add(
+        self, signed: SignedJob, site_keys: dict[str, bytes], min_block_rows: int, pools: dict[str, tuple[str, ...]]
+    ) -> StoredJob:
         job = signed.job
         keys = json.dumps({name: key.hex() for name, key in site_keys.items()})
         row = (signed.id, job.analyst, job.task.title(), time.time(), pb.JOB_STATE_RUNNING, keys, min_block_rows)
         self._database.query(
-            "INSERT INTO jobs VALUES (?, ?, ?, ?, ?, ?, ?, ?, NULL)", *row, signed.envelope.SerializeToString()
+            "INSERT INTO jobs VALUES (?, ?, ?, ?, ?, ?, ?, ?, NULL, ?)",
+            *row,
+            signed.envelope.SerializeToString(),
+            json.dumps(pools),
         )
         return self.get(signed.id)
 
@@ -47,11 +54,17 @@ class JobStore:
         return str(rows[0][0])
 
     def get(self, job: str) -> StoredJob:
-        sql = "SELECT created, site_keys, min_block_rows, envelope, outcome FROM jobs WHERE id = ?"
-        created, keys, least, envelope, outcome = self._database.one(sql, job)
+        sql = "SELECT created, site_keys, min_block_rows, envelope, outcome, pools FROM jobs WHERE id = ?"
+        created, keys, least, envelope, outcome, pools = self._database.one(sql, job)
         site_keys = {name: bytes.fromhex(key) for name, key in json.loads(keys).items()}
         return StoredJob(
-            job, created, site_keys, least, Envelope.FromString(envelope), outcome and Envelope.FromString(outcome)
+            job,
+            created,
+            site_keys,
+            least,
+            Envelope.FromString(envelope),
+            outcome and Envelope.FromString(outcome),
+            {name: tuple(members) for name, members in json.loads(pools).items()},
         )
 
     def unfinished(self) -> list[StoredJob]:
@@ -69,11 +82,12 @@ class JobStore:
         sql = "UPDATE jobs SET state = ?, outcome = ? WHERE id = ? AND outcome IS NULL"
         self._database.query(sql, state, outcome.SerializeToString(), job)
 
-    def put(self, job: str, step: int, site: str, envelope: Envelope) -> None:
-        """The first message of a site for a step stands, so a resent reply counts once."""
-        self._database.query(
-            "INSERT OR IGNORE INTO messages VALUES (?, ?, ?, ?)", job, step, site, envelope.SerializeToString()
-        )
+    def put(self, job: str, step: int, envelopes: Mapping[str, Envelope]) -> None:
+        """Store all or none, by site. The first message of a site for a step stands, so a resent reply counts once."""
+        with self._database.transaction():
+            for site, envelope in envelopes.items():
+                row = (job, step, site, envelope.SerializeToString())
+                self._database.query("INSERT OR IGNORE INTO messages VALUES (?, ?, ?, ?)", *row)
 
     def message(self, job: str, step: int, site: str) -> Envelope | None:
         row = self._database.one(

@@ -8,6 +8,7 @@ from smr_common.identity.membership import Role
 from smr_common.limits import PROTOCOL_VERSION
 from smr_common.protocol.job import check_member_name
 from smr_common.runtime.database import Database
+from smr_server._service.pool_registry import PoolRegistry
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ _COLUMNS = "name, role, tls_key, signing_key, revision, protocol"
 class Registry:
     def __init__(self, database: Database) -> None:
         self._database = database
+        self.pools = PoolRegistry(database)
 
     def members(self, role: Role) -> list[Enrolled]:
         sql = f"SELECT {_COLUMNS} FROM members WHERE role = ? AND revoked IS NULL ORDER BY name"
@@ -73,6 +75,8 @@ class Registry:
             if taken and not (again and taken[0] == role):
                 advice = "Add --again to let it enrol anew, or choose" if taken[0] == role else "Choose"
                 raise SmrError("name", f"The {taken[0]} {name} is enrolled already. {advice} another name.")
+            if self._database.one("SELECT 1 FROM pools WHERE name = ?", name):
+                raise SmrError("name", f"A pool is named {name}. Choose another name.")
             self._void_invites(name)
             self._database.query("INSERT INTO invites VALUES (?, ?, ?, ?, NULL)", tls_key, name, role, expires)
 

@@ -129,6 +129,15 @@ class _Members:
                 response.certificate = authorizer.authority.issue("member", key, authorizer.config.certificate_days)
             return response
 
+    async def ListPools(self, request: pb.ListPoolsRequest, context: Context) -> pb.ListPoolsResponse:
+        async with self._authorizer.call(request, context) as key:
+            self._authorizer.registry.identify(key)
+            response = pb.ListPoolsResponse()
+            for proposal in self._authorizer.registry.pools.proposals():
+                members = [pb.Site(name=name, signing_key=own) for name, own in proposal.pool.keys.items()]
+                response.pools.add(name=proposal.pool.name, members=members, accepted_by=sorted(proposal.accepted))
+            return response
+
 
 class _Sites:
     def __init__(self, authorizer: _Authorizer) -> None:
@@ -141,7 +150,7 @@ class _Sites:
             site = authorizer.member(key, Role.SITE)
             # The stream ends when the certificate is due, and the site then greets again for a new one.
             until = max(_peer(context)[1], time.time() + PATROL_SECONDS)
-            sent: dict[str, int] = {}
+            sent: dict[str, tuple[int, int]] = {}
             told: list[str] | None = None
             spoke = 0.0
             coordinator.listeners[site.name] += 1
@@ -151,14 +160,16 @@ class _Sites:
                     woken = coordinator.news.next
                     site = authorizer.member(key, Role.SITE)
                     jobs = coordinator.jobs_of(site)
-                    due = {job: r for job, r in coordinator.due(site).items() if sent.get(job) != r.step}
+                    due = {job: r for job, r in coordinator.due(site).items() if sent.get(job) != (r.step, r.turn)}
                     sent = {job: step for job, step in sent.items() if job in jobs} | {
-                        job: r.step for job, r in due.items()
+                        job: (r.step, r.turn) for job, r in due.items()
                     }
                     if due or told != list(jobs) or time.monotonic() - spoke >= authorizer.config.heartbeat_seconds:
                         told, spoke = list(jobs), time.monotonic()
                         for issued in due.values():
-                            yield pb.ListenResponse(request=issued.envelope, open_jobs=told)
+                            yield pb.ListenResponse(
+                                request=issued.envelope, open_jobs=told, turn=issued.turn, relayed=issued.relayed
+                            )
                         if not due:
                             yield pb.ListenResponse(open_jobs=told)
                     await wait_for(woken, min(PATROL_SECONDS, authorizer.config.heartbeat_seconds))
@@ -185,6 +196,13 @@ class _Sites:
             reply = await asyncio.to_thread(self._authorizer.store.message, asked.job, asked.step, site.name)
             return pb.GetReplyResponse(reply=reply if reply and reply.signer == site.signing_key else None)
 
+    async def SetPool(self, request: pb.SetPoolRequest, context: Context) -> pb.SetPoolResponse:
+        async with self._authorizer.call(request, context) as key:
+            site = self._authorizer.member(key, Role.SITE)
+            await asyncio.to_thread(self._authorizer.registry.pools.set_pool, site.name, site.signing_key, request.pool)
+            log("pool-accepted" if request.pool else "pool-left", site=site.name, pool=request.pool)
+            return pb.SetPoolResponse()
+
     async def _in_turn(self, request: pb.SubmitRequest, site: Enrolled) -> None:
         async with self._turns[site.name]:  # One at a time, so that a flood from one site cannot starve others.
             await self._authorizer.coordinator.submit(request.reply, site)
@@ -205,6 +223,7 @@ class _Analysts:
 
     async def ListSites(self, request: pb.ListSitesRequest, context: Context) -> pb.ListSitesResponse:
         async with self._call(request, context):
+            pools = {site: p.pool.name for p in self._authorizer.registry.pools.proposals() for site in p.accepted}
             return pb.ListSitesResponse(
                 sites=[
                     pb.Site(
@@ -213,6 +232,7 @@ class _Analysts:
                         signing_key=site.signing_key,
                         revision=site.revision,
                         obstacle=site.obstacle,
+                        pool=pools.get(site.name, ""),
                     )
                     for site in self._authorizer.registry.members(Role.SITE)
                 ]
@@ -258,7 +278,9 @@ class _Analysts:
             if stored.outcome is None:
                 raise SmrError("job", f"Job {stored.id} is still running. Wait with `smr-server show --wait`.")
             yield pb.ExportResponse(envelope=stored.envelope)
-            for step, site in self._store.message_keys(stored.id):
+            # A released analyst rejects a pool's messages, and its `fit` would then fail for want of a transcript.
+            unreadable = stored.pools and _spoken(context)[1] < REVISION
+            for step, site in () if unreadable else self._store.message_keys(stored.id):
                 yield pb.ExportResponse(envelope=await asyncio.to_thread(self._store.message, stored.id, step, site))
             yield pb.ExportResponse(envelope=stored.outcome)
 

@@ -12,7 +12,6 @@ from smr_common.identity.transport import backoff
 from smr_common.limits import REVISION
 from smr_common.protocol.messages import (
     PROPOSAL_STEP,
-    Answer,
     Consent,
     Description,
     Notice,
@@ -22,14 +21,14 @@ from smr_common.protocol.messages import (
     Reply,
     name_of,
 )
-from smr_common.protocol.wire.envelopes import Envelope
+from smr_common.protocol.wire.envelopes import Envelope, rejected
 from smr_common.protocol.wire.jobs import open_job
 from smr_common.protocol.wire.replies import open_reply
 from smr_common.protocol.wire.requests import SignedRequest, open_request, sign_request
 from smr_common.runtime.logs import log
 from smr_server._results.result import Result
+from smr_server._rounds.collection import Collection, parties_of
 from smr_server._rounds.dialogue import Exchange, Parties, advance, ends_job, start_rounds
-from smr_server._rounds.validation import validate
 from smr_server._service import metrics
 from smr_server._service.authority import Authority
 from smr_server._service.job_store import REQUEST, JobStore, StoredJob
@@ -70,31 +69,33 @@ class RunningJob:
         self._obstacle = obstacle
         self.stored = stored
         self.job = open_job(stored.envelope).job
-        self.request: SignedRequest | None = None  # Set while sites are awaited.
+        self._collection: Collection | None = None  # Set while sites are awaited.
+        self._parties = parties_of(self.job.sites, stored.pools)
         self.changed = Notifier()
         self._store, self._authority, self._news = store, authority, news
         self._step = -1
-        self._answers: dict[str, Answer] = {}
-        self._sizes: dict[str, int] = {}
-        self._notices: dict[str, Notice] = {}
         self._rows: dict[str, int] = {}
-        self._stage = "starting"
+        self._stage, self._had_round = "starting", False
         self._trouble = ""
 
-    def awaits(self, site: str) -> bool:
-        return self.request is not None and site in self.stored.site_keys and site not in self._answers
+    def close(self) -> None:
+        self._collection = None
 
     def request_for(self, site: Enrolled) -> SignedRequest | None:
         """A site of the first revision knows no proposal. It takes part as it always did."""
-        if self.request and self.request.step == PROPOSAL_STEP and site.revision < REVISION and self.awaits(site.name):
-            self._answers[site.name] = Consent()
+        collection = self._collection
+        if collection is None or not collection.awaits(site.name):
+            return None
+        if collection.request.step == PROPOSAL_STEP and site.revision < REVISION:
+            collection.settle(site.name, Consent(), {})
             self.changed.fire()
-        return self.request if self.awaits(site.name) else None
+            return None
+        return collection.request_for(site.name)
 
     def status(self) -> tuple[str, list[pb.Wait]]:
         waits = []
         for site in self._awaited():
-            notice = self._notices.get(site, Notice())
+            notice = self._notice(site)
             if trouble := self._obstacle(site):
                 reason = trouble
             elif notice.hold:
@@ -126,7 +127,7 @@ class RunningJob:
         self.changed.fire()
 
     async def run(self) -> Result:
-        parties = Parties(self.stored.id, self.stored.min_block_rows)
+        parties = Parties(self.stored.id, self.stored.min_block_rows, self.stored.pools)
         if self.job.task.reads_rows and not await self.durably(lambda: self._store.message(self.stored.id, 0, REQUEST)):
             await self._propose(parties)
         dialogue = start_rounds(self.job.task, parties)
@@ -138,79 +139,95 @@ class RunningJob:
     async def _propose(self, parties: Parties) -> None:
         """Ask every site before any tells a count. Nothing is stored: after a restart they are simply asked again."""
         question = Propose(self.stored.min_block_rows)
-        self._answers, self._notices = {}, {}
-        await self._collect(sign_request(self.stored.envelope, PROPOSAL_STEP, question, self._authority.signing_key))
-        parties.fail_on(self._answers)
+        request = sign_request(self.stored.envelope, PROPOSAL_STEP, question, self._authority.signing_key)
+        parties.fail_on((await self._collect(self._collection_for(request))).answers)
 
     async def _exchange(self, question: Question) -> Exchange:
-        request, stored = await self.durably(lambda: self._issue(self._step + 1, question))
-        self._step, self._answers, self._sizes, self._notices = request.step, {}, {}, {}
-        for site, (reply, size) in stored.items():
-            self._note(site, reply, size)
-        await self._collect(request)
-        return Exchange(request.question, dict(self._answers), dict(self._sizes))
+        collection = await self.durably(lambda: self._issue(self._step + 1, question))
+        self._step = collection.request.step
+        exchange = await self._collect(collection)
+        self._rows |= {
+            name: answer.rows for name, answer in exchange.answers.items() if isinstance(answer, Description)
+        }
+        return exchange
 
-    async def _collect(self, request: SignedRequest) -> None:
-        question = request.question
+    async def _collect(self, collection: Collection) -> Exchange:
+        question = collection.request.question
         self._stage = self.job.task.first_stage
         if isinstance(question, Planned):
-            self._stage = name_of(question) if question.round else "final sums" if self._step > 1 else "sums"
-        self.request = request
+            self._stage = name_of(question) if question.round else "final sums" if self._had_round else "sums"
+            self._had_round |= bool(question.round)
+        self._collection = collection
         self._news.fire()
         self.changed.fire()
-        while self._awaited() and not any(ends_job(question, answer) for answer in self._answers.values()):
+        answers = collection.answers
+        while len(answers) < len(self._parties) and not any(ends_job(question, answer) for answer in answers.values()):
             await self.changed.next.wait()
         refused = time.monotonic()
-        while (awaited := self._awaited()) and time.monotonic() - refused < (
-            _WORKING_SECONDS if any(map(self._is_working, awaited)) else _GRACE_SECONDS
+        while len(answers) < len(self._parties) and time.monotonic() - refused < (
+            _WORKING_SECONDS if any(map(self._is_working, self._awaited())) else _GRACE_SECONDS
         ):
             await wait_for(self.changed.next, _GRACE_SECONDS)
-        self.request = None
+        self.close()
+        return collection.exchange()
 
     def _awaited(self) -> list[str]:
-        return list(filter(self.awaits, self.job.sites))
+        return list(filter(self._collection.awaits, self.job.sites)) if self._collection else []
+
+    def _notice(self, site: str) -> Notice:
+        return self._collection.notices.get(site, Notice()) if self._collection else Notice()
 
     def _is_working(self, site: str) -> bool:
-        return not self._obstacle(site) and not self._notices.get(site, Notice()).hold
+        return not self._obstacle(site) and not self._notice(site).hold
 
-    def _issue(self, step: int, question: Question) -> tuple[SignedRequest, dict[str, tuple[Reply, int]]]:
-        """Return the step's request, and such replies to it as were stored before a restart."""
-        job = self.stored.id
+    def _collection_for(self, request: SignedRequest) -> Collection:
+        return Collection(self.stored.id, self.job.task, request, self._parties, list(self.stored.pools))
+
+    def _issue(self, step: int, question: Question) -> Collection:
+        """Return the step's request, with such answers to it as were stored before a restart."""
+        job, keys = self.stored.id, self.stored.site_keys
         if (earlier := self._store.message(job, step, REQUEST)) is None:
             request = sign_request(self.stored.envelope, step, question, self._authority.signing_key)
-            self._store.put(job, step, REQUEST, request.envelope)
-            return request, {}
-        keys = self.stored.site_keys
-        envelopes = {site: envelope for site in keys if (envelope := self._store.message(job, step, site))}
-        replies = {site: (open_reply(e, keys[site]), e.ByteSize()) for site, e in envelopes.items()}
-        return open_request(earlier, self._authority.public_key), replies
+            self._store.put(job, step, {REQUEST: request.envelope})
+            return self._collection_for(request)
+        collection = self._collection_for(open_request(earlier, self._authority.public_key))
+        for party, sites in self._parties.items():
+            envelopes = {site: envelope for site in sites if (envelope := self._store.message(job, step, site))}
+            if replies := {site: (open_reply(envelope, keys[site]), envelope) for site, envelope in envelopes.items()}:
+                collection.settle(party, collection.answer_of(party, replies, self._rows.get(party, 0)), replies)
+        return collection
 
     async def take(self, site: str, reply: Reply, envelope: Envelope) -> None:
         """Validate and store a reply whose signature is verified. One that is no longer needed is ignored."""
-        request, proposal = self.request, reply.step == PROPOSAL_STEP
-        if proposal:
-            if request is None or request.step != PROPOSAL_STEP or site in self._answers:
-                return
-        elif reply.step > self._step:  # Only while the job is replayed after a restart, or from a faulty site.
-            if await asyncio.to_thread(self._store.message, self.stored.id, reply.step, REQUEST):
-                raise SmrError("unreachable", "The job is being resumed. Send the reply again.")
-        elif request is None or reply.step < self._step or site in self._answers:
+        collection = self._collection
+        if collection is None or reply.step != collection.request.step:
+            await self._pass_over(reply)
             return
-        if request is None:
-            raise SmrError("rejected", "a reply to another request: none is open")
-        await asyncio.to_thread(validate, reply, self.stored.id, self.job.task, request, self._rows.get(site, 0))
-        if not proposal and not isinstance(reply.body, Notice):
-            await asyncio.to_thread(self._store.put, self.stored.id, reply.step, site, envelope)
-            metrics.REPLY_BYTES.inc(envelope.ByteSize())
+        turn = collection.request_for(site).turn
+        replies, party = collection.take(site, reply, envelope), collection.party_of[site]
+        if replies:
+            try:
+                answer = await asyncio.to_thread(collection.answer_of, party, replies, self._rows.get(party, 0))
+                if reply.step != PROPOSAL_STEP:
+                    envelopes = {name: own for name, (_, own) in replies.items()}
+                    await asyncio.to_thread(self._store.put, self.stored.id, reply.step, envelopes)
+            except SmrError:
+                collection.take_back(site)
+                raise
             self._trouble = ""
-        if self.request is request:
-            self._note(site, reply, envelope.ByteSize())
+            collection.settle(party, answer, replies)
+        metrics.REPLY_BYTES.inc(envelope.ByteSize())
+        if replies or isinstance(reply.body, Notice):
             self.changed.fire()
+        if collection.request_for(site).turn != turn:
+            self._news.fire()
 
-    def _note(self, site: str, reply: Reply, size: int) -> None:
-        if isinstance(reply.body, Notice):
-            self._notices[site] = reply.body
+    async def _pass_over(self, reply: Reply) -> None:
+        """Raise unless a reply to a request that is not open is merely late."""
+        starting = self._step < 0 and self._collection is None
+        if reply.step <= self._step or (reply.step == PROPOSAL_STEP and not starting):
             return
-        self._answers[site], self._sizes[site] = reply.body, size
-        if isinstance(reply.body, Description):
-            self._rows[site] = reply.body.rows
+        issued = await asyncio.to_thread(self._store.message, self.stored.id, reply.step, REQUEST)
+        if starting or issued:
+            raise SmrError("unreachable", "The job is being resumed. Send the reply again.")
+        raise rejected("a reply to another request: no such step is open")

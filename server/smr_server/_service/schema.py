@@ -27,6 +27,11 @@ _MIGRATIONS = [
     ALTER TABLE members ADD COLUMN protocol TEXT NOT NULL DEFAULT ''
     """,
     "CREATE INDEX messages_by_site ON messages (site)",
+    """
+    CREATE TABLE pools (name TEXT PRIMARY KEY, members TEXT NOT NULL);
+    CREATE TABLE acceptances (site TEXT PRIMARY KEY, key BLOB NOT NULL, pool TEXT NOT NULL);
+    ALTER TABLE jobs ADD COLUMN pools TEXT NOT NULL DEFAULT '{}'
+    """,
 ]
 
 

@@ -9,7 +9,7 @@ from smr_common.arrays import Floats
 from smr_common.generated.array_pb2 import Array
 from smr_common.protocol.wire.envelopes import rejected
 
-_MOST_AXES = 4
+MOST_AXES = 4
 
 
 def encode_arrays(arrays: Iterable[Floats]) -> list[Array]:
@@ -19,8 +19,8 @@ def encode_arrays(arrays: Iterable[Floats]) -> list[Array]:
 def decode_arrays(messages: Iterable[Array]) -> tuple[Floats, ...]:
     arrays = []
     for message in messages:
-        if len(message.shape) > _MOST_AXES or prod(message.shape) != len(message.values):
-            raise rejected(f"wrong shape: {len(message.values)} numbers in an array of {message.shape[:_MOST_AXES]}")
+        if len(message.shape) > MOST_AXES or prod(message.shape) != len(message.values):
+            raise rejected(f"wrong shape: {len(message.values)} numbers in an array of {message.shape[:MOST_AXES]}")
         try:
             arrays.append(np.array(message.values, dtype=np.float64).reshape(tuple(message.shape)))
         except ValueError:

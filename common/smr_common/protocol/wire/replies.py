@@ -7,20 +7,24 @@ import numpy as np
 
 from smr_common.formula.columns import Kind
 from smr_common.generated import reply_pb2 as pb
+from smr_common.generated.array_pb2 import Array
 from smr_common.protocol.messages import (
-    Answer,
+    Body,
     Catalogue,
     Consent,
     Description,
     Notice,
+    PoolKey,
     Reply,
     Representatives,
+    SealedShare,
+    Share,
     Summary,
     Sums,
     Totals,
     Variable,
 )
-from smr_common.protocol.wire.arrays import decode_arrays, encode_arrays
+from smr_common.protocol.wire.arrays import MOST_AXES, decode_arrays, encode_arrays
 from smr_common.protocol.wire.envelopes import EnumCodec, Envelope, rejected, unseal
 from smr_common.refusals import Code, Hold, Refusal
 from smr_common.statistics.glm import ResponseSums
@@ -34,7 +38,9 @@ _SumsT = TypeVar("_SumsT", Totals, ResponseSums)
 
 def encode_reply(reply: Reply) -> pb.Reply:
     """Return the unsigned message. A refusal's detail has no field to go in."""
-    message = pb.Reply(job=reply.job, step=reply.step, request_hash=reply.request_hash)
+    message = pb.Reply(
+        job=reply.job, step=reply.step, request_hash=reply.request_hash, pool=reply.pool, turn=reply.turn
+    )
     match body := reply.body:
         case Description():
             response, *variables = (
@@ -52,6 +58,12 @@ def encode_reply(reply: Reply) -> pb.Reply:
             message.totals.CopyFrom(pb.Totals(**asdict(body)))
         case Sums():
             message.sums.CopyFrom(pb.Sums(arrays=encode_arrays(body.arrays)))
+        case PoolKey():
+            message.pool_key.CopyFrom(pb.PoolKey(**asdict(body)))
+        case SealedShare():
+            message.sealed_share.CopyFrom(pb.SealedShare(**asdict(body)))
+        case Share():
+            message.share.CopyFrom(pb.Share(shapes=[Array(shape=shape) for shape in body.shapes], masked=body.masked))
         case Consent():
             message.consent.SetInParent()
         case Catalogue():
@@ -68,10 +80,10 @@ def encode_reply(reply: Reply) -> pb.Reply:
 
 def open_reply(envelope: Envelope, site: bytes) -> Reply:
     message = unseal(envelope, pb.Reply, site)
-    return Reply(message.job, message.step, message.request_hash, _body(message))
+    return Reply(message.job, message.step, message.request_hash, _body(message), message.pool, message.turn)
 
 
-def _body(message: pb.Reply) -> Answer | Notice:
+def _body(message: pb.Reply) -> Body:
     match message.WhichOneof("body"):
         case "description":
             body = message.description
@@ -89,6 +101,15 @@ def _body(message: pb.Reply) -> Answer | Notice:
             return _sums(Totals, message.totals)
         case "sums":
             return Sums(decode_arrays(message.sums.arrays))
+        case "pool_key":
+            offer = message.pool_key
+            return PoolKey(offer.pool_id, offer.key, offer.max_rounds, tuple(offer.history))
+        case "sealed_share":
+            return SealedShare(message.sealed_share.ciphertext, tuple(message.sealed_share.keys))
+        case "share":
+            if any(array.values or len(array.shape) > MOST_AXES for array in message.share.shapes):
+                raise rejected("wrong shape: a share with numbers beside it, or too many axes")
+            return Share(tuple(tuple(array.shape) for array in message.share.shapes), message.share.masked)
         case "consent":
             return Consent()
         case "catalogue":

@@ -20,6 +20,8 @@ class SignedRequest:
     step: int
     question: Question
     envelope: Envelope
+    turn: int = 0  # These two travel beside the request, unsigned: the members' own signatures vouch for them.
+    relayed: tuple[Envelope, ...] = ()
 
     @property
     def hash(self) -> bytes:

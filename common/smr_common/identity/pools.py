@@ -1,0 +1,53 @@
+"""A pool's members and their keys, and the short code by which operators compare them."""
+
+import base64
+import hashlib
+import json
+from dataclasses import dataclass
+
+from cryptography.hazmat.primitives.kdf.scrypt import Scrypt
+
+from smr_common.errors import SmrError
+from smr_common.limits import require_within
+from smr_common.protocol.job import check_member_name
+
+LEAST_MEMBERS = 3  # Of two, each could subtract its own part and read the other's.
+_CODE_CHARACTERS = 20
+
+
+@dataclass(frozen=True)
+class Pool:
+    name: str
+    keys: dict[str, bytes]  # Each member's signing key.
+
+    def __post_init__(self) -> None:
+        for name in (self.name, *self.keys):
+            check_member_name(name)
+        require_within("sites", len(self.keys))
+        if len(set(self.keys.values())) < max(LEAST_MEMBERS, len(self.keys)):
+            raise SmrError("pool", f"A pool needs at least {LEAST_MEMBERS} different sites. Name more.")
+
+    @property
+    def members(self) -> tuple[str, ...]:
+        return tuple(sorted(self.keys))
+
+    @property
+    def id(self) -> str:
+        """The same members are the same pool, under any name."""
+        return hashlib.sha256(self.members_json().encode()).hexdigest()
+
+    def members_json(self) -> str:
+        return json.dumps({name: self.keys[name].hex() for name in self.members})
+
+    @classmethod
+    def from_json(cls, name: str, members: str) -> "Pool":
+        return cls(name, {member: bytes.fromhex(key) for member, key in json.loads(members).items()})
+
+    def code(self) -> str:
+        """The aggregator could search for two lists of keys with one code, so each try is made dear."""
+        digest = Scrypt(b"smr pool code", 20, 2**14, 8, 1).derive(f"{self.name} {self.id}".encode())
+        letters = base64.b32encode(digest).decode()[:_CODE_CHARACTERS]
+        return "-".join(letters[start : start + 4] for start in range(0, _CODE_CHARACTERS, 4))
+
+    def has_code(self, typed: str) -> bool:
+        return "".join(filter(str.isalnum, typed)).upper() == self.code().replace("-", "")
