@@ -40,7 +40,7 @@ class LocalSources:
         task = part_of("moments", "task").TASK(tuple(degrees), tuple(degrees.values()), *rows)
         pipeline = Pipeline(task, self.table, Party(self.site))
         pipeline.offline(0, Describe(), self.policy)
-        totals, number = [np.zeros(2 * degree + 3) for degree in degrees.values()], 0
+        totals, number = [np.zeros(length) for length in task.lengths], 0
         while not all(total.any() for total in totals):
             number += 1
             _, sums = pipeline.offline(number, Query(Plan((), (), 0), number), self.policy)

@@ -12,8 +12,8 @@ ANSWERS = {Describe: Description, Query: Sums}
 
 
 def shapes(task: Moments, question: Query) -> list[tuple[int, ...]]:
-    """For each variable: whether it is narrowed, the centre, then the power sums. All are 0 if another round has it."""
-    return [(2 * degree + 3,) for degree in task.degrees]
+    """A variable's array is all zeros in each round but one."""
+    return [(length,) for length in task.lengths]
 
 
 def run(task: Moments, parties: Parties) -> Dialogue[PooledMoments]:

@@ -23,6 +23,7 @@ class Moments(Task):
     def __post_init__(self) -> None:
         require(0 < len(self.variables) == len(self.degrees), "Give at least one variable, and each a degree.")
         require(all(0 < degree <= MAX_DEGREE for degree in self.degrees), f"A degree is from 1 to {MAX_DEGREE}.")
+        require(len(set(self.variables)) == len(self.variables), "Give each variable only once.")
         for index in range(len(self.variables)):
             self.own_rows(index)
         self.fit_rows()
@@ -36,6 +37,11 @@ class Moments(Task):
         """Return a model without terms on the rows of the coming fit."""
         formula = Formula(self.variables[0], (*self.variables, *self.required), (), True, ())
         return Fit(formula, where=self.where, weights=self.weights)
+
+    @property
+    def lengths(self) -> list[int]:
+        """Of each variable's array: whether it is narrowed, its centre, then its power sums from the zeroth."""
+        return [2 * degree + 3 for degree in self.degrees]
 
     @property
     def kind(self) -> str:
