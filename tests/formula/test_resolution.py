@@ -5,7 +5,7 @@ from harness.in_process import NO_RULES, piece_of
 from in_process_sources import InProcessSources
 from smr_client.design.design_info import DesignInfo
 from smr_client.design.frames import Model, frame_of
-from smr_client.design.survey import survey_frame
+from smr_client.design.survey import join_surveys, survey_frame
 from smr_common.errors import SmrError
 from smr_common.formula.remarks import differences_from_r, pooled_constants
 from smr_common.formula.spelling import spell
@@ -29,7 +29,7 @@ def resolved(formula, frames=HALVES, revision=2, **options):
 def test_what_the_data_settle_is_as_in_r(expected):
     model = Model(resolved(expected["formula"])[0], "here")
     frame = frame_of(model, piece_of(FEW))
-    survey = survey_frame(model, frame, 200)
+    survey = join_surveys([survey_frame(model, frame, 200)])
     design = DesignInfo(model, agree(model.fit, {"here": survey.description(1, 0)}, 1), survey, 3)
     x = design.matrix(design.rows(frame)).dense_rows()[:, :-1]
     assert list(design.layout.names) == expected["names"]
@@ -71,6 +71,13 @@ def test_the_dot_keeps_to_what_every_site_has_and_says_what_it_leaves_out():
 def test_the_dot_leaves_out_the_columns_that_group_the_rows():
     fit, _ = resolved("Surv(age, flag) ~ . + strata(a)", [FEW[["age", "flag", "a", "x"]]], family="cox")
     assert fit.formula.variables == (Column("x"),)
+
+
+def test_a_groupings_labels_are_not_asked_for_with_the_moments():
+    frame = FEW.assign(ward=[f"w{row}" if row % 10 else "" for row in range(600)])
+    sources = InProcessSources([frame])
+    resolve_fit("Surv(age, flag) ~ scale(x)", {"family": "cox", "cluster": "ward"}, sources)
+    assert sources.asked == ["moments"]  # Its 541 labels would have been refused.
 
 
 @pytest.mark.parametrize("name", ["n-obs", "weight (kg)", "2020", "x/z", "w%", "TRUE", "survey weight", "`n-obs`"])

@@ -1,5 +1,7 @@
 """Attempts to read one row from the power sums behind scale() and poly()."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -40,14 +42,14 @@ def asked(site, task):
 @given(st.lists(st.integers(30, 370), min_size=0, max_size=3, unique_by=lambda cut: cut // 30), st.floats(-1e6, 1e6))
 def test_pooled_sums_are_those_of_the_pooled_rows(cuts, shift):
     frame, edges = STAFF.assign(pay=STAFF.pay + shift).sort_values("pay"), [0, *sorted(cuts), 400]
-    parts = [frame[low:high] for low, high in zip(edges, edges[1:], strict=False)]
+    parts = [frame[low:high] for low, high in pairwise(edges)]
     powers = sums_of(task_of("pay", 2), parts, NO_RULES).powers
     assert powers.mean == pytest.approx(frame.pay.mean(), abs=1e-8)
     assert powers.sums[2:] == pytest.approx([((frame.pay - frame.pay.mean()) ** k).sum() for k in (2, 3, 4)], rel=1e-6)
 
 
 def test_a_variable_that_is_one_rows_value_is_refused():
-    task = task_of("pay * (id == 7)")
+    task = task_of("pay * (id == 7) + 1e-9 * score")
     assert sums_of(task, [STAFF], NO_RULES).powers.mean * 400 == pytest.approx(STAFF.pay[7])
     with pytest.raises(SmrError, match="max-leverage"):
         sums_of(task, [STAFF])

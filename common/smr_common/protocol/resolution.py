@@ -17,7 +17,7 @@ from smr_common.formula.parameters import bind, operands
 from smr_common.formula.rewriting import map_formula, rewrite, with_words
 from smr_common.formula.signatures import calls_of, columns_of
 from smr_common.formula.spelling import NAME, spell
-from smr_common.formula.tree import Call, Column, Expr, Function
+from smr_common.formula.tree import Call, Column, Expr, Function, Number, call_of
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.options import make_fit
 from smr_common.protocol.pooled_constants import degree_needed, with_knots, with_moments
@@ -185,8 +185,14 @@ def _filled(replacements: Mapping[Expr, Expr]) -> Callable[[Expr], Expr]:
 
 def _rows_of(fit: Fit) -> FitRows:
     weights = fit.weights if fit.weights and _is_settled(fit.weights) else None
-    wanted = (*fit.formula.expressions(), *([fit.weights] if fit.weights and not weights else []))
-    return FitRows(fit.where, tuple(dict.fromkeys(part for expr in wanted for part in _settled_parts(expr))), weights)
+    formula = fit.formula
+    wanted = [formula.response, *formula.variables, *formula.offsets]
+    wanted += [fit.weights] if fit.weights and not weights else []
+    required = [part for expr in wanted for part in _settled_parts(expr)]
+    # A grouping's labels stay at the sites, so only whether it is missing is asked for.
+    groupings = filter(_is_settled, filter(None, (*formula.strata, *formula.groups, fit.cluster)))
+    required += [call_of(F.IFELSE, call_of(F.IS_NA, g), call_of(F.NA), Number(0.0)) for g in groupings]
+    return FitRows(fit.where, tuple(dict.fromkeys(required)), weights)
 
 
 def _settled_parts(expr: Expr) -> Iterator[Expr]:
