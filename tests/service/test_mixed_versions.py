@@ -69,11 +69,14 @@ def test_todays_members_use_a_released_aggregator_and_an_open_job_outlasts_the_u
     with ReleasedCluster(tmp_path, release) as cluster:
         add_sites(cluster)
         assert cluster.session.aggregator_revision == 1
+        declared = cluster.root / "new-data" / "dataset.yaml"  # That aggregator sorts the levels all the same.
+        declared.write_text("columns: {arm: {levels: [low, high, control]}}")
         with smr_server.connect(cluster.home) as federation:
             first = federation.fit(FORMULA, family="binomial").to_dict()
         assert_matches(first, REFERENCE)
         assert cluster.server("export", first["job"], "--out", "transcript.json").returncode == 0
         assert cluster.server("verify", "transcript.json").returncode == 0
+        declared.unlink()
 
         job = cluster.launch(FORMULA, family="binomial", where="id > 0")
         until(lambda: [wait.held for wait in cluster.session.peek(job)[0].waits] == [True])

@@ -3,7 +3,9 @@
 import base64
 import json
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from operator import is_not
 from pathlib import Path
 from typing import Any
 
@@ -150,7 +152,32 @@ def verify_transcript(envelopes: Sequence[Envelope], aggregator: str | None) -> 
 
 def _replay(transcript: Transcript) -> Result:
     """Recompute a finished job. Raise unless each request, and the result, follow from the replies before."""
-    exchanges, job = transcript.exchanges, transcript.signed.job
+    try:
+        return _replay_exchanges(transcript, transcript.exchanges)
+    except SmrError:
+        # An aggregator of the first revision sorts levels, whatever order a newer site declares.
+        as_sorted = [_with_sorted_levels(exchange) for exchange in transcript.exchanges]
+        if transcript.signed.job.task.revision == 1 and any(map(is_not, as_sorted, transcript.exchanges)):
+            with suppress(SmrError):
+                return _replay_exchanges(transcript, as_sorted)
+        raise
+
+
+def _with_sorted_levels(exchange: Exchange) -> Exchange:
+    """Return the same object if its levels are sorted already."""
+    answers = dict(exchange.answers)
+    for site, answer in exchange.answers.items():
+        if isinstance(answer, Description):
+            listed = (answer.response, *answer.variables)
+            response, *variables = (replace(variable, levels=tuple(sorted(variable.levels))) for variable in listed)
+            if (response, *variables) != listed:
+                answers[site] = replace(answer, response=response, variables=tuple(variables))
+    changed = any(map(is_not, answers.values(), exchange.answers.values()))
+    return replace(exchange, answers=answers) if changed else exchange
+
+
+def _replay_exchanges(transcript: Transcript, exchanges: Sequence[Exchange]) -> Result:
+    job = transcript.signed.job
     plans = [e.question.plan for e in exchanges if isinstance(e.question, Planned)]
     dialogue = start_rounds(
         job.task, Parties(transcript.signed.id, plans[0].min_block_rows if plans else 0, transcript.pools)
