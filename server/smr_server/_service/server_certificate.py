@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections import deque
 from pathlib import Path
+from typing import Any
 
 import grpc
 
@@ -23,7 +24,8 @@ class ServerCertificate:
     def __init__(self, home: Path, config: Config, authority: Authority) -> None:
         self._home, self._config, self._authority = home, config, authority
         self._renewed: deque[grpc.ServerCertificateConfiguration] = deque(maxlen=1)
-        self.credentials = grpc.dynamic_ssl_server_credentials(self._issue(), self._fetch, True)
+        fetch: Any = self._fetch  # gRPC documents that it may return None, but the stubs do not.
+        self.credentials = grpc.dynamic_ssl_server_credentials(self._issue(), fetch, True)
 
     def _fetch(self) -> grpc.ServerCertificateConfiguration | None:
         """gRPC asks before each handshake, under a lock. None keeps the certificate in use.
