@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from harness.in_process import NO_RULES, Site, piece_of, run_job
 from played import SiteUnderTest
+from played_pool import PoolUnderTest
 from smr_common.errors import SmrError
 from smr_common.formula.expressions import parse_expression
 from smr_common.protocol.messages import Describe, Description, Notice, Plan, Query, Summary, Sums
@@ -105,3 +106,18 @@ def test_a_denied_column_is_not_summed_or_required(tmp_path):
     site = SiteUnderTest(tmp_path, STAFF, denied_columns=["pay"])
     for task in (task_of("pay"), task_of("score", required=["pay"])):
         assert asked(site, task).reason is Code.COLUMN_DENIED
+
+
+def test_a_pool_answers_as_one_with_members_too_small_to_answer_alone(tmp_path):
+    frame = STAFF.assign(pay=STAFF.pay * 1e6, score=STAFF.score.where(STAFF.id % 10 > 0))
+    pool = PoolUnderTest(tmp_path, [frame[:1], frame[1:6], frame[6:]])
+    (variable,) = pool.run(task_of("pay", 3, required=["score"]))["variables"]
+    deviations = frame.pay - frame.pay.mean()
+    assert variable["powers"]["centre"] == pytest.approx(frame.pay.mean())
+    assert variable["powers"]["sums"][2:] == pytest.approx([(deviations**k).sum() for k in range(2, 7)])
+    assert pool.run("score ~ scale(pay, 5e7, 9e6)")["rows"] == 360
+
+
+def test_a_pool_refuses_one_members_marked_row(tmp_path):
+    pool = PoolUnderTest(tmp_path, [STAFF[:5], STAFF[5:10], STAFF[10:]])
+    assert pool.run(task_of("pay * (id == 7) + 1e-9 * score")).reason is Code.MAX_LEVERAGE

@@ -41,19 +41,23 @@ def total(x: Floats, units: Hashes | None) -> Floats:
     return np.array([x.sum()])
 
 
-def powers(mean: float, degree: int, x: Floats, units: Hashes | None) -> Floats:
-    """Return the sum of absolute deviations, then those of the deviations' powers from 0 to twice the degree."""
-    deviations, power = x - mean, np.ones(len(x))
-    sums = [np.abs(deviations).sum(), float(len(x))]
+def deviation(mean: float, x: Floats, units: Hashes | None) -> Floats:
+    return np.array([np.abs(x - mean).sum()])
+
+
+def powers(mean: float, scale: float, degree: int, x: Floats, units: Hashes | None) -> Floats:
+    """Return the sums of the scaled deviations' powers, from 0 to twice the degree."""
+    deviations, power = (x - mean) / scale, np.ones(len(x))
+    sums = [float(len(x))]
     for _ in range(2 * degree):
         power *= deviations
         sums.append(power.sum())
     return np.array(sums)
 
 
-def influence(mean: float, sums: Floats, x: Floats, units: Hashes | None) -> ByPerson:
-    """Return each person's absolute deviations, and leverages in the polynomial whose X'X holds the power `sums`."""
+def influence(mean: float, scale: float, sums: Floats, x: Floats, units: Hashes | None) -> ByPerson:
+    """Return each person's absolute deviations, and leverages in the polynomial whose X'X holds the `powers`."""
     exponents = np.arange(len(sums) // 2 + 1)
     root = inverse_root(sums[exponents[:, None] + exponents])
-    leverages = np.square(np.vander(x - mean, len(root), increasing=True) @ root).sum(axis=1)
+    leverages = np.square(np.vander((x - mean) / scale, len(root), increasing=True) @ root).sum(axis=1)
     return ByPerson.of(units, [np.abs(x - mean), leverages])

@@ -5,7 +5,7 @@ subtract to these few, and the ledger would hold the second. The party then sums
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -40,7 +40,7 @@ def choose_row_sets(task: Moments, model_of: Callable[[Fit], ModelWork], step: S
     step.rules.check_survey(sets[0].survey)
     for index, degree in enumerate(task.degrees):
         model = model_of(task.own_rows(index))
-        own = _row_set(model, _Scope(step, f"variable {index} ")) if sets[0].survey.dropped else sets[0]
+        own = _beside(model, step, f"variable {index} ") if sets[0].survey.dropped else sets[0]
         apart = distances(np.array([each.coverage.covered for each in sets]), own.coverage.covered)
         # A difference must hold more rows than there are sums to solve for them.
         too_near = (apart > 0) & (apart < max(step.rules.min_cell_rows, 2 * degree + 1))
@@ -58,11 +58,21 @@ def _row_set(model: ModelWork, step: Step) -> RowSet:
     return RowSet(model.survey(step), coverage)
 
 
+def _beside(model: ModelWork, step: Step, prefix: str) -> RowSet:
+    """Survey a further model. The gate must see what subtraction could leave of its rows, and of the others' too."""
+    scope = _Scope(step, prefix)
+    try:
+        return _row_set(model, scope)
+    finally:
+        if scope.party.remainders is not None:
+            step.party.remainders = [*(step.party.remainders or ()), *scope.party.remainders]
+
+
 class _Scope(Step):
     """Keeps one model's names for its totals apart from another's in the same step."""
 
     def __init__(self, step: Step, prefix: str) -> None:
-        super().__init__(step.number, step.rules, step.party)
+        super().__init__(step.number, step.rules, replace(step.party, remainders=None))
         self._step, self._prefix = step, prefix
 
     def once(self, name: str, compute: Callable[[], Value]) -> Value:

@@ -60,22 +60,26 @@ class MomentsWork(Work[Moments]):
             return step.total(f"{name} {number}", own, for_job=True)
 
         means = [float(total[0]) / rows.survey.rows for total in added("totals", [passes.total] * len(summands))]
-        totals = added("powers", [partial(passes.powers, *pair) for pair in zip(means, degrees, strict=True)])
+        spreads = added("deviations", [partial(passes.deviation, mean) for mean in means])
+        # A pool adds in fixed point, so powers are taken near 1. A power of two scales them without rounding.
+        scales = [2.0 ** int(np.frexp(spread[0] / rows.survey.rows)[1] - 1) for spread in spreads]
+        totals = added("powers", [partial(passes.powers, *each) for each in zip(means, scales, degrees, strict=True)])
         for name, sums in zip(names, totals, strict=True):
             if not np.isfinite(sums).all():
                 raise Refusal(Code.NOT_FINITE, name, "A power overflowed. Rescale the column.")
-        visits = [partial(passes.influence, mean, sums[1:]) for mean, sums in zip(means, totals, strict=True)]
+        visits = [partial(passes.influence, *each) for each in zip(means, scales, totals, strict=True)]
         peaks = step.once(f"peaks {number}", lambda: [ByPerson.join(p, 2).largest for p in _scan(summands, visits)])
         leverage, culprit = max((float(peak[1, 0]), name) for peak, name in zip(peaks, names, strict=True))
         evidence = Evidence(
             rows=np.array([float(people)]),
             cells=(),
-            loads=[Load(name, sums[:1], peak[0]) for name, sums, peak in zip(names, totals, peaks, strict=True)],
+            loads=[Load(name, spread, peak[0]) for name, spread, peak in zip(names, spreads, peaks, strict=True)],
             leverage=Leverage(max(degrees) + 1, leverage, culprit),
         )
         arrays = [np.zeros(length) for length in self.task.lengths]
-        for summand, mean, sums in zip(summands, means, totals, strict=True):
-            arrays[summand.index][:] = summand.narrowed, mean, *sums[1:]
+        for summand, mean, scale, sums in zip(summands, means, scales, totals, strict=True):
+            with np.errstate(over="ignore"):  # The gate refuses what is not finite.
+                arrays[summand.index][:] = summand.narrowed, mean, *sums * scale ** np.arange(len(sums))
         what = f"sums of powers of {len(summands)} variable(s) over {rows.survey.rows} rows"
         return SumsRelease(Sums(tuple(arrays)), evidence, what, coverage=rows.coverage)
 
