@@ -101,7 +101,7 @@ def test_doctor_and_the_daemon_take_the_same_way(hub, monkeypatch, name, saved, 
         assert (b"Basic " + b64encode(b"me:p@ss") in proxy.last_request) == proxied
         findings = {finding.check: finding for finding in examine(home, None)}
         assert (findings["TLS"].state, "through the proxy" in findings["reach"].text) == ("ok", proxied)
-        assert proxy.tunnels == 3 * proxied
+        assert proxy.tunnels == 4 * proxied  # The greeting above, and doctor's reach, TLS and ledger.
 
 
 def test_joining_again_keeps_a_saved_proxy_until_told_otherwise(hub, tmp_path):
