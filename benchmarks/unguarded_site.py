@@ -17,7 +17,7 @@ if __name__ == "__main__":
         "rules.Rules.check": lambda *_: None,
         "representatives.reduction.largest_leverage": lambda *_: (0.0, ""),
         "design.design_info.DesignInfo._cell_sets": lambda *_: (),
-        "blocks.blocking.Blocks.enforce": lambda blocks, tally, _: tally,
+        "blocks.blocking.Blocks.merge_once": lambda *_: None,
     }.items():
         patch(f"smr_client.{target}", stand_in).start()
     main()

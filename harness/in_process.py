@@ -30,7 +30,7 @@ from smr_server._results.result import Result
 from smr_server._rounds.collection import answer_of_pool
 from smr_server._rounds.dialogue import Exchange, Parties, advance, start_rounds
 
-NO_RULES = Rules(1, 1, 1.0, 1.0, 0.0, LIMITS.levels)
+NO_RULES = Rules(1, 1, 1.0, 1.0, 0.0, LIMITS.levels, min_block_rows_per_parameter=0)
 
 
 def piece_of(columns: Mapping[str, Any], file: int = 0, unit: str | None = None) -> MemoryPiece:

@@ -152,12 +152,13 @@ def airline(rows: int, rng: Rng) -> Iterator[Trial]:
 
 
 def service(rows: int, rng: Rng) -> Iterator[Trial]:
-    """The standard setting through `simulate`: one site process, under the default policy."""
+    """The standard setting through `simulate`: one site process, under the default policy but for its large blocks."""
     x = covariates("mzNormal", rows, rng)
     trial = Trial.of({"table": "service", "setting": "mzNormal"}, "logit", x, rng)
     with tempfile.TemporaryDirectory() as folder:
         pq.write_table(pa.table([*x, trial.y], list(trial.pieces[0].columns())), Path(folder, "data.parquet"))
-        with smr_server.simulate(folder) as federation:
+        (policy := Path(folder, "policy.yaml")).write_text("min_block_rows_per_parameter: 0")
+        with smr_server.simulate(folder, policy=policy) as federation:
             for method in ("mr", "smr", "smr-exact"):
                 result = federation.fit(
                     trial.formula, family="binomial", method=method, partition="kmeans", blocks=_blocks(rows)

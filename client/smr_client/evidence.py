@@ -1,9 +1,9 @@
 """What the rules need to know about the rows behind a release. None of it leaves the site or its pool.
 
-No field has a default, so a release cannot be built with some of its evidence forgotten. Counts and totals add
-across blocks, shards and sites, and in a pool they are the pool's. `largest` and `leverage` are maxima, which do not
-add: each member tests its own. Where a site's rows name their people, a count is of distinct people, and `largest` is
-the most that one person's rows hold together.
+No field that a rule reads has a default, so a release cannot be built with some of its evidence forgotten. Counts and
+totals add across blocks, shards and sites, and in a pool they are the pool's. `largest` and `leverage` are maxima,
+which do not add: each member tests its own. Where a site's rows name their people, a count is of distinct people, and
+`largest` is the most that one person's rows hold together.
 """
 
 from collections.abc import Sequence
@@ -47,3 +47,4 @@ class Evidence:
     cells: Sequence[Cells]
     loads: Sequence[Load]
     leverage: Leverage | None  # None only if no sum involves a design matrix.
+    records: Floats | None = None  # What representatives may claim of each block, if that is not `rows`.

@@ -6,6 +6,7 @@ Partitions consult these to decide what to split and merge. The gate applies the
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from math import ceil
 
 import numpy as np
 
@@ -27,9 +28,19 @@ class Rules:
     max_leverage: float
     min_rows_per_parameter: float
     max_levels: int
+    min_block_rows_per_parameter: float = 10
 
     def tightened(self, *block_rows: int) -> "Rules":
         return replace(self, min_block_rows=max(self.min_block_rows, *block_rows))
+
+    def for_blocks(self, parameters: int) -> "Rules":
+        """Return the rules for each of several blocks. A site that cannot meet them makes a single one."""
+        return self.tightened(ceil(self.min_block_rows_per_parameter * parameters))
+
+    def check_blocks(self, evidence: Evidence, parameters: int) -> None:
+        """A block's score has an equation for each parameter, and few enough outcomes can be solved from them."""
+        if len(evidence.rows) > 1 and not (evidence.rows >= self.for_blocks(parameters).min_block_rows).all():
+            raise Refusal(Code.MIN_BLOCK_ROWS, detail=f"A block is too small for {parameters} parameters.")
 
     def small_cells(self, counts: Floats) -> Bools:
         return (counts > 0) & (counts < self.min_cell_rows)

@@ -101,7 +101,7 @@ def test_every_method_and_partition_obeys_the_rules_and_the_gate_checks_for_itse
     site = SiteUnderTest(tmp_path, FRAME, methods=list(map(str, Method)), min_block_rows=35)
     options = {"family": "binomial", "method": method, "partition": partition, "by": "ward"}
     assert site.first_round("event ~ age + arm", **options).representatives.records.min() >= 35
-    monkeypatch.setattr(Blocks, "enforce", lambda blocks, tally, rules: tally)
+    monkeypatch.setattr(Blocks, "merge_once", lambda blocks, weights, rules: None)
     assert site.first_round("event ~ age + arm", **options).reason is Code.MIN_BLOCK_ROWS
 
 
@@ -170,7 +170,7 @@ def test_requests_out_of_turn_are_refused_and_a_repeated_one_gets_the_same_bytes
 @pytest.mark.parametrize("method", ["smr-exact", "smr"])
 def test_a_restarted_site_keeps_its_blocks_and_its_merges(tmp_path, method):
     site = SiteUnderTest(tmp_path, patients(5_000, 2))
-    first = site.first_round("visits ~ age + dose", family="poisson", method=method).representatives
+    first = site.first_round("visits ~ age + dose", family="poisson", method=method, blocks=64).representatives
     site.next_round(np.array([-0.6, 0.03, -0.3]))
     merged = site.next_round(np.array([0.0, 0.2, -5])).representatives
     site.restart()

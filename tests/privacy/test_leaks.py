@@ -15,6 +15,7 @@ from smr_common.protocol.messages import Describe, Notice, Summary
 from smr_common.refusals import Code, Hold
 
 OFF = {"min_block_rows": 1, "min_cell_rows": 1, "max_row_share": 1, "max_leverage": 1, "min_rows_per_parameter": 0}
+OFF["min_block_rows_per_parameter"] = 0
 X = ["a", "b", "c"]
 FORMULA = "y ~ a + b + c"
 

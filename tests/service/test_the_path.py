@@ -156,7 +156,7 @@ def test_a_reply_over_four_mebibytes(cluster, tmp_path):
     frame = pd.DataFrame(logistic_table(190_000, np.random.default_rng(4), 50))
     (tmp_path / "data").mkdir()
     frame.to_parquet(tmp_path / "data" / "t.parquet")
-    cluster.add_site("a", tmp_path / "data")
+    cluster.add_site("a", tmp_path / "data", min_block_rows_per_parameter=0)
     result = cluster.fit(main_effects(50), blocks=6_000, rounds=1)
     assert result["sites"][0]["bytes_sent"] > 4 * 2**20
     expected = np.linalg.lstsq(sm.add_constant(frame.drop(columns="y")), frame.y)[0]

@@ -72,7 +72,7 @@ def test_a_grid_over_many_columns_holds_only_its_filled_cells():
     result = federate(*sites_of([frame], main_effects(40), family="binomial", partition="equal-depth", method="mr"))
     assert result["rows"] == 25_000
     assert result["sites"][0]["smallest_block"] >= 20
-    assert result["sites"][0]["blocks"] > 300
+    assert result["sites"][0]["blocks"] > 25
 
 
 def test_a_small_block_joins_its_nearest_neighbour_and_a_short_cell_the_nearest_that_has_it():

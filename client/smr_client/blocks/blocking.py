@@ -4,13 +4,14 @@ import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from smr_client.blocks.merging import broken_blocks, merge_broken, pack_small, renumbered
-from smr_client.blocks.tally import Census, Tally, absorb, blank, combine, regroup, weights_in
-from smr_client.design.design_info import DesignInfo
+from smr_client.blocks.tally import Census, Tally, Weight, absorb, blank, combine, regroup, whole
+from smr_client.design.design_info import CellSet, DesignInfo
+from smr_client.design.people import ByPerson
 from smr_client.design.shards import Shard, ShardStore, sort_rows
 from smr_client.executors import Executor
 from smr_client.rules import Rules
@@ -30,6 +31,7 @@ class BlockMemory:
     cells_digest: str
     split_beta: list[float] | None
     block_of_cell: list[int]
+    least_rows: int | None = None  # What the partition was learnt for. A released site's memory lacks it.
 
 
 class Blocks:
@@ -69,6 +71,12 @@ class Blocks:
         return [replace(shard, labels=self._block_of_cell[shard.labels]) for shard in self._shards]
 
     @property
+    def whole_census(self) -> Census:
+        """The census of all rows as one block, whose people the survey has counted."""
+        cells = np.array([[count for cells in self.design.cell_sets for count in cells.counts]], dtype=np.float64)
+        return replace(whole(self._cells), cells=cells, distinct=np.array([float(self.design.people)]))
+
+    @property
     def cell_count(self) -> int:
         return len(self._block_of_cell)
 
@@ -79,14 +87,15 @@ class Blocks:
     def form(self, rules: Rules) -> None:
         """Group the cells into the first blocks."""
         self._regroup(pack_small(self._cells, rules.min_block_rows))
-        self.enforce(None, rules)
+        while self.merge_once((), rules) is not None:
+            pass
         most = min(LIMITS.blocks, LIMITS.message_bytes // (17 * (self.design.p + 5)) - 2 * self.design.p)
         if len(self) > most:
             raise Refusal(Code.TOO_MANY_BLOCKS, detail=f"{len(self)} blocks, where {most} fit in a reply.")
 
-    def memory(self) -> BlockMemory:
+    def memory(self, least_rows: int) -> BlockMemory:
         beta = None if self._split_beta is None else self._split_beta.tolist()
-        return BlockMemory(self._digest, beta, self._block_of_cell.tolist())
+        return BlockMemory(self._digest, beta, self._block_of_cell.tolist(), least_rows)
 
     def restore(self, memory: BlockMemory) -> None:
         if memory.cells_digest == self._digest and memory.split_beta is not None:
@@ -106,22 +115,32 @@ class Blocks:
             site = combine(site, sums)
         return total, site
 
-    def enforce(self, tally: Tally, rules: Rules) -> Tally:
-        """Merge blocks until none breaks a rule, if that can be done. Return the tally of the new blocks."""
-        if not broken_blocks(self.census, tally, rules).any():
-            return tally
-        groups = merge_broken(self.census, tuple(weights_in(tally)), rules)
-        self._block_of_cell, self.census = groups[self._block_of_cell], regroup(self.census, groups)
-        return regroup(tally, groups)
+    def merge_once(self, weights: tuple[Weight, ...], rules: Rules) -> Ints | None:
+        """Merge the blocks that break a rule, and return each old block's new one; or None if none can be.
 
-    def split_by_sign(self, beta: Floats, visit: Pass[Any, Any], rules: Rules) -> None:
+        Merging takes the people of two blocks to be different, so call this again with the new blocks' weights.
+        """
+        if len(self) == 1 or not broken_blocks(self.census, weights, rules).any():
+            return None
+        groups = merge_broken(self.census, weights, rules)
+        if self.design.has_units:
+            self._regroup(groups[self._block_of_cell])
+        else:
+            self._block_of_cell, self.census = groups[self._block_of_cell], regroup(self.census, groups)
+        return groups
+
+    def split_by_sign(self, beta: Floats, weigh: Callable[[], tuple[Weight, ...]], rules: Rules) -> None:
         """Split each block by the sign of eta, wherever both parts obey the rules (the paper's Remark 3.1)."""
         old_cell, positive = np.divmod(self._halve_cells(beta), 2)
         halves, half_of_cell = np.unique(2 * self._block_of_cell[old_cell] + positive, return_inverse=True)
         self._regroup(half_of_cell)
-        broken = broken_blocks(self.census, self.scan(visit)[0], rules)
-        whole = np.isin(halves // 2, halves[broken] // 2)
-        self._regroup(np.where(whole, halves // 2 * 2, halves)[half_of_cell])
+        broken = broken_blocks(self.census, weigh(), rules)
+        unsplit = np.isin(halves // 2, halves[broken] // 2)
+        self._regroup(np.where(unsplit, halves // 2 * 2, halves)[half_of_cell])
+
+    def by_person(self, visit: Callable[[int, Shard], ByPerson]) -> ByPerson:
+        """Run a pass that is told the number of blocks, and join what it finds."""
+        return ByPerson.join(self._executor.map(partial(visit, len(self)), self.shards))
 
     def _halve_cells(self, beta: Floats) -> Ints:
         self._split_beta = beta
@@ -130,8 +149,17 @@ class Blocks:
 
     def _regroup(self, group_of_cell: Ints) -> None:
         self._block_of_cell = renumbered(group_of_cell)
-        cells, _ = self.scan(partial(_count_cells, self.design))
-        self.census = replace(regroup(self._cells, self._block_of_cell), cells=cells)
+        self.census = self.whole_census if len(self) == 1 else self._counted(regroup(self._cells, self._block_of_cell))
+
+    def _counted(self, census: Census) -> Census:
+        design = self.design
+        if not design.has_units:
+            return replace(census, cells=self.scan(partial(_count_cells, design))[0])
+        everyone, *classes = (
+            self.by_person(partial(_count_people, cells)).people.reshape(len(self), -1)
+            for cells in (None, *design.cell_sets)
+        )
+        return replace(census, cells=np.hstack([everyone[:, :0], *classes]), distinct=everyone[:, 0])
 
 
 def describe_runs(features: Floats, starts: Ints) -> Census:
@@ -153,6 +181,14 @@ def _count_cells(design: DesignInfo, shard: Shard) -> tuple[Ints, Floats, None]:
         bins = np.repeat(local * cells.size, lengths) + cells.classes(rows)
         counts.append(np.bincount(bins, minlength=len(blocks) * cells.size).reshape(len(blocks), -1).astype(np.float64))
     return blocks, np.hstack(counts), None
+
+
+def _count_people(cells: CellSet | None, blocks: int, shard: Shard) -> ByPerson:
+    rows = shard.stored.load()
+    groups = np.repeat(shard.labels, np.diff(shard.starts, append=len(rows)))
+    if cells is None:
+        return ByPerson.of(rows.units, (), groups, blocks)
+    return ByPerson.of(rows.units, (), groups * cells.size + cells.classes(rows), blocks * cells.size)
 
 
 def _halve(design: DesignInfo, shard_store: ShardStore, beta: Floats, shard: Shard) -> tuple[Shard, Census]:

@@ -46,7 +46,7 @@ def pack_small(census: Census, least: int) -> Ints:
 
 def broken_blocks(census: Census, sums: object, rules: Rules) -> Bools:
     """`sums` is any tally, whose weights are checked."""
-    return rules.broken(census.rows, census.cells, loads_in(sums))
+    return rules.broken(census.people, census.cells, loads_in(sums))
 
 
 def merge_broken(census: Census, weights: tuple[Weight, ...], rules: Rules) -> Ints:
@@ -69,7 +69,7 @@ def merge_broken(census: Census, weights: tuple[Weight, ...], rules: Rules) -> I
 def _partners(census: Census, broken: Ints, rules: Rules) -> Ints:
     """Return the nearest other block; for one that is short of some level, the nearest that has the level."""
     centres, cells = _centres(census), census.cells
-    short = np.c_[census.rows[broken] < rules.min_block_rows, rules.small_cells(cells[broken])]
+    short = np.c_[census.people[broken] < rules.min_block_rows, rules.small_cells(cells[broken])]
     wanted = short.argmax(axis=1) - 1
     partners = np.empty(len(broken), dtype=np.intp)
     for cell in np.unique(wanted).tolist():

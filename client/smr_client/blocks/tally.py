@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from smr_client.design.people import ByPerson
 from smr_client.evidence import Load
 from smr_common.arrays import Floats, Ints
 
@@ -39,8 +40,13 @@ class Census:
 
     rows: Floats
     features: Floats  # Their sums, which place a block among its neighbours.
-    cells: Floats  # The rows in each level and class.
+    cells: Floats  # The people in each level and class.
     middles: Floats | None = None  # Sums of the grid's mid-points, for that method.
+    distinct: Floats | None = None  # People, where rows name them. Like `cells`, too many once blocks are added up.
+
+    @property
+    def people(self) -> Floats:
+        return self.rows if self.distinct is None else self.distinct
 
 
 def _zip(leaf: Callable[[list[Floats], np.ufunc], Floats], parts: Sequence[Any], how: np.ufunc = np.add) -> Any:
@@ -109,6 +115,14 @@ def weights_in(tally: object) -> Iterator[Weight]:
     elif tally is not None and not isinstance(tally, np.ndarray):
         for part in tally if isinstance(tally, tuple) else vars(tally).values():
             yield from weights_in(part)
+
+
+def weights_of(tally: object, people: ByPerson | None) -> tuple[Weight, ...]:
+    """Return the tally's weights; given `people`, with the most that a person holds in place of a row."""
+    weights = tuple(weights_in(tally))
+    if people is None:
+        return weights
+    return tuple(Weight(w.total, Maxima(most)) for w, most in zip(weights, people.largest, strict=False))
 
 
 def loads_in(tally: object, name: str = "") -> list[Load]:

@@ -84,14 +84,16 @@ class CachedPiece:
 
     def sketches(self, excluded: Bools | None) -> tuple[Sketch, Sketch]:
         """Return the sketch of all rows, and of those not excluded."""
-        path = self.path.with_suffix(".sketch")
+        units = self.units()
+        path = self.path.with_suffix(f".{self.unit[1]}.sketch" if self.unit else ".sketch")
         try:
             (whole,) = sketches_from(path.read_bytes())
         except (OSError, ValueError):
-            whole = sketch_of(fingerprints(self._batch, self.report.columns))
+            whole = sketch_of(fingerprints(self._batch, self.report.columns), units)
             with writing_to(path.parent):
                 path.write_bytes(whole.tobytes())
         if excluded is None:
             return whole, whole
         left_out = self._batch.take(np.flatnonzero(excluded))
-        return whole, whole - sketch_of(fingerprints(left_out, self.report.columns))
+        theirs = None if units is None else units[excluded]
+        return whole, whole - sketch_of(fingerprints(left_out, self.report.columns), theirs)

@@ -28,6 +28,7 @@ class CellSet:
 
     name: str
     size: int
+    counts: tuple[int, ...]  # The people of each class in the whole party, the rarest first.
     factor: int | None = None  # Its row in `Rows.codes`.
     number: int | None = None  # Its row in `Rows.numbers`; with neither, this is the response.
     low: float = 0.0
@@ -57,7 +58,7 @@ class DesignInfo:
         self._products = {key: self._has_offset + row for row, key in enumerate(dict.fromkeys(products))}
         self._factors = {v: row for row, v in enumerate(sorted({v for s in groups for v in s.factors}))}
         self.number_count = self._has_offset + len(self._products)
-        self.has_units = survey.has_units
+        self.has_units, self.people = survey.has_units, survey.people
         self.row_bytes = 8 * (self.number_count + 2 + self.has_units) + 2 * len(self._factors)
         # The first rows of `Rows.numbers` are matrix columns in their own right.
         self.plain_columns = np.array([self.p] * self._has_offset + [s.columns[0] for s in plain], dtype=np.intp)
@@ -80,13 +81,13 @@ class DesignInfo:
     def _cell_sets(self, survey: Survey, min_cell_rows: int) -> Iterator[CellSet]:
         if len(survey.response.counts) == 2:
             low = 0.0 if self.plan.response else min(map(float, survey.response.counts))
-            yield CellSet(survey.response.name, 2, low=low)
+            yield _cell_set(survey.response, 2, low=low)
         for index, variable in enumerate(survey.variables):
             number = self._products.get(((index, 0),))
             if index in self._factors:
-                yield CellSet(variable.name, len(self.plan.variables[index]), factor=self._factors[index])
+                yield _cell_set(variable, len(self.plan.variables[index]), factor=self._factors[index])
             elif number is not None and len(variable.counts) == 2 and min(variable.counts.values()) >= min_cell_rows:
-                yield CellSet(variable.name, 2, number=number, low=min(map(float, variable.counts)))
+                yield _cell_set(variable, 2, number=number, low=min(map(float, variable.counts)))
 
     def centre_on(self, means: Floats) -> None:
         """Take the shift from the means of `Rows.numbers`."""
@@ -155,6 +156,13 @@ class DesignInfo:
         for variable in reversed(others):
             cells = cells * len(self.plan.variables[variable]) + rows.codes[self._factors[variable]]
         return cells
+
+
+def _cell_set(
+    variable: VariableSurvey, size: int, factor: int | None = None, number: int | None = None, low: float = 0.0
+) -> CellSet:
+    counts = (*sorted(variable.counts.values()), *[0] * size)[:size]
+    return CellSet(variable.name, size, counts, factor, number, low)
 
 
 def _column(values: Values, part: int) -> Floats:

@@ -50,4 +50,5 @@ class MemoryPiece:
     def sketches(self, excluded: Bools | None) -> tuple[Sketch, Sketch]:
         """A row is known by its place."""
         rows = scramble(np.arange(1, self.rows + 1, dtype=np.uint64) + np.uint64(self.file << 40))
-        return sketch_of(rows), sketch_of(rows if excluded is None else rows[~excluded])
+        kept = slice(None) if excluded is None else ~excluded
+        return sketch_of(rows, self.people), sketch_of(rows[kept], None if self.people is None else self.people[kept])

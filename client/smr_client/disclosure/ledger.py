@@ -5,7 +5,7 @@ import secrets
 
 import numpy as np
 
-from smr_client.design.sketches import Coverage, distances, sketches_from
+from smr_client.design.sketches import Coverage, count_distances, distances, sketches_from
 from smr_client.disclosure.holds import Held, require_approval
 from smr_common.refusals import Hold
 from smr_common.runtime.database import Database
@@ -19,7 +19,7 @@ def review(state: Database, job: str, coverage: Coverage, least: int) -> int | N
     if (apart == 0).any():
         return int(rows[apart.argmin()][0])
     # An edit to every row, such as a new column, changes every fingerprint. Only the counts then compare.
-    counts = np.abs(covered[:, 0].sum(axis=1).astype(np.int64) - int(coverage.covered[0].sum()))
+    counts = count_distances(covered, coverage.covered)
     rewritten = distances(whole, coverage.whole) >= least
     apart = np.where(rewritten & (counts > 0), counts, apart)
     if (apart < least).any():

@@ -25,6 +25,7 @@ FILE_NAME = "policy.yaml"
 class Policy(Settings):
     version: FormatVersion = 1
     min_block_rows: int = Field(default=20, ge=1)
+    min_block_rows_per_parameter: float = Field(default=10, ge=0, le=10**6)
     min_cell_rows: int = Field(default=3, ge=1)
     max_row_share: float = Field(default=1 / 3, gt=0, le=1)
     max_leverage: float = Field(default=0.9, gt=0, le=1)

@@ -7,6 +7,10 @@ version: 1
 # The fewest rows behind any representative. A block of one row would be that row.
 min_block_rows: 20
 
+# Each of several blocks has this many rows for each of the model's parameters; a small site makes a single block.
+# From smaller ones, someone who knows the covariates can solve the binary outcomes. 0 turns this off.
+min_block_rows_per_parameter: 10
+
 # In a block, each factor level and each class of a binary response has no rows or at least this many.
 # A job whose rows differ from an earlier job's by fewer than this waits for you.
 min_cell_rows: 3

@@ -87,7 +87,9 @@ class SumsRelease(Release):
             raise Refusal(Code.NOT_FINITE, detail="A sum overflowed. Rescale the columns.")
         if isinstance(self.sums, Summary):
             table = self.sums.representatives
-            checked = np.array_equal(table.records_in_blocks(), self.evidence.rows)
+            rules.check_blocks(self.evidence, table.x.shape[1])
+            records = self.evidence.rows if self.evidence.records is None else self.evidence.records
+            checked = np.array_equal(table.records_in_blocks(), records) and len(records) == len(self.evidence.rows)
             if not checked or table.records.min() < rules.min_block_rows:
                 raise Refusal(Code.INTERNAL_ERROR, detail="The representatives are not those of the checked blocks.")
 

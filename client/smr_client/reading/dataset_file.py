@@ -70,6 +70,13 @@ class DatasetSettings(FormatSettings):
     files: dict[str, FormatSettings] = Field(default_factory=dict)
     columns: dict[str, ColumnSettings] = Field(default_factory=dict)
 
+    @field_validator("unit")
+    @classmethod
+    def _named(cls, name: str | None) -> str:
+        if name is None:  # Left blank, it would turn the rules on people off without a word.
+            raise ValueError("name the column that tells people apart, or remove this key")
+        return name
+
     def for_file(self, name: str) -> "DatasetSettings":
         """Return these settings with those of each `files` pattern that matches laid over them."""
         changes: dict[str, object] = {"files": {}, "ignore": ()}

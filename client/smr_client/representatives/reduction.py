@@ -1,29 +1,44 @@
 """One job's rounds at one site. It proposes releases; only the gate lets them out."""
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from smr_client.blocks.building import Built
 from smr_client.blocks.merging import broken_blocks
-from smr_client.blocks.tally import Census, is_finite, loads_in, whole
+from smr_client.blocks.tally import Census, Weight, is_finite, loads_in, regroup, weights_of
 from smr_client.design.design_info import DesignInfo
 from smr_client.design.leverage import largest_leverage
+from smr_client.design.people import ByPerson
 from smr_client.evidence import Cells, Evidence, Leverage, SquaredLoad
 from smr_client.executors import Executor
 from smr_client.representatives import centres
 from smr_client.representatives.rough_fit import rough_fits
 from smr_client.representatives.score_matching import score_matching_representatives
-from smr_client.representatives.sums import BlockSums, SiteSums, working_sums
+from smr_client.representatives.sums import BlockSums, SiteSums, person_loads, working_sums
 from smr_client.rules import Rules
-from smr_common.arrays import Floats
+from smr_common.arrays import Floats, Ints
 from smr_common.choices import Method
 from smr_common.formula.spelling import spell
 from smr_common.protocol.exact_representatives import ExactSums, exact_representatives
 from smr_common.protocol.messages import Representatives, Summary, Totals
 from smr_common.refusals import Code, Refusal
 
-_SumsAt = tuple[Floats, BlockSums, SiteSums]
+
+@dataclass(frozen=True)
+class _SumsAt:
+    beta: Floats
+    tally: BlockSums
+    site: SiteSums
+    people: ByPerson | None  # The tally's weights and r squared, where rows name their people.
+
+    @property
+    def weights(self) -> tuple[Weight, ...]:
+        return weights_of(self.tally, self.people)
+
+    def regrouped(self, groups: Ints) -> "_SumsAt":
+        return _SumsAt(self.beta, regroup(self.tally, groups), self.site, self.people and self.people.regrouped(groups))
 
 
 class Reduction:
@@ -42,22 +57,32 @@ class Reduction:
         method = self._design.model.fit.method
         if method is Method.SMR and beta is None:
             method = Method.MR
+        least = rules.for_blocks(self._design.p)
         if beta is None:
-            beta, tally, site = self._sums_at_own_fit(method, rules)
+            sums = self._sums_at_own_fit(method, rules)
         else:
-            visit = partial(working_sums, self._design, method, beta)
             if method is Method.SMR and not self.blocks.is_split:
-                self.blocks.split_by_sign(beta, visit, rules)
-            tally, site = self.blocks.scan(visit)
-        _require_finite(tally, site)
-        tally = self.blocks.enforce(tally, rules)
-        summary = Summary(self._representatives(method, beta, tally, site), _totals(tally, site), self._built.response)
-        return summary, self._evidence(self.blocks.census, tally, site)
+                self.blocks.split_by_sign(beta, lambda: self._sums_at(method, beta).weights, least)
+            sums = self._sums_at(method, beta)
+        _require_finite(sums.tally, sums.site)
+        while (groups := self.blocks.merge_once(sums.weights, least)) is not None:
+            sums = sums.regrouped(groups)
+        table = self._representatives(method, sums.beta, sums.tally, sums.site)
+        summary = Summary(table, _totals(sums.tally, sums.site), self._built.response)
+        return summary, self._evidence(self.blocks.census, sums)
 
     def total(self, beta: Floats) -> tuple[Totals, Evidence]:
-        tally, site = self.blocks.scan(partial(working_sums, self._design, None, beta))
-        _require_finite(tally, site)
-        return _totals(tally, site), self._evidence(whole(self.blocks.census), whole(tally), site)
+        sums = self._sums_at(None, beta)
+        _require_finite(sums.tally, sums.site)
+        return _totals(sums.tally, sums.site), self._evidence(self.blocks.whole_census, self._as_one_block(sums))
+
+    def _sums_at(self, method: Method | None, beta: Floats) -> _SumsAt:
+        tally, site = self.blocks.scan(partial(working_sums, self._design, method, beta))
+        by_person = partial(person_loads, self._design, method, beta)
+        return _SumsAt(beta, tally, site, self.blocks.by_person(by_person) if self._design.has_units else None)
+
+    def _as_one_block(self, sums: _SumsAt) -> _SumsAt:
+        return sums.regrouped(np.zeros(len(self.blocks), dtype=np.intp))
 
     def _sums_at_own_fit(self, method: Method, rules: Rules) -> _SumsAt:
         """A small site's own fit can be extreme where the pooled one is not; a flatter guess then serves."""
@@ -65,12 +90,12 @@ class Reduction:
         found: _SumsAt | None = None
         for beta in guesses:
             try:
-                found = (beta, *self.blocks.scan(partial(working_sums, self._design, method, beta)))
+                found = self._sums_at(method, beta)
             except Refusal as refusal:
                 if refusal.reason is not Code.OUT_OF_DOMAIN:
                     raise
             else:
-                if not broken_blocks(whole(self.blocks.census), whole(found[1]), rules)[0]:
+                if not broken_blocks(self.blocks.whole_census, self._as_one_block(found).weights, rules)[0]:
                     break
         if found is None:
             raise Refusal(Code.OUT_OF_DOMAIN)
@@ -92,14 +117,16 @@ class Reduction:
                 )
         return centres.mean_representatives(design, numbers, census, tally.means)
 
-    def _evidence(self, census: Census, tally: BlockSums, site: SiteSums) -> Evidence:
+    def _evidence(self, census: Census, sums: _SumsAt) -> Evidence:
         sets, response = self._design.cell_sets, spell(self._design.model.fit.formula.response)
         counts = np.split(census.cells, np.cumsum([cells.size for cells in sets], dtype=np.intp), axis=1)
-        loads = loads_in(tally, response)
-        if site.sandwich:
-            loads.append(SquaredLoad(response, site.sandwich.squares, tally.abs_r.largest.values.max() ** 2))
+        loads = loads_in(sums.weights, response)
+        if sums.site.sandwich:
+            people = self._as_one_block(sums).people
+            largest = people.largest[-1, 0] if people else sums.tally.abs_r.largest.values.max() ** 2
+            loads.append(SquaredLoad(response, sums.site.sandwich.squares, largest))
         cells = [Cells(cells.name, own) for cells, own in zip(sets, counts[:-1], strict=True)]
-        return Evidence(rows=census.rows, cells=cells, loads=loads, leverage=self._leverage)
+        return Evidence(rows=census.people, cells=cells, loads=loads, leverage=self._leverage, records=census.rows)
 
 
 def exact_sums(design: DesignInfo, rows: Floats, tally: BlockSums, site: SiteSums) -> ExactSums:

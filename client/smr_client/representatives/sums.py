@@ -10,6 +10,7 @@ import numpy as np
 
 from smr_client.blocks.tally import Maxima, Weight, combine, concatenate
 from smr_client.design.design_info import DesignInfo
+from smr_client.design.people import ByPerson
 from smr_client.design.rows import Rows
 from smr_client.design.shards import Shard
 from smr_common.arrays import Floats, Ints
@@ -111,3 +112,18 @@ def _tile_sums(
     weights = Weight.of_runs(w, starts), Weight.of_runs(np.abs(r), starts)
     runs = BlockSums(*weights, total(r), total(r * r / w), moments, means, matching)
     return runs, SiteSums(np.array(deviance), information, sandwich)
+
+
+def person_loads(design: DesignInfo, method: Method | None, beta: Floats, size: int, shard: Shard) -> ByPerson:
+    """Sum by person in each of `size` blocks the weights of `BlockSums`, in their order, and then r squared."""
+    glm, shifted, parts = design.model.glm, design.shifted(beta), []
+    with np.errstate(all="ignore"):
+        for rows, starts, blocks in shard.tiles(design.tile_rows):
+            eta = design.matrix(rows).times(shifted)
+            _, w, r = glm.weights(eta, rows.y, rows.weight)
+            loads = [w, np.abs(r)] + [rows.prior] * (method not in (None, Method.SMR_EXACT))
+            if method is Method.SMR:
+                loads.append(np.abs(rows.prior * glm.nu(eta) * eta))
+            groups = np.repeat(blocks, np.diff(starts, append=len(rows)))
+            parts.append(ByPerson.of(rows.units, [*loads, r * r], groups, size))
+    return ByPerson.join(parts)

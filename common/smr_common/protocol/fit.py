@@ -96,7 +96,11 @@ class Fit(Task):
     )
     # smr-exact is exact with any blocks, and larger ones are quicker and tell less. The others need small ones.
     blocks: int = option(
-        64, int, "K", "Blocks a site, for tree and kmeans. Default: 64, or 256 for the paper's methods.", revision=1
+        16,
+        int,
+        "K",
+        "The most blocks a site, for tree and kmeans. Default: 16, or 256 for the paper's methods.",
+        revision=1,
     )
     splits: int = option(4, int, "M", "Intervals a column, for a grid. Default: 4.", revision=1)
     by: tuple[str, ...] = option(

@@ -9,8 +9,8 @@ from smr_client.blocks.building import response_sums
 from smr_client.blocks.tally import combine, whole
 from smr_client.design.design_info import DesignInfo
 from smr_client.design.frames import frame_of
+from smr_client.design.people import ByPerson
 from smr_client.design.pieces import Piece
-from smr_client.design.rows import Rows
 from smr_client.design.shards import Shard
 from smr_client.disclosure.releases import Release, SumsRelease
 from smr_client.evidence import Load, SquaredLoad
@@ -19,7 +19,7 @@ from smr_client.pipeline.model_work import ModelWork
 from smr_client.pipeline.party import Step
 from smr_client.pipeline.pool_survey import votes
 from smr_client.pipeline.work import bad_request
-from smr_client.representatives.sums import BlockSums, SiteSums, working_sums
+from smr_client.representatives.sums import BlockSums, SiteSums, person_loads, working_sums
 from smr_common.arrays import Arrays, Floats
 from smr_common.choices import LinkName, Method
 from smr_common.formula.spelling import spell
@@ -127,25 +127,20 @@ class _Addends:
             )
         loads = np.concatenate([block.w.total, block.abs_r.total, [0.0]])
         peaks = np.concatenate([block.w.largest.values, block.abs_r.largest.values, [0.0]])
-        if self.rows.survey.has_units:
-            peaks[:2] = self.rows.by_person(partial(_loads, design, design.shifted(beta)), 2).largest[:, 0]
+        peaks[2] = peaks[1] ** 2
+        if design.has_units:
+            found = self.rows.executor.map(partial(person_loads, design, None, beta, 1), self.rows.shards)
+            peaks = ByPerson.join(found).largest[:, 0]
         if site.sandwich:
-            sums, loads[2], peaks[2] = (
-                sums._replace(meat=site.sandwich.meat[:-1, :-1]),
-                site.sandwich.squares,
-                peaks[1] ** 2,
-            )
+            sums, loads[2] = sums._replace(meat=site.sandwich.meat[:-1, :-1]), site.sandwich.squares
+        else:
+            peaks[2] = 0
         return (sums, loads, peaks) if all((np.abs(array) < LARGEST).all() for array in (*sums, loads)) else None
 
 
 def _whole_sums(design: DesignInfo, method: Method | None, beta: Floats, shard: Shard) -> tuple[BlockSums, SiteSums]:
     _, runs, site = working_sums(design, method, beta, shard)
     return whole(runs), site
-
-
-def _loads(design: DesignInfo, shifted: Floats, rows: Rows) -> list[Floats]:
-    _, w, r = design.model.glm.weights(design.matrix(rows).times(shifted), rows.y, rows.weight)
-    return [w, np.abs(r)]
 
 
 def _response(design: DesignInfo, piece: Piece) -> tuple[ResponseSums, float]:

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Sequence
+from dataclasses import replace
 
 from smr_client.blocks.blocking import BlockMemory
 from smr_client.blocks.building import build
@@ -20,9 +21,11 @@ _REHEARSED_ROWS = 200_000
 
 
 class GlmWork(ModelWork):
+    counts_people = True
     reduction: Reduction | None = None
     partitioner: Partitioner | None = None  # In place of the one that the fit names, for the accuracy study.
     _rehearsed: tuple[object, Release] | None = None
+    _least_rows = 0
 
     def rehearse(self, step: Step, min_block_rows: int) -> Sequence[Release]:
         plan = self.plan_to_rehearse(step, min_block_rows)
@@ -42,7 +45,7 @@ class GlmWork(ModelWork):
         else:
             release = self._release(question, step)
         if self.reduction:
-            self.memory = json.dumps(vars(self.reduction.blocks.memory()))
+            self.memory = json.dumps(vars(self.reduction.blocks.memory(self._least_rows)))
         return release
 
     def _release(self, question: Represent | Total, step: Step) -> Release:
@@ -52,7 +55,9 @@ class GlmWork(ModelWork):
         if isinstance(question, Total):
             return SumsRelease(*reduction.total(question.beta), "four sums over the site")
         summary, evidence = reduction.represent(question.beta, step.rules)
-        blocks = f"{len(evidence.rows)} blocks of {evidence.rows.min():.0f}+ rows"
+        blocks = (
+            f"{len(evidence.rows)} blocks of {evidence.rows.min():.0f}+ {'people' if self.table.has_units else 'rows'}"
+        )
         return SumsRelease(summary, evidence, f"{len(summary.representatives)} representatives of {blocks}")
 
     def _reduction(self, plan: Plan, step: Step) -> Reduction:
@@ -61,15 +66,19 @@ class GlmWork(ModelWork):
             self.reduction = None
             survey, rules, executor = self.survey(step), step.rules, self.table.executor
             design = DesignInfo(self.model, plan, survey, rules.min_cell_rows)
-            rules.check_design(survey.rows, design.p)
+            rules.check_design(survey.people, design.p)
             copies = 2 if self.task.method is Method.SMR else 1  # The split by sign sorts them again.
             store = self.table.shard_store(copies * survey.rows * design.row_bytes)
             pieces = list(zip(self.pieces, survey.kept, strict=True))
-            built = build(design, pieces, rules, executor, store, self.partitioner)
-            if self.memory:
-                built.blocks.restore(BlockMemory(**json.loads(self.memory)))
+            memory = BlockMemory(**json.loads(self.memory)) if self.memory else None
+            least = rules.for_blocks(design.p)
+            self._least_rows = (memory.least_rows or rules.min_block_rows) if memory else least.min_block_rows
+            learnt_for = replace(rules, min_block_rows=self._least_rows)
+            built = build(design, pieces, learnt_for, executor, store, self.partitioner)
+            if memory:
+                built.blocks.restore(memory)
             else:
-                built.blocks.form(rules)
+                built.blocks.form(least)
             self.reduction = Reduction(built, rules, executor)
             del self.pieces  # Unmap them: the shards are all that the job needs from here on.
         return self.reduction
