@@ -77,7 +77,7 @@ def iterate(fit: Fit, plan: Plan, state: FitState, most: int, parties: Parties) 
     glm, estimable = state.first.surrogate.glm, state.first.surrogate.estimable
     exact = fit.method is Method.SMR_EXACT
     beta = state.last.estimate
-    stepper = Stepper()
+    stepper = Stepper(pooled=bool(parties.pools))
     for number in range(2, (fit.planned_rounds or most) + 1):
         question, summaries = yield from parties.ask(Represent(plan, number, beta), Summary)
         assert question.beta is not None
@@ -92,7 +92,9 @@ def iterate(fit: Fit, plan: Plan, state: FitState, most: int, parties: Parties) 
             state.history.append(Step(number, latest.deviance, None, shortened=True))
             beta = stepper.shorten(surrogate, beta, best.beta)
             continue
-        estimate = stepper.advance(surrogate, beta) if exact else surrogate.solve(beta)[0]
+        estimate = (
+            stepper.advance(surrogate, beta, state.dispersion(latest.pearson)) if exact else surrogate.solve(beta)[0]
+        )
         state.last = replace(latest, estimate=estimate)
         step = _step_size(state, state.last if exact else state.first)
         state.history.append(Step(number, latest.deviance, step))

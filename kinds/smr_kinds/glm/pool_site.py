@@ -17,17 +17,16 @@ from smr_client.evidence import Load, SquaredLoad
 from smr_client.pipeline.model_rows import ModelRows
 from smr_client.pipeline.model_work import ModelWork
 from smr_client.pipeline.party import Step
-from smr_client.pipeline.pool_survey import votes
 from smr_client.pipeline.work import bad_request
 from smr_client.representatives.sums import BlockSums, SiteSums, person_loads, working_sums
 from smr_common.arrays import Arrays, Floats
-from smr_common.choices import LinkName, Method
+from smr_common.choices import Method
 from smr_common.formula.spelling import spell
 from smr_common.protocol.fixed_point import LARGEST
 from smr_common.protocol.messages import Planned, Represent, Sums, Total
 from smr_common.refusals import Code, Refusal
 from smr_common.statistics.glm import ResponseSums
-from smr_common.statistics.scoring import inverse_root
+from smr_kinds.glm.pool_start import PoolLoads, first_betas
 from smr_kinds.glm.pool_sums import RoundSums, round_shapes
 
 
@@ -51,62 +50,46 @@ class PooledGlmWork(ModelWork):
 class _Addends:
     def __init__(self, rows: ModelRows) -> None:
         self.rows, self._design = rows, rows.design
-        found = list(rows.executor.map(partial(_response, rows.design), rows.pieces))
-        self._responses = [sums for sums, _ in found]
-        self._exposure = sum(exposure for _, exposure in found)
+        self._responses = list(rows.executor.map(partial(_response, rows.design), rows.pieces))
 
     def release(self, question: Represent | Total, step: Step) -> Release:
-        rows, design, fit = self.rows, self._design, self._design.model.fit
+        rows, fit = self.rows, self._design.model.fit
         step.add_along("response", self._response_addends)
-        rows.leverage(step)
-        beta = self._flat_start(step) if question.beta is None else question.beta
-        if len(beta) != design.p:
+        rows.means(step)
+        betas = first_betas(rows, self._mean(step), step) if question.beta is None else [question.beta]
+        if len(betas[0]) != self._design.p:
             raise bad_request("The request has the wrong number of coefficients.")
-        own = step.once(f"sums {rows.tag}", partial(self._own_sums, beta, isinstance(question, Represent), step))
-        sums, loads, peaks = own or (None, np.zeros(3), np.zeros(3))
-        # A vote, so that the aggregator does not learn at which member its coefficients fail.
-        totals, invalid = step.total(
-            f"loads {rows.tag}", lambda: (loads, *votes([own is None])), for_job=question.beta is None
-        )
-        if sums is None or invalid.any():
+        rows.leverage(step)
+        for number, beta in enumerate(betas, 1):
+            own = step.once(
+                f"sums {number} {rows.tag}", partial(self._own_sums, beta, isinstance(question, Represent), step)
+            )
+            sums, held, peaks = own or (None, np.full(3, np.nan), np.zeros(3))
+            loads = PoolLoads(f"loads {number} {rows.tag}", held, peaks, for_job=question.beta is None)
+            if number < len(betas) and loads.suit_all(step):
+                break
+        if (totals := loads.totals(step)) is None or sums is None:
             raise Refusal(Code.OUT_OF_DOMAIN)
         response = spell(fit.formula.response)
-        checked = [Load(response, totals[:2], peaks[:2]), SquaredLoad(response, totals[2:], peaks[2:])]
-        evidence = rows.evidence(step, checked)
+        evidence = rows.evidence(
+            step, [Load(response, totals[:2], peaks[:2]), SquaredLoad(response, totals[2:], peaks[2:])]
+        )
         if isinstance(question, Total):
             return SumsRelease(Sums((sums.totals,)), evidence, "four sums over the pool", part=True)
         return SumsRelease(Sums(sums), evidence, "the sums of the pool's one block", part=True)
 
     def _response_addends(self) -> Arrays:
-        weighted = [(sums.weight, sums.weight * sums.mean) for sums in self._responses]
-        return (np.append(np.reshape(weighted, (-1, 2)).sum(axis=0), min(self._exposure, LARGEST / 2)),)
+        return (np.reshape([(sums.weight, sums.weight * sums.mean) for sums in self._responses], (-1, 2)).sum(axis=0),)
 
-    def _response_means(self, step: Step) -> tuple[float, float]:
-        """Return the pool's means of the response and of exp(offset)."""
-        weight, total, exposure = step.total("response", self._response_addends, for_job=True)[0].tolist()
-        return total / weight, exposure / weight
-
-    def _flat_start(self, step: Step) -> Floats:
-        """A small member has no fit of its own, so round 1 gives every row about the pool's mean response."""
-        design, glm = self._design, self._design.model.glm
-        mean, exposure = self._response_means(step)
-        eta = glm.link(mean)
-        if design.layout.intercept:
-            offset = np.log(exposure) if glm.link_name is LinkName.LOG and 1e-30 < exposure < 1e20 else design.shift[-1]
-            return np.append(eta - offset, np.zeros(design.p - 1))
-        gram = self.rows.gram(step)
-        found = self.rows.executor.map(partial(_column_sums, design), self.rows.shards)
-        (sums,) = step.total(
-            f"column sums {self.rows.tag}", lambda: (sum(found, np.zeros(design.p + 1)),), for_job=True
-        )
-        root = inverse_root(gram[:-1, :-1])
-        return np.asarray(root @ ((eta * sums[:-1] - gram[:-1, -1]) @ root))
+    def _mean(self, step: Step) -> float:
+        weight, total = step.total("response", self._response_addends, for_job=True)[0]
+        return float(total / weight)
 
     def _own_sums(self, beta: Floats, in_full: bool, step: Step) -> tuple[RoundSums, Floats, Floats] | None:
         """Return the addends, and the loads with their largest; or None if some row has no valid mean."""
         design, glm, party = self._design, self._design.model.glm, step.party
         zeros = RoundSums(*map(np.zeros, round_shapes(design.model.fit, design.p)))
-        mean = self._response_means(step)[0]
+        mean = self._mean(step)
         parts = [(s.weight, 0, glm.deviance_about(s, mean), s.likelihood_constant) for s in self._responses]
         response = np.reshape(parts, (-1, 4)).sum(axis=0) + party.from_one(np.array([0, mean, 0, 0]))
         rows, shift = party.from_one(np.array(float(self.rows.survey.rows))), party.from_one(design.shift)
@@ -143,16 +126,9 @@ def _whole_sums(design: DesignInfo, method: Method | None, beta: Floats, shard: 
     return whole(runs), site
 
 
-def _response(design: DesignInfo, piece: Piece) -> tuple[ResponseSums, float]:
+def _response(design: DesignInfo, piece: Piece) -> ResponseSums:
     frame = frame_of(design.model, piece)
-    rows = design.rows(frame)
-    with np.errstate(over="ignore"):
-        return response_sums(design.model.glm, frame, rows), float(rows.prior @ np.exp(design.offset(rows)))
-
-
-def _column_sums(design: DesignInfo, shard: Shard) -> Floats:
-    tiles = shard.tiles(design.tile_rows)
-    return sum((design.matrix(rows).transposed_times(rows.prior) for rows, _, _ in tiles), np.zeros(1))
+    return response_sums(design.model.glm, frame, design.rows(frame))
 
 
 WORK = PooledGlmWork
