@@ -8,7 +8,7 @@ import pyreadstat
 import pytest
 import statsmodels.api as sm
 
-from harness.in_process import Site, run_job
+from harness.in_process import Pool, Site, run_job
 from played import SiteUnderTest
 from smr_client.cache.store import Cache
 from smr_client.executors import LocalThreads
@@ -35,6 +35,7 @@ def site_on_files(folder, name, task, frame):
     dataset = Dataset(folder / name, Cache(folder / f"cache-{name}", 10**9, LocalThreads()), LocalThreads())
     site = Site(name, task, [], RULES)
     site.pipeline = Pipeline(task, FolderTable(dataset, dataset.snapshot(), "job"), Party(name))
+    site.work = site.pipeline.work
     return site
 
 
@@ -98,6 +99,26 @@ def test_declared_orders_that_conflict_stop_the_fit_until_the_formula_chooses(tm
 def test_the_event_is_always_printed(tmp_path, response, line):
     frame = FRAME.assign(word=np.take(["no", "yes"], FRAME.event))
     assert f"The event is {line}" in fit(tmp_path, [frame], f"{response} ~ age", family="binomial").text()
+
+
+def fit_pool(folder, frames, formula, **options):
+    task = make_fit(formula, **options)
+    members = [site_on_files(folder, f"s{number}", task, frame) for number, frame in enumerate(frames)]
+    return run_job(task, [Pool("pool", members)])
+
+
+def test_a_pool_joins_its_members_orders(tmp_path):
+    some = [declared(part[part.arm.isin(arms)]) for part, arms in zip(PARTS, (ARMS[:2], ARMS[1:]), strict=False)]
+    result = fit_pool(tmp_path, [*some, PARTS[2]], "state ~ arm", family="binomial")
+    whole = declared(pd.concat([*some, PARTS[2]]))
+    assert_matches(to_json(result), pooled("event ~ arm", whole, sm.families.Binomial()))
+
+
+def test_a_pool_whose_members_declare_different_orders_refuses(tmp_path):
+    frames = [declared(PARTS[0]), declared(PARTS[1], sorted(ARMS)), PARTS[2]]
+    with pytest.raises(SmrError, match="ambiguous-levels"):
+        fit_pool(tmp_path, frames, "score ~ arm")
+    assert fit_pool(tmp_path, frames, 'score ~ factor(arm, levels = c("low", "high", "control"))').converged
 
 
 def test_the_order_that_leaves_a_site_tells_nothing_of_its_first_row_or_of_unused_labels(tmp_path):
