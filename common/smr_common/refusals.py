@@ -51,6 +51,11 @@ class Code(StrEnum):
         "a response is outside the family's range",
         f"Choose another family, or filter with --where. {_PREVIEW}",
     )
+    EVENT_CODES = (
+        "event-codes",
+        "the event is not coded as 0 and 1, as 1 and 2, or as true and false",
+        "Say which value is the event, as in Surv(time, status == 2).",
+    )
     NOT_FINITE = (
         "not-finite",
         "a value is infinite or undefined, as log(0) is",
@@ -109,6 +114,11 @@ class Code(StrEnum):
         "min-rows-per-parameter",
         "the model has too many parameters for its rows",
         "Simplify the model, or leave the site out with --sites.",
+    )
+    TOO_FEW_EVENTS = (
+        "too-few-events",
+        "it has too few events, in all or in a group",
+        "Use fewer groups, let small sites answer as a pool, or leave the site out with --sites.",
     )
     TOO_MANY_BLOCKS = (
         "too-many-blocks",

@@ -10,6 +10,7 @@ from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 from smr_common.generated import expression_pb2 as _expression_pb2
 from smr_common.generated import moments_pb2 as _moments_pb2
+from smr_common.generated import survival_pb2 as _survival_pb2
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -166,6 +167,7 @@ class Job(_message.Message):
     SITES_FIELD_NUMBER: _builtins.int
     TIMEOUT_SECONDS_FIELD_NUMBER: _builtins.int
     FIT_FIELD_NUMBER: _builtins.int
+    SURVIVAL_FIELD_NUMBER: _builtins.int
     MOMENTS_FIELD_NUMBER: _builtins.int
     COLUMNS_FIELD_NUMBER: _builtins.int
     nonce: _builtins.bytes
@@ -183,6 +185,10 @@ class Job(_message.Message):
         """A model to fit."""
 
     @_builtins.property
+    def survival(self) -> _survival_pb2.Survival:
+        """Survival curves."""
+
+    @_builtins.property
     def moments(self) -> _moments_pb2.Moments:
         """Sums of powers, for a fit that is to follow."""
 
@@ -198,14 +204,15 @@ class Job(_message.Message):
         sites: _abc.Iterable[_builtins.str] | None = ...,
         timeout_seconds: _builtins.int = ...,
         fit: Global___Fit | None = ...,
+        survival: _survival_pb2.Survival | None = ...,
         moments: _moments_pb2.Moments | None = ...,
         columns: Global___ListColumns | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "fit", b"fit", "moments", b"moments", "task", b"task"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "fit", b"fit", "moments", b"moments", "survival", b"survival", "task", b"task"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "columns", b"columns", "fit", b"fit", "moments", b"moments", "nonce", b"nonce", "sites", b"sites", "task", b"task", "timeout_seconds", b"timeout_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "columns", b"columns", "fit", b"fit", "moments", b"moments", "nonce", b"nonce", "sites", b"sites", "survival", b"survival", "task", b"task", "timeout_seconds", b"timeout_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_task: _TypeAlias = _typing.Literal["fit", "moments", "columns"]  # noqa: Y015
+    _WhichOneofReturnType_task: _TypeAlias = _typing.Literal["fit", "survival", "moments", "columns"]  # noqa: Y015
     _WhichOneofArgType_task: _TypeAlias = _typing.Literal["task", b"task"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_task) -> _WhichOneofReturnType_task | None: ...
 

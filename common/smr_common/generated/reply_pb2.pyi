@@ -116,6 +116,8 @@ class _RefusalCodeEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_RefusalCo
     REFUSAL_CODE_INTERNAL_ERROR: _RefusalCode.ValueType  # 39
     REFUSAL_CODE_POOL_ONLY: _RefusalCode.ValueType  # 40
     REFUSAL_CODE_POOL_KINDS: _RefusalCode.ValueType  # 41
+    REFUSAL_CODE_EVENT_CODES: _RefusalCode.ValueType  # 70
+    REFUSAL_CODE_TOO_FEW_EVENTS: _RefusalCode.ValueType  # 71
 
 class RefusalCode(_RefusalCode, metaclass=_RefusalCodeEnumTypeWrapper):
     """Stable reasons for a refusal; docs/refusals.md explains each."""
@@ -162,6 +164,8 @@ REFUSAL_CODE_DISK_FULL: RefusalCode.ValueType  # 38
 REFUSAL_CODE_INTERNAL_ERROR: RefusalCode.ValueType  # 39
 REFUSAL_CODE_POOL_ONLY: RefusalCode.ValueType  # 40
 REFUSAL_CODE_POOL_KINDS: RefusalCode.ValueType  # 41
+REFUSAL_CODE_EVENT_CODES: RefusalCode.ValueType  # 70
+REFUSAL_CODE_TOO_FEW_EVENTS: RefusalCode.ValueType  # 71
 Global___RefusalCode: _TypeAlias = RefusalCode  # noqa: Y015
 
 @_typing.final

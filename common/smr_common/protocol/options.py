@@ -1,9 +1,10 @@
 """From the options that a person gives (flags, a study file or Python arguments) to a checked `Fit`."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
-from smr_common.choices import LINKS_OF, Method, PartitionName
+from smr_common.choices import LINKS_OF, FamilyName, Method, PartitionName
 from smr_common.formula.parser import parse_formula
 from smr_common.option_fields import converted, read_options
 from smr_common.protocol.fit import Fit
@@ -25,7 +26,12 @@ def make_fit(formula: str, columns: Callable[[], Sequence[str]] | None = None, /
         "--blocks needs --partition tree or kmeans.",
     )
     require(given.get("rounds", 1) >= 1, "--rounds must be at least 1.")
+    parsed = parse_formula(converted(formula, str, "formula"), columns)
+    if parsed.is_survival:
+        require(parsed.terms, "A Cox model needs a term. For curves, use `smr-server survival`.")
+        given.setdefault("family", FamilyName.COX)
+        parsed = replace(parsed, intercept=True)  # As in R, removing it changes nothing.
     given.setdefault("link", LINKS_OF[given.get("family", Fit.family)][0])
     if given.get("method", Fit.method) is not Method.SMR_EXACT:
         given.setdefault("blocks", _PAPERS_BLOCKS)
-    return Fit(parse_formula(converted(formula, str, "formula"), columns), **given)
+    return Fit(parsed, **given)

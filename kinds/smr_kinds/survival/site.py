@@ -1,0 +1,147 @@
+"""Survival curves at a site: counts of microaggregated times."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from smr_client.design.frames import Frame
+from smr_client.design.hashing import Hashes
+from smr_client.disclosure.releases import Release, SumsRelease
+from smr_client.evidence import Cells, Evidence
+from smr_client.pipeline.event_work import EventWork, count_people, tag_of
+from smr_client.pipeline.party import Step
+from smr_client.pipeline.pool_survey import votes
+from smr_client.pipeline.tables import Table
+from smr_client.pipeline.work import Work, bad_request
+from smr_common.arrays import Arrays, Floats, Ints
+from smr_common.formula.layout import Levels
+from smr_common.formula.values import as_factor, plain
+from smr_common.protocol.messages import Plan, Planned, Query, Sums
+from smr_common.refusals import Code, Refusal
+from smr_kinds.survival.cells import own_cells, pool_cells
+from smr_kinds.survival.exchanges import CENSORING, COUNTS, ENTRY, EVENT, LONGEST_GRID, MOST_GROUPS, SPAN, group_count
+from smr_kinds.survival.microaggregation import Groups, microaggregate
+from smr_kinds.survival.task import Survival
+
+_Times = tuple[Ints, Floats, Ints]  # Each time's series, value and person.
+_LATEST = 1e20
+_STRICTEST = 256  # A member that asks for more refuses the groups.
+
+
+class SurvivalWork(Work[Survival]):
+    counts_people = True
+
+    def __init__(self, task: Survival, site: str, table: Table, memory: str | None) -> None:
+        super().__init__(task, site, table, memory)
+        self.rows = EventWork(task.model, site, table, memory)
+        self._groups: tuple[object, Groups] | None = None
+
+    def describe(self, step: Step) -> Release:
+        return self.rows.describe(step)
+
+    def rehearse(self, step: Step, min_block_rows: int) -> Sequence[Release]:
+        if plan := self.rows.plan_to_rehearse(step, min_block_rows):
+            self._checked_times(step, self.own_levels(step, plan))
+        return ()
+
+    def own_levels(self, step: Step, plan: Plan) -> Plan:
+        levels = tuple(tuple(sorted(variable.counts)) for variable in self.rows.survey(step).variables)
+        return Plan(plan.response, levels, plan.min_block_rows)
+
+    def answer(self, question: Planned, step: Step) -> Release:
+        match question:
+            case Query(plan, 0, subject, ()) if subject == SPAN:
+                groups = self.groups(step, plan)
+                ends = np.array([min(0.0, groups.time.min()), max(0.0, groups.time.max())])
+                sums, what = np.ldexp(np.sign(ends), np.frexp(ends)[1]), "a power of two beyond its times"
+                cells = []
+            case Query(plan, 0, subject, (grid,)) if subject == COUNTS and _is_grid(grid):
+                groups = self.groups(step, plan)
+                bins = groups.series * len(grid) + np.minimum(grid.searchsorted(groups.time), len(grid) - 1)
+                sums = np.bincount(bins, groups.rows, 3 * group_count(plan) * len(grid)).reshape(3, -1, len(grid))
+                what, cells = f"counts on a grid of {len(grid)} times", [Cells(self.rows.response, sums)]
+            case _:
+                raise bad_request("Survival curves have no such question.")
+        cells.append(Cells(self.rows.response, groups.people))
+        people = np.array([float(self.rows.survey(step).people)])
+        return SumsRelease(Sums((sums,)), Evidence(rows=people, cells=cells, loads=(), leverage=None), what)
+
+    def groups(self, step: Step, plan: Plan) -> Groups:
+        def add_up(name: str, own: NDArray[Any]) -> NDArray[Any]:
+            return step.total(f"{name} {tag} {least}", lambda: (own,), for_job=True)[0] if step.party.pooled else own
+
+        tag = tag_of(plan)
+        if self._groups is None or self._groups[0] != tag:
+            series, times, person = self._checked_times(step, plan)
+            least = _strictest(step)
+            if step.party.pooled:
+                cells = pool_cells(add_up, least, series, times, 3 * group_count(plan))
+            else:
+                cells = own_cells(series, times)
+            self._groups = tag, microaggregate(add_up, least, cells, times, person)
+        return self._groups[1]
+
+    def _checked_times(self, step: Step, plan: Plan) -> _Times:
+        variables, name, count = self.rows.survey(step).variables, self.rows.response, group_count(plan)
+        if len(plan.variables) != len(variables) or not all(
+            variable.counts.keys() <= set(levels) for variable, levels in zip(variables, plan.variables, strict=True)
+        ):
+            raise bad_request("The aggregator's plan does not fit this site's description.")
+        if count > MOST_GROUPS:
+            raise Refusal(Code.MAX_LEVELS, variables[-1].name, f"There are {count} groups, of {MOST_GROUPS} allowed.")
+        extract = partial(_times_of, plan.variables, count, self.rows.event_code(step, plan))
+        series, times, person = step.once(
+            f"times {tag_of(plan)}", lambda: _joined(list(self.rows.from_frames(step, extract)))
+        )
+        if np.abs(times).max(initial=0.0) > _LATEST:
+            raise Refusal(Code.NOT_FINITE, name, f"A time is over {_LATEST:g}.")
+        step.add_along("cell rule", partial(_cell_rule, step))
+        (people,) = step.total(
+            f"series {tag_of(plan)}", lambda: (count_people(person, series, 3 * count),), for_job=True
+        )
+        few = step.rules.small_cells(people).reshape(3, count)
+        if few[EVENT].any():
+            raise Refusal(Code.TOO_FEW_EVENTS, name, f"{int(few[EVENT].sum())} group(s) have too few events.")
+        if few.any():
+            raise Refusal(Code.MIN_CELL_ROWS, name, "A group has too few censored rows.")
+        return series, times, person
+
+
+def _cell_rule(step: Step) -> Arrays:
+    return votes(np.arange(_STRICTEST) < step.rules.min_cell_rows)
+
+
+def _strictest(step: Step) -> int:
+    """Return the largest `min_cell_rows` in the party, so that all members form the same groups."""
+    if not step.party.pooled:
+        return step.rules.min_cell_rows
+    return int(np.count_nonzero(step.total("cell rule", partial(_cell_rule, step), for_job=True)[0]))
+
+
+def _is_grid(grid: Floats) -> bool:
+    return grid.ndim == 1 and 0 < len(grid) <= LONGEST_GRID and bool((np.diff(grid) > 0).all())
+
+
+def _times_of(levels: Sequence[Levels], count: int, code: float, frame: Frame) -> tuple[Ints, Floats, Hashes | None]:
+    """Return each time's series, value and person."""
+    group = np.zeros(frame.rows, dtype=np.intp)
+    for values, own in zip(frame.variables, levels, strict=True):
+        group = group * len(own) + as_factor(values).recode(own)
+    series, exits = np.where(frame.status == code, EVENT, CENSORING) * count + group, plain(frame.response)
+    if frame.entry is None:
+        return series, exits, frame.units
+    units = None if frame.units is None else np.tile(frame.units, 2)
+    return np.append(series, ENTRY * count + group), np.append(exits, frame.entry), units
+
+
+def _joined(parts: Sequence[tuple[Ints, Floats, Hashes | None]]) -> _Times:
+    series = np.concatenate([np.zeros(0, dtype=np.intp), *(part[0] for part in parts)])
+    times = np.concatenate([np.zeros(0), *(part[1] for part in parts)])
+    units = [part[2] for part in parts if part[2] is not None]
+    return series, times, np.unique(np.concatenate(units), return_inverse=True)[1] if units else np.arange(len(times))
+
+
+WORK = SurvivalWork
