@@ -22,7 +22,7 @@ class Code(StrEnum):
         return member
 
     NO_DATA = "no-data", "its folder holds no rows of data", f"{_INSPECT}."
-    UNREADABLE_FILE = "unreadable-file", "a file is damaged or is not a table", f"{_INSPECT}."
+    UNREADABLE_FILE = "unreadable-file", "a file is damaged, or is not a table that can be read", f"{_INSPECT}."
     MISSING_READER = (
         "missing-reader",
         "it has SAS, Stata or SPSS files but no reader for them",
@@ -34,9 +34,9 @@ class Code(StrEnum):
     DUPLICATE_HEADER = "duplicate-header", "a file has two columns of this name", f"{_INSPECT}."
     AMBIGUOUS_TABLE = "ambiguous-table", "a file holds several tables or sheets", _SETTLE
     AMBIGUOUS_ENCODING = "ambiguous-encoding", "a file's text encoding is unclear", _SETTLE
-    AMBIGUOUS_NUMBER = "ambiguous-number", "a comma or point may mark decimals or thousands", _SETTLE
+    AMBIGUOUS_NUMBER = "ambiguous-number", "a number's decimal mark or unit is unclear", _SETTLE
     AMBIGUOUS_DATE = "ambiguous-date", "the order of day and month is unclear", _SETTLE
-    AMBIGUOUS_LEVELS = "ambiguous-levels", "some levels differ only in case or in leading zeros", _SETTLE
+    AMBIGUOUS_LEVELS = "ambiguous-levels", "some levels differ only in case or zeros, or have two orders", _SETTLE
     STRAY_TEXT = "stray-text", "a column of numbers or dates holds a stray word", _SETTLE
     MIXED_KINDS = "mixed-kinds", "the column's kind differs between its files", _SETTLE
     PARTIAL_COLUMN = "partial-column", "only some of its files have the column", _SETTLE
