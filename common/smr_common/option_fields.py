@@ -11,7 +11,7 @@ from enum import StrEnum
 from math import ceil, isfinite
 from numbers import Real
 from types import UnionType
-from typing import Any, TypeVar, get_args, get_origin
+from typing import Any, TypeVar, cast, get_args, get_origin
 
 from smr_common.errors import SmrError
 
@@ -94,7 +94,11 @@ def _as(value: Any, wanted: Any, name: str) -> Any:
             return None
         return origin(converted(item, arguments[0], name) for item in value)
     if wanted in (int, float):
-        if isinstance(value, bool) or not isinstance(value, Real) or abs(value) > sys.float_info.max:
+        if (
+            isinstance(value, bool)
+            or not isinstance(value, Real)
+            or not -sys.float_info.max <= cast(float, value) <= sys.float_info.max
+        ):
             return value if wanted is float and isinstance(value, float) else None
         return wanted(value) if wanted is float or float(value).is_integer() else None
     if wanted is str and isinstance(value, str) and any("\ud800" <= character <= "\udfff" for character in value):

@@ -57,6 +57,10 @@ class Matrix:
         scaled = self.dense * np.sqrt(w)
         return self._whole_gram(scaled @ scaled.T, w)
 
+    def signed_gram(self, w: Floats) -> Floats:
+        """Return `gram` for weights of either sign."""
+        return self._whole_gram((self.dense * w) @ self.dense.T, w)
+
     def moments(self, w: Floats, r: Floats, starts: Ints) -> tuple[Floats, Floats, Floats]:
         """Return `run_sums` of w and of r, and `gram` of w: all that a round needs."""
         few = len(self.dense) <= _MANY_COLUMNS  # With more, the symmetric product repays its square roots.

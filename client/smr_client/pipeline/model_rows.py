@@ -8,12 +8,13 @@ from functools import cached_property, partial
 import numpy as np
 
 from smr_client.design.design_info import DesignInfo
-from smr_client.design.frames import Model, frame_of
+from smr_client.design.frames import Frame, Model, frame_of
+from smr_client.design.hashing import Hashes
 from smr_client.design.leverage import gram_of, leverage_under
 from smr_client.design.people import ByPerson
 from smr_client.design.pieces import Piece
 from smr_client.design.rows import Rows
-from smr_client.design.shards import Shard, ShardStore
+from smr_client.design.shards import Shard, ShardStore, sort_rows
 from smr_client.design.survey import Survey
 from smr_client.evidence import Cells, Evidence, Leverage, Load
 from smr_client.pipeline.party import Step
@@ -21,19 +22,29 @@ from smr_client.pipeline.tables import Table
 from smr_common.arrays import Arrays, Floats
 from smr_common.protocol.messages import Plan
 
+_Runs = Callable[[Frame], Hashes] | None
+
 
 class ModelRows:
     """`shards` hold the site's own rows in the order of its files. A member of a pool may have none."""
 
     def __init__(
-        self, model: Model, plan: Plan, survey: Survey, pieces: Sequence[Piece], table: Table, step: Step
+        self,
+        model: Model,
+        plan: Plan,
+        survey: Survey,
+        pieces: Sequence[Piece],
+        table: Table,
+        step: Step,
+        runs: _Runs = None,
     ) -> None:
+        """With `runs`, each shard is sorted into runs of the labels that it gives."""
         self.design = DesignInfo(model, plan, survey, step.rules.min_cell_rows)
         step.rules.check_design(survey.people, self.design.p)
         self.survey, self.executor = survey, table.executor
         self.pieces = [piece for piece, kept in zip(pieces, survey.kept, strict=True) if kept]
         store = table.shard_store(sum(survey.kept) * self.design.row_bytes)
-        stored = list(self.executor.map(partial(_store, self.design, store), self.pieces))
+        stored = list(self.executor.map(partial(_store, self.design, store, runs), self.pieces))
         self.shards = [shard for shard, _ in stored]
         self._sums = sum((sums for _, sums in stored), np.zeros(self.design.number_count + 1))
         self._leverage: Leverage | None = None
@@ -79,10 +90,12 @@ class ModelRows:
         return Evidence(rows=rows, cells=[*counted, *cells], loads=loads, leverage=self.leverage(step))
 
 
-def _store(design: DesignInfo, store: ShardStore, piece: Piece) -> tuple[Shard, Floats]:
-    rows = replace(design.rows(frame_of(design.model, piece)), category=None)
+def _store(design: DesignInfo, store: ShardStore, runs: _Runs, piece: Piece) -> tuple[Shard, Floats]:
+    frame = frame_of(design.model, piece)
+    rows = replace(design.rows(frame), category=None)
     one_run = np.zeros(1, dtype=np.intp)
-    return Shard(store.put(rows), one_run, one_run), np.append(rows.prior.sum(), rows.numbers @ rows.prior)
+    rows, starts, labels = sort_rows(rows, runs(frame)) if runs else (rows, one_run, one_run)
+    return Shard(store.put(rows), starts, labels), np.append(rows.prior.sum(), rows.numbers @ rows.prior)
 
 
 def _by_person(design: DesignInfo, measure: Callable[[Rows], Sequence[Floats]], shard: Shard) -> ByPerson:

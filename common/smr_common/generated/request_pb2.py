@@ -26,7 +26,7 @@ from smr_common.generated import array_pb2 as smr_dot_v1_dot_array__pb2
 from smr_common.generated import envelope_pb2 as smr_dot_v1_dot_envelope__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x14smr/v1/request.proto\x12\x06smr.v1\x1a\x12smr/v1/array.proto\x1a\x15smr/v1/envelope.proto\"\xf4\x01\n\x07Request\x12\x1d\n\x03job\x18\x01 \x01(\x0b\x32\x10.smr.v1.Envelope\x12\x0c\n\x04step\x18\x02 \x01(\r\x12$\n\x08\x64\x65scribe\x18\x03 \x01(\x0b\x32\x10.smr.v1.DescribeH\x00\x12&\n\trepresent\x18\x04 \x01(\x0b\x32\x11.smr.v1.RepresentH\x00\x12\x1e\n\x05total\x18\x05 \x01(\x0b\x32\r.smr.v1.TotalH\x00\x12\"\n\x07propose\x18\x06 \x01(\x0b\x32\x0f.smr.v1.ProposeH\x00\x12\x1e\n\x05query\x18\x07 \x01(\x0b\x32\r.smr.v1.QueryH\x00\x42\n\n\x08question\"!\n\x07Propose\x12\x16\n\x0emin_block_rows\x18\x01 \x01(\r\"b\n\x05Query\x12\x1a\n\x04plan\x18\x01 \x01(\x0b\x32\x0c.smr.v1.Plan\x12\r\n\x05round\x18\x02 \x01(\r\x12\x0f\n\x07subject\x18\x03 \x01(\t\x12\x1d\n\x06\x61rrays\x18\x04 \x03(\x0b\x32\r.smr.v1.Array\"\n\n\x08\x44\x65scribe\"D\n\tRepresent\x12\x1a\n\x04plan\x18\x01 \x01(\x0b\x32\x0c.smr.v1.Plan\x12\r\n\x05round\x18\x02 \x01(\r\x12\x0c\n\x04\x62\x65ta\x18\x03 \x03(\x01\"1\n\x05Total\x12\x1a\n\x04plan\x18\x01 \x01(\x0b\x32\x0c.smr.v1.Plan\x12\x0c\n\x04\x62\x65ta\x18\x02 \x03(\x01\"c\n\x04Plan\x12 \n\x08response\x18\x01 \x01(\x0b\x32\x0e.smr.v1.Levels\x12!\n\tvariables\x18\x02 \x03(\x0b\x32\x0e.smr.v1.Levels\x12\x16\n\x0emin_block_rows\x18\x03 \x01(\r\"\x18\n\x06Levels\x12\x0e\n\x06labels\x18\x01 \x03(\tb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x14smr/v1/request.proto\x12\x06smr.v1\x1a\x12smr/v1/array.proto\x1a\x15smr/v1/envelope.proto\"\xf4\x01\n\x07Request\x12\x1d\n\x03job\x18\x01 \x01(\x0b\x32\x10.smr.v1.Envelope\x12\x0c\n\x04step\x18\x02 \x01(\r\x12$\n\x08\x64\x65scribe\x18\x03 \x01(\x0b\x32\x10.smr.v1.DescribeH\x00\x12&\n\trepresent\x18\x04 \x01(\x0b\x32\x11.smr.v1.RepresentH\x00\x12\x1e\n\x05total\x18\x05 \x01(\x0b\x32\r.smr.v1.TotalH\x00\x12\"\n\x07propose\x18\x06 \x01(\x0b\x32\x0f.smr.v1.ProposeH\x00\x12\x1e\n\x05query\x18\x07 \x01(\x0b\x32\r.smr.v1.QueryH\x00\x42\n\n\x08question\"!\n\x07Propose\x12\x16\n\x0emin_block_rows\x18\x01 \x01(\r\"b\n\x05Query\x12\x1a\n\x04plan\x18\x01 \x01(\x0b\x32\x0c.smr.v1.Plan\x12\r\n\x05round\x18\x02 \x01(\r\x12\x0f\n\x07subject\x18\x03 \x01(\t\x12\x1d\n\x06\x61rrays\x18\x04 \x03(\x0b\x32\r.smr.v1.Array\"\n\n\x08\x44\x65scribe\"S\n\tRepresent\x12\x1a\n\x04plan\x18\x01 \x01(\x0b\x32\x0c.smr.v1.Plan\x12\r\n\x05round\x18\x02 \x01(\r\x12\x0c\n\x04\x62\x65ta\x18\x03 \x03(\x01\x12\r\n\x05theta\x18\x04 \x01(\x01\"@\n\x05Total\x12\x1a\n\x04plan\x18\x01 \x01(\x0b\x32\x0c.smr.v1.Plan\x12\x0c\n\x04\x62\x65ta\x18\x02 \x03(\x01\x12\r\n\x05theta\x18\x03 \x01(\x01\"c\n\x04Plan\x12 \n\x08response\x18\x01 \x01(\x0b\x32\x0e.smr.v1.Levels\x12!\n\tvariables\x18\x02 \x03(\x0b\x32\x0e.smr.v1.Levels\x12\x16\n\x0emin_block_rows\x18\x03 \x01(\r\"\x18\n\x06Levels\x12\x0e\n\x06labels\x18\x01 \x03(\tb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -42,11 +42,11 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_DESCRIBE']._serialized_start=457
   _globals['_DESCRIBE']._serialized_end=467
   _globals['_REPRESENT']._serialized_start=469
-  _globals['_REPRESENT']._serialized_end=537
-  _globals['_TOTAL']._serialized_start=539
-  _globals['_TOTAL']._serialized_end=588
-  _globals['_PLAN']._serialized_start=590
-  _globals['_PLAN']._serialized_end=689
-  _globals['_LEVELS']._serialized_start=691
-  _globals['_LEVELS']._serialized_end=715
+  _globals['_REPRESENT']._serialized_end=552
+  _globals['_TOTAL']._serialized_start=554
+  _globals['_TOTAL']._serialized_end=618
+  _globals['_PLAN']._serialized_start=620
+  _globals['_PLAN']._serialized_end=719
+  _globals['_LEVELS']._serialized_start=721
+  _globals['_LEVELS']._serialized_end=745
 # @@protoc_insertion_point(module_scope)

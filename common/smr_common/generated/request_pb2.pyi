@@ -166,8 +166,11 @@ class Represent(_message.Message):
     PLAN_FIELD_NUMBER: _builtins.int
     ROUND_FIELD_NUMBER: _builtins.int
     BETA_FIELD_NUMBER: _builtins.int
+    THETA_FIELD_NUMBER: _builtins.int
     round: _builtins.int
     """Counts rounds from 1."""
+    theta: _builtins.float
+    """The negative binomial's shape, if the job leaves it to be estimated."""
     @_builtins.property
     def plan(self) -> Global___Plan:
         """The same in every request of a job."""
@@ -182,10 +185,11 @@ class Represent(_message.Message):
         plan: Global___Plan | None = ...,
         round: _builtins.int = ...,
         beta: _abc.Iterable[_builtins.float] | None = ...,
+        theta: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["plan", b"plan"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["beta", b"beta", "plan", b"plan", "round", b"round"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["beta", b"beta", "plan", b"plan", "round", b"round", "theta", b"theta"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -199,6 +203,9 @@ class Total(_message.Message):
 
     PLAN_FIELD_NUMBER: _builtins.int
     BETA_FIELD_NUMBER: _builtins.int
+    THETA_FIELD_NUMBER: _builtins.int
+    theta: _builtins.float
+    """As in Represent."""
     @_builtins.property
     def plan(self) -> Global___Plan:
         """The same in every request of a job."""
@@ -212,10 +219,11 @@ class Total(_message.Message):
         *,
         plan: Global___Plan | None = ...,
         beta: _abc.Iterable[_builtins.float] | None = ...,
+        theta: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["plan", b"plan"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["beta", b"beta", "plan", b"plan"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["beta", b"beta", "plan", b"plan", "theta", b"theta"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

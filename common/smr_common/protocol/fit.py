@@ -1,7 +1,7 @@
 """A model and the way to fit it: the task of every kind of job that `fit` launches. Its fields are the options."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import isfinite
 
 from smr_common.choices import LINKS_OF, FamilyName, LinkName, Method, PartitionName, Robust
@@ -14,6 +14,12 @@ from smr_common.formula.tree import Call, Column, Expr, Formula, Function, Numbe
 from smr_common.limits import LIMITS, REVISION, require_within
 from smr_common.option_fields import Names, one_of, option, revision_of_options, split_names
 from smr_common.protocol.job import Analysis, Task, require
+
+MIXED_LINKS = {
+    FamilyName.GAUSSIAN: (LinkName.IDENTITY,),
+    FamilyName.BINOMIAL: (LinkName.LOGIT, LinkName.PROBIT, LinkName.CLOGLOG, LinkName.LOGLOG),
+    FamilyName.POISSON: (LinkName.LOG,),
+}
 
 
 def read_filter(text: str) -> Expr | None:
@@ -42,6 +48,8 @@ def _read_weights(text: str) -> Expr | None:
 
 
 def _read_column(text: str) -> Expr | None:
+    if text.replace(" ", "") == "site()":
+        return call_of(Function.SITE)
     return Column(text.strip("`")) if text else None
 
 
@@ -68,7 +76,7 @@ class Fit(Task):
         one_of(LinkName, "link"),
         1,
     )
-    theta: float = option(0.0, float, "NUMBER", "The negative binomial's shape.", revision=1)
+    theta: float = option(0.0, float, "NUMBER", "The negative binomial's shape. Default: estimated.", revision=1)
     weights: Expr | None = option(
         None, str, "EXPRESSION", "Prior weights: a column, or such as '1 / fitted(\"JOB\")'.", _read_weights, 1
     )
@@ -130,7 +138,7 @@ class Fit(Task):
         links = ", ".join(LINKS_OF[self.family])
         require(self.link in LINKS_OF[self.family], f"The {self.family} family takes the links {links}.")
         if self.family is FamilyName.NEGATIVE_BINOMIAL:
-            require(self.theta > 0 and isfinite(self.theta), "Give the negative binomial a positive --theta.")
+            require(self.theta >= 0 and isfinite(self.theta), "Give the negative binomial a positive --theta, or none.")
         else:
             require(self.theta == 0, "--theta needs --family negative-binomial.")
         require(self.family.is_binomial or not self.has_trials, "cbind() needs --family binomial.")
@@ -144,9 +152,37 @@ class Fit(Task):
         )
         require(self.is_iterative or self.rounds <= 1, f"--method {self.method} takes one round. Leave out --rounds.")
         require(self.robust is Robust.NONE or self.method is Method.SMR_EXACT, "--robust needs --method smr-exact.")
-        require(self.cluster is None or self.kind == "cox", "--cluster needs --family cox.")
+        require(self.cluster is None or self.method is Method.SMR_EXACT, "--cluster needs --method smr-exact.")
+        require(
+            isinstance(self.cluster, Column | None) or self.cluster == call_of(Function.SITE),
+            "--cluster takes a column, or site().",
+        )
+        if self.estimates_theta:
+            require(self.method is Method.SMR_EXACT, "Estimating theta needs --method smr-exact. Or give --theta.")
+            require(self.rounds not in (1, 2), "Estimating theta takes at least three rounds. Raise --rounds.")
         if self.family is FamilyName.COX or self.formula.is_survival:
             self._check_cox()
+        elif self.formula.groups:
+            self._check_mixed()
+
+    def _check_mixed(self) -> None:
+        require(len(self.formula.groups) == 1, "Crossed and nested random effects are not supported. Give one (1 | g).")
+        require(
+            self.family in MIXED_LINKS,
+            f"A random intercept needs --family {', '.join(MIXED_LINKS)}. With {self.family}, use --cluster.",
+        )
+        links = MIXED_LINKS[self.family]
+        require(self.link in links, f"With a random intercept, the {self.family} family takes {', '.join(links)}.")
+        require(self.method is Method.SMR_EXACT, "A random intercept needs --method smr-exact.")
+        require(
+            self.cluster is None and self.robust is Robust.NONE,
+            "A model with a random intercept has no sandwich. Leave out either it, or --cluster and --robust.",
+        )
+        require(
+            (self.partition, self.blocks, self.by) == (Fit.partition, Fit.blocks, ()),
+            "A mixed model takes each site as one block. Leave out --partition, --blocks and --by.",
+        )
+        require(self.rounds != 1, "A mixed model takes at least two rounds. Raise --rounds.")
 
     def _check_cox(self) -> None:
         require(self.family is FamilyName.COX, "A Surv() response needs --family cox.")
@@ -162,7 +198,19 @@ class Fit(Task):
 
     @property
     def kind(self) -> str:
-        return "cox" if self.family is FamilyName.COX else "glm"
+        if self.family is FamilyName.COX:
+            return "cox"
+        if self.formula.groups:
+            return "mixed"
+        return "negative_binomial" if self.estimates_theta else "clustered" if self.cluster else "glm"
+
+    @property
+    def estimates_theta(self) -> bool:
+        return self.family is FamilyName.NEGATIVE_BINOMIAL and not self.theta
+
+    def plain_glm(self, theta: float) -> "Fit":
+        """Return the GLM whose rounds this fit runs. Clusters still drop rows, and have a sandwich of their own."""
+        return replace(self, theta=theta, robust=Robust.NONE if self.cluster else self.robust)
 
     @property
     def revision(self) -> int:

@@ -38,21 +38,23 @@ class Represent:
     plan: Plan
     round: int
     beta: Floats | None
+    theta: float = 0.0
 
     @property
     def arrays(self) -> tuple[Floats, ...]:
-        return () if self.beta is None else (self.beta,)
+        return () if self.beta is None else (self.beta, *[np.array([self.theta])] * bool(self.theta))
 
 
 @dataclass(frozen=True)
 class Total:
     plan: Plan
     beta: Floats
+    theta: float = 0.0
     round: ClassVar[int] = 0
 
     @property
     def arrays(self) -> tuple[Floats, ...]:
-        return (self.beta,)
+        return (self.beta, *[np.array([self.theta])] * bool(self.theta))
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,11 @@
 """What the analyst would have noticed had they seen the data, in plain words."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import special
 
+from smr_common.arrays import Bools, Floats
 from smr_common.choices import FamilyName
 from smr_common.errors import SmrError
 from smr_common.formula.layout import Layout
@@ -10,13 +13,17 @@ from smr_common.protocol.messages import SITE_WIDE
 from smr_kinds.glm.iteration import TOLERANCE, FitState
 from smr_kinds.glm.surrogate import Surrogate
 from smr_server._inference.sites import RARE, listed
-from smr_server._results.model_fit import Test
+from smr_server._results.model_fit import Step, Test
 
 _OVERDISPERSED = 1.2
 
 
 def aliasing_warning(state: FitState, layout: Layout, from_centres: bool) -> str | None:
-    aliased = [name for name, kept in zip(layout.names, state.first.surrogate.estimable, strict=True) if not kept]
+    return aliased_terms(layout, state.first.surrogate.estimable, from_centres)
+
+
+def aliased_terms(layout: Layout, estimable: Bools, from_centres: bool) -> str | None:
+    aliased = [name for name, kept in zip(layout.names, estimable, strict=True) if not kept]
     if not aliased:
         return None
     cause = "the earlier terms determine them" + (", at least in these blocks" if from_centres else "")
@@ -36,12 +43,17 @@ def separation_warning(state: FitState, layout: Layout) -> str | None:
         w[first.block == SITE_WIDE] @ np.square(first.x[first.block == SITE_WIDE]) / w[first.block != SITE_WIDE].sum()
     )
     reach = np.maximum(np.ptp(blocks, axis=0), within)
-    reach[[c for group in layout.groups if not group.numbers for c in group.columns if c >= 0]] = 1.0
     try:
         root = last.surrogate.covariance_root(last.estimate if last.number == 1 else last.beta)
     except SmrError:
         return None
-    moving = (np.abs(last.estimate - last.beta) * reach > 0.2) & (np.linalg.norm(root, axis=1) * reach > 10)
+    return separated_terms(layout, reach, last.estimate - last.beta, np.linalg.norm(root, axis=1))
+
+
+def separated_terms(layout: Layout, ranges: Floats, step: Floats, errors: Floats) -> str | None:
+    reach = ranges.copy()
+    reach[[c for group in layout.groups if not group.numbers for c in group.columns if c >= 0]] = 1.0
+    moving = (np.abs(step) * reach > 0.2) & (errors * reach > 10)
     if not moving.any():
         return None
     return (
@@ -51,10 +63,10 @@ def separation_warning(state: FitState, layout: Layout) -> str | None:
     )
 
 
-def convergence_warning(state: FitState) -> str:
-    step = next((step.step for step in reversed(state.history) if step.step is not None), None)
+def convergence_warning(history: Sequence[Step]) -> str:
+    step = next((step.step for step in reversed(history) if step.step is not None), None)
     moved = "" if step is None else f": the last step was {step:.2g} standard errors, and must be under {TOLERANCE}"
-    return f"Not converged after {len(state.history)} round(s){moved}. Do not rely on these estimates."
+    return f"Not converged after {len(history)} round(s){moved}. Do not rely on these estimates."
 
 
 def overdispersion_warning(state: FitState, pearson: float) -> str | None:

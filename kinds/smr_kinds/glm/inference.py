@@ -28,7 +28,8 @@ class Findings:
     null_deviance: float | None
 
 
-def fitted_model(findings: Findings) -> ModelFit:
+def fitted_model(findings: Findings, covariance: Floats | None = None) -> ModelFit:
+    """A `covariance` takes the place of the one that the representatives give."""
     fit, state, layout = findings.model.fit, findings.state, findings.model.layout
     family = state.last.surrogate.glm.family
     deviance, pearson = (findings.totals.deviance, findings.totals.pearson) if findings.totals else (np.nan, np.nan)
@@ -36,7 +37,7 @@ def fitted_model(findings: Findings) -> ModelFit:
     exact = fit.method is Method.SMR_EXACT and state.converged
     uses_t = family.estimates_dispersion and fit.robust is Robust.NONE
     estimable = state.first.surrogate.estimable
-    covariance = _covariance(fit, state, dispersion)
+    covariance = _covariance(fit, state, dispersion) if covariance is None else covariance
     estimates = Estimates(state.last.estimate, covariance, estimable, state.df_residual if uses_t else None)
     ratio = ratio_name(fit)
     sites = _sites(findings, dispersion if exact else None, pearson)
@@ -125,7 +126,7 @@ def _warnings(findings: Findings, sites: tuple[Contribution, ...], pearson: floa
         "smr-exact gives the pooled fit."
         if papers
         else None,
-        None if papers or state.converged else diagnostics.convergence_warning(state),
+        None if papers or state.converged else diagnostics.convergence_warning(state.history),
         boundary_warning(fit, state),
         diagnostics.separation_warning(state, findings.model.layout),
         diagnostics.aliasing_warning(state, findings.model.layout, papers),

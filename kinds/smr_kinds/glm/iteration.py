@@ -62,14 +62,36 @@ class FitState:
 
 def start(fit: Fit, plan: Plan, parties: Parties) -> Dialogue[FitState]:
     summaries = yield from parties.require(Represent(plan, 1, None), Summary)
-    glm = Glm(fit.family, fit.link, fit.theta)
-    response = glm.pool([summary.response for summary in summaries.values()])
-    surrogate = Surrogate(glm, _pooled(summaries))
-    surrogate.drop_aliased(surrogate.flat_beta(fit.formula.intercept, response.mean), fit.formula.intercept)
-    flat = surrogate.flat_beta(fit.formula.intercept, response.mean)
+    response, surrogate, flat = _first_look(fit, summaries)
     estimate = first_estimate(surrogate, flat) if fit.method is Method.SMR_EXACT else surrogate.solve(flat)[0]
     first = Round(1, summaries, surrogate, flat, estimate)
     return FitState(first, first, response, [Step(1, None, None)])
+
+
+def resume(fit: Fit, plan: Plan, beta: Floats, history: list[Step], parties: Parties) -> Dialogue[FitState]:
+    """Run one round at an estimate that the rounds of `history` found in another way."""
+    number = len(history) + 1
+    summaries = yield from parties.require(Represent(plan, number, beta), Summary)
+    response, surrogate, flat = _first_look(fit, summaries, beta)
+    root = surrogate.covariance_root(beta)
+    last = Round(number, summaries, surrogate, beta, beta + root @ (surrogate.score(beta) @ root))
+    state = FitState(Round(1, summaries, surrogate, flat, beta), last, response, history)
+    history.append(Step(number, last.deviance, _step_size(state, last)))
+    return state
+
+
+def _first_look(
+    fit: Fit, summaries: dict[str, Summary], beta: Floats | None = None
+) -> tuple[ResponseSums, Surrogate, Floats]:
+    """Return the response's sums, the surrogate without its aliased columns, and the flat start."""
+    glm = Glm(fit.family, fit.link, fit.theta)
+    response = glm.pool([summary.response for summary in summaries.values()])
+    surrogate = Surrogate(glm, _pooled(summaries))
+    surrogate.drop_aliased(
+        surrogate.flat_beta(fit.formula.intercept, response.mean) if beta is None else beta, fit.formula.intercept
+    )
+    flat = surrogate.flat_beta(fit.formula.intercept, response.mean)
+    return response, surrogate, flat
 
 
 def iterate(fit: Fit, plan: Plan, state: FitState, most: int, parties: Parties) -> Dialogue[None]:

@@ -23,7 +23,11 @@ ANSWERS = {Describe: Description, Represent: Summary, Total: Totals}
 
 def run(fit: Fit, parties: Parties) -> Dialogue[ModelFit]:
     model = yield from agree_on_model(fit, parties)
-    state = None
+    return fitted_model((yield from find(model, parties)))
+
+
+def find(model: AgreedModel, parties: Parties) -> Dialogue[Findings]:
+    fit, state = model.fit, None
     try:
         state = yield from start(fit, model.plan, parties)
         return (yield from _from_first_estimate(model, state, parties))
@@ -31,14 +35,19 @@ def run(fit: Fit, parties: Parties) -> Dialogue[ModelFit]:
         raise explained(fit, state, error) from None
 
 
-def _from_first_estimate(model: AgreedModel, state: FitState, parties: Parties) -> Dialogue[ModelFit]:
+def _from_first_estimate(model: AgreedModel, state: FitState, parties: Parties) -> Dialogue[Findings]:
     fit = model.fit
     try:
         yield from iterate(fit, model.plan, state, model.most_rounds, parties)
     except SmrError as error:
         separation = separation_warning(state, model.layout)
         raise SmrError(error.code, f"{error}\n{separation}" if separation else error.message) from None
-    last = state.last
+    return (yield from conclude(model, state, parties))
+
+
+def conclude(model: AgreedModel, state: FitState, parties: Parties) -> Dialogue[Findings]:
+    """Find the deviances at the estimate and of the null model."""
+    fit, last = model.fit, state.last
     if fit.method is Method.SMR_EXACT and state.converged:
         # The last step lowers the deviance by the score times the step.
         fall = float(last.surrogate.score(last.beta) @ (last.estimate - last.beta))
@@ -46,7 +55,7 @@ def _from_first_estimate(model: AgreedModel, state: FitState, parties: Parties) 
     else:
         totals = yield from totals_at(model.plan, last.estimate, parties)
     null = yield from null_deviance(fit, model.plan, state, model.most_rounds - 1, parties)
-    return fitted_model(Findings(model, parties, state, totals, null))
+    return Findings(model, parties, state, totals, null)
 
 
 def width(fit: Fit, plan: Plan) -> int:

@@ -35,11 +35,11 @@ def sign_request(job: Envelope, step: int, question: Question, key: Ed25519Priva
             message.propose.CopyFrom(pb.Propose(min_block_rows=min_block_rows))
         case Describe():
             message.describe.SetInParent()
-        case Represent(plan, number, beta):
+        case Represent(plan, number, beta, theta):
             values = [] if beta is None else beta.tolist()
-            message.represent.CopyFrom(pb.Represent(plan=_encode_plan(plan), round=number, beta=values))
-        case Total(plan, beta):
-            message.total.CopyFrom(pb.Total(plan=_encode_plan(plan), beta=beta.tolist()))
+            message.represent.CopyFrom(pb.Represent(plan=_encode_plan(plan), round=number, beta=values, theta=theta))
+        case Total(plan, beta, theta):
+            message.total.CopyFrom(pb.Total(plan=_encode_plan(plan), beta=beta.tolist(), theta=theta))
         case Query(plan, number, subject, arrays):
             query = pb.Query(plan=_encode_plan(plan), round=number, subject=subject, arrays=encode_arrays(arrays))
             message.query.CopyFrom(query)
@@ -65,9 +65,16 @@ def _question(message: pb.Request) -> Question:
             return Describe()
         case "represent":
             beta = np.array(message.represent.beta, dtype=np.float64)
-            question = Represent(_plan(message.represent.plan), message.represent.round, beta if len(beta) else None)
+            question = Represent(
+                _plan(message.represent.plan),
+                message.represent.round,
+                beta if len(beta) else None,
+                message.represent.theta,
+            )
         case "total":
-            question = Total(_plan(message.total.plan), np.array(message.total.beta, dtype=np.float64))
+            question = Total(
+                _plan(message.total.plan), np.array(message.total.beta, dtype=np.float64), message.total.theta
+            )
         case "query":
             query = message.query
             require_within("label_characters", len(query.subject))

@@ -1,0 +1,1 @@
+"""A GLM with cluster-robust standard errors."""

@@ -1,0 +1,97 @@
+"""A clustered GLM at a site: the rounds of any GLM, and then the sum of the clusters' squared scores."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from smr_client.design.design_info import DesignInfo
+from smr_client.disclosure.releases import Release
+from smr_client.evidence import Cells, Load, SquaredLoad
+from smr_client.pipeline.groups import Tally, Tile, scan
+from smr_client.pipeline.likelihood_work import Addends, LikelihoodWork, parameters_of
+from smr_client.pipeline.model_rows import ModelRows
+from smr_client.pipeline.model_work import ModelWork
+from smr_client.pipeline.party import Step
+from smr_client.pipeline.work import bad_request
+from smr_common.arrays import Floats
+from smr_common.formula.spelling import spell
+from smr_common.protocol.likelihood_sums import CLUSTERS, ClusterSums
+from smr_common.protocol.messages import Plan, Planned, Query
+from smr_common.refusals import Code, Refusal
+from smr_common.statistics.glm import Glm
+from smr_common.statistics.scoring import inverse_root
+from smr_kinds.glm.pool_site import PooledGlmWork
+from smr_kinds.glm.site import GlmWork
+
+
+class ClusteredWork(LikelihoodWork):
+    """A job has one store of rows, so the GLM's blocks and the rows by cluster take turns in it."""
+
+    _glm: ModelWork | None = None
+
+    def group_evidence(self, step: Step) -> tuple[list[Cells], list[Load]]:
+        """A site that is one cluster sends the square of its own score, which any fit tells."""
+        if self.task.cluster is None or self._is_one_cluster(step):
+            return [], []
+        name, census = spell(self.task.cluster), self.groups.census(step)
+        # Against --robust, the sandwich differs only by the people in clusters of several rows.
+        cells = Cells(name, np.array([census.groups, census.people_by_size[1:].sum()]))
+        return [cells], [SquaredLoad(name, np.array(census.squared_rows), np.square(self.groups.rows).max(initial=0.0))]
+
+    def rehearse(self, step: Step, min_block_rows: int) -> Sequence[Release]:
+        return self.glm_work(step, self.task.theta).rehearse(step, min_block_rows)
+
+    def answer(self, question: Planned, step: Step) -> Release:
+        if not isinstance(question, Query):
+            work = self.glm_work(step, self.theta_for(question.theta))
+            release = work.answer(question, step)
+            self.memory = work.memory
+            return release
+        if (question.subject, question.round) != (CLUSTERS, 0) or self.task.cluster is None:
+            raise bad_request(f"Round {question.round} is out of turn.")
+        rows = self.rows(step, question.plan)
+        beta, (theta,) = parameters_of(question, rows.design.p, 1)
+        glm = Glm(self.task.family, self.task.link, self.theta_for(float(theta)))
+        rows.leverage(step)
+        count, root = self.groups.census(step).groups, inverse_root(rows.gram(step)[:-1, :-1])
+        own = partial(self._squared_scores, rows, glm, beta, None if self._is_one_cluster(step) else root)
+        common = ClusterSums(np.zeros(()), rows.design.shift[:-1], np.array([float(count)]))
+        what = f"the squared scores of {count} cluster(s), summed"
+        return self.release(question, step, own, what, [*map(step.party.from_one, common)])
+
+    def theta_for(self, asked: float) -> float:
+        return self.task.theta
+
+    def rows(self, step: Step, plan: Plan) -> ModelRows:
+        self._glm = None
+        return super().rows(step, plan)
+
+    def glm_work(self, step: Step, theta: float) -> ModelWork:
+        task = self.task.plain_glm(theta)
+        if self._glm is None or self._glm.task != task:
+            kind = PooledGlmWork if step.party.pooled else GlmWork
+            self._glm, self._rows = kind(task, self.site, self.table, self.memory), None
+            self._glm._surveyed = self._survey(step)
+        return self._glm
+
+    def _is_one_cluster(self, step: Step) -> bool:
+        return self.groups.census(step).groups == 1 and not step.party.pooled
+
+    def _squared_scores(self, rows: ModelRows, glm: Glm, beta: Floats, root: Floats | None) -> Addends:
+        """A cluster's share of the squares is measured after `root`, so that the columns' units do not matter."""
+        scores, _, people = scan(rows, self.groups, partial(_scores, rows.design, glm, rows.design.shifted(beta)))
+        assert people
+        sizes = np.zeros(1) if root is None else np.square(scores @ root).sum(axis=1)
+        sums = ClusterSums(scores.T @ scores, np.zeros(len(beta)), np.zeros(1))
+        return Addends(sums, people, float(sizes.sum()), float(sizes.max()))
+
+
+def _scores(design: DesignInfo, glm: Glm, shifted: Floats, tile: Tile) -> Tally:
+    mu, w, r = glm.weights(tile.matrix.times(shifted), tile.rows.y, tile.rows.weight)
+    if not glm.all_valid(mu):
+        raise Refusal(Code.OUT_OF_DOMAIN)
+    return Tally(tile.design_totals(r), loads=[w, np.abs(r)])
+
+
+WORK = ClusteredWork

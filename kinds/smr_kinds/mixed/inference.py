@@ -1,0 +1,109 @@
+"""From the maximum of the likelihood to the result, as lme4 defines it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from math import pi, sqrt
+
+import numpy as np
+
+from smr_common.arrays import Floats
+from smr_common.choices import LinkName
+from smr_common.formula.spelling import spell, spell_formula
+from smr_kinds.glm.diagnostics import aliased_terms, convergence_warning, separated_terms
+from smr_kinds.glm.inference import ratio_name
+from smr_kinds.mixed.result import MixedFit, RandomEffect
+from smr_server._inference.likelihoods import Basis
+from smr_server._inference.newton import Search
+from smr_server._inference.sites import contribution, site_warnings
+from smr_server._inference.tables import Estimates, coefficient_table, wald_tests
+from smr_server._results.model_fit import Step
+from smr_server._rounds.dialogue import Parties
+from smr_server._rounds.models import AgreedModel
+
+_FEW_GROUPS = 5
+# The variance of the error of the latent variable that a binomial's link implies.
+_LATENT = {LinkName.LOGIT: pi**2 / 3, LinkName.PROBIT: 1.0, LinkName.CLOGLOG: pi**2 / 6, LinkName.LOGLOG: pi**2 / 6}
+
+
+@dataclass(frozen=True)
+class Solution:
+    search: Search
+    beta: Floats
+    covariance: Floats
+    last_step: Floats
+    variance: float
+    residual_variance: float | None  # Only a linear model has one.
+
+
+def mixed_fit(model: AgreedModel, parties: Parties, basis: Basis, solution: Solution) -> MixedFit:
+    fit, layout, search, scale = model.fit, model.layout, solution.search, solution.residual_variance
+    constant = basis.total("likelihood_constant") * (2 if scale is None else 1)
+    deviance = 2 * search.value - constant
+    steps = (replace(step, deviance=step.deviance and step.deviance - constant) for step in search.history)
+    history = (Step(1, None, None), *steps)
+    parameters = int(basis.estimable.sum()) + 1 + (scale is not None)
+    estimates, ratio = Estimates(solution.beta, solution.covariance, basis.estimable, None), ratio_name(fit)
+    noise = scale or _LATENT.get(fit.link)
+    icc = noise and solution.variance / (solution.variance + noise)
+    effect = RandomEffect(spell(fit.formula.groups[0]), sqrt(solution.variance), round(basis.total("groups")), icc)
+    sites = tuple(contribution(name, described, None, parties) for name, described in model.descriptions.items())
+    found = [
+        None if search.converged else convergence_warning(history),
+        *_variance_warnings(effect, search.converged),
+        separated_terms(layout, _spreads(basis), solution.last_step, np.sqrt(np.diag(solution.covariance))),
+        aliased_terms(layout, basis.estimable, from_centres=False),
+        *model.warnings,
+        *site_warnings(sites),
+    ]
+    return MixedFit(
+        job=parties.job,
+        converged=search.converged,
+        rounds=len(history),
+        rows=model.rows,
+        deviance=deviance,
+        null_deviance=None,
+        dispersion=scale or 1.0,
+        aic=deviance + 2 * parameters,
+        df_residual=model.rows - parameters,
+        coefficients=coefficient_table(layout, estimates, fit.level, ratios=ratio is not None),
+        sites=sites,
+        warnings=tuple(filter(None, found)),
+        df_null=model.rows - fit.formula.intercept,
+        formula=spell_formula(fit.formula),
+        family=fit.family,
+        link=fit.link,
+        theta=None,
+        weights=spell(fit.weights) if fit.weights else None,
+        where=spell(fit.where) if fit.where else None,
+        method=fit.method,
+        approximate=not search.converged,
+        robust=None,
+        distribution="z",
+        level=fit.level,
+        ratio=ratio,
+        response_levels=model.plan.response,
+        levels={spell(v): levels for v, levels in zip(fit.formula.variables, layout.levels, strict=True) if levels},
+        covariance=estimates.covariance_rows(),
+        wald_tests=wald_tests(layout, estimates),
+        history=history,
+        random_effects=(effect,),
+        residual_sd=scale and sqrt(scale),
+        log_likelihood=-deviance / 2,
+    )
+
+
+def _spreads(basis: Basis) -> Floats:
+    return np.asarray(2 * np.sqrt(np.abs(np.diag(basis.gram))[:-1] / basis.total("weight")))
+
+
+def _variance_warnings(effect: RandomEffect, converged: bool) -> Iterator[str]:
+    if converged and not effect.sd:
+        yield (
+            f"Singular fit: the variance between the groups of {effect.group} is estimated as zero, so the "
+            "coefficients are those of the model without the random intercept."
+        )
+    if effect.groups < _FEW_GROUPS:
+        yield (
+            f"Only {effect.groups} groups: their variance is poorly estimated, and too small on average. "
+            f"Consider {effect.group} as a factor."
+        )

@@ -1,0 +1,71 @@
+"""A random intercept at a site. Each group's effect is integrated out here, and only sums over the groups leave."""
+
+from functools import partial
+
+import numpy as np
+
+from smr_client.disclosure.releases import Release
+from smr_client.evidence import Cells, Load
+from smr_client.pipeline.likelihood_work import Addends, LikelihoodWork, parameters_of
+from smr_client.pipeline.party import Step
+from smr_client.pipeline.work import bad_request
+from smr_common.choices import FamilyName
+from smr_common.formula.spelling import spell
+from smr_common.formula.tree import Call, Column, Expr, Function
+from smr_common.protocol.likelihood_sums import CROSS_PRODUCTS, DERIVATIVES, START
+from smr_common.protocol.messages import Planned, Query
+from smr_kinds.mixed.laplace import laplace
+from smr_kinds.mixed.linear import GroupMeans
+
+
+class MixedWork(LikelihoodWork):
+    _means: GroupMeans | None = None
+
+    @property
+    def is_linear(self) -> bool:
+        return self.task.family is FamilyName.GAUSSIAN
+
+    def group_evidence(self, step: Step) -> tuple[list[Cells], list[Load]]:
+        """A party that is one group tells no more than in any fit. Of two groups, each could be worked out."""
+        (grouping,), census = self.task.formula.groups, self.groups.census(step)
+        name = spell(grouping)
+        cells = [Cells(name, np.array([float(census.groups)]))] if census.groups > 1 else []
+        # The sums of groups of one size can be told from those of other sizes. That must not isolate people whom
+        # the analyst has chosen, or a pool's smallest member.
+        of_sites = isinstance(grouping, Call) and grouping.function is Function.SITE
+        if self.is_linear if of_sites else not _is_plain(grouping):
+            cells.append(Cells(name, census.people_by_size))
+        return cells, []
+
+    def answer(self, question: Planned, step: Step) -> Release:
+        if isinstance(question, Query) and question.subject == START:
+            return self.start(question, step)
+        subject = CROSS_PRODUCTS if self.is_linear else DERIVATIVES
+        if not isinstance(question, Query) or question.subject != subject or question.round < 2:
+            raise bad_request(f"Round {question.round} is out of turn.")
+        rows = self.rows(step, question.plan)
+        beta, (v,) = parameters_of(question, 0 if self.is_linear else rows.design.p, 1)
+        if not v >= 0:
+            raise bad_request("A variance cannot be negative.")
+        what = f"{subject} of the likelihood, summed over {self.groups.census(step).groups} group(s)"
+        if not self.is_linear:
+            small = step.rules.small_cells(self.groups.people)
+            return self.release(question, step, partial(laplace, rows, self.groups, beta, float(v), small), what)
+        response = self.response(rows, step)
+
+        def own() -> Addends:
+            if self._means is None or self._means.rows is not rows:
+                self._means = GroupMeans(rows, self.groups, response)
+            return self._means.at(float(v))
+
+        return self.release(question, step, own, what)
+
+
+def _is_plain(grouping: Expr) -> bool:
+    """Whether the groups are those of columns as they stand."""
+    if isinstance(grouping, Call) and grouping.function in (Function.FACTOR, Function.AS_FACTOR):
+        return len(grouping.arguments) == 1 and _is_plain(grouping.arguments[0])
+    return isinstance(grouping, Column)
+
+
+WORK = MixedWork

@@ -1,0 +1,80 @@
+"""At the aggregator: Newton's method on beta and 1 / theta, and then one round of the GLM at that estimate."""
+
+from dataclasses import replace
+from functools import partial
+from math import exp, sqrt
+
+import numpy as np
+
+from smr_common.arrays import Floats
+from smr_common.choices import LinkName
+from smr_common.errors import SmrError
+from smr_common.protocol.fit import Fit
+from smr_common.protocol.messages import Question, Represent, Total
+from smr_common.refusals import Code
+from smr_kinds.clustered.rounds import ANSWERS, from_pool, shapes, width, with_clusters
+from smr_kinds.glm.inference import Findings
+from smr_kinds.glm.iteration import resume
+from smr_kinds.glm.rounds import conclude
+from smr_kinds.glm.surrogate import out_of_domain
+from smr_kinds.negative_binomial.result import NegativeBinomialFit
+from smr_server._inference.likelihoods import evaluate, first_round
+from smr_server._inference.newton import Search, minimise
+from smr_server._results.model_fit import Step
+from smr_server._rounds.dialogue import Dialogue, Parties, advance
+from smr_server._rounds.models import AgreedModel, agree_on_model
+
+__all__ = ["ANSWERS", "from_pool", "run", "shapes", "width"]
+
+_FIRST_VARIANCE = 0.5
+_LEAST_EXCESS = 1e-6  # theta stops where a typical count's variance is this share over the Poisson's.
+
+
+def run(fit: Fit, parties: Parties) -> Dialogue[NegativeBinomialFit]:
+    model = yield from agree_on_model(fit, parties)
+    rounds = range(2, fit.planned_rounds or model.most_rounds)
+    if not rounds:
+        raise SmrError(Code.MAX_ROUNDS, "A site allows too few rounds a job to estimate theta. Give --theta.")
+    basis = yield from first_round(model, parties)
+    start, flat = (np.append(gamma, _FIRST_VARIANCE) for gamma in (basis.least_squares(), basis.flat()))
+    least = _LEAST_EXCESS / _typical_count(fit, float(basis.centre[-1]))
+    ask = partial(evaluate, model, basis, parties)
+    search = yield from minimise(ask, start, flat, least, rounds, not fit.planned_rounds)
+    if search is None:
+        raise out_of_domain()
+    point = search.estimate if search.converged else search.best.point
+    theta, bounded = 1 / float(point[-1]), bool(point[-1] <= least)
+    glm = replace(model, fit=fit.plain_glm(theta))
+    findings = yield from _at_theta(_last_round(glm, search, basis.root @ point[:-1], parties), theta)
+    result = yield from with_clusters(fit, findings)
+    information = float(search.best.hessian[-1, -1])
+    error = theta**2 / sqrt(information) if information > 0 and not bounded else None
+    unbounded = (
+        "Theta runs towards infinity: the counts vary no more than a Poisson's, and these estimates are a Poisson "
+        "model's. Use --family poisson."
+    )
+    changes = {"aic": result.aic and result.aic + 2, "warnings": (unbounded,) * bounded + result.warnings}
+    return NegativeBinomialFit(**vars(result) | changes, theta_std_error=error)
+
+
+def _typical_count(fit: Fit, centre: float) -> float:
+    if fit.formula.offsets:
+        return 1e3
+    return max(1.0, exp(min(centre, 40.0)) if fit.link is LinkName.LOG else centre)
+
+
+def _last_round(model: AgreedModel, search: Search, beta: Floats, parties: Parties) -> Dialogue[Findings]:
+    # The search minimised -2 log-likelihood, which is not the deviance at any one theta.
+    history = [Step(1, None, None), *(replace(step, deviance=None) for step in search.history)]
+    state = yield from resume(model.fit, model.plan, beta, history, parties)
+    state.converged = search.converged
+    return (yield from conclude(model, state, parties))
+
+
+def _at_theta(dialogue: Dialogue[Findings], theta: float) -> Dialogue[Findings]:
+    """Put theta, which the job does not fix, into each of a GLM's questions."""
+    outcome: Question | Findings = advance(dialogue, None)
+    while not isinstance(outcome, Findings):
+        assert isinstance(outcome, Represent | Total)
+        outcome = advance(dialogue, (yield replace(outcome, theta=theta)))
+    return outcome
