@@ -99,7 +99,7 @@ def test_any_text_parses_or_gives_a_plain_error(tokens):
     [
         ({"family": "poison"}, "Choose from"),
         ({"family": "poisson", "link": "logit"}, "takes the links"),
-        ({"family": "negative-binomial"}, "--theta"),
+        ({"family": "negative-binomial", "theta": -1}, "--theta"),
         ({"method": "midpoint"}, "need a grid"),
         ({"method": "mr", "rounds": 3}, "one round"),
         ({"method": "smr", "robust": "HC0"}, "smr-exact"),
