@@ -7,19 +7,22 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
 import yaml
 
-from smr_client.enrolment import join_site
+from smr_client.continuity.checkpoint import CheckedState
+from smr_client.enrolment import join_site, load_site
+from smr_client.operator_tools.pools import accept_pool
 from smr_common.errors import SmrError
 from smr_common.identity.membership import Invite, Role, write_document
 from smr_common.protocol.options import make_fit
 from smr_common.runtime.documents import to_json
 from smr_server._analyst.session import Session
-from smr_server._service.administration import initialise, write_invite
+from smr_server._service.administration import initialise, open_registry, write_invite
 
 AGGREGATOR = "aggregator"
 Found = TypeVar("Found")
@@ -100,6 +103,13 @@ class Cluster:
         self.set_policy(name, **policy)
         self.commands[name] = [*(program or command("smr-client")), *map(str, ("--home", home, "--data", data, *flags))]
         self.start(name)
+
+    def form_pool(self, name: str, sites: Sequence[str]) -> None:
+        code = open_registry(self.home).pools.propose(name, sites).code()
+        for site in sites:
+            member = load_site(self.root / site)
+            with closing(CheckedState(member).state) as state:
+                accept_pool(member, state, name, code)
 
     def set_policy(self, name: str, **policy: object) -> None:
         (self.root / name / "policy.yaml").write_text(yaml.safe_dump(policy))

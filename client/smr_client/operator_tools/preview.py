@@ -7,14 +7,17 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from smr_client.cache.store import Cache
+from smr_client.disclosure.pinned_pool import pinned_pool
 from smr_client.disclosure.policy import FILE_NAME, Policy, load_policy
 from smr_client.enrolment import load_site
 from smr_client.executors import LocalThreads, prepare_process
 from smr_client.operator_tools.local_sources import LocalSources
+from smr_client.operator_tools.pool_preview import pool_preview
 from smr_client.party import Party
 from smr_client.pipeline.pipeline import Pipeline
 from smr_client.pipeline.tables import Dataset, FolderTable
 from smr_common.errors import SmrError
+from smr_common.identity.pools import Pool
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.job_kinds import part_of
 from smr_common.protocol.resolution import Sources, check_draft, resolve_fit
@@ -32,16 +35,22 @@ def preview_at(home: Path, data: Path, formula: str, options: Mapping[str, Any],
     """Preview under a site's own name and policy, or with the defaults if it has not joined yet."""
     check_draft(formula, options)
     try:
-        site, scratch = load_site(home).identity.name, make_private_folder(home / "cache")
+        member, scratch = load_site(home), make_private_folder(home / "cache")
     except SmrError:
-        site, scratch = "here", None
+        member = scratch = None
+    site, pool = (member.identity.name, pinned_pool(member.folder)) if member else ("here", None)
     path = policy_file or home / FILE_NAME
     policy = load_policy(path) if policy_file or scratch or path.exists() else Policy()
-    return preview(data, site, partial(resolve_fit, formula, options), policy, scratch)
+    return preview(data, site, partial(resolve_fit, formula, options), policy, scratch, pool)
 
 
 def preview(
-    data: Path, site: str, model: Fit | Callable[[Sources], Fit], policy: Policy, scratch: Path | None
+    data: Path,
+    site: str,
+    model: Fit | Callable[[Sources], Fit],
+    policy: Policy,
+    scratch: Path | None,
+    pool: Pool | None = None,
 ) -> Preview:
     """Levels are this site's alone. Other sites' levels would add columns of zeros, or move the reference."""
     prepare_process()
@@ -52,6 +61,8 @@ def preview(
         try:
             fit = model if isinstance(model, Fit) else model(LocalSources(site, table, policy))
             policy.check_task(fit)
+            if pool:
+                return pool_preview(fit, table, site, pool, policy)
             found: Preview = part_of(fit.kind, "preview").preview(Pipeline(fit, table, Party(site)), policy)
         except Refusal as refusal:
             if refusal.reason is Code.UNKNOWN_COLUMN:
