@@ -22,6 +22,12 @@ class Coverage:
     covered: Sketch  # The job's rows.
     whole: Sketch  # All rows in the folder.
     pool: str = ""  # Set if they are a pool's.
+    rounded: bool = False  # The job's sums are too coarse to give a row back when subtracted from exact ones.
+
+    @property
+    def scope(self) -> str:
+        """Names the earlier jobs that these rows are compared with."""
+        return f"{self.pool}, rounded" if self.rounded else self.pool
 
 
 def sketch_of(fingerprints: Hashes, units: Hashes | None = None) -> Sketch:

@@ -13,7 +13,9 @@ from smr_common.runtime.database import Database
 
 def review(state: Database, job: str, coverage: Coverage, least: int) -> int | None:
     """Raise `Held` if the job's rows are too like an earlier job's. Return their number if they are the same."""
-    rows = state.query("SELECT row_set, job, covered, whole FROM ledger WHERE pool = ? ORDER BY row_set", coverage.pool)
+    rows = state.query(
+        "SELECT row_set, job, covered, whole FROM ledger WHERE pool = ? ORDER BY row_set", coverage.scope
+    )
     covered, whole = (sketches_from(b"".join(row[column] for row in rows)) for column in (2, 3))
     apart = distances(covered, coverage.covered)
     if (apart == 0).any():
@@ -35,7 +37,7 @@ def enter(state: Database, job: str, coverage: Coverage, least: int) -> int:
         return known
     row_set = pool_number(coverage) if coverage.pool else _new_number()
     insert = "INSERT INTO ledger (row_set, job, covered, whole, pool) VALUES (?, ?, ?, ?, ?)"
-    state.query(insert, row_set, job, coverage.covered.tobytes(), coverage.whole.tobytes(), coverage.pool)
+    state.query(insert, row_set, job, coverage.covered.tobytes(), coverage.whole.tobytes(), coverage.scope)
     return row_set
 
 
@@ -46,4 +48,4 @@ def _new_number() -> int:
 
 def pool_number(coverage: Coverage) -> int:
     """All members must tell the same number. Their secret keys are in the sketch, so it says nothing else."""
-    return 2**48 + int.from_bytes(hashlib.sha256(coverage.pool.encode() + coverage.covered.tobytes()).digest()[:6])
+    return 2**48 + int.from_bytes(hashlib.sha256(coverage.scope.encode() + coverage.covered.tobytes()).digest()[:6])

@@ -8,8 +8,10 @@ from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
+from smr_common.generated import describe_pb2 as _describe_pb2
 from smr_common.generated import expression_pb2 as _expression_pb2
 from smr_common.generated import moments_pb2 as _moments_pb2
+from smr_common.generated import request_pb2 as _request_pb2
 from smr_common.generated import survival_pb2 as _survival_pb2
 import builtins as _builtins
 import sys
@@ -167,6 +169,8 @@ class Job(_message.Message):
     SITES_FIELD_NUMBER: _builtins.int
     TIMEOUT_SECONDS_FIELD_NUMBER: _builtins.int
     FIT_FIELD_NUMBER: _builtins.int
+    DESCRIBE_FIELD_NUMBER: _builtins.int
+    EVALUATE_FIELD_NUMBER: _builtins.int
     SURVIVAL_FIELD_NUMBER: _builtins.int
     MOMENTS_FIELD_NUMBER: _builtins.int
     COLUMNS_FIELD_NUMBER: _builtins.int
@@ -183,6 +187,14 @@ class Job(_message.Message):
     @_builtins.property
     def fit(self) -> Global___Fit:
         """A model to fit."""
+
+    @_builtins.property
+    def describe(self) -> _describe_pb2.DescribeColumns:
+        """A table of baseline characteristics."""
+
+    @_builtins.property
+    def evaluate(self) -> Global___EvaluateModel:
+        """How well a fitted model predicts."""
 
     @_builtins.property
     def survival(self) -> _survival_pb2.Survival:
@@ -204,15 +216,17 @@ class Job(_message.Message):
         sites: _abc.Iterable[_builtins.str] | None = ...,
         timeout_seconds: _builtins.int = ...,
         fit: Global___Fit | None = ...,
+        describe: _describe_pb2.DescribeColumns | None = ...,
+        evaluate: Global___EvaluateModel | None = ...,
         survival: _survival_pb2.Survival | None = ...,
         moments: _moments_pb2.Moments | None = ...,
         columns: Global___ListColumns | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "fit", b"fit", "moments", b"moments", "survival", b"survival", "task", b"task"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "describe", b"describe", "evaluate", b"evaluate", "fit", b"fit", "moments", b"moments", "survival", b"survival", "task", b"task"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "columns", b"columns", "fit", b"fit", "moments", b"moments", "nonce", b"nonce", "sites", b"sites", "survival", b"survival", "task", b"task", "timeout_seconds", b"timeout_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "columns", b"columns", "describe", b"describe", "evaluate", b"evaluate", "fit", b"fit", "moments", b"moments", "nonce", b"nonce", "sites", b"sites", "survival", b"survival", "task", b"task", "timeout_seconds", b"timeout_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_task: _TypeAlias = _typing.Literal["fit", "survival", "moments", "columns"]  # noqa: Y015
+    _WhichOneofReturnType_task: _TypeAlias = _typing.Literal["fit", "describe", "evaluate", "survival", "moments", "columns"]  # noqa: Y015
     _WhichOneofArgType_task: _TypeAlias = _typing.Literal["task", b"task"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_task) -> _WhichOneofReturnType_task | None: ...
 
@@ -347,6 +361,62 @@ class Fit(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Fit: _TypeAlias = Fit  # noqa: Y015
+
+@_typing.final
+class EvaluateModel(_message.Message):
+    """A fitted model for sites to score their rows with."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FIT_FIELD_NUMBER: _builtins.int
+    COEFFICIENTS_FIELD_NUMBER: _builtins.int
+    RESPONSE_LEVELS_FIELD_NUMBER: _builtins.int
+    LEVELS_FIELD_NUMBER: _builtins.int
+    FIT_JOB_FIELD_NUMBER: _builtins.int
+    FIT_SITES_FIELD_NUMBER: _builtins.int
+    MIXED_FIELD_NUMBER: _builtins.int
+    fit_job: _builtins.str
+    """The job that the analyst says fitted it."""
+    mixed: _builtins.bool
+    """Whether the fit had random intercepts, which count as 0 here."""
+    @_builtins.property
+    def fit(self) -> Global___Fit:
+        """The model, with the filter of the rows to score."""
+
+    @_builtins.property
+    def coefficients(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """In the order of the design's columns; 0 for an aliased one."""
+
+    @_builtins.property
+    def response_levels(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """A text response's failure and success; otherwise empty."""
+
+    @_builtins.property
+    def levels(self) -> _containers.RepeatedCompositeFieldContainer[_request_pb2.Levels]:
+        """One for each of Fit.variables."""
+
+    @_builtins.property
+    def fit_sites(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """That job's sites. Any other is external."""
+
+    def __init__(
+        self,
+        *,
+        fit: Global___Fit | None = ...,
+        coefficients: _abc.Iterable[_builtins.float] | None = ...,
+        response_levels: _abc.Iterable[_builtins.str] | None = ...,
+        levels: _abc.Iterable[_request_pb2.Levels] | None = ...,
+        fit_job: _builtins.str = ...,
+        fit_sites: _abc.Iterable[_builtins.str] | None = ...,
+        mixed: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["fit", b"fit"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["coefficients", b"coefficients", "fit", b"fit", "fit_job", b"fit_job", "fit_sites", b"fit_sites", "levels", b"levels", "mixed", b"mixed", "response_levels", b"response_levels"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___EvaluateModel: _TypeAlias = EvaluateModel  # noqa: Y015
 
 @_typing.final
 class ListColumns(_message.Message):

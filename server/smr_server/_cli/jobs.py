@@ -11,7 +11,7 @@ from smr_common.runtime.commands import AsJson, Home, JobId, say
 from smr_common.runtime.display import printable, table, when
 from smr_common.runtime.documents import to_json
 from smr_server._cli.context import finished_job, server_home, session_at
-from smr_server._cli.launching import Outputs, Report, Representatives, follow
+from smr_server._cli.launching import Csv, Outputs, Report, Representatives, follow
 
 if TYPE_CHECKING:
     from smr_common.generated.service_pb2 import JobStatus
@@ -60,10 +60,11 @@ def show(
     as_json: AsJson = False,
     report: Report = None,
     representatives: Representatives = None,
+    csv: Csv = None,
     home: Home = None,
 ) -> None:
     """Print a job's result, or where it stands."""
-    session, outputs = session_at(home), Outputs(as_json, report, representatives)
+    session, outputs = session_at(home), Outputs(as_json, report, representatives, csv)
     outputs.check()
     status, signed, finished = session.peek(job)
     if finished is None and not wait:

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 Sites = Annotated[str | None, typer.Option(metavar="A,B", help="Default: all enrolled sites.")]
 Timeout = Annotated[int | None, typer.Option(metavar="SECONDS", help="Fail the job after this. Default: a day.")]
 Report = Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write a report.")]
+Csv = Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Write the table as CSV.")]
 Representatives = Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Write all that the sites sent.")]
 
 
@@ -24,13 +25,15 @@ class Outputs:
     as_json: bool = False
     report: Path | None = None
     representatives: Path | None = None
+    csv: Path | None = None
 
     def check(self) -> None:
         from smr_common.runtime.files import require_csv_name, require_writable
 
         require_writable(self.report)
-        require_writable(self.representatives)
-        require_csv_name(self.representatives)
+        for path in (self.representatives, self.csv):
+            require_writable(path)
+            require_csv_name(path)
 
     def deliver(self, session: "Session", finished: "Finished") -> None:
         """Print a job's result and write its files. Then raise if it is no answer, as without convergence."""
@@ -42,9 +45,13 @@ class Outputs:
         result.check(finished.signed.job.task)
 
     def write_files(self, session: "Session", finished: "Finished") -> None:
+        from smr_common.runtime.files import write_file
+        from smr_server._results.records import records_csv
+
+        if self.csv:
+            write_file(self.csv, records_csv(finished.result().records()))
         if not (self.report or self.representatives):
             return
-        from smr_common.runtime.files import write_file
         from smr_server._outputs.report import report_of
         from smr_server._outputs.representatives_file import representatives_csv
         from smr_server._rounds.transcript import open_transcript

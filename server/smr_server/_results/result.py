@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, Self
 
+from smr_common.errors import SmrError
 from smr_common.protocol.job import Task
 from smr_common.protocol.job_kinds import part_of
 from smr_common.runtime.documents import from_json, to_json
@@ -22,6 +23,10 @@ class Result(ABC):
     def printed(self) -> Any:
         """Return what `--json` prints."""
         return to_json(self)
+
+    def records(self) -> list[dict[str, Any]]:
+        """Return the rows that `--csv` writes, all with the same keys."""
+        raise SmrError("options", f"Job {self.job} has no table for --csv. Use --json.")
 
     def cautions(self) -> tuple[str, ...]:
         """Return the warnings that go beside the text."""

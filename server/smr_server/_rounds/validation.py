@@ -75,6 +75,7 @@ def _check_labels(labels: list[str], most: int) -> None:
 
 
 def _check_description(description: Description, expected: int | None) -> None:
+    """`expected` is a model's number of variables. Other kinds of job may describe dates, or withhold levels."""
     actual = len(description.variables)
     if expected not in (None, actual):
         raise rejected(f"wrong shape: expected {expected} variables, got {actual}")
@@ -83,7 +84,7 @@ def _check_description(description: Description, expected: int | None) -> None:
     for variable in (description.response, *description.variables):
         _check_labels(list(variable.levels), LIMITS.levels)
         plain = variable.kind in (Kind.NUMBER, Kind.BOOLEAN) and not variable.levels
-        if not (plain or (variable.kind is Kind.TEXT and variable.levels)):
+        if expected is not None and not (plain or (variable.kind is Kind.TEXT and variable.levels)):
             raise rejected("a variable whose kind and levels disagree")
 
 

@@ -1,0 +1,35 @@
+"""A finished job that is no fit, for Python."""
+
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from smr_common.runtime.files import write_file
+from smr_server._outputs.report import report_of
+from smr_server._results.result import Result
+from smr_server._rounds.transcript import Transcript
+
+
+class TableResult:
+    """A table of figures, such as `Federation.describe` gives. Printing it shows what the command line does."""
+
+    def __init__(self, result: Result, transcript: Transcript) -> None:
+        self._result, self._transcript = result, transcript
+        self.job: str = result.job
+        self.warnings: tuple[str, ...] = result.cautions()
+
+    def __repr__(self) -> str:
+        return "\n\n".join([self._result.text(), *(f"Warning: {warning}" for warning in self.warnings)])
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return what `--csv` writes. A figure that is withheld is missing."""
+        return pd.DataFrame(self._result.records())
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return what `--json` prints."""
+        return dict(self._result.printed())
+
+    def write_report(self, path: str | PathLike[str]) -> None:
+        write_file(Path(path), report_of(self._result, self._transcript))
