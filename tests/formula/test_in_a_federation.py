@@ -24,7 +24,7 @@ def test_pooled_constants_serve_the_fit_its_predictions_and_verify(clinics, all_
     assert constants["scale(age)"] == {"center": pytest.approx([centre]), "scale": pytest.approx([spread])}
     clinics.server("export", result.job, "--out", tmp_path / "job.json")
     verdict = json.loads(clinics.server("verify", tmp_path / "job.json", "--json").stdout)
-    assert verdict["result"]["deviance"] == pytest.approx(reference.ssr)
+    assert verdict["result"]["constants"] == constants
 
 
 def test_propensity_weights_need_no_data_to_move(clinics, all_patients):

@@ -1,13 +1,14 @@
 """Ask for the power sums of some variables, and say which rows the fit that follows will have."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from smr_common.formula.bases import MAX_DEGREE
 from smr_common.formula.spelling import spell
+from smr_common.formula.traits import is_tailored
 from smr_common.formula.tree import Expr, Formula
 from smr_common.protocol.fit import Fit
-from smr_common.protocol.job import Task, require
+from smr_common.protocol.job import Analysis, Task, require
 
 MOST_ROW_SETS = 8  # Each takes a round.
 
@@ -53,6 +54,12 @@ class Moments(Task):
 
     def expressions(self) -> Iterator[Expr]:
         yield from self.fit_rows().expressions()
+
+    def analyses(self) -> tuple[Analysis, ...]:
+        """A variable is summed over either set of rows, and is multiplied by nothing but itself."""
+        terms = tuple((x,) for x in self.variables if is_tailored(x))
+        own = (analysis for index in range(len(self.variables)) for analysis in self.own_rows(index).analyses())
+        return (*(replace(analysis, terms=terms) for analysis in self.fit_rows().analyses()), *own)
 
     def title(self) -> str:
         return f"(moments of {', '.join(map(spell, self.variables))})"

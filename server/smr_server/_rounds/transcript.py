@@ -146,7 +146,9 @@ def verify_transcript(envelopes: Sequence[Envelope], aggregator: str | None) -> 
         signatures=len(envelopes),
         aggregator_key_known=aggregator is not None,
         signers=tuple(Signer(role, name, key_fingerprint(key)) for role, name, key in signers),
-        result=_replay(transcript) if outcome.state == pb.JOB_STATE_DONE else None,
+        result=_replay(transcript).with_remarks(transcript.signed.job.task)
+        if outcome.state == pb.JOB_STATE_DONE
+        else None,
     )
 
 
