@@ -1,6 +1,7 @@
 """The pool that the operator has accepted. While it is pinned, the site answers through it or not at all."""
 
 import json
+from functools import lru_cache
 from pathlib import Path
 
 from smr_common.errors import SmrError
@@ -16,13 +17,18 @@ def pinned_pool(folder: Path) -> Pool | None:
     if not path.exists():
         return None
     try:
-        content = json.loads(read_file(path))
-        if content["version"] != _VERSION:
-            raise ValueError
-        return Pool.from_json(content["name"], json.dumps(content["members"]))
+        return _parsed(read_file(path))
     except (SmrError, ValueError, KeyError, TypeError, AttributeError):
         advice = "Restore it from a backup, or run `smr-client pool leave` and accept the pool again."
         raise Refusal(Code.BAD_POLICY, detail=f"{path} is damaged, or from a later release. {advice}") from None
+
+
+@lru_cache(maxsize=2)
+def _parsed(text: bytes) -> Pool:
+    content = json.loads(text)
+    if content["version"] != _VERSION:
+        raise ValueError
+    return Pool.from_json(content["name"], json.dumps(content["members"]))
 
 
 def pin(folder: Path, pool: Pool) -> None:

@@ -4,6 +4,7 @@ import base64
 import hashlib
 import json
 from dataclasses import dataclass
+from functools import cached_property
 
 from cryptography.hazmat.primitives.kdf.scrypt import Scrypt
 
@@ -31,7 +32,7 @@ class Pool:
     def members(self) -> tuple[str, ...]:
         return tuple(sorted(self.keys))
 
-    @property
+    @cached_property
     def id(self) -> str:
         """The same members are the same pool, under any name."""
         return hashlib.sha256(self.members_json().encode()).hexdigest()

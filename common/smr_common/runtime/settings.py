@@ -1,6 +1,7 @@
 """YAML files that people edit, checked strictly and with errors that say what to change."""
 
 import difflib
+from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -21,8 +22,7 @@ SettingsT = TypeVar("SettingsT", bound=Settings)
 def load_settings(model: type[SettingsT], path: Path) -> SettingsT:
     """Read `path` as `model`; an unknown or repeated key is an error."""
     try:
-        root = yaml.compose(path.read_bytes(), yaml.SafeLoader)
-        return model.model_validate(_plain(root) or {})
+        return model.model_validate(_parsed(path.read_bytes()))
     except OSError as error:
         raise SmrError("settings", f"Cannot read {path}: {error.strerror}. Check the path.") from None
     except pydantic.ValidationError as error:
@@ -30,6 +30,11 @@ def load_settings(model: type[SettingsT], path: Path) -> SettingsT:
     except (yaml.YAMLError, RecursionError) as error:
         fault = "not valid YAML: " + " ".join(str(error).split())
     raise SmrError("settings", f"{path}: {fault}. Correct the file and try again.")
+
+
+@lru_cache(maxsize=8)  # A site reads its policy twice for each message.
+def _parsed(text: bytes) -> Any:
+    return _plain(yaml.compose(text, yaml.SafeLoader)) or {}
 
 
 def _plain(node: yaml.Node | None) -> Any:

@@ -1,6 +1,7 @@
 """Jobs on the wire."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
@@ -40,9 +41,14 @@ def sign_job(job: Job, key: Ed25519PrivateKey) -> SignedJob:
 
 def open_job(envelope: Envelope) -> SignedJob:
     require_within("job_bytes", len(envelope.payload))
+    return SignedJob(job_id(envelope), _verified_job(envelope.SerializeToString()), envelope)
+
+
+@lru_cache(maxsize=16)  # Every request carries its job again.
+def _verified_job(data: bytes) -> Job:
+    envelope = Envelope.FromString(data)
     message = unseal(envelope, pb.Job, envelope.signer)
-    job = Job(message.nonce, message.analyst, tuple(message.sites), message.timeout_seconds, _task(message))
-    return SignedJob(job_id(envelope), job, envelope)
+    return Job(message.nonce, message.analyst, tuple(message.sites), message.timeout_seconds, _task(message))
 
 
 def _task(message: pb.Job) -> Task:
