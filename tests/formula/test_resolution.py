@@ -8,6 +8,7 @@ from smr_client.design.frames import Model, frame_of
 from smr_client.design.survey import join_surveys, survey_frame
 from smr_common.errors import SmrError
 from smr_common.formula.remarks import differences_from_r, pooled_constants
+from smr_common.formula.signatures import width_of
 from smr_common.formula.spelling import spell
 from smr_common.formula.tree import Column
 from smr_common.protocol.agreement import agree
@@ -143,3 +144,26 @@ def test_an_operator_sees_the_constants_that_a_name_leaves_out():
 def test_a_difference_from_r_or_from_what_was_likely_meant_is_remarked_on(term, words):
     remarks = differences_from_r(make_fit(f"y ~ {term}").expressions(), {term: ("1", "0", "2")})
     assert [words in remark for remark in remarks] == [True] * bool(words)
+
+
+def test_splines_take_their_knots_from_one_job_and_no_end_is_an_extreme():
+    sources = InProcessSources(HALVES)
+    fit = resolve_fit("y ~ ns(x, df = 4) + bs(cost, df = 5) + ns(age, knots = c(19, 50)) + ns(z, 2)", {}, sources)
+    found = pooled_constants(fit.expressions())
+    assert sources.asked == ["describe"]
+    assert [*map(width_of, fit.formula.variables)] == [4, 5, 3, 2]
+    for name, values, shares in (
+        ("ns(x, df = 4)", FEW.x, [0.25, 0.5, 0.75]),
+        ("bs(cost, df = 5)", FEW.cost, [1 / 3, 2 / 3]),
+    ):
+        assert [(values <= knot).mean() for knot in found[name]["knots"]] == pytest.approx(shares, abs=0.03)
+        low, high = found[name]["Boundary.knots"]
+        assert values.min() < low < values.quantile(0.06) and values.quantile(0.94) < high < values.max()
+    assert found["ns(age, knots = c(19, 50))"]["Boundary.knots"][0] < 19
+    assert "knots under `constants`" in differences_from_r(fit.expressions(), {})[0]
+
+
+@pytest.mark.parametrize(("term", "words"), [("ns(age %% 2, df = 6)", "coincide"), ("ns(a, df = 3)", "no quantiles")])
+def test_a_spline_of_few_values_is_refused(term, words):
+    with pytest.raises(SmrError, match=words):
+        resolve_fit(f"y ~ {term}", {}, InProcessSources(HALVES))

@@ -10,6 +10,7 @@ from smr_client.disclosure.policy import Policy
 from smr_client.pipeline.party import Party
 from smr_client.pipeline.pipeline import Pipeline
 from smr_client.pipeline.tables import Table
+from smr_common.arrays import Floats
 from smr_common.errors import SmrError
 from smr_common.formula.tree import Expr, Formula
 from smr_common.formula.values import plain
@@ -49,15 +50,21 @@ class LocalSources:
         self.warn("Means and spreads here are this site's own. A fit takes them from all its sites, in a job before.")
         return [PowerSums(centre, tuple(powers)) for _, centre, *powers in (total.tolist() for total in totals)]
 
-    def quantiles(self, x: Expr, where: Expr | None, probabilities: Sequence[float]) -> Sequence[float]:
+    def quantiles(
+        self, variables: Sequence[Expr], where: Expr | None, probabilities: Sequence[float]
+    ) -> Sequence[Mapping[float, float]]:
+        self.warn("Knots here are this site's own quantiles. A fit takes them from all its sites, with `describe`.")
+        found = (np.quantile(self._values(x, where), probabilities).tolist() for x in variables)
+        return [dict(zip(probabilities, values, strict=True)) for values in found]
+
+    def _values(self, x: Expr, where: Expr | None) -> Floats:
         fit = Fit(Formula(x, (), (), True, ()), where=where)
         self.policy.check_task(fit)
         frames = (frame_of(Model(fit, self.site), piece) for piece in self.table.pieces(fit.columns()))
         values = np.concatenate([plain(frame.response) for frame in frames])
         if not len(values):
             raise Refusal(Code.MIN_BLOCK_ROWS, detail="No row remains.")
-        self.warn("Knots here are this site's own quantiles. A fit takes them from all its sites, with `describe`.")
-        return [*np.quantile(values, probabilities).tolist()]
+        return values
 
     def fitted(self, job: str) -> Expr:
         raise SmrError(

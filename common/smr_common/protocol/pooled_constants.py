@@ -1,6 +1,6 @@
 """Give a call the constants that R would take from the data, out of pooled power sums or quantiles."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping
 
 from smr_common.errors import SmrError
 from smr_common.formula.bases import polynomial_of, scaling_of, spline_of
@@ -10,7 +10,7 @@ from smr_common.formula.tree import Call, Expr, Function, Number
 from smr_common.statistics.moments import PowerSums
 
 # The range is private, so the boundary knots leave this share of the rows beyond each end.
-_TAIL = 0.05
+_TAIL = 0.02
 
 
 def degree_needed(call: Call) -> int:
@@ -39,18 +39,24 @@ def with_moments(call: Call, sums: PowerSums) -> Call:
     return call.with_arguments(named)
 
 
-def with_knots(call: Call, quantiles: Callable[[Sequence[float]], Sequence[float]]) -> Call:
-    """The inner knots are at evenly spaced quantiles, as in R."""
+def probabilities_needed(call: Call) -> list[float]:
+    """Return those of a spline's boundary, and between them those of inner knots, evenly spaced as in R."""
+    if call.function not in (Function.NS, Function.BS):
+        return []
     spline = spline_of(call)
-    count = spline.knot_count
-    inner = [(index + 1) / (count + 1) for index in range(count)] if spline.knots is None else []
-    tail = min(_TAIL, 0.5 / (count + 1))
-    low, *found, high = quantiles([tail, *inner, 1 - tail])
+    intervals = spline.knot_count + 1
+    tail = min(_TAIL, 0.5 / intervals)
+    return [tail, *(index / intervals for index in range(1, intervals) if spline.knots is None), 1 - tail]
+
+
+def with_knots(call: Call, quantiles: Mapping[float, float]) -> Call:
+    spline = spline_of(call)
+    low, *found, high = (quantiles[probability] for probability in probabilities_needed(call))
     knots = spline.knots if spline.knots is not None else found
-    named: dict[str, Expr] = {".knots": vector_of(knots)} if inner else {}
+    named: dict[str, Expr] = {".knots": vector_of(knots)} if found else {}
     if spline.ends is None:
         # Ties, or typed knots, can reach the outer quantiles. The boundary then moves out by the knots' mean spacing.
-        gap = (max([high, *knots]) - min([low, *knots])) / (count + 1)
+        gap = (max([high, *knots]) - min([low, *knots])) / (len(knots) + 1)
         low = low if not knots or low < knots[0] else knots[0] - gap
         high = high if not knots or high > knots[-1] else knots[-1] + gap
         named[".Boundary.knots"] = vector_of([low, high])

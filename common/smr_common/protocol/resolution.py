@@ -20,7 +20,7 @@ from smr_common.formula.spelling import NAME, spell
 from smr_common.formula.tree import Call, Column, Expr, Function, Number, call_of
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.options import make_fit
-from smr_common.protocol.pooled_constants import degree_needed, with_knots, with_moments
+from smr_common.protocol.pooled_constants import degree_needed, probabilities_needed, with_knots, with_moments
 from smr_common.statistics.moments import PowerSums
 
 F = Function
@@ -36,7 +36,9 @@ class Sources(Protocol):
     def moments(self, degrees: Mapping[Expr, int], rows: "FitRows") -> Sequence[PowerSums]:
         """Return each variable's power sums up to twice its degree."""
 
-    def quantiles(self, x: Expr, where: Expr | None, probabilities: Sequence[float]) -> Sequence[float]: ...
+    def quantiles(
+        self, variables: Sequence[Expr], where: Expr | None, probabilities: Sequence[float]
+    ) -> Sequence[Mapping[float, float]]: ...
 
     def fitted(self, job: str) -> Expr: ...
 
@@ -171,10 +173,14 @@ def _fetch(calls: list[Call], rows: FitRows, sources: Sources) -> dict[Expr, Exp
         if degree := degree_needed(call):
             degrees[x] = max(degree, degrees.get(x, 0))
     sums = dict(zip(degrees, sources.moments(degrees, rows), strict=True)) if degrees else {}
+    splined = list(dict.fromkeys(operands(call)[0] for call in calls if not degree_needed(call)))
+    probabilities = sorted({probability for call in calls for probability in probabilities_needed(call)})
+    found = sources.quantiles(splined, rows.where, probabilities) if splined else ()
+    quantiles = dict(zip(splined, found, strict=True))
     return {
         call: with_moments(call, sums[operands(call)[0]])
         if degree_needed(call)
-        else with_knots(call, partial(sources.quantiles, operands(call)[0], rows.where))
+        else with_knots(call, quantiles[operands(call)[0]])
         for call in calls
     }
 

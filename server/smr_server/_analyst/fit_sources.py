@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from math import isnan
 from typing import TypeVar
 
 from smr_common.errors import SmrError
+from smr_common.formula.columns import Kind
 from smr_common.formula.spelling import spell
 from smr_common.formula.tree import Expr
 from smr_common.protocol.job import Task
@@ -12,6 +14,8 @@ from smr_common.protocol.resolution import Catalogues, FitRows
 from smr_common.statistics.moments import PowerSums
 from smr_kinds.columns.result import Columns
 from smr_kinds.columns.task import ListColumns
+from smr_kinds.describe.result import Described
+from smr_kinds.describe.task import DescribeColumns
 from smr_kinds.moments.result import PooledMoments
 from smr_kinds.moments.task import Moments
 from smr_server._analyst.session import Session
@@ -40,8 +44,23 @@ class FederationSources:
             self.warn(caution)
         return [variable.powers for variable in result.variables]
 
-    def quantiles(self, x: Expr, where: Expr | None, probabilities: Sequence[float]) -> Sequence[float]:
-        raise SmrError("formula", f"Give the spline of `{spell(x)}` its `knots` and `Boundary.knots`.")
+    def quantiles(
+        self, variables: Sequence[Expr], where: Expr | None, probabilities: Sequence[float]
+    ) -> Sequence[Mapping[float, float]]:
+        """A knot need not be exact, so an estimate serves even where `describe` would withhold it."""
+        task = DescribeColumns(tuple(variables), where=where, quantiles=tuple(probabilities))
+        found = []
+        for variable, column in zip(variables, self._answer(task, Described).columns, strict=True):
+            group = column.groups[0].partial or column.groups[0]
+            told = {p: value for p in probabilities if (value := (group.quantiles or {}).get(repr(p))) is not None}
+            if column.kind is not Kind.NUMBER or len(told) < len(probabilities) or any(map(isnan, told.values())):
+                raise SmrError(
+                    "formula",
+                    f"The sites gave no quantiles of `{spell(variable)}`, which a spline needs to be a number with "
+                    "many values. If it is one, give `knots` and `Boundary.knots`.",
+                )
+            found.append(told)
+        return found
 
     def fitted(self, job: str) -> Expr:
         from smr_common.formula.linear_predictor import fitted_mean  # It loads NumPy.
