@@ -10,8 +10,9 @@ from smr_common.errors import SmrError
 if TYPE_CHECKING:
     from smr_server._api import Federation, connect, simulate
     from smr_server._outputs.fit_result import FitResult
+    from smr_server._outputs.survival_result import SurvivalResult
 
-__all__ = ["Federation", "FitResult", "SmrError", "connect", "simulate"]
+__all__ = ["Federation", "FitResult", "SmrError", "SurvivalResult", "connect", "simulate"]
 
 
 def __getattr__(name: str) -> object:

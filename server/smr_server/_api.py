@@ -16,11 +16,14 @@ from smr_common.protocol.resolution import resolve_fit
 from smr_common.protocol.wire.jobs import SignedJob
 from smr_common.runtime.commands import home_of
 from smr_kinds.columns.listing import list_columns
+from smr_kinds.survival.result import SurvivalCurves
+from smr_kinds.survival.task import make_survival
 from smr_server._analyst.arguments import as_path, as_text, site_folders, with_named_family
 from smr_server._analyst.fit_sources import FederationSources
 from smr_server._analyst.session import Finished, Session, Watcher
 from smr_server._outputs.fit_result import FitResult
-from smr_server._rounds.transcript import open_transcript
+from smr_server._outputs.survival_result import SurvivalResult
+from smr_server._rounds.transcript import Transcript, open_transcript
 from smr_server._simulation import Simulation
 
 _Path = str | os.PathLike[str]
@@ -82,6 +85,15 @@ class Federation:
             )
         return result
 
+    def survival(
+        self, formula: str, *, sites: _Sites = None, timeout: _Timeout = None, **options: Any
+    ) -> SurvivalResult:
+        """Estimate survival curves, with the options of `smr-server survival`."""
+        finished = self._run(make_survival(formula, **options), sites, timeout)
+        curves = finished.result()
+        assert isinstance(curves, SurvivalCurves)
+        return SurvivalResult(curves, self._transcript(finished))
+
     def result(self, job: str) -> FitResult:
         """Return an earlier job's result, waiting for it if need be."""
         return self._result(self._open().wait(as_text(job, "job")))
@@ -104,9 +116,11 @@ class Federation:
             raise
 
     def _result(self, finished: Finished) -> FitResult:
-        model, session = finished.model(), self._session
-        transcript = open_transcript(session.transcript(finished.signed.id), session.member.aggregator_key)
-        return FitResult(*model, transcript, self.result)
+        return FitResult(*finished.model(), self._transcript(finished), self.result)
+
+    def _transcript(self, finished: Finished) -> Transcript:
+        session = self._session
+        return open_transcript(session.transcript(finished.signed.id), session.member.aggregator_key)
 
 
 def _close(session: Session, simulation: Simulation | None, cleanup: Callable[[], None] | None) -> None:

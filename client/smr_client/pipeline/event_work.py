@@ -59,8 +59,10 @@ class EventWork(ModelWork):
         return _CodedDescription(**parts, codes=self._codes(step))
 
     def own_plan(self, step: Step, min_block_rows: int) -> Plan:
-        response = _FROM_ONE if self._codes(step) == _FROM_ONE else _FROM_ZERO
-        return replace(super().own_plan(step, min_block_rows), response=response)
+        return replace(super().own_plan(step, min_block_rows), response=self.own_coding(step))
+
+    def own_coding(self, step: Step) -> Levels:
+        return _FROM_ONE if self._codes(step) == _FROM_ONE else _FROM_ZERO
 
     def plan_to_rehearse(self, step: Step, min_block_rows: int) -> Plan | None:
         return None if self._codes(step) == _UNDECIDED else super().plan_to_rehearse(step, min_block_rows)

@@ -109,7 +109,7 @@ def _leverage(sample: Sample, gram: Floats) -> Leverage:
     own, whole = sample.weight, np.bincount(component, sample.weight)[component]
     if design.has_units:
         pair = np.unique(sample.person * (component[-1] + 1) + component, return_inverse=True)[1]
-        own = np.bincount(pair, sample.weight)[pair]
+        own = np.bincount(pair, sample.weight)[pair].astype(np.float64)
     others = np.where(whole > own, whole - own, np.inf)
     bounds = np.bincount(sample.person, hats * sample.weight * (1 + own / others))  # Exact for a person of one row.
     largest, column = 0.0, 0

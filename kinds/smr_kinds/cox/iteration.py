@@ -43,7 +43,7 @@ class Round:
         return float((np.abs(self.step[known]) / self.errors[known]).max(initial=0.0))
 
     def length(self, step: Floats) -> float:
-        return float(np.sqrt(max(0.0, step @ self.information @ step)))
+        return float(np.sqrt(max(0.0, float(step @ self.information @ step))))
 
 
 @dataclass

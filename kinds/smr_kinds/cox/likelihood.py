@@ -23,7 +23,7 @@ class PartialLikelihood:
         self._x = sample.x[:-1]
         eta = np.append(beta, 1.0) @ sample.x
         eta -= np.maximum.reduceat(eta, np.flatnonzero(np.diff(sets.component, prepend=-1)))[sets.component]
-        self._risk = sample.weight * np.exp(eta)
+        self._risk: Floats = sample.weight * np.exp(eta)
         self.observed: Floats = sample.weight * sets.event
         s0, e0, time = sets.at_risk(self._risk), sets.failing(self._risk), sets.event_time
         if not (s0 > np.maximum(_LEAST_SHARE * sets.not_yet_left(self._risk), 1e-100)).all():
@@ -34,8 +34,8 @@ class PartialLikelihood:
         self._failed = sets.failing(sample.weight)
         mean_weight = (self._failed / sets.tied)[time]
         self.log_likelihood = float(self.observed @ eta - mean_weight @ np.log(denominator))
-        self._a = [np.bincount(time, mean_weight * fraction**k / denominator, sets.size) for k in range(2)]
-        self._b = [np.bincount(time, mean_weight * fraction**k / denominator**2, sets.size) for k in range(3)]
+        self._a = [sets.by_time(mean_weight * fraction**k / denominator) for k in range(2)]
+        self._b = [sets.by_time(mean_weight * fraction**k / denominator**2) for k in range(3)]
         self.expected = self._expected(1.0)  # Each row's events, as the model has them.
 
     def score(self, g: Floats | None = None) -> Floats:

@@ -15,7 +15,7 @@ def rank_times(entry: Floats | None, exit_: Floats) -> tuple[Ints, Ints]:
     """Return ranks from 1, with 0 for no entry. Times that differ only by rounding are tied."""
     times, places = np.unique(exit_ if entry is None else np.concatenate([entry, exit_]), return_inverse=True)
     apart = np.diff(times, prepend=-np.inf) > _SAME_TIME * max(1.0, np.abs(times).sum() / max(1, len(times)))
-    ranks = np.cumsum(apart)[places]
+    ranks: Ints = np.cumsum(apart, dtype=np.intp)[places]
     if entry is None:
         return np.zeros_like(ranks), ranks
     if (ranks[: len(entry)] == ranks[len(entry) :]).any():  # An interval would vanish.
@@ -83,7 +83,10 @@ class RiskSets:
 
     def failing(self, values: Floats) -> Floats:
         """Return, for each event time, the sum of the rows' values over its events."""
-        return np.bincount(self.event_time, values[self.events], self.size).astype(np.float64, copy=False)
+        return self.by_time(values[self.events])
+
+    def by_time(self, of_events: Floats) -> Floats:
+        return np.bincount(self.event_time, of_events, self.size).astype(np.float64, copy=False)
 
     def while_at_risk(self, values: Floats, less_at_event: Floats) -> Floats:
         """Return, for each row, the sum of the event times' values at which it is at risk."""
@@ -93,7 +96,7 @@ class RiskSets:
         sums[self.events] -= less_at_event[self.event_time]
         return sums
 
-    def _cumulated(self, values: Floats, direction: int) -> Floats:
+    def _cumulated(self, values: Floats | Ints, direction: int) -> Floats:
         """Each component starts from zero. Subtracting the others' total instead would lose a small one."""
         if len(self._tables) == 1 and len(self._tables[0]) == 1:
             return np.cumsum(values[::direction], dtype=np.float64)[::direction]

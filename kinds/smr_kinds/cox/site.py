@@ -103,7 +103,7 @@ class CoxWork(EventWork):
         at, loads = self._at(step, sample, census, beta)
         log_likelihood = at.log_likelihood + (sample.lone_events() if census.compared else 0.0)
         sums = RoundSums(np.array([len(sample.all_event), log_likelihood]), at.score(), at.information())
-        evidence = replace(self._evidence(step, census, loads), rows=np.array([float(self.survey(step).rows)]))
+        evidence = replace(self._evidence(step, census, loads), records=np.array([float(self.survey(step).rows)]))
         if step.party.pooled:
             return SumsRelease(Sums(sums), evidence, "the log likelihood, score and information", part=True)
         summary = summary_of(sums, beta)
@@ -116,12 +116,12 @@ class CoxWork(EventWork):
 
     def _sandwich(self, step: Step, sample: Sample, census: Census, beta: Floats) -> Release:
         at, loads = self._at(step, sample, census, beta)
-        scores = step.once("scores", lambda: np.array([np.bincount(sample.cluster, r) for r in at.score_residuals()]))
+        scores = step.once("scores", partial(_cluster_scores, sample, at))
         name = spell(self.task.cluster) if self.task.cluster else self.response
         clusters, cells, load = cluster_evidence(step, sample, census, name, scores)
         sums = SandwichSums(
             step.party.from_one(np.array([clusters if self.task.cluster else 0.0])),
-            np.asarray(scores @ scores.T, dtype=np.float64),
+            scores @ scores.T,
         )
         evidence = census.evidence(self.survey(step).people, [*loads, load], [cells])
         return SumsRelease(Sums(sums), evidence, f"the squared scores of {clusters:.0f} clusters, summed", part=True)
@@ -137,6 +137,10 @@ class CoxWork(EventWork):
         loads.append(time_leverage(step, sample, self.response, g))
         sums = HazardSums(step.party.from_one(np.ones(1)), at.score(g), at.information(g), at.information(g * g))
         return SumsRelease(Sums(sums), self._evidence(step, census, loads), what, part=True)
+
+
+def _cluster_scores(sample: Sample, at: PartialLikelihood) -> Floats:
+    return np.array([np.bincount(sample.cluster, row) for row in at.score_residuals()], dtype=np.float64)
 
 
 def _finite_likelihood(sample: Sample, beta: Floats) -> PartialLikelihood | None:

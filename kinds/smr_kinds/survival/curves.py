@@ -58,8 +58,8 @@ def curves_of(
     accurate, asked = _accurate(table, len(descriptions)), table.grid.searchsorted([*map(settled, times)])
 
     def point(group: int, index: int, time: float) -> Point:
-        figures = (float(each[group, index]) for each in (table.survival, low, high))
-        return Point(time, *figures, at_risk=round(table.at_risk[group, index]))  # type: ignore[misc]
+        survival, conf_low, conf_high = (float(each[group, index]) for each in (table.survival, low, high))
+        return Point(time, survival, conf_low, conf_high, round(table.at_risk[group, index]))
 
     curves, rough = [], []
     for group in np.flatnonzero(table.rows).tolist():
@@ -67,7 +67,7 @@ def curves_of(
         if not task.times:
             good = accurate[group, asked] & (table.at_risk[group, asked] > 0)
             shown = good if good.sum() >= min(_FEWEST_POINTS, len(times)) else table.at_risk[group, asked] > 0
-        if doubtful := [f"{times[place]:g}" for place in np.flatnonzero(shown & ~accurate[group, asked])]:
+        if doubtful := [f"{times[place]:g}" for place in np.flatnonzero(shown & ~accurate[group, asked]).tolist()]:
             rough.append(f"{names[group]} (at {listed(doubtful)})")
         halved = np.flatnonzero(table.survival[group] <= 0.5 + 1e-12)
         curves.append(
@@ -77,7 +77,7 @@ def curves_of(
                 events=round(table.events[group].sum()),
                 expected=float(expected[group]),
                 median=settled(table.grid[halved[0]]) if len(halved) else None,
-                points=tuple(point(group, asked[place], times[place]) for place in np.flatnonzero(shown)),
+                points=tuple(point(group, asked[place], times[place]) for place in np.flatnonzero(shown).tolist()),
                 steps=tuple(point(group, index, settled(table.grid[index])) for index in _steps(table, group)),
             )
         )

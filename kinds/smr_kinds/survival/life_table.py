@@ -45,7 +45,7 @@ class LifeTable:
 
     @cached_property
     def survival(self) -> Floats:
-        return np.cumprod(1 - self.events / np.maximum(self.exposed, 1), axis=1)
+        return np.cumprod(1 - self.events / np.maximum(self.exposed, 1), axis=1, dtype=np.float64)
 
     @cached_property
     def greenwood(self) -> Floats:

@@ -30,7 +30,8 @@ class Groups:
 def microaggregate(add_up: AddUp, least: int, cells: Cells, times: Floats, person: Ints) -> Groups:
     """Every series that has any times must have enough people for one group."""
     size = len(cells.series)
-    group, moved = np.arange(size), np.zeros(size, dtype=bool)  # Of each cell. A group has the number of one cell.
+    group: Ints = np.arange(size)  # Of each cell. A group has the number of one of its cells.
+    moved = np.zeros(size, dtype=bool)
     for number in range(size + 1):
         people = add_up(f"people {number}", count_people(person, group[cells.of_time], size).astype(np.uint64))
         if not ((people > 0) & (people < least)).any():

@@ -43,13 +43,13 @@ class SurvivalWork(Work[Survival]):
         return self.rows.describe(step)
 
     def rehearse(self, step: Step, min_block_rows: int) -> Sequence[Release]:
-        if plan := self.rows.plan_to_rehearse(step, min_block_rows):
-            self._checked_times(step, self.own_levels(step, plan))
+        if self.rows.plan_to_rehearse(step, min_block_rows):
+            self._checked_times(step, self.own_plan(step, min_block_rows))
         return ()
 
-    def own_levels(self, step: Step, plan: Plan) -> Plan:
+    def own_plan(self, step: Step, min_block_rows: int) -> Plan:
         levels = tuple(tuple(sorted(variable.counts)) for variable in self.rows.survey(step).variables)
-        return Plan(plan.response, levels, plan.min_block_rows)
+        return Plan(self.rows.own_coding(step), levels, min_block_rows)
 
     def answer(self, question: Planned, step: Step) -> Release:
         match question:
@@ -61,7 +61,8 @@ class SurvivalWork(Work[Survival]):
             case Query(plan, 0, subject, (grid,)) if subject == COUNTS and _is_grid(grid):
                 groups = self.groups(step, plan)
                 bins = groups.series * len(grid) + np.minimum(grid.searchsorted(groups.time), len(grid) - 1)
-                sums = np.bincount(bins, groups.rows, 3 * group_count(plan) * len(grid)).reshape(3, -1, len(grid))
+                counts = np.bincount(bins, groups.rows, 3 * group_count(plan) * len(grid))
+                sums = counts.astype(np.float64).reshape(3, -1, len(grid))
                 what, cells = f"counts on a grid of {len(grid)} times", [Cells(self.rows.response, sums)]
             case _:
                 raise bad_request("Survival curves have no such question.")

@@ -56,7 +56,7 @@ def compare(one: tuple[Fit, ModelFit], other: tuple[Fit, ModelFit]) -> Compariso
     test = statistic = p = None
     if nested and large.dispersion:
         statistic = max(0.0, drop) / large.dispersion
-        if large_fit.family in ("binomial", "poisson", "negative-binomial"):
+        if large_fit.family in ("binomial", "poisson", "negative-binomial", "cox"):
             test, p = "chi-squared", float(special.chdtrc(df, statistic))
         else:
             test, statistic = "F", statistic / df
@@ -77,6 +77,18 @@ def _require_comparable(fit: Fit, result: ModelFit, other_fit: Fit, other: Model
     for part in ("family", "theta", "weights"):
         if getattr(fit, part) != getattr(other_fit, part):
             raise SmrError("compare", f"The jobs differ in {part}. Fit both with the same.")
+    if set(fit.formula.strata) != set(other_fit.formula.strata):
+        raise SmrError(
+            "compare", "The jobs have different strata, so their likelihoods differ. Fit both with the same."
+        )
+    if fit.formula.is_survival and any(
+        each.cluster or (each.weights and done.robust) for each, done in ((fit, result), (other_fit, other))
+    ):
+        raise SmrError(
+            "compare",
+            "A partial likelihood ratio needs independent rows, without --cluster or sampling weights. "
+            "Use the larger fit's Wald tests.",
+        )
     if fit.formula.response != other_fit.formula.response:
         raise SmrError("compare", "The jobs have different responses. Fit both to the same.")
     if result.approximate or other.approximate:

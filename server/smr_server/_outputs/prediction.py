@@ -23,7 +23,10 @@ _NUMERIC_TYPES = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal
 
 
 def predict(fit: Fit, result: ModelFit, table: pa.Table, *, linear: bool, site: str | None) -> Floats:
-    """Return the mean, or with `linear` the linear predictor; NaN where a value is missing."""
+    """Return the mean, or with `linear` the linear predictor; NaN where a value is missing.
+
+    For a Cox model it is the hazard, relative to that of a row with zeros and reference levels.
+    """
     formula, rows = fit.formula, len(table)
     _check_site(fit, result, site)
     columns = {name: _column(table, name, kinds) for name, kinds in predictor_kinds(fit, result).items()}
@@ -31,8 +34,9 @@ def predict(fit: Fit, result: ModelFit, table: pa.Table, *, linear: bool, site: 
     levels = [result.levels.get(spell(variable), ()) for variable in formula.variables]
     data = [_evaluate(evaluator, variable, own) for variable, own in zip(formula.variables, levels, strict=True)]
     beta = np.array([row.estimate or 0.0 for row in result.coefficients] + [0.0])
-    eta = np.full(rows, beta[0] * formula.intercept) + sum(_evaluate(evaluator, o, ())[0] for o in formula.offsets)
-    for group in lay_out(formula, levels).groups:
+    layout = lay_out(formula, levels)
+    eta = np.full(rows, beta[0] * layout.intercept) + sum(_evaluate(evaluator, o, ())[0] for o in formula.offsets)
+    for group in layout.groups:
         cells, values = np.zeros(rows), np.ones(rows)
         for variable in reversed(group.factors):
             cells = cells * len(levels[variable]) + data[variable][0]
@@ -42,6 +46,8 @@ def predict(fit: Fit, result: ModelFit, table: pa.Table, *, linear: bool, site: 
             np.isnan(cells), np.nan, values * beta[list(group.columns)][np.nan_to_num(cells).astype(np.intp)]
         )
     with np.errstate(all="ignore"):
+        if formula.is_survival:
+            return np.asarray(eta if linear else np.exp(eta))
         return eta if linear else Glm(fit.family, fit.link, result.theta or 0.0).mean(eta)[0]
 
 

@@ -1,0 +1,45 @@
+"""Finished survival curves, for Python."""
+
+from os import PathLike
+from typing import Any
+
+import pandas as pd
+
+from smr_common.runtime.documents import to_json
+from smr_common.runtime.files import write_file
+from smr_kinds.survival.result import SurvivalCurves
+from smr_server._analyst.arguments import as_path
+from smr_server._outputs.report import report_of
+from smr_server._rounds.transcript import Transcript
+
+_FIGURES = {"time": float, "survival": float, "conf_low": float, "conf_high": float, "at_risk": int}
+
+
+class SurvivalResult:
+    """Kaplan-Meier curves and their log-rank test. Get them from `Federation.survival`."""
+
+    def __init__(self, result: SurvivalCurves, transcript: Transcript) -> None:
+        self._result, self._transcript = result, transcript
+        self.job: str = result.job
+        self.nobs: int = result.rows
+        self.pvalue: float | None = result.log_rank_test.p_value if result.log_rank_test else None
+        self.warnings: tuple[str, ...] = result.warnings
+
+    def __repr__(self) -> str:
+        return f"<SurvivalResult {self.job}: {self._result.formula}>"
+
+    def summary(self) -> str:
+        return "\n\n".join([self._result.text(), *(f"Warning: {warning}" for warning in self.warnings)])
+
+    def to_frame(self, *, steps: bool = False) -> pd.DataFrame:
+        """Return a row for each group and time, or with `steps` for each visible step of the curves."""
+        curves = self._result.curves
+        rows = [{"group": c.group} | to_json(point) for c in curves for point in (c.steps if steps else c.points)]
+        return pd.DataFrame(rows, columns=["group", *_FIGURES]).astype(_FIGURES)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return what `--json` prints."""
+        return dict(self._result.printed())
+
+    def write_report(self, path: str | PathLike[str]) -> None:
+        write_file(as_path(path, "path"), report_of(self._result, self._transcript))
