@@ -102,13 +102,14 @@ def preview(
     data: Data,
     options: dict[str, Any],
     policy: Annotated[Path | None, typer.Option(metavar="FILE", help="Try this policy instead of the site's.")] = None,
+    survival: Annotated[bool, typer.Option("--survival", help="Preview survival curves instead of a fit.")] = False,
     as_json: AsJson = False,
     home: Home = None,
 ) -> None:
     """Show, offline, what the first round of a fit would send."""
     from smr_client.operator_tools.preview import preview_at
 
-    found = preview_at(_home(home), data, formula, options, policy)
+    found = preview_at(_home(home), data, formula, options, policy, survival)
     print(json.dumps(to_json(found)) if as_json else found.text())
 
 

@@ -12,7 +12,7 @@ from smr_client.pipeline.pipeline import Pipeline
 from smr_client.pipeline.tables import Table
 from smr_common.identity.pools import Pool
 from smr_common.limits import LIMITS
-from smr_common.protocol.fit import Fit
+from smr_common.protocol.job import Task
 from smr_common.protocol.messages import Answer, Describe, Description, Propose, Question
 from smr_common.refusals import Code, Refusal
 from smr_common.runtime.display import printable
@@ -48,7 +48,7 @@ class PoolPreview:
         return "\n".join(map(printable, lines))
 
 
-def pool_preview(fit: Fit, table: Table, site: str, pool: Pool, policy: Policy) -> PoolPreview:
+def pool_preview(fit: Task, table: Table, site: str, pool: Pool, policy: Policy) -> PoolPreview:
     fit.check_pooled()
     pipeline, added = Pipeline(fit, table, Party(site, (site,), pool.id)), {}
 

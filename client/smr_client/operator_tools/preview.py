@@ -19,6 +19,7 @@ from smr_client.pipeline.tables import Dataset, FolderTable
 from smr_common.errors import SmrError
 from smr_common.identity.pools import Pool
 from smr_common.protocol.fit import Fit
+from smr_common.protocol.job import Task
 from smr_common.protocol.job_kinds import part_of
 from smr_common.protocol.resolution import Sources, check_draft, resolve_fit
 from smr_common.refusals import Code, Refusal
@@ -31,9 +32,15 @@ class Preview(Protocol):
     def text(self) -> str: ...
 
 
-def preview_at(home: Path, data: Path, formula: str, options: Mapping[str, Any], policy_file: Path | None) -> Preview:
+def preview_at(
+    home: Path, data: Path, formula: str, options: Mapping[str, Any], policy_file: Path | None, curves: bool = False
+) -> Preview:
     """Preview under a site's own name and policy, or with the defaults if it has not joined yet."""
-    check_draft(formula, options)
+    model: Task | Callable[[Sources], Fit] = partial(resolve_fit, formula, options)
+    if curves:
+        model = part_of("survival", "task").make_survival(formula, **options)
+    else:
+        check_draft(formula, options)
     try:
         member, scratch = load_site(home), make_private_folder(home / "cache")
     except SmrError:
@@ -41,13 +48,13 @@ def preview_at(home: Path, data: Path, formula: str, options: Mapping[str, Any],
     site, pool = (member.identity.name, pinned_pool(member.folder)) if member else ("here", None)
     path = policy_file or home / FILE_NAME
     policy = load_policy(path) if policy_file or scratch or path.exists() else Policy()
-    return preview(data, site, partial(resolve_fit, formula, options), policy, scratch, pool)
+    return preview(data, site, model, policy, scratch, pool)
 
 
 def preview(
     data: Path,
     site: str,
-    model: Fit | Callable[[Sources], Fit],
+    model: Task | Callable[[Sources], Fit],
     policy: Policy,
     scratch: Path | None,
     pool: Pool | None = None,
@@ -59,7 +66,7 @@ def preview(
         dataset = Dataset(data, Cache(Path(folder), 2**62, executor), executor)
         table = FolderTable(dataset, dataset.snapshot(), "preview")
         try:
-            fit = model if isinstance(model, Fit) else model(LocalSources(site, table, policy))
+            fit = model if isinstance(model, Task) else model(LocalSources(site, table, policy))
             policy.check_task(fit)
             if pool:
                 return pool_preview(fit, table, site, pool, policy)
