@@ -139,8 +139,12 @@ def _if_in_range(own: Callable[[], Addends]) -> Addends | None:
         if refusal.reason is not Code.OUT_OF_DOMAIN:
             raise
         return None
-    numbers = (*found.sums, found.people.totals, found.squares)
-    return found if all((np.abs(array) < LARGEST / 2**10).all() for array in numbers) else None
+    return found if in_range(*found.sums, found.people.totals, np.array(found.squares)) else None
+
+
+def in_range(*arrays: Floats) -> bool:
+    """Whether these are finite, and small enough for a pool to add up."""
+    return all((np.abs(array) < LARGEST / 2**10).all() for array in arrays)
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,7 @@ def make_fit(formula: str, columns: Callable[[], Sequence[str]] | None = None, /
         "blocks" not in given or partition in (PartitionName.TREE, PartitionName.KMEANS),
         "--blocks needs --partition tree or kmeans.",
     )
+    require(given.get("theta", 1) != 0, "--theta must be positive. Leave it out to have it estimated.")
     require(given.get("rounds", 1) >= 1, "--rounds must be at least 1.")
     parsed = parse_formula(converted(formula, str, "formula"), columns)
     if parsed.is_survival:

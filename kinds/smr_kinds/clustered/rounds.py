@@ -12,7 +12,10 @@ from smr_common.protocol.likelihood_sums import CLUSTERS, ClusterSums, shapes_of
 from smr_common.protocol.messages import Answer, Planned, Query, Sums
 from smr_kinds.clustered.result import ClusteredFit
 from smr_kinds.glm import rounds as glm
+from smr_kinds.glm.diagnostics import overdispersion_warning
 from smr_kinds.glm.inference import Findings, fitted_model
+from smr_server._inference.groups import with_group_advice
+from smr_server._inference.sites import site_warnings
 from smr_server._rounds.dialogue import Dialogue, Parties
 from smr_server._rounds.models import agree_on_model
 
@@ -22,6 +25,10 @@ _FEW_CLUSTERS = 30
 
 
 def run(fit: Fit, parties: Parties) -> Dialogue[ClusteredFit]:
+    return with_group_advice(fit, _run(fit, parties))
+
+
+def _run(fit: Fit, parties: Parties) -> Dialogue[ClusteredFit]:
     model = yield from agree_on_model(fit, parties)
     findings = yield from glm.find(replace(model, fit=fit.plain_glm(fit.theta)), parties)
     return (yield from with_clusters(fit, findings))
@@ -50,8 +57,15 @@ def with_clusters(fit: Fit, findings: Findings) -> Dialogue[ClusteredFit]:
     robust = Robust.HC1 if fit.robust is Robust.HC1 else Robust.HC0
     model = replace(findings.model, fit=replace(findings.model.fit, robust=robust))
     result = fitted_model(replace(findings, model=model), factor * root @ meat @ root.T)
-    warnings = (*_few_clusters(clusters, root.shape[1]), *result.warnings)
-    return ClusteredFit(**vars(replace(result, warnings=warnings)), cluster=name, clusters=clusters)
+    # These tests take the rows to be independent.
+    assuming = {
+        overdispersion_warning(state, findings.totals.pearson if findings.totals else 0.0),
+        *site_warnings(result.sites),
+    }
+    sites = tuple(replace(site, disagreement=None) for site in result.sites)
+    kept = (warning for warning in result.warnings if warning not in assuming)
+    warnings = (*_few_clusters(clusters, root.shape[1]), *kept, *site_warnings(sites))
+    return ClusteredFit(**vars(replace(result, sites=sites, warnings=warnings)), cluster=name, clusters=clusters)
 
 
 def _few_clusters(clusters: int, rank: int) -> list[str]:

@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from smr_client.design.design_info import DesignInfo
+from smr_client.design.people import ByPerson
 from smr_client.disclosure.releases import Release
 from smr_client.evidence import Cells, Load, SquaredLoad
 from smr_client.pipeline.groups import Tally, Tile, scan
-from smr_client.pipeline.likelihood_work import Addends, LikelihoodWork, parameters_of
+from smr_client.pipeline.likelihood_work import Addends, LikelihoodWork, in_range, parameters_of
 from smr_client.pipeline.model_rows import ModelRows
 from smr_client.pipeline.model_work import ModelWork
 from smr_client.pipeline.party import Step
@@ -23,6 +23,8 @@ from smr_common.statistics.glm import Glm
 from smr_common.statistics.scoring import inverse_root
 from smr_kinds.glm.pool_site import PooledGlmWork
 from smr_kinds.glm.site import GlmWork
+
+_Scores = tuple[Floats, Floats, ByPerson]  # Each cluster's score, the information, and the loads.
 
 
 class ClusteredWork(LikelihoodWork):
@@ -54,8 +56,12 @@ class ClusteredWork(LikelihoodWork):
         beta, (theta,) = parameters_of(question, rows.design.p, 1)
         glm = Glm(self.task.family, self.task.link, self.theta_for(float(theta)))
         rows.leverage(step)
-        count, root = self.groups.census(step).groups, inverse_root(rows.gram(step)[:-1, :-1])
-        own = partial(self._squared_scores, rows, glm, beta, None if self._is_one_cluster(step) else root)
+        count = self.groups.census(step).groups
+        found = step.once("scores", lambda: self._scan(rows, glm, beta))
+        # A cluster's share of the squares is measured against the information, so that units do not matter.
+        zeros = np.zeros((len(beta), len(beta)))
+        (information,) = step.total("information", lambda: (found[1] if found else zeros,))
+        own = partial(_squared_scores, found, None if self._is_one_cluster(step) else inverse_root(information))
         common = ClusterSums(np.zeros(()), rows.design.shift[:-1], np.array([float(count)]))
         what = f"the squared scores of {count} cluster(s), summed"
         return self.release(question, step, own, what, [*map(step.party.from_one, common)])
@@ -78,20 +84,29 @@ class ClusteredWork(LikelihoodWork):
     def _is_one_cluster(self, step: Step) -> bool:
         return self.groups.census(step).groups == 1 and not step.party.pooled
 
-    def _squared_scores(self, rows: ModelRows, glm: Glm, beta: Floats, root: Floats | None) -> Addends:
-        """A cluster's share of the squares is measured after `root`, so that the columns' units do not matter."""
-        scores, _, people = scan(rows, self.groups, partial(_scores, rows.design, glm, rows.design.shifted(beta)))
+    def _scan(self, rows: ModelRows, glm: Glm, beta: Floats) -> _Scores | None:
+        """Return None if the site has no rows, or some row no valid mean."""
+        if not rows.shards:
+            return None
+        visit = partial(_scores, glm, rows.design.shifted(beta))
+        scores, information, people = scan(rows, self.groups, visit)
         assert people
-        sizes = np.zeros(1) if root is None else np.square(scores @ root).sum(axis=1)
-        sums = ClusterSums(scores.T @ scores, np.zeros(len(beta)), np.zeros(1))
-        return Addends(sums, people, float(sizes.sum()), float(sizes.max()))
+        return (scores, information, people) if in_range(scores, information) else None
 
 
-def _scores(design: DesignInfo, glm: Glm, shifted: Floats, tile: Tile) -> Tally:
-    mu, w, r = glm.weights(tile.matrix.times(shifted), tile.rows.y, tile.rows.weight)
-    if not glm.all_valid(mu):
+def _squared_scores(found: _Scores | None, root: Floats | None) -> Addends:
+    if found is None:
         raise Refusal(Code.OUT_OF_DOMAIN)
-    return Tally(tile.design_totals(r), loads=[w, np.abs(r)])
+    scores, _, people = found
+    sizes = np.zeros(1) if root is None else np.square(scores @ root).sum(axis=1)
+    sums = ClusterSums(scores.T @ scores, np.zeros(scores.shape[1]), np.zeros(1))
+    return Addends(sums, people, float(sizes.sum()), float(sizes.max()))
+
+
+def _scores(glm: Glm, shifted: Floats, tile: Tile) -> Tally:
+    mu, w, r = glm.weights(tile.matrix.times(shifted), tile.rows.y, tile.rows.weight)
+    scores = tile.design_totals(np.where(glm.valid(mu), r, np.nan))
+    return Tally(scores, tile.matrix.gram(w)[:-1, :-1], [w, np.abs(r)])
 
 
 WORK = ClusteredWork

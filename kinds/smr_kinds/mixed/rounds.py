@@ -17,6 +17,7 @@ from smr_common.refusals import Code
 from smr_kinds.glm.surrogate import out_of_domain
 from smr_kinds.mixed.inference import Solution, mixed_fit
 from smr_kinds.mixed.result import MixedFit
+from smr_server._inference.groups import with_group_advice
 from smr_server._inference.likelihoods import Basis, evaluate, first_round
 from smr_server._inference.newton import Evaluation, minimise
 from smr_server._rounds.dialogue import Dialogue, Parties
@@ -27,6 +28,10 @@ _FIRST_VARIANCE = 0.5
 
 
 def run(fit: Fit, parties: Parties) -> Dialogue[MixedFit]:
+    return with_group_advice(fit, _run(fit, parties))
+
+
+def _run(fit: Fit, parties: Parties) -> Dialogue[MixedFit]:
     model = yield from agree_on_model(fit, parties)
     rounds = range(2, (fit.planned_rounds or model.most_rounds) + 1)
     if not rounds:

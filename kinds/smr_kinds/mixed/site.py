@@ -10,12 +10,15 @@ from smr_client.pipeline.likelihood_work import Addends, LikelihoodWork, paramet
 from smr_client.pipeline.party import Step
 from smr_client.pipeline.work import bad_request
 from smr_common.choices import FamilyName
+from smr_common.formula.signatures import calls_of
 from smr_common.formula.spelling import spell
 from smr_common.formula.tree import Call, Column, Expr, Function
 from smr_common.protocol.likelihood_sums import CROSS_PRODUCTS, DERIVATIVES, START
 from smr_common.protocol.messages import Planned, Query
 from smr_kinds.mixed.laplace import laplace
 from smr_kinds.mixed.linear import GroupMeans
+
+_OF_COMPLETE_ROWS = (Function.AND, Function.NOT, Function.IS_NA, Function.PARENTHESES)
 
 
 class MixedWork(LikelihoodWork):
@@ -25,29 +28,37 @@ class MixedWork(LikelihoodWork):
     def is_linear(self) -> bool:
         return self.task.family is FamilyName.GAUSSIAN
 
+    @property
+    def subject(self) -> str:
+        return CROSS_PRODUCTS if self.is_linear else DERIVATIVES
+
     def group_evidence(self, step: Step) -> tuple[list[Cells], list[Load]]:
         """A party that is one group tells no more than in any fit. Of two groups, each could be worked out."""
         (grouping,), census = self.task.formula.groups, self.groups.census(step)
         name = spell(grouping)
         cells = [Cells(name, np.array([float(census.groups)]))] if census.groups > 1 else []
-        # The sums of groups of one size can be told from those of other sizes. That must not isolate people whom
-        # the analyst has chosen, or a pool's smallest member.
-        of_sites = isinstance(grouping, Call) and grouping.function is Function.SITE
-        if self.is_linear if of_sites else not _is_plain(grouping):
+        if self._may_aim_at_small_groups(grouping):
             cells.append(Cells(name, census.people_by_size))
         return cells, []
+
+    def _may_aim_at_small_groups(self, grouping: Expr) -> bool:
+        """A linear model's sums can be split by the groups' sizes. A size must then not pick out a known person."""
+        if isinstance(grouping, Call) and grouping.function is Function.SITE:
+            return self.is_linear
+        where = self.task.where
+        chosen = where is not None and any(call.function not in _OF_COMPLETE_ROWS for call in calls_of(where))
+        return not _is_plain(grouping) or (self.is_linear and chosen)
 
     def answer(self, question: Planned, step: Step) -> Release:
         if isinstance(question, Query) and question.subject == START:
             return self.start(question, step)
-        subject = CROSS_PRODUCTS if self.is_linear else DERIVATIVES
-        if not isinstance(question, Query) or question.subject != subject or question.round < 2:
+        if not isinstance(question, Query) or question.subject != self.subject or question.round < 2:
             raise bad_request(f"Round {question.round} is out of turn.")
         rows = self.rows(step, question.plan)
         beta, (v,) = parameters_of(question, 0 if self.is_linear else rows.design.p, 1)
         if not v >= 0:
             raise bad_request("A variance cannot be negative.")
-        what = f"{subject} of the likelihood, summed over {self.groups.census(step).groups} group(s)"
+        what = f"{self.subject} of the likelihood, summed over {self.groups.census(step).groups} group(s)"
         if not self.is_linear:
             small = step.rules.small_cells(self.groups.people)
             return self.release(question, step, partial(laplace, rows, self.groups, beta, float(v), small), what)

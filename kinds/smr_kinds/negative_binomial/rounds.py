@@ -18,7 +18,8 @@ from smr_kinds.glm.iteration import resume
 from smr_kinds.glm.rounds import conclude
 from smr_kinds.glm.surrogate import out_of_domain
 from smr_kinds.negative_binomial.result import NegativeBinomialFit
-from smr_server._inference.likelihoods import evaluate, first_round
+from smr_server._inference.groups import with_group_advice
+from smr_server._inference.likelihoods import Basis, evaluate, first_round
 from smr_server._inference.newton import Search, minimise
 from smr_server._results.model_fit import Step
 from smr_server._rounds.dialogue import Dialogue, Parties, advance
@@ -31,12 +32,16 @@ _LEAST_EXCESS = 1e-6  # theta stops where a typical count's variance is this sha
 
 
 def run(fit: Fit, parties: Parties) -> Dialogue[NegativeBinomialFit]:
+    return with_group_advice(fit, _run(fit, parties))
+
+
+def _run(fit: Fit, parties: Parties) -> Dialogue[NegativeBinomialFit]:
     model = yield from agree_on_model(fit, parties)
     rounds = range(2, fit.planned_rounds or model.most_rounds)
     if not rounds:
         raise SmrError(Code.MAX_ROUNDS, "A site allows too few rounds a job to estimate theta. Give --theta.")
     basis = yield from first_round(model, parties)
-    start, flat = (np.append(gamma, _FIRST_VARIANCE) for gamma in (basis.least_squares(), basis.flat()))
+    start, flat = (np.append(gamma, _FIRST_VARIANCE) for gamma in (_first_estimate(fit, basis), basis.flat()))
     least = _LEAST_EXCESS / _typical_count(fit, float(basis.centre[-1]))
     ask = partial(evaluate, model, basis, parties)
     search = yield from minimise(ask, start, flat, least, rounds, not fit.planned_rounds)
@@ -53,8 +58,20 @@ def run(fit: Fit, parties: Parties) -> Dialogue[NegativeBinomialFit]:
         "Theta runs towards infinity: the counts vary no more than a Poisson's, and these estimates are a Poisson "
         "model's. Use --family poisson."
     )
-    changes = {"aic": result.aic and result.aic + 2, "warnings": (unbounded,) * bounded + result.warnings}
-    return NegativeBinomialFit(**vars(result) | changes, theta_std_error=error)
+    # Once theta is estimated, another --theta is no remedy for overdispersion.
+    warnings = (unbounded,) * bounded + tuple(w.replace("a smaller --theta or ", "") for w in result.warnings)
+    result = replace(result, aic=result.aic and result.aic + 2, warnings=warnings)
+    return NegativeBinomialFit(**vars(result), theta_std_error=error)
+
+
+def _first_estimate(fit: Fit, basis: Basis) -> Floats:
+    """The mean of a skewed count's logarithm lies far under the logarithm of its mean, so raise the intercept."""
+    gamma = basis.least_squares()
+    if fit.link is LinkName.LOG and fit.formula.intercept and not fit.formula.offsets:
+        weight = basis.total("weight")
+        variance = gamma[1:] @ gamma[1:] / weight
+        gamma[0] = max(gamma[0], basis.flat()[0] - sqrt(weight) * variance / 2)
+    return gamma
 
 
 def _typical_count(fit: Fit, centre: float) -> float:

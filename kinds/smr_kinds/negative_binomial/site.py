@@ -35,7 +35,7 @@ class NegativeBinomialWork(ClusteredWork):
             raise bad_request(f"Round {question.round} is out of turn.")
         rows = self.rows(step, question.plan)
         beta, (v,) = parameters_of(question, rows.design.p, 1)
-        theta = 1 / self.theta_for(float(v))
+        theta = 1 / _positive(float(v))
 
         def own() -> Addends:
             visit = partial(_shard_sums, rows.design, rows.design.shifted(beta), theta)
@@ -44,9 +44,13 @@ class NegativeBinomialWork(ClusteredWork):
         return self.release(question, step, own, "derivatives of the likelihood")
 
     def theta_for(self, asked: float) -> float:
-        if not 1e-30 < asked < 1e30:
-            raise bad_request("theta must be positive.")
-        return asked
+        return _positive(asked)
+
+
+def _positive(number: float) -> float:
+    if not 1e-30 < number < 1e30:
+        raise bad_request("theta must be positive.")
+    return number
 
 
 def _joined(parts: Sequence[Addends]) -> Addends:

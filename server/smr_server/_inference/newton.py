@@ -1,7 +1,8 @@
 """Newton's method on coefficients beta and one variance parameter v, with one round for each evaluation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from smr_server._results.model_fit import Step
 from smr_server._rounds.dialogue import Dialogue
 
 TOLERANCE = 1e-3  # In standard errors.
-_SHRINK, _GROW = 0.2, 10.0  # The most that one step does to v plus the noise variance.
+_SHRINK, _GROW = 0.02, 20.0  # The most that one step does to v plus the noise variance.
 
 
 @dataclass(frozen=True)
@@ -56,11 +57,18 @@ def minimise(
         history.append(Step(number, 2 * found.value, size))
         point = found.point + step
         point[-1] = max(point[-1], least)
-        converged = size < TOLERANCE
+        converged = size < TOLERANCE or _is_separating(history)
         search = Search(found, point, found.value - converged * size**2 / 2, covariance, converged, history)
         if converged and stop_early:
             break
     return search
+
+
+def _is_separating(history: Sequence[Step]) -> bool:
+    """Steps towards an infinite estimate shrink by the root of e. Once they are short, the other estimates stand."""
+    sizes = [step.step or np.inf for step in history[-3:]]
+    steady = len(sizes) == 3 and all(0.55 < later / earlier < 0.66 for earlier, later in pairwise(sizes))
+    return steady and sizes[-1] < 20 * TOLERANCE
 
 
 def _step(at: Evaluation, least: float) -> tuple[Floats, Floats, float]:
