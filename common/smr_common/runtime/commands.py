@@ -1,6 +1,7 @@
 """What the two command lines share. Keep its imports light: `--help` waits for them."""
 
 import functools
+import gc
 import inspect
 import os
 import sys
@@ -16,6 +17,7 @@ from smr_common.limits import PROTOCOL_VERSION, REVISION
 from smr_common.option_fields import Option, options_of
 from smr_common.runtime.arguments import check_arguments, is_utf8
 from smr_common.runtime.display import printable_lines
+from smr_common.runtime.plain_arguments import read_plainly
 
 Home = Annotated[
     Path | None, typer.Option(envvar="SMR_HOME", metavar="DIR", help="The folder of keys, configuration and state.")
@@ -79,7 +81,8 @@ def say(text: str) -> None:
     print(printable_lines(text), file=sys.stderr, flush=True)
 
 
-def run(app: typer.Typer, name: str) -> None:
+def run(app: typer.Typer, name: str, **quick: Callable[..., None]) -> None:
+    """`quick` has the commands, by name, that are worth starting without the parser where that can be done."""
     # Each worker thread has a core, so BLAS must not start threads of its own. This must precede NumPy.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     for stream in (sys.stdout, sys.stderr):
@@ -92,6 +95,9 @@ def run(app: typer.Typer, name: str) -> None:
     if not all(map(is_utf8, arguments)):
         check_arguments(app)
     try:
+        command = quick.get("".join(arguments[:1]))
+        if command and (given := read_plainly(command, arguments[1:])) is not None:
+            _call(command, given)
         app(arguments, prog_name=name)
     except SystemExit as ending:
         _leave(ending.code if isinstance(ending.code, int) else 1)
@@ -100,6 +106,18 @@ def run(app: typer.Typer, name: str) -> None:
     except OSError as error:
         say(f"Error: {error}. Check the path, its permissions and the free space.")
     _leave(1)
+
+
+def _call(command: Callable[..., None], given: dict[str, Any]) -> NoReturn:
+    """End as Typer would."""
+    gc.set_threshold(10**5)  # What is imported is no garbage.
+    try:
+        command(**given)
+    except KeyboardInterrupt:
+        _leave(130)
+    except BrokenPipeError:
+        os._exit(1)
+    _leave(0)
 
 
 def _leave(status: int) -> NoReturn:

@@ -18,4 +18,4 @@ app.add_typer(pools.app, name="pool")
 
 
 def main() -> None:
-    run(app, "smr-server")
+    run(app, "smr-server", fit=fitting.fit)
