@@ -11,8 +11,9 @@ if TYPE_CHECKING:
     from smr_server._api import Federation, connect, simulate
     from smr_server._outputs.fit_result import FitResult
     from smr_server._outputs.survival_result import SurvivalResult
+    from smr_server._outputs.table_result import TableResult
 
-__all__ = ["Federation", "FitResult", "SmrError", "SurvivalResult", "connect", "simulate"]
+__all__ = ["Federation", "FitResult", "SmrError", "SurvivalResult", "TableResult", "connect", "simulate"]
 
 
 def __getattr__(name: str) -> object:

@@ -16,6 +16,7 @@ from smr_common.protocol.resolution import resolve_fit
 from smr_common.protocol.wire.jobs import SignedJob
 from smr_common.runtime.commands import home_of
 from smr_kinds.columns.listing import list_columns
+from smr_kinds.describe.choosing import choose
 from smr_kinds.survival.result import SurvivalCurves
 from smr_kinds.survival.task import make_survival
 from smr_server._analyst.arguments import as_path, as_text, site_folders, with_named_family
@@ -23,6 +24,7 @@ from smr_server._analyst.fit_sources import FederationSources
 from smr_server._analyst.session import Finished, Session, Watcher
 from smr_server._outputs.fit_result import FitResult
 from smr_server._outputs.survival_result import SurvivalResult
+from smr_server._outputs.table_result import TableResult
 from smr_server._rounds.transcript import Transcript, open_transcript
 from smr_server._simulation import Simulation
 
@@ -93,6 +95,20 @@ class Federation:
         curves = finished.result()
         assert isinstance(curves, SurvivalCurves)
         return SurvivalResult(curves, self._transcript(finished))
+
+    def describe(
+        self,
+        columns: str | Iterable[str] | None = None,
+        *,
+        sites: _Sites = None,
+        timeout: _Timeout = None,
+        **options: Any,
+    ) -> TableResult:
+        """Return a Table 1 of the columns, or of all that the sites share. The options are `smr-server describe`'s."""
+        sites = read_sites(sites) or None
+        task = choose(columns, options, lambda first: self._run(first, sites, timeout).result(), warnings.warn)
+        finished = self._run(task, sites, timeout)
+        return TableResult(finished.result(), self._transcript(finished))
 
     def result(self, job: str) -> FitResult:
         """Return an earlier job's result, waiting for it if need be."""
