@@ -17,6 +17,9 @@ from smr_common.protocol.wire.jobs import SignedJob
 from smr_common.runtime.commands import home_of
 from smr_kinds.columns.listing import list_columns
 from smr_kinds.describe.choosing import choose
+from smr_kinds.evaluate.choosing import evaluation_of
+from smr_kinds.evaluate.evaluation_result import EvaluationResult
+from smr_kinds.evaluate.result import Evaluated
 from smr_kinds.survival.result import SurvivalCurves
 from smr_kinds.survival.task import make_survival
 from smr_server._analyst.arguments import as_path, as_text, site_folders, with_named_family
@@ -109,6 +112,17 @@ class Federation:
         task = choose(columns, options, lambda first: self._run(first, sites, timeout).result(), warnings.warn)
         finished = self._run(task, sites, timeout)
         return TableResult(finished.result(), self._transcript(finished))
+
+    def evaluate(
+        self, fit: FitResult | str, *, where: str | None = None, sites: _Sites = None, timeout: _Timeout = None
+    ) -> EvaluationResult:
+        """Check a fit, or a job's, at its own sites or at others. `where` takes the place of its filter."""
+        model = self._open().wait(fit.job if isinstance(fit, FitResult) else as_text(fit, "fit")).model()
+        task = evaluation_of(*model, None if where is None else as_text(where, "where"))
+        finished = self._run(task, read_sites(sites) or task.fit_sites, timeout)
+        result = finished.result()
+        assert isinstance(result, Evaluated)
+        return EvaluationResult(result, self._transcript(finished))
 
     def result(self, job: str) -> FitResult:
         """Return an earlier job's result, waiting for it if need be."""

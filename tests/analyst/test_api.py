@@ -17,7 +17,16 @@ def federation(tmp_path_factory):
 
 
 def test_the_public_surface():
-    assert dir(smr_server) == ["Federation", "FitResult", "SmrError", "connect", "simulate"]
+    assert dir(smr_server) == [
+        "EvaluationResult",
+        "Federation",
+        "FitResult",
+        "SmrError",
+        "SurvivalResult",
+        "TableResult",
+        "connect",
+        "simulate",
+    ]
     assert all(getattr(smr_server, name).__doc__ for name in smr_server.__all__)
 
 

@@ -36,7 +36,9 @@ def report_html(task: Task, result: Described, transcript: Transcript) -> str:
         lines=shown,
         footnotes=footnotes(result, shown),
         groups=outlined,
-        charts=[_chart(column, bool(outlined)) for column in result.columns if column.all_groups[0].histogram],
+        charts=[
+            _chart(column, bool(outlined)) for column in result.columns if len(column.all_groups[0].histogram or ()) > 1
+        ],
     )
 
 

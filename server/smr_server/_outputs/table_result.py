@@ -1,19 +1,19 @@
 """A finished job that is no fit, for Python."""
 
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from smr_common.runtime.files import write_file
+from smr_server._analyst.arguments import as_path
 from smr_server._outputs.report import report_of
 from smr_server._results.result import Result
 from smr_server._rounds.transcript import Transcript
 
 
 class TableResult:
-    """A table of figures, such as `Federation.describe` gives. Printing it shows what the command line does."""
+    """A table of figures, such as `Federation.describe` gives."""
 
     def __init__(self, result: Result, transcript: Transcript) -> None:
         self._result, self._transcript = result, transcript
@@ -21,6 +21,10 @@ class TableResult:
         self.warnings: tuple[str, ...] = result.cautions()
 
     def __repr__(self) -> str:
+        return self.summary()
+
+    def summary(self) -> str:
+        """Return what the command prints."""
         return "\n\n".join([self._result.text(), *(f"Warning: {warning}" for warning in self.warnings)])
 
     def to_frame(self) -> pd.DataFrame:
@@ -32,4 +36,4 @@ class TableResult:
         return dict(self._result.printed())
 
     def write_report(self, path: str | PathLike[str]) -> None:
-        write_file(Path(path), report_of(self._result, self._transcript))
+        write_file(as_path(path, "path"), report_of(self._result, self._transcript))
