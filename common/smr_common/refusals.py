@@ -151,6 +151,8 @@ class Hold(StrEnum):
     NEW_ANALYST = "new-analyst"
     SIMILAR_ROWS = "similar-rows"
     SUBTRACTION = "subtraction"
+    SINGLES_OUT = "singles-out"
+    LONE_CELLS = "lone-cells"
 
     @property
     def cause(self) -> str:
@@ -158,7 +160,18 @@ class Hold(StrEnum):
             Hold.SUBTRACTION: "answers from before the pool changed could be subtracted, and leave too few rows",
             Hold.MANUAL: "the site reviews every job",
             Hold.NEW_ANALYST: "the site has not seen this analyst's key before",
-            Hold.SIMILAR_ROWS: "the job's rows differ by very few from rows that could be subtracted",
+            Hold.SIMILAR_ROWS: (
+                "the job's rows differ by very few from rows that could be subtracted. If missing values are the "
+                "cause, give every model of a series the same --complete a,b; otherwise reuse the earlier filter"
+            ),
+            Hold.SINGLES_OUT: (
+                "the job's expressions or filter single out a row, alone or with earlier jobs. Reuse earlier "
+                "cut-offs, knots and filters, or choose coarser ones"
+            ),
+            Hold.LONE_CELLS: (
+                "two of the job's terms cross in cells that hold one row. Merge rare levels, widen narrow "
+                "conditions, or leave a term out"
+            ),
         }[self]
 
 
@@ -169,6 +182,8 @@ RELEASED_CODE: dict[Code, Code] = {
 }
 RELEASED_HOLD: dict[Hold, Hold] = {
     Hold.SUBTRACTION: Hold.SIMILAR_ROWS,
+    Hold.SINGLES_OUT: Hold.SIMILAR_ROWS,
+    Hold.LONE_CELLS: Hold.SIMILAR_ROWS,
 }
 
 

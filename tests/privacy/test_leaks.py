@@ -119,7 +119,9 @@ def test_an_outlier_merges_its_block_until_it_no_longer_dominates(tmp_path, guar
 @pytest.mark.parametrize("term", ["I(1 * (id == 7))", "I(1/(0.00001 + abs(id - 7)))"])
 def test_a_formula_isolates_a_row(tmp_path, guarded, term):
     frame = people()
-    reply = SiteUnderTest(tmp_path, frame, **({} if guarded else {"max_leverage": 1})).first_round(f"pay ~ {term}")
+    reply = SiteUnderTest(
+        tmp_path, frame, check_expressions=False, **({} if guarded else {"max_leverage": 1})
+    ).first_round(f"pay ~ {term}")
     if guarded:
         assert (reply.reason, reply.column) == (Code.MAX_LEVERAGE, term.replace("0.00001", "1e-05"))
     else:
@@ -130,7 +132,9 @@ def test_a_formula_isolates_a_row(tmp_path, guarded, term):
 
 
 def test_an_offset_cannot_isolate_a_row_either(tmp_path):
-    reply = SiteUnderTest(tmp_path, people()).first_round("pay ~ a + offset(I(pay * (id == 7)))")
+    reply = SiteUnderTest(tmp_path, people(), check_expressions=False).first_round(
+        "pay ~ a + offset(I(pay * (id == 7)))"
+    )
     assert (reply.reason, reply.column) == (Code.MAX_LEVERAGE, "I(pay * (id == 7))")
 
 
@@ -151,7 +155,7 @@ def test_as_many_parameters_as_rows_give_the_rows_back(tmp_path, guarded):
 
 def test_two_jobs_that_differ_by_one_row_give_that_row(tmp_path, guarded):
     frame = people()
-    site = SiteUnderTest(tmp_path, frame, **({} if guarded else {"min_cell_rows": 1}))
+    site = SiteUnderTest(tmp_path, frame, check_expressions=False, **({} if guarded else {"min_cell_rows": 1}))
     everyone, others = site.first_round("pay ~ a"), site.first_round("pay ~ a", where="id != 7")
     if guarded:
         assert others == Notice(Hold.SIMILAR_ROWS)

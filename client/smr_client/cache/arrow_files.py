@@ -19,7 +19,7 @@ from smr_client.reading.conversion import convert, nothing
 from smr_client.reading.files import locate
 from smr_client.reading.folder import DataFile
 from smr_client.reading.reports import FileReport
-from smr_common.arrays import Bools
+from smr_common.arrays import Bools, Ints
 from smr_common.formula.columns import Kind
 from smr_common.formula.values import Values
 from smr_common.refusals import Code, Refusal
@@ -81,6 +81,9 @@ class CachedPiece:
 
     def locate(self, row: int) -> str:
         return locate(self.source, self.first_row + row)
+
+    def fingerprints(self, rows: Ints) -> Hashes:
+        return fingerprints(self._batch.take(rows), self.report.columns)
 
     def sketches(self, excluded: Bools | None) -> tuple[Sketch, Sketch]:
         """Return the sketch of all rows, and of those not excluded."""

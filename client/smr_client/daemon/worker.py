@@ -4,6 +4,7 @@ import threading
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
+from functools import partial
 
 from smr_client.disclosure import holds
 from smr_client.disclosure.admission import Permit
@@ -11,10 +12,11 @@ from smr_client.disclosure.gate import Declined, Gate, Proposed
 from smr_client.disclosure.releases import Release
 from smr_client.disclosure.state import JobMemory, recall
 from smr_client.party import NotYetAdded
+from smr_client.pipeline.guard import Guard
 from smr_client.pipeline.pipeline import Pipeline
 from smr_client.pipeline.tables import Dataset, FolderTable
 from smr_common.errors import SmrError
-from smr_common.protocol.messages import Notice
+from smr_common.protocol.messages import Notice, Planned
 from smr_common.protocol.wire.envelopes import Envelope
 from smr_common.protocol.wire.jobs import open_job
 from smr_common.protocol.wire.requests import SignedRequest
@@ -34,6 +36,7 @@ class JobWorker:
         self._job = job
         self._dataset, self._gate, self._state, self._slots = dataset, gate, state, slots
         self._open: tuple[FolderTable, Pipeline] | None = None
+        self._guard: Guard | None = None
 
     def answer(self, request: SignedRequest, notify: Callable[[Envelope], None]) -> Envelope | None:
         """Return the signed answer, or None if the job ends first."""
@@ -101,15 +104,23 @@ class JobWorker:
 
     def _propose(self, permit: Permit) -> Proposed:
         release: Release | NotYetAdded
+        findings, question = None, permit.request.question
         try:
             if self._open is None:
                 party, memory = self._gate.party(permit), recall(self._state, self._job)
                 table = FolderTable(self._dataset, self._dataset.snapshot(memory.files), self._job)
                 self._open = table, Pipeline(permit.signed.job.task, table, party, memory.work)
-            release = self._open[1].compute(permit.request.step, permit.request.question, permit.rules)
+                if permit.signed.job.task.is_guarded:
+                    files = tuple(table.snapshot.versions.items())
+                    self._guard = Guard(permit.signed, table, files, party, self._gate.expressions)
+            compute = partial(self._open[1].compute, permit.request.step, question, permit.rules)
+            if self._guard and not isinstance(question, Planned):
+                release, findings = self._guard.beside(compute, question, permit.policy)
+            else:
+                release = compute()
         except NotYetAdded as wanted:
             release = wanted
         if self._open is None:
             return Proposed(permit, release, recall(self._state, self._job))
         table, pipeline = self._open
-        return Proposed(permit, release, JobMemory(table.snapshot.versions, pipeline.work.memory))
+        return Proposed(permit, release, JobMemory(table.snapshot.versions, pipeline.work.memory), findings)

@@ -8,7 +8,7 @@ import numpy as np
 
 from smr_client.design.hashing import Hashes, scramble
 from smr_client.design.sketches import Sketch, sketch_of
-from smr_common.arrays import Bools
+from smr_common.arrays import Bools, Ints
 from smr_common.formula.values import Values
 
 
@@ -26,6 +26,9 @@ class Piece(Protocol):
         """Return each row's person, or None where each row is one."""
 
     def locate(self, row: int) -> str: ...
+
+    def fingerprints(self, rows: Ints) -> Hashes:
+        """Return what these rows are known by."""
 
     def sketches(self, excluded: Bools | None) -> tuple[Sketch, Sketch]:
         """Return the sketch of all rows, and of those not excluded."""
@@ -46,6 +49,9 @@ class MemoryPiece:
 
     def locate(self, row: int) -> str:
         return f"row {row + 1}"
+
+    def fingerprints(self, rows: Ints) -> Hashes:
+        return scramble(rows.astype(np.uint64) + np.uint64(1 + (self.file << 40)))
 
     def sketches(self, excluded: Bools | None) -> tuple[Sketch, Sketch]:
         """A row is known by its place."""

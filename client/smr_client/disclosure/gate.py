@@ -6,7 +6,7 @@ A request takes one path: `receive` and `admit`, then the pipeline proposes a re
 Invariants:
 - A request counts only if the aggregator signed it and `admission` finds the analyst's job sound, under the
   policy as it stands when the answer is released.
-- An answer leaves only after its own `review` under the rules, and after the ledger, whatever the kind of job.
+- An answer leaves only after its own `review` under the rules, and after both ledgers, whatever the kind of job.
 - A member of a pool sends nothing of its own rows unmasked. It sends a share, or what every member has been found
   to have too. So one member's refusal keeps the others' answers meaningless.
 - A refusal leaves as a code, a name that the job itself spelt, and at most one permitted column name.
@@ -20,14 +20,17 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from smr_client.design.sketches import Coverage
-from smr_client.disclosure import admission, audit, ledger, pool_session, subtraction
+from smr_client.disclosure import admission, audit, ledger, pool_session, probing, subtraction
 from smr_client.disclosure.admission import Permit
+from smr_client.disclosure.expression_ledger import ExpressionLedger
+from smr_client.disclosure.holds import require_approval
 from smr_client.disclosure.masks import derive
 from smr_client.disclosure.pinned_pool import pinned_pool
 from smr_client.disclosure.policy import FILE_NAME, load_policy
 from smr_client.disclosure.pool_session import PoolSession, broken_protocol
 from smr_client.disclosure.releases import Release
 from smr_client.disclosure.state import JobMemory, remember
+from smr_client.guard.review import Findings
 from smr_client.party import NotYetAdded, Party
 from smr_common.errors import SmrError
 from smr_common.formula.columns import column_key
@@ -59,6 +62,7 @@ class Proposed:
     permit: Permit
     release: Release | NotYetAdded
     memory: JobMemory
+    findings: Findings | None = None  # Those of a proposal, or of the first step.
 
 
 @dataclass(frozen=True)
@@ -87,6 +91,7 @@ class Gate:
         self._policy_path = home / FILE_NAME
         self._member = member
         self._state = state
+        self.expressions = ExpressionLedger(state)
         self._sessions: dict[str, PoolSession] = {}
         self.__key = load_signing_key(member.folder)
 
@@ -131,6 +136,7 @@ class Gate:
         for job in self._sessions.keys() - set(open_jobs):
             del self._sessions[job]
         pool_session.forget_all_but(self._state, open_jobs)
+        self.expressions.withdraw_all_but(open_jobs)
 
     def release(self, request: SignedRequest, outgoing: Proposed | Declined | Notice) -> Envelope:
         """Check, record and sign. Raise `Refusal` or `Held`, with nothing recorded, if a proposal may not leave."""
@@ -150,6 +156,9 @@ class Gate:
                         f"notice: waiting ({hold})" if hold else f"notice: {percent}% read",
                     )
             session = self._sessions.get(job)
+            # A site alone reviews a job again once it has waited. A pool cannot, so the job stays under way.
+            if isinstance(body, Refusal) or (isinstance(body, Notice) and body.hold and not session):
+                self.expressions.withdraw(job)
             reply = Reply(job, request.step, request.hash, body, session.pool.name if session else "", request.turn)
             envelope = seal(encode_reply(reply), self.__key)
             number = audit.record(self._state, "release", job, _step(request) + text, envelope.SerializeToString())
@@ -183,10 +192,15 @@ class Gate:
             subtraction.review(self._state, job, party, rules)
         if coverage:
             ledger.review(self._state, job, coverage, rules.min_cell_rows)
+        if permit.signed.job.task.is_guarded and not isinstance(request.question, Planned):
+            if proposed.findings is None:
+                raise Refusal(Code.INTERNAL_ERROR, detail="The job's expressions were not reviewed.")
+            for hold in probing.holds_for(proposed.findings, policy):
+                require_approval(self._state, job, hold)
         if request.step == PROPOSAL_STEP:
             return Consent(), release.summary()
         if session is None:
-            return release.body(policy, self._enter(permit, party, coverage)), release.summary()
+            return release.body(policy, self._enter(permit, party, coverage, proposed.findings)), release.summary()
 
         body = release.body(
             policy.model_copy(update={"max_rounds": session.max_rounds}),
@@ -196,19 +210,21 @@ class Gate:
             assent := session.assent(request, encode_reply(Reply("", 0, b"", body)).SerializeToString())
         ):
             return assent, "its assent, for the members alone, to the pool's answer"
-        self._enter(permit, party, coverage)
+        self._enter(permit, party, coverage, proposed.findings)
         if not release.is_part:
             return body, f"the pool's answer: {release.summary()}"
         assert isinstance(body, Sums)  # Nothing else adds up.
         return session.share(request, body), f"its masked share of {release.summary()}"
 
-    def _enter(self, permit: Permit, party: Party, coverage: Coverage | None) -> int:
+    def _enter(self, permit: Permit, party: Party, coverage: Coverage | None, findings: Findings | None) -> int:
         """Remember an answer that is about to leave, and return the number of its rows."""
         job = permit.signed.id
         if permit.signed.job.task.reads_rows:
             subtraction.record(self._state, party)
         if isinstance(permit.request.question, Describe):
             self._state.query("UPDATE jobs SET described = 1 WHERE id = ?", job)
+        if findings:
+            self.expressions.enter(permit.signed, party.pool, findings)
         return ledger.enter(self._state, job, coverage, permit.rules.min_cell_rows) if coverage else 0
 
     def _session(self, job: str, pool: Pool) -> PoolSession:

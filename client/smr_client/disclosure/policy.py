@@ -31,6 +31,8 @@ class Policy(Settings):
     max_leverage: float = Field(default=0.9, gt=0, le=1)
     min_rows_per_parameter: float = Field(default=3, ge=0)
     max_levels: int = Field(default=200, ge=1, le=LIMITS.levels)
+    check_expressions: bool = True
+    lone_rows: Literal["none", "few", "any"] = "few"
     allowed_columns: tuple[str, ...] = ()
     denied_columns: tuple[str, ...] = ()
     methods: tuple[Method, ...] = (Method.SMR_EXACT, Method.SMR, Method.MR)

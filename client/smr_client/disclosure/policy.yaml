@@ -29,6 +29,15 @@ min_rows_per_parameter: 3
 # A factor with more levels than this is taken for an identifier, and refused.
 max_levels: 200
 
+# A job waits for you if its expressions or its filter single out a row, alone or together with earlier jobs.
+check_expressions: true
+
+# Where two terms cross, a row that is alone in its cell can be read from the model's sums.
+#   few:  a job waits if such a cell is a thin one of the analyst's making, or over 10 rows and 2% are alone.
+#   none: a job waits if any row is alone. Expect that of many honest jobs at a small site.
+#   any:  no job waits. `smr-client audit` counts these rows whatever you choose.
+lone_rows: few
+
 # The columns that a job may use; an empty list allows all. Case and spacing do not matter, and * is a
 # wildcard. Use the study's names if dataset.yaml renames columns.
 allowed_columns: []

@@ -52,6 +52,12 @@ _MIGRATIONS = [
     INSERT INTO parties SELECT DISTINCT '', '[]' FROM ledger;
     ALTER TABLE jobs ADD COLUMN pool TEXT NOT NULL DEFAULT ''
     """,
+    """
+    CREATE TABLE expressions (
+        job TEXT PRIMARY KEY, pool TEXT NOT NULL, analyst TEXT NOT NULL, signed BLOB, released INTEGER NOT NULL,
+        row_sets TEXT, exposed BLOB);
+    INSERT INTO expressions (job, pool, analyst, released) SELECT id, pool, '', 1 FROM jobs WHERE described
+    """,
 ]
 
 

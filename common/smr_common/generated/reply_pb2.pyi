@@ -57,6 +57,8 @@ class _HoldEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Hold.ValueType],
     HOLD_NEW_ANALYST: _Hold.ValueType  # 2
     HOLD_SIMILAR_ROWS: _Hold.ValueType  # 3
     HOLD_SUBTRACTION: _Hold.ValueType  # 4
+    HOLD_SINGLES_OUT: _Hold.ValueType  # 6
+    HOLD_LONE_CELLS: _Hold.ValueType  # 7
 
 class Hold(_Hold, metaclass=_HoldEnumTypeWrapper):
     """Why a job waits for a site's operator."""
@@ -66,6 +68,8 @@ HOLD_MANUAL: Hold.ValueType  # 1
 HOLD_NEW_ANALYST: Hold.ValueType  # 2
 HOLD_SIMILAR_ROWS: Hold.ValueType  # 3
 HOLD_SUBTRACTION: Hold.ValueType  # 4
+HOLD_SINGLES_OUT: Hold.ValueType  # 6
+HOLD_LONE_CELLS: Hold.ValueType  # 7
 Global___Hold: _TypeAlias = Hold  # noqa: Y015
 
 class _RefusalCode:

@@ -1,0 +1,82 @@
+"""The expressions of each released job, and the people whom it left exposed.
+
+The ledger keeps the analyst's signed job and no vector, so all can be sketched again when the files change.
+
+Invariants:
+- A job is entered in the transaction that releases its first answer, and at no other time.
+- A job is marked as under way before its last review. Of two that overlap, the later one then sees the earlier.
+"""
+
+import json
+from collections.abc import Collection
+from dataclasses import astuple
+
+from smr_client.guard.history import Entry, History, RowSets, SpanCache
+from smr_client.guard.review import Findings
+from smr_client.guard.vectors import Vectors
+from smr_common.errors import SmrError
+from smr_common.generated.request_pb2 import Request
+from smr_common.protocol.wire.envelopes import Envelope
+from smr_common.protocol.wire.jobs import SignedJob, open_job
+from smr_common.runtime.database import Database
+
+
+class ExpressionLedger:
+    def __init__(self, state: Database) -> None:
+        self.spans = SpanCache()
+        self._state = state
+        self._entries: dict[str, Entry] = {}  # Of released jobs.
+
+    def history(self, job: str, pool: str) -> History:
+        sql = "SELECT job, released FROM expressions WHERE pool = ? AND job != ? ORDER BY rowid"
+        jobs = self._state.query(sql, pool, job)
+        for other, released in jobs:
+            if released and other not in self._entries:
+                self._entries[other] = self._look_up(other) or Entry(other, ())
+        under_way = (self._look_up(other) for other, released in jobs if not released)
+        return History(
+            [self._entries[j] for j, released in jobs if released], [*filter(None, under_way)], self._look_up
+        )
+
+    def begin(self, signed: SignedJob, pool: str) -> History:
+        """Mark the job as under way, and return the others."""
+        with self._state.transaction():
+            insert = "INSERT OR IGNORE INTO expressions (job, pool, analyst, signed, released) VALUES (?, ?, ?, ?, 0)"
+            self._state.query(insert, signed.id, pool, signed.job.analyst, signed.envelope.SerializeToString())
+            return self.history(signed.id, pool)
+
+    def enter(self, signed: SignedJob, pool: str, findings: Findings) -> None:
+        """Call it inside the release's transaction."""
+        row_sets = json.dumps([astuple(sets) for sets in findings.row_sets])
+        job, exposed = signed.envelope.SerializeToString(), findings.exposed.astype("<u8").tobytes()
+        insert = "INSERT OR REPLACE INTO expressions VALUES (?, ?, ?, ?, 1, ?, ?)"
+        self._state.query(insert, signed.id, pool, signed.job.analyst, job, row_sets, exposed)
+
+    def withdraw(self, job: str) -> None:
+        self._state.query("DELETE FROM expressions WHERE job = ? AND NOT released", job)
+
+    def withdraw_all_but(self, open_jobs: Collection[str]) -> None:
+        for job in {job for (job,) in self._state.query("SELECT job FROM expressions WHERE NOT released")} - {
+            *open_jobs
+        }:
+            self.withdraw(job)
+
+    def _look_up(self, job: str) -> Entry | None:
+        """A job that the ledger does not hold whole, as one from before an upgrade, is in the audit log."""
+        stored, row_sets = self._state.one("SELECT signed, row_sets FROM expressions WHERE job = ?", job) or (
+            None,
+            None,
+        )
+        if stored is None:
+            logged = self._state.one(
+                "SELECT message FROM audit WHERE job = ? AND kind = 'request' AND length(message)", job
+            )
+            if logged is None:
+                return None
+            stored = Request.FromString(Envelope.FromString(logged[0]).payload).job.SerializeToString()
+            self._state.query("UPDATE expressions SET signed = ? WHERE job = ?", stored, job)
+        try:
+            analyses = open_job(Envelope.FromString(stored)).job.task.analyses()
+        except SmrError:
+            return None
+        return Entry(job, [*map(Vectors, analyses)], [RowSets(*sets) for sets in json.loads(row_sets or "[]")])

@@ -1,0 +1,56 @@
+"""Which of the guard's findings make a job wait, and what the operator is told of them."""
+
+from collections.abc import Iterator
+
+from smr_client.disclosure.holds import Held
+from smr_client.disclosure.policy import Policy
+from smr_client.guard.crossings import Crossings
+from smr_client.guard.review import Findings
+from smr_common.refusals import Hold
+
+_FEW, _FEW_SHARE = 10, 0.02  # More lone people than both of these are too many.
+_VALUES = "values, in the columns of this job and of later ones"
+
+
+def holds_for(findings: Findings, policy: Policy) -> Iterator[Held]:
+    """An approval is good only for these data, and for what the operator was told."""
+    for reason, detail in (*_singled_out(findings, policy), *_left_alone(findings, policy)):
+        yield Held(reason, f"{findings.data:x} {detail}", detail)
+
+
+def _people(count: int) -> str:
+    return "1 person" if count == 1 else f"{count} people"
+
+
+def _singled_out(findings: Findings, policy: Policy) -> Iterator[tuple[Hold, str]]:
+    if not policy.check_expressions or policy.max_leverage == 1:
+        return
+    if findings.unchecked:
+        yield Hold.SINGLES_OUT, f"it could not be checked, as {findings.unchecked}. It may give away someone's values"
+    elif findings.by_itself:
+        who = _people(findings.by_itself + findings.with_others)
+        yield Hold.SINGLES_OUT, f"its expressions single out {who}. Approving lets the analyst read their {_VALUES}"
+    elif findings.with_others:
+        finding = (
+            f"together with earlier jobs, its cut-offs, terms or filter single out {_people(findings.with_others)}"
+        )
+        yield Hold.SINGLES_OUT, f"{finding}. Approving lets the analyst subtract the results and read their {_VALUES}"
+    elif findings.fewest is not None and findings.fewest < policy.min_cell_rows:
+        finding = f"a part of an expression applies to only {_people(findings.fewest)}"
+        yield Hold.SINGLES_OUT, f"{finding}. Approving lets the analyst read the sums of their values"
+
+
+def _is_too_many(crossings: Crossings, policy: Policy) -> bool:
+    if policy.lone_rows != "few":
+        return policy.lone_rows == "none" and crossings.alone > 0
+    return crossings.in_thin > 0 or crossings.alone > max(_FEW, _FEW_SHARE * crossings.rows)
+
+
+def _left_alone(findings: Findings, policy: Policy) -> Iterator[tuple[Hold, str]]:
+    for crossings in findings.crossings:
+        if _is_too_many(crossings, policy):
+            example = f", such as {crossings.example}" if crossings.example else ""
+            finding = f"it leaves {_people(crossings.alone)} alone in a cell where two of its terms cross{example}"
+            cost = "each one's fitted value, from which their other values in the model can follow"
+            yield Hold.LONE_CELLS, f"{finding}. Approving gives the analyst {cost}"
+            return

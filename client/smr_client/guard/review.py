@@ -1,0 +1,161 @@
+"""Review one job: whom would it single out, and whom would it leave alone in a crossing?
+
+All that decides a hold is a total over the party, so a pool's members find the same and none stands out.
+"""
+
+import hashlib
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from smr_client.design.hashing import Hashes, hash_text, scramble
+from smr_client.guard.adding import Adding, add_small, add_words, together
+from smr_client.guard.buckets import Buckets
+from smr_client.guard.comparisons import Comparison, with_every_job, with_itself, with_like_jobs
+from smr_client.guard.conditions import groupings, thresholds
+from smr_client.guard.crossings import NO_CROSSINGS, Crossings, discrete_terms, find_crossings
+from smr_client.guard.history import History, RowSets, SpanCache
+from smr_client.guard.leverages import EXACTLY, Isolated, LeverageTest, bucket_count
+from smr_client.guard.sketching import SiteRows, Sketched, sketch
+from smr_client.guard.syntax import is_plain
+from smr_client.guard.vectors import Vectors
+from smr_common.arrays import Bools, Ints
+from smr_common.formula.tree import Expr
+
+_MOST_COLUMNS = 4_000  # Of one job's vectors.
+_THOROUGH_FROM = 1_000  # People in the party.
+_PLENTY = 50  # People, past which a member does not tell how many a vector touches.
+
+
+@dataclass(frozen=True)
+class Findings:
+    row_sets: Sequence[RowSets]
+    data: int  # A digest of the party's rows.
+    history: int  # A digest of the jobs that it was compared with.
+    is_settled: bool = False  # No later job can change these findings.
+    unchecked: str = ""  # Why the spans could not be tested.
+    by_itself: int = 0  # People whom the job singles out.
+    with_others: int = 0  # People whom it singles out only together with other jobs.
+    fewest: int | None = None  # The people in the smallest of its tailored parts, if they are few.
+    crossings: Sequence[Crossings] = ()  # Of each analysis.
+    exposed: Hashes = field(default_factory=lambda: NO_CROSSINGS.own)  # This site's people, of all the above.
+
+
+@dataclass(frozen=True)
+class Reviewer:
+    rows: SiteRows
+    version: Hashable  # Of the files and the party.
+    cache: SpanCache
+    max_leverage: float
+    always_thorough: bool
+    place: int = 0  # Among a pool's members.
+    members: int = 1
+    secret: bytes = b""
+
+    def review(self, own: Sequence[Vectors], known: History) -> Adding[Findings]:
+        people = min(self._buckets(bucket_count(())).count, _THOROUGH_FROM)
+        agreed, discrete, (people,) = yield from together(
+            [
+                known.agreed(self.place, self.members),
+                discrete_terms(self.rows, own),
+                add_words(_THOROUGH_FROM if self.always_thorough else people),
+            ]
+        )
+        history: History = agreed or History()
+        if people >= _THOROUGH_FROM:
+            own, history = [vectors.in_full for vectors in own], history.in_full()
+        everywhere = with_every_job(own, history)
+        local = [comparison for vectors in own for comparison in with_itself(vectors)]
+        unchecked = "" if agreed else "another member of the pool has released a job that this site's log lacks"
+        if sum(vector.width for comparison in local for vector in comparison.own) > _MOST_COLUMNS:
+            unchecked = "its expressions have too many parts"
+        tested = [] if unchecked else [vectors for vectors in own if not vectors.is_plain]
+        local = [] if unchecked else local
+        count = bucket_count(everywhere.earlier | everywhere.own)
+        buckets = self._buckets(count)
+        found = yield from self._sketch(own, tested, [*local, everywhere] if tested else [], buckets)
+
+        (salt, data, root, *digests), (fewest, lone) = yield from together(
+            [add_words(*self._digests(own, found, count)), _smallest_part(local, found, buckets)]
+        )
+        row_sets = [RowSets(*pair) for pair in zip(digests[::2], digests[1::2], strict=True)]
+        findings = Findings(row_sets, data, history.digest, is_settled=True)
+        if any(entry.is_repeated_by(own, row_sets) for entry in history.released):
+            return findings
+
+        shared = [everywhere, *with_like_jobs(list(zip(own, row_sets, strict=True)), history)]
+        shared = [comparison for comparison in shared if comparison.own - comparison.earlier]
+        # Once a count shows that a person is singled out, members add up no values: they would be that person's.
+        counts_only = bool(unchecked) or fewest == 1
+        comparisons = [] if counts_only else [c for c in (*local, *shared) if len(c.earlier | c.added) > 1]
+        limit = max(self.max_leverage, EXACTLY * all(vectors.is_gentle for vectors in own))
+        test = LeverageTest(self.rows, buckets, found, self.cache, (self.version, count), root, limit)
+        crossed = (self._crossings(vectors, discrete, found, salt, counts_only) for vectors in own)
+        (isolated, totals), *crossings = yield from together([self._isolated(test, comparisons, lone), *crossed])
+        exposed = [self._people_in(buckets, isolated), *(self._people_at(each.own) for each in crossings)]
+        return replace(
+            findings,
+            is_settled=not shared,
+            unchecked="the ledger holds more expressions than it can tell apart" if totals[2] else unchecked,
+            by_itself=totals[0],
+            with_others=totals[1],
+            fewest=fewest,
+            crossings=crossings,
+            exposed=np.unique(np.concatenate(exposed)),
+        )
+
+    def _buckets(self, most: int) -> Buckets:
+        return self.cache.buckets((self.version, most), lambda: Buckets.of(self.rows.placed(()), most))
+
+    def _sketch(
+        self, own: Sequence[Vectors], tested: Sequence[Vectors], comparisons: Sequence[Comparison], buckets: Buckets
+    ) -> Adding[Sketched]:
+        wanted = {
+            (comparison.rows, vector) for comparison in comparisons for vector in comparison.own - comparison.earlier
+        }
+        wanted |= {(vectors.complete, vector) for vectors in tested for vector in vectors.sets}
+        sampled = {(vectors.kept, expr) for vectors in tested for expr in vectors.numbers if not is_plain(expr)}
+        mapped = {subset for vectors in own for subset in (vectors.complete, vectors.kept)}
+        return sketch(self.rows, buckets, [*wanted], [*sampled], [*mapped])
+
+    def _digests(self, own: Sequence[Vectors], found: Sketched, buckets: int) -> list[int]:
+        """They are keyed, so that a pool's totals of them tell only whether two are the same."""
+        whole = self.rows.digest()
+        subsets = (whole + found.digest(subset) for vectors in own for subset in (vectors.complete, vectors.kept))
+        texts = (b"salt", whole, repr((self.version, buckets)).encode(), *subsets)
+        return [int.from_bytes(hashlib.blake2b(text, digest_size=8, key=self.secret).digest()) for text in texts]
+
+    def _isolated(
+        self, test: LeverageTest, comparisons: Sequence[Comparison], lone: Bools
+    ) -> Adding[tuple[Ints, list[int]]]:
+        found = (yield from test.run(comparisons)) if comparisons else Isolated(lone, np.zeros_like(lone))
+        totals = yield from add_words(int(found.by_itself.sum()), int(found.with_others.sum()), found.is_full)
+        return np.flatnonzero(found.by_itself | found.with_others), totals
+
+    def _crossings(
+        self, vectors: Vectors, discrete: set[Expr], found: Sketched, salt: int, counts_only: bool
+    ) -> Adding[Crossings]:
+        numbers = () if counts_only else (expr for expr in vectors.numbers if not is_plain(expr))
+        flat = yield from thresholds({expr: found.sample(vectors.kept, expr) for expr in numbers})
+        groups, bitmaps = groupings(vectors.analysis.terms, discrete, flat), found.bitmaps.get(vectors.kept, ())
+        return (yield from find_crossings(self.rows, vectors, groups, bitmaps, salt if self.members > 1 else None))
+
+    def _people_in(self, buckets: Buckets, chosen: Ints) -> Hashes:
+        """A bucket of several people stands for the one of them."""
+        if not buckets.exact:
+            return scramble(chosen.astype(np.uint64) + np.uint64(hash_text(repr(self.version))))
+        return self.rows.fingerprints(chosen) if buckets.people is None else buckets.people[chosen]
+
+    def _people_at(self, lone: Hashes) -> Hashes:
+        return lone if self.rows.has_units else self.rows.fingerprints(lone.astype(np.intp))
+
+
+def _smallest_part(local: Sequence[Comparison], found: Sketched, buckets: Buckets) -> Adding[tuple[int | None, Bools]]:
+    """Return how few people a part touches, and this site's buckets that are the only one in some part or product."""
+    keys = sorted({(c.rows, vector) for c in local for vector in c.own if vector.factors}, key=repr)
+    touched = np.vstack([np.zeros((0, buckets.count), dtype=bool), *(found.sketches[key] != 0 for key in keys)])
+    is_part = np.array([len(key[1].factors) == 1 for key in keys for _ in found.sketches[key]], dtype=bool)
+    people = yield from add_small(np.minimum(touched.sum(axis=1), _PLENTY))
+    few = people[(people == 1) | (is_part & (people > 0) & (people < _PLENTY))]
+    return int(few.min()) if len(few) else None, touched[people == 1].any(axis=0)

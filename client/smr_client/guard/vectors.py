@@ -1,0 +1,194 @@
+"""The vectors over a site's rows that an analysis gives the analyst sums of, named without evaluating them."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+from smr_client.guard.syntax import (
+    column_required,
+    conjuncts,
+    is_bound,
+    is_call,
+    is_condition,
+    is_factor,
+    is_plain,
+    is_polynomial,
+    is_rescaled,
+    names,
+    parts,
+    roots,
+)
+from smr_common.formula.levels import fixed_levels
+from smr_common.formula.signatures import width_of
+from smr_common.formula.tree import Call, Column, Expr, Function, Number, call_of
+from smr_common.protocol.job import Analysis
+
+F = Function
+_GUESSED_LEVELS = 25
+_KEPT_PRODUCTS = 6  # Larger tables of two factors' levels would fill the ledger. The rule on crossings has them.
+
+
+@dataclass(frozen=True)
+class Subset:
+    """The rows that meet `where`, and have all of `present`."""
+
+    where: tuple[Expr, ...] = ()
+    present: tuple[Expr, ...] = ()
+    defined: tuple[Expr, ...] = ()  # Each may be missing only where one of its columns is.
+
+
+ALL_ROWS = Subset()
+
+
+@dataclass(frozen=True)
+class Vector:
+    """The product of `factors` on `rows`, and 0 elsewhere. A basis or a factor stands for each of its columns."""
+
+    rows: Subset
+    factors: tuple[Expr, ...] = ()
+
+    @property
+    def expressions(self) -> tuple[Expr, ...]:
+        return (*self.rows.where, *self.rows.present, *self.rows.defined, *self.factors)
+
+    @cached_property
+    def width(self) -> int:
+        width = 1
+        for expr in self.factors:
+            width *= _width(expr)
+        return width
+
+
+def _width(expr: Expr) -> int:
+    return len(fixed_levels(expr) or range(_GUESSED_LEVELS)) if is_factor(expr) else width_of(expr)
+
+
+def _distinct(exprs: Iterable[Expr]) -> tuple[Expr, ...]:
+    return tuple(sorted(set(exprs), key=repr))
+
+
+class Vectors:
+    """One analysis's vectors, for each span that they enter.
+
+    Unless the test is `thorough`, a condition is compared with other jobs' apart from its own job's other terms and
+    filter. Among a few hundred people, the quadrants of round cut-offs often differ by one row by chance.
+    """
+
+    def __init__(self, analysis: Analysis, thorough: bool = False) -> None:
+        self.analysis, self.thorough = analysis, thorough
+        every = _distinct(root for expr in analysis.expressions for root in roots(expr))
+        self.tailored = tuple(expr for expr in every if not is_plain(expr))
+        self.where = _distinct(each for each in conjuncts(analysis.where) if not column_required(each))
+        required = filter(None, map(column_required, conjuncts(analysis.where)))
+        self.columns = _distinct([*map(Column, names(*every)), *required])
+        self.chosen = Subset(self.where, (), tuple(expr for expr in self.tailored if _may_go_missing(expr)))
+        self.kept = Subset(_distinct(conjuncts(analysis.where)), every)
+        self.complete = Subset((), self.columns)
+        nodes = _distinct(node for expr in self.tailored for node in _summed(expr))
+        self.conditions = tuple(filter(is_condition, nodes))
+        self.numbers = tuple(node for node in nodes if not is_condition(node))
+
+    @property
+    def is_plain(self) -> bool:
+        return not (self.tailored or self.where)
+
+    @property
+    def is_gentle(self) -> bool:
+        """Whether all of its numbers are polynomials or splines. Together those near the last row of a long tail."""
+        return all(is_plain(number) or is_polynomial(number) for number in self.numbers)
+
+    @cached_property
+    def in_full(self) -> "Vectors":
+        return self if self.thorough else Vectors(self.analysis, thorough=True)
+
+    @cached_property
+    def products(self) -> list[tuple[Expr, ...]]:
+        """All ones, each condition, and products of two: in a thorough test all, and otherwise those of one term."""
+        terms = [
+            {node for expr in term for root in roots(expr) for node in _summed(root)} for term in self.analysis.terms
+        ]
+        pairs = (
+            (one, other)
+            for one, other in combinations(self.conditions, 2)
+            if _width(one) * _width(other) <= _KEPT_PRODUCTS
+            and (self.thorough or any({one, other} <= term for term in terms))
+        )
+        return [(), *((condition,) for condition in self.conditions), *pairs]
+
+    @cached_property
+    def sets(self) -> frozenset[Vector]:
+        """The sets of rows that the analyst has chosen."""
+        if self.thorough:
+            return frozenset(Vector(self.chosen, product) for product in self.products)
+        return frozenset([Vector(self.chosen), *map(self._within_bounds, self.products[1:])])
+
+    @cached_property
+    def anywhere(self) -> frozenset[Vector]:
+        """Those to compare with every job's."""
+        return self.sets | {self._within_bounds((number,)) for number in self.numbers}
+
+    def _within_bounds(self, factors: tuple[Expr, ...]) -> Vector:
+        """Keep only what the filter says of these columns, such as that an outlier is left out."""
+        return Vector(Subset(tuple(each for each in self.where if names(each) <= names(*factors))), factors)
+
+    @cached_property
+    def gaps(self) -> frozenset[Vector]:
+        """The missing values that `anywhere` shows as zeros. The data put them there, not the analyst."""
+        return frozenset(Vector(ALL_ROWS, (call_of(F.IS_NA, Column(name)),)) for name in names(*self.tailored))
+
+    @cached_property
+    def on_kept_rows(self) -> frozenset[Vector]:
+        """Those to compare with the jobs that had the very same rows."""
+        products = [*self.products, *((number,) for number in self.numbers)]
+        return frozenset(Vector(ALL_ROWS, product) for product in products)
+
+    @cached_property
+    def in_depth(self) -> frozenset[Vector]:
+        """Those of this job alone: also what its conditions hide, and the products of its tailored columns."""
+        hidden = (Vector(ALL_ROWS, (node,)) for expr in self.tailored for node in _all_nodes(expr))
+        pairs = (
+            Vector(ALL_ROWS, pair)
+            for pair in combinations(self.tailored, 2)
+            if not any(map(is_factor, pair)) and names(pair[0]) != names(pair[1])
+        )
+        return self.in_full.on_kept_rows | {*hidden, *pairs}
+
+    @cached_property
+    def of_filter(self) -> frozenset[Vector]:
+        """The parts of the filter. A mere bound may cut off one row: that tells nothing until the rest is summed."""
+        nodes = {node for each in self.where if not is_bound(each) for node in _all_nodes(each)}
+        rows = Subset((), _distinct(map(Column, names(*nodes))))
+        return frozenset(Vector(rows, factors) for factors in [(), *((node,) for node in nodes)] if nodes)
+
+
+def _may_go_missing(expr: Expr) -> bool:
+    """Whether it can be missing in a row that has all of its columns. Arithmetic alone cannot: a site refuses that."""
+    return not is_call(expr, F.POLY, F.NS, F.BS) or not all(map(is_plain, parts(expr)))
+
+
+def _summed(expr: Expr) -> Iterator[Expr]:
+    """Yield the parts whose values reach a sum. Of a condition only the outcome does."""
+    if is_rescaled(expr):
+        yield from parts(expr)
+        return
+    yield expr
+    if is_condition(expr) or is_call(expr, F.CUT):
+        return
+    inner = parts(expr)
+    if len(names(expr)) > 1:  # A kink can then switch a column on or off without any comparison.
+        if is_call(expr, F.PMIN, F.PMAX):
+            yield from (call_of(F.EQUAL, expr, part) for part in inner[:1])
+        elif is_call(expr, F.ABS):
+            yield call_of(F.GREATER, inner[0], Number(0.0))
+    tames_outliers = is_call(expr, F.LOG, F.LOG2, F.LOG10, F.LOG1P, F.SQRT)
+    for part in inner:
+        if not (tames_outliers and is_plain(part)):
+            yield from _summed(part)
+
+
+def _all_nodes(expr: Expr) -> Iterator[Expr]:
+    if isinstance(expr, Call) and not is_plain(expr) and not column_required(expr):
+        yield expr
+        for part in parts(expr):
+            yield from _all_nodes(part)
