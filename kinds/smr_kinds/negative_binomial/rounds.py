@@ -41,7 +41,7 @@ def _run(fit: Fit, parties: Parties) -> Dialogue[NegativeBinomialFit]:
     if not rounds:
         raise SmrError(Code.MAX_ROUNDS, "A site allows too few rounds a job to estimate theta. Give --theta.")
     basis = yield from first_round(model, parties)
-    start, flat = (np.append(gamma, _FIRST_VARIANCE) for gamma in (_first_estimate(fit, basis), basis.flat()))
+    start, flat = (np.append(gamma, _first_variance(fit, basis)) for gamma in (_first_estimate(fit, basis), basis.flat()))
     least = _LEAST_EXCESS / _typical_count(fit, float(basis.centre[-1]))
     ask = partial(evaluate, model, basis, parties)
     search = yield from minimise(ask, start, flat, least, rounds, not fit.planned_rounds)
@@ -72,6 +72,14 @@ def _first_estimate(fit: Fit, basis: Basis) -> Floats:
         variance = gamma[1:] @ gamma[1:] / weight
         gamma[0] = max(gamma[0], basis.flat()[0] - sqrt(weight) * variance / 2)
     return gamma
+
+
+def _first_variance(fit: Fit, basis: Basis) -> float:
+    """The variance of a count's logarithm is about 1 / theta, if that is neither large nor under 1 / mu."""
+    if fit.link is not LinkName.LOG or fit.formula.offsets:
+        return _FIRST_VARIANCE
+    explained = basis.gram[:-1, -1] @ basis.centred_root
+    return max(1e-6, float(basis.gram[-1, -1] - explained @ explained) / basis.total("weight"))
 
 
 def _typical_count(fit: Fit, centre: float) -> float:

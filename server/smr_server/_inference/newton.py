@@ -13,6 +13,8 @@ from smr_server._rounds.dialogue import Dialogue
 TOLERANCE = 1e-3  # In standard errors.
 _SHRINK, _GROW = 0.02, 20.0  # The most that one step does to v plus the noise variance.
 
+_FAR = 0.5
+
 
 @dataclass(frozen=True)
 class Evaluation:
@@ -86,7 +88,9 @@ def _step(at: Evaluation, least: float) -> tuple[Floats, Floats, float]:
     interior = curvature > 0 and at.point[-1] + change > least
     covariance = inverse + np.outer(pull, pull) / curvature if interior else inverse
     size = np.sqrt(max(0.0, float(at.gradient[:-1] @ own)) + abs(slope * change))
-    return np.append(-own - pull * change, change), covariance, float(size)
+    # Far from the minimum, most of the pull comes from the error in beta, and following it would overshoot.
+    follows = abs(change * at.precision) < _FAR or at.gradient[:-1] @ own < 0.1
+    return np.append(-own - pull * change * follows, change), covariance, float(size)
 
 
 def _shortened(best: Evaluation, point: Floats, found: Evaluation | None) -> Floats:
