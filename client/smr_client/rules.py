@@ -18,6 +18,12 @@ from smr_common.limits import LIMITS
 from smr_common.refusals import Code, Refusal
 
 _ROUNDING = 1 + 1e-9  # Three equal rows each hold exactly a third.
+_FEW, _FEW_SHARE = 10, 0.02
+
+
+def over_a_few(lone: float, people: float) -> bool:
+    """What `lone_rows: few` lets through ends here."""
+    return lone > max(_FEW, _FEW_SHARE * people)
 
 
 @dataclass(frozen=True)
@@ -29,6 +35,7 @@ class Rules:
     min_rows_per_parameter: float
     max_levels: int
     min_block_rows_per_parameter: float = 10
+    lone_rows: str = "few"
 
     def tightened(self, *block_rows: int) -> "Rules":
         return replace(self, min_block_rows=max(self.min_block_rows, *block_rows))

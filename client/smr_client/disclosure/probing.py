@@ -6,9 +6,9 @@ from smr_client.disclosure.holds import Held
 from smr_client.disclosure.policy import Policy
 from smr_client.guard.crossings import Crossings
 from smr_client.guard.review import Findings
+from smr_client.rules import over_a_few
 from smr_common.refusals import Hold
 
-_FEW, _FEW_SHARE = 10, 0.02  # More lone people than both of these are too many.
 _VALUES = "values, in the columns of this job and of later ones"
 
 
@@ -43,7 +43,7 @@ def _singled_out(findings: Findings, policy: Policy) -> Iterator[tuple[Hold, str
 def _is_too_many(crossings: Crossings, policy: Policy) -> bool:
     if policy.lone_rows != "few":
         return policy.lone_rows == "none" and crossings.alone > 0
-    return crossings.in_thin > 0 or crossings.alone > max(_FEW, _FEW_SHARE * crossings.rows)
+    return crossings.in_thin > 0 or over_a_few(crossings.alone, crossings.rows)
 
 
 def _left_alone(findings: Findings, policy: Policy) -> Iterator[tuple[Hold, str]]:

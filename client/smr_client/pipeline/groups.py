@@ -17,6 +17,7 @@ from smr_client.design.shards import Shard
 from smr_client.executors import Executor
 from smr_client.pipeline.model_rows import ModelRows
 from smr_client.pipeline.party import Step
+from smr_client.rules import Rules
 from smr_common.arrays import Arrays, Floats, Ints
 
 _SIZES = 256  # Groups of more rows count as one size.
@@ -35,6 +36,10 @@ class Census:
     groups: int
     squared_rows: float  # The sum of each group's rows, squared.
     people_by_size: Floats  # The people in groups of 1, 2, ... rows.
+
+    def lone_people(self, rules: Rules) -> int:
+        """Return the people in groups of a size that hardly anyone else's group has."""
+        return round(self.people_by_size[rules.small_cells(self.people_by_size)].sum())
 
 
 class Groups:

@@ -92,9 +92,8 @@ def preview_sums(pipeline: Pipeline, policy: Policy, subject: str, afterwards: s
     later = ask(Query(plan, 2, subject, arrays), CrossProducts if linear else Derivatives)
     rows, groups = work.rows(step, plan), None
     if work.task.formula.groups:
-        sizes, by_size = work.groups.rows, work.groups.census(step).people_by_size
-        lone = by_size[policy.rules.small_cells(by_size)].sum()
-        groups = GroupFacts(len(sizes), int(sizes.min()), int(sizes.max()), int(lone))
+        sizes, lone = work.groups.rows, work.groups.census(step).lone_people(policy.rules)
+        groups = GroupFacts(len(sizes), int(sizes.min()), int(sizes.max()), lone)
     return LikelihoodPreview(
         model=work.task.describe(),
         rows=survey.rows,

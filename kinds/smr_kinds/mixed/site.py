@@ -9,6 +9,7 @@ from smr_client.evidence import Cells, Load
 from smr_client.pipeline.likelihood_work import Addends, LikelihoodWork, parameters_of
 from smr_client.pipeline.party import Step
 from smr_client.pipeline.work import bad_request
+from smr_client.rules import over_a_few
 from smr_common.choices import FamilyName
 from smr_common.formula.signatures import calls_of
 from smr_common.formula.spelling import spell
@@ -37,7 +38,9 @@ class MixedWork(LikelihoodWork):
         (grouping,), census = self.task.formula.groups, self.groups.census(step)
         name = spell(grouping)
         cells = [Cells(name, np.array([float(census.groups)]))] if census.groups > 1 else []
-        if self._may_aim_at_small_groups(grouping):
+        many = self.is_linear and over_a_few(census.lone_people(step.rules), self.survey(step).people)
+        lone_rows = step.rules.lone_rows
+        if lone_rows == "none" or (lone_rows == "few" and (many or self._may_aim_at_small_groups(grouping))):
             cells.append(Cells(name, census.people_by_size))
         return cells, []
 

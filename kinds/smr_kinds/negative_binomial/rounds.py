@@ -41,7 +41,9 @@ def _run(fit: Fit, parties: Parties) -> Dialogue[NegativeBinomialFit]:
     if not rounds:
         raise SmrError(Code.MAX_ROUNDS, "A site allows too few rounds a job to estimate theta. Give --theta.")
     basis = yield from first_round(model, parties)
-    start, flat = (np.append(gamma, _first_variance(fit, basis)) for gamma in (_first_estimate(fit, basis), basis.flat()))
+    start, flat = (
+        np.append(gamma, _first_variance(fit, basis)) for gamma in (_first_estimate(fit, basis), basis.flat())
+    )
     least = _LEAST_EXCESS / _typical_count(fit, float(basis.centre[-1]))
     ask = partial(evaluate, model, basis, parties)
     search = yield from minimise(ask, start, flat, least, rounds, not fit.planned_rounds)

@@ -63,6 +63,8 @@ class Outputs:
         if self.representatives:
             terms = [row.term for row in finished.model()[1].coefficients]
             write_file(self.representatives, representatives_csv(transcript, terms))
+            if not any(transcript.summaries()):
+                say("Warning: the sites sent sums, and no representatives. `smr-server export JOB` has them.")
 
 
 def follow(session: "Session", signed: "SignedJob", also: "Watcher | None" = None, launch: bool = True) -> "Finished":

@@ -47,16 +47,20 @@ class Comparison:
 
 def compare(one: tuple[Fit, ModelFit], other: tuple[Fit, ModelFit]) -> Comparison:
     """The test is that of R's `anova`: chi-squared, or F where the dispersion is estimated."""
-    (small_fit, small), (large_fit, large) = sorted((one, other), key=lambda pair: -pair[1].df_residual)
+    (small_fit, small), (large_fit, large) = sorted((one, other), key=lambda pair: _parameters(*pair))
     _require_comparable(small_fit, small, large_fit, large)
     if small.deviance is None or large.deviance is None:
         raise SmrError("compare", "One of the fits has no deviance. Compare their coefficients instead.")
-    df, drop = small.df_residual - large.df_residual, small.deviance - large.deviance
+    df, drop = _parameters(large_fit, large) - _parameters(small_fit, small), small.deviance - large.deviance
+    # Deviances at different thetas, or with and without a random intercept, have different origins.
+    by_likelihood = any(fit.formula.groups or fit.estimates_theta for fit in (small_fit, large_fit))
+    if by_likelihood and small.aic is not None and large.aic is not None:
+        drop = small.aic - large.aic + 2 * df
     nested = df > 0 and _is_nested(small_fit, large_fit)
     test = statistic = p = None
     if nested and large.dispersion:
-        statistic = max(0.0, drop) / large.dispersion
-        if large_fit.family in ("binomial", "poisson", "negative-binomial", "cox"):
+        statistic = max(0.0, drop) / (1.0 if by_likelihood else large.dispersion)
+        if by_likelihood or large_fit.family in ("binomial", "poisson", "negative-binomial", "cox"):
             test, p = "chi-squared", float(special.chdtrc(df, statistic))
         else:
             test, statistic = "F", statistic / df
@@ -64,6 +68,12 @@ def compare(one: tuple[Fit, ModelFit], other: tuple[Fit, ModelFit]) -> Compariso
     gap = None if small.aic is None or large.aic is None else large.aic - small.aic
     models = tuple(ComparedModel(m.job, m.formula, m.link, m.df_residual, m.deviance, m.aic) for m in (small, large))
     return Comparison(nested, df, drop, test, statistic, p, gap, models)
+
+
+def _parameters(fit: Fit, result: ModelFit) -> int:
+    """Return the coefficients, and any variance parameter but the dispersion."""
+    estimated = sum(row.estimate is not None for row in result.coefficients)
+    return estimated + len(fit.formula.groups) + fit.estimates_theta
 
 
 def _require_comparable(fit: Fit, result: ModelFit, other_fit: Fit, other: ModelFit) -> None:
@@ -102,4 +112,5 @@ def _is_nested(small: Fit, large: Fit) -> bool:
         return found | ({frozenset()} if formula.intercept else set())
 
     same_offsets = set(small.formula.offsets) == set(large.formula.offsets)
-    return small.link is large.link and same_offsets and terms(small) <= terms(large)
+    same_groups = set(small.formula.groups) <= set(large.formula.groups)
+    return small.link is large.link and same_offsets and same_groups and terms(small) <= terms(large)

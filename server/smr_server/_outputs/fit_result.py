@@ -48,6 +48,7 @@ class FitResult:
         self.null_deviance: float | None = result.null_deviance
         self.scale: float | None = result.dispersion
         self.aic: float | None = result.aic
+        self.theta: float | None = result.theta
         self.warnings: tuple[str, ...] = result.warnings
 
     def __getstate__(self) -> dict[str, Any]:
@@ -71,6 +72,12 @@ class FitResult:
     @property
     def pvalues(self) -> pd.Series:
         return self.to_frame()["p_value"]
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """The random intercept's `sd`, `groups` and `icc`, by grouping. No group's own effect is known."""
+        effects = self.to_dict().get("random_effects", [])
+        return pd.DataFrame(effects, columns=["group", "sd", "groups", "icc"]).set_index("group")
 
     def cov_params(self) -> pd.DataFrame:
         terms = self.params.index

@@ -6,6 +6,7 @@ import jinja2
 
 from smr_common.errors import SmrError
 from smr_common.protocol.job_kinds import kinds_with, part_of
+from smr_common.protocol.messages import Query, Sums
 from smr_common.protocol.wire.envelopes import key_fingerprint
 from smr_server._outputs import charts
 from smr_server._results.model_fit import ModelFit
@@ -20,6 +21,7 @@ _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#
 class _Released:
     least: int
     rounds: int = 0
+    sums: int = 0
     block: int = 0
     wide: int = 0
 
@@ -49,6 +51,11 @@ def model_report(result: ModelFit, transcript: Transcript, calibration: charts.C
         entry.block += int((table.block >= 0).sum())
         entry.wide += int((table.block < 0).sum())
         entry.least = min(entry.least, int(table.records.min()))
+    for exchange in transcript.exchanges:
+        for site, answer in exchange.answers.items():
+            if isinstance(answer, Sums) and isinstance(exchange.question, Query):
+                released[site].rounds += bool(exchange.question.round)
+                released[site].sums += sum(array.size for array in answer.arrays)
     return render(
         __package__,
         "report.html",
