@@ -189,4 +189,5 @@ def _piece_loads(source: Source, centres: Sequence[Centre], piece: Piece) -> ByP
                 yield ByPerson.of(grouped.units(run), [apart, apart**2], np.full(len(apart), number), len(centres))
 
     none = ByPerson.of(grouped.units(slice(0)), [np.zeros(0)] * 2, np.zeros(0, dtype=np.intp), len(centres))
-    return ByPerson.join([none, *parts()])
+    with np.errstate(all="ignore"):
+        return ByPerson.join([none, *parts()])
