@@ -73,7 +73,7 @@ def frame_of(model: Model, piece: Piece, chosen: Ints | None = None) -> Frame:
     if fit.formula.is_survival:
         assert isinstance(response, Numbers)
         *start, stop, status = response.data
-        screen.suspect(~np.isin(status, (0, 1, 2)), Code.RESPONSE_RANGE, fit.formula.response, response.data)
+        screen.suspect(~np.isin(status, (0, 1, 2)), Code.EVENT_CODES, fit.formula.response, response.data)
         if start:
             entry = start[0]
             screen.exclude(entry >= stop)  # R makes such a row missing.

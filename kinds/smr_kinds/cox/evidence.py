@@ -167,4 +167,4 @@ def time_leverage(step: Step, sample: Sample, name: str, g: Floats) -> Load:
     powers = g[sets.event_time] ** np.arange(3)[:, None] * np.sqrt(sample.weight[sets.events])
     (gram,) = step.total("powers", lambda: (powers @ powers.T,))
     hats = np.square(inverse_root(gram).T @ powers).sum(axis=0)
-    return SquaredLoad(name, np.array(1.0), largest_sum(hats, sample.person[sets.events]))
+    return SquaredLoad(name, np.array(1.0), np.minimum(largest_sum(hats, sample.person[sets.events]), 1.0))

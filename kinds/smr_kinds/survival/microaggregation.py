@@ -11,9 +11,8 @@ from itertools import pairwise
 import numpy as np
 
 from smr_client.pipeline.event_work import count_people
-from smr_common.arrays import Floats, Ints
+from smr_common.arrays import Bools, Floats, Ints
 from smr_kinds.survival.cells import AddUp, Cells, group_sizes
-from smr_kinds.survival.exchanges import settled
 from smr_kinds.survival.landmarks import COSTS, EDGES, LANDMARKS
 
 
@@ -27,7 +26,7 @@ class Groups:
     people: Floats
 
 
-def microaggregate(add_up: AddUp, least: int, cells: Cells, times: Floats, person: Ints) -> Groups:
+def microaggregate(add_up: AddUp, least: int, cells: Cells, times: Floats, person: Ints, landmarks: bool) -> Groups:
     """Every series that has any times must have enough people for one group."""
     size = len(cells.series)
     group: Ints = np.arange(size)  # Of each cell. A group has the number of one of its cells.
@@ -38,12 +37,12 @@ def microaggregate(add_up: AddUp, least: int, cells: Cells, times: Floats, perso
             break
         # A person's times may be in several of the cells that are joined, so the people are counted again.
         counts = people.astype(np.intp)
-        segments = cells.series if number else _segments(cells, counts, least)
+        segments = _segments(cells, counts, least) if landmarks and not number else cells.series
         target, left_over = _join(counts, group_sizes(counts, cells.series, least), segments, least)
         group, moved = target[group], moved | np.isin(group, left_over)
 
     kept, own_group = np.flatnonzero(people), (np.cumsum(people > 0) - 1)[group][cells.of_time]
-    stays = ~moved[cells.of_time]
+    stays, times = ~moved[cells.of_time], np.minimum(times, _ceilings(cells, group, moved)[group][cells.of_time])
 
     own = np.array(
         [
@@ -56,7 +55,17 @@ def microaggregate(add_up: AddUp, least: int, cells: Cells, times: Floats, perso
     means, series = total / staying, cells.series[kept]
     exact = cells.tied[kept] & (np.bincount(group[~moved], minlength=size)[kept] == 1)
     placed = np.where(exact, means, _rounded(means, series))
-    return Groups(series, np.array([*map(settled, placed.tolist())]), rows, people[kept].astype(np.float64))
+    return Groups(series, placed, rows, people[kept].astype(np.float64))
+
+
+def _ceilings(cells: Cells, group: Ints, moved: Bools) -> Floats:
+    """Return twice each group's last time but one. Beyond that, an outlier would show in the group's mean."""
+    last, previous = np.full((2, len(group)), -1)
+    staying = np.flatnonzero(~moved)
+    np.maximum.at(last, group[staying], staying)
+    earlier = staying[staying < last[group[staying]]]
+    np.maximum.at(previous, group[earlier], earlier)
+    return np.where((previous >= 0) & (cells.upper[previous] > 0), 2 * cells.upper[previous], np.inf)
 
 
 def _sums(group: Ints, values: Floats, size: int) -> Floats:

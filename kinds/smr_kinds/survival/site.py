@@ -1,6 +1,7 @@
 """Survival curves at a site: counts of microaggregated times."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -22,7 +23,17 @@ from smr_common.formula.values import as_factor, plain
 from smr_common.protocol.messages import Plan, Planned, Query, Sums
 from smr_common.refusals import Code, Refusal
 from smr_kinds.survival.cells import own_cells, pool_cells
-from smr_kinds.survival.exchanges import CENSORING, COUNTS, ENTRY, EVENT, LONGEST_GRID, MOST_GROUPS, SPAN, group_count
+from smr_kinds.survival.exchanges import (
+    CENSORING,
+    COUNTS,
+    ENTRY,
+    EVENT,
+    LONGEST_GRID,
+    MOST_GROUPS,
+    SPAN,
+    group_count,
+    settled,
+)
 from smr_kinds.survival.microaggregation import Groups, microaggregate
 from smr_kinds.survival.task import Survival
 
@@ -82,7 +93,9 @@ class SurvivalWork(Work[Survival]):
                 cells = pool_cells(add_up, least, series, times, 3 * group_count(plan))
             else:
                 cells = own_cells(series, times)
-            self._groups = tag, microaggregate(add_up, least, cells, times, person)
+            groups = microaggregate(add_up, least, cells, times, person, self.task.scale.recorded)
+            scaled = [settled(time * self.task.scale.factor) for time in groups.time.tolist()]
+            self._groups = tag, replace(groups, time=np.array(scaled))
         return self._groups[1]
 
     def _checked_times(self, step: Step, plan: Plan) -> _Times:

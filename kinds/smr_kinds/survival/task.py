@@ -15,6 +15,7 @@ from smr_common.formula.tree import Call, Expr, Formula, Function, call_of
 from smr_common.option_fields import converted, option, read_options
 from smr_common.protocol.fit import Fit, read_filter
 from smr_common.protocol.job import Analysis, Task, require
+from smr_kinds.survival.time_scale import TimeScale, time_scale
 
 MOST_TIMES = 1_000
 _MOST_VARIABLES = 6
@@ -45,6 +46,7 @@ class Survival(Task):
             isinstance(self.response, Call) and self.response.function is Function.SURV,
             "Survival curves need the response Surv(time, event), as in 'Surv(time, event) ~ arm'.",
         )
+        check_expression(self.response, allow=(Function.SURV,))
         require(len(self.groups) <= _MOST_VARIABLES, f"Name at most {_MOST_VARIABLES} variables for the groups.")
         for group in self.groups:
             check_expression(group)
@@ -54,15 +56,26 @@ class Survival(Task):
         _ = self.model  # It checks the rest.
 
     @cached_property
+    def scale(self) -> TimeScale:
+        return time_scale(self.response)
+
+    @cached_property
     def model(self) -> Fit:
         """The model with the same rows and levels. Sites survey their rows for it, and never fit it."""
         factors = tuple(call_of(Function.AS_FACTOR, group) for group in self.groups)
-        formula = Formula(self.response, factors, tuple((index,) for index in range(len(factors))), True, ())
+        formula = Formula(self.scale.response, factors, tuple((index,) for index in range(len(factors))), True, ())
         return Fit(formula, FamilyName.COX, LinkName.LOG, where=self.where, level=self.level)
 
     @property
     def kind(self) -> str:
         return "survival"
+
+    def check_pooled(self) -> None:
+        require(
+            self.scale.recorded,
+            "In a pool, a curve's time must be a column or the difference of two, perhaps divided by a number, as in "
+            "(end - start) / 365.25. Ask the members to add the column that you need.",
+        )
 
     def expressions(self) -> Iterator[Expr]:
         yield from (self.response, *self.groups)
