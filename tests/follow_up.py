@@ -41,8 +41,9 @@ def curves(frames, formula, rules=RULES, pool=False, unit=None, **options):
 
 def kaplan_meier(frame, time):
     """Return survival, and the number at risk, straight from the definition."""
-    start = frame.start.to_numpy() if "start" in frame else -np.inf
+    start = frame.start.to_numpy() if "start" in frame else np.full(len(frame), -np.inf)
     stop = frame.time.to_numpy()
     times, events = np.unique(stop[(frame.event == 1) & (stop <= time)], return_counts=True)
-    at_risk = np.array([((start < t) & (stop >= t)).sum() for t in (*times, time)])
+    times = np.append(times, time)
+    at_risk = np.sort(start).searchsorted(times) - np.sort(stop).searchsorted(times)
     return np.prod(1 - events / at_risk[:-1]), at_risk[-1]

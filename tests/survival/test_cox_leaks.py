@@ -132,9 +132,9 @@ def test_one_huge_cluster_does_not_give_away_the_row_outside_it(pool):
 
 
 def test_a_cluster_that_dominates_the_sandwich_is_refused_and_few_clusters_are_warned_of():
-    lopsided = FRAME.assign(c=np.where((FRAME.event == 1) & (FRAME.pay > 50) & (FRAME.time < 300), -1, FRAME.id))
-    with pytest.raises(SmrError, match=r"\[max-row-share\] `c`"):
-        cox([lopsided], "Surv(time, event) ~ pay", cluster="c")
+    for huge in (FRAME.id > 50, (FRAME.event == 1) & (FRAME.pay > 50)):
+        with pytest.raises(SmrError, match=r"\[max-row-share\] `c`"):
+            cox([FRAME.assign(c=FRAME.id.mask(huge, -1))], "Surv(time, event) ~ pay", cluster="c")
     result = cox([FRAME.assign(c=FRAME.id % 8)] * 2, "Surv(time, event) ~ pay", cluster="c")
     assert result["clusters"] == 16 and any("Only 16 clusters" in warning for warning in result["warnings"])
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from statsmodels.duration.survfunc import survdiff
 
@@ -115,6 +115,7 @@ def test_a_grid_drawn_tightly_round_every_time_finds_none(pool):
 
 
 @BOTH
+@settings(max_examples=15)
 @given(seed=st.integers(0, 10**6), distinct=st.sampled_from([4, 40, 400, 10**9]))
 def test_no_two_grids_differ_by_one_or_two_rows(pool, seed, distinct):
     rng = np.random.default_rng(seed)

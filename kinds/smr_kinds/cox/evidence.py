@@ -140,8 +140,11 @@ def row_loads(step: Step, name: str, person: Ints, loads: Sequence[Floats] | Non
 
 def cluster_evidence(
     step: Step, sample: Sample, census: Census, name: str, scores: Floats
-) -> tuple[float, Cells, Load]:
-    """Return the party's clusters and the evidence on its sandwich. `scores` is (p, clusters)."""
+) -> tuple[float, Cells, list[Load]]:
+    """Return the party's clusters and the evidence on its sandwich. `scores` is (p, clusters).
+
+    No cluster may dominate by its score, or by its size.
+    """
 
     def counts() -> Arrays:
         sizes = count_people(sample.person, sample.cluster, scores.shape[1])
@@ -155,10 +158,11 @@ def cluster_evidence(
     if small.any():  # With about as many clusters as terms, the sandwich gives each one's score.
         step.rules.check_design(int(clusters), sample.design.p)
     squares = 1 / np.where(census.variation > 0, census.variation, np.inf) @ np.square(scores)
-    ((total,),) = step.total("squares", lambda: (np.array([squares.sum()]),))
+    both = squares, np.square(np.bincount(sample.cluster), dtype=np.float64)
+    (totals,) = step.total("squares", lambda: (np.array([each.sum() for each in both]),))
     owner = np.zeros(len(squares), dtype=np.intp)
     owner[sample.cluster] = sample.person
-    return everywhere, cells, SquaredLoad(name, np.array(total), largest_sum(squares, owner))
+    return everywhere, cells, [SquaredLoad(name, totals, np.array([largest_sum(each, owner) for each in both]))]
 
 
 def time_leverage(step: Step, sample: Sample, name: str, g: Floats) -> Load:

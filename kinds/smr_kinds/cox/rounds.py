@@ -11,6 +11,7 @@ from smr_kinds.cox.exchanges import EventSums, HazardSums, RoundSums, SandwichSu
 from smr_kinds.cox.inference import Findings, fitted_model
 from smr_kinds.cox.iteration import iterate
 from smr_kinds.cox.result import CoxFit
+from smr_server._inference.groups import with_group_advice
 from smr_server._rounds.dialogue import Dialogue, Parties
 from smr_server._rounds.models import agree_on_model
 
@@ -18,6 +19,10 @@ ANSWERS = {Describe: Description, Represent: Summary, Query: Sums}
 
 
 def run(fit: Fit, parties: Parties) -> Dialogue[CoxFit]:
+    return with_group_advice(fit, _run(fit, parties))
+
+
+def _run(fit: Fit, parties: Parties) -> Dialogue[CoxFit]:
     model = yield from agree_on_model(fit, parties)
     answers = yield from parties.require(Query(model.plan, 0, Subject.EVENTS), Sums)
     counted = {name: EventSums(*sums.arrays) for name, sums in answers.items()}

@@ -118,12 +118,12 @@ class CoxWork(EventWork):
         at, loads = self._at(step, sample, census, beta)
         scores = step.once("scores", partial(_cluster_scores, sample, at))
         name = spell(self.task.cluster) if self.task.cluster else self.response
-        clusters, cells, load = cluster_evidence(step, sample, census, name, scores)
+        clusters, cells, squares = cluster_evidence(step, sample, census, name, scores)
         sums = SandwichSums(
             step.party.from_one(np.array([clusters if self.task.cluster else 0.0])),
             scores @ scores.T,
         )
-        evidence = census.evidence(self.survey(step).people, [*loads, load], [cells])
+        evidence = census.evidence(self.survey(step).people, [*loads, *squares], [cells])
         return SumsRelease(Sums(sums), evidence, f"the squared scores of {clusters:.0f} clusters, summed", part=True)
 
     def _hazards(self, step: Step, sample: Sample, census: Census, beta: Floats) -> Release:

@@ -30,11 +30,17 @@ def _accurate(table: LifeTable, parties: int) -> Bools:
     return table.displacement(_MISPLACED * sqrt(parties)) <= _ACCURACY
 
 
+def _worth_showing(table: LifeTable, parties: int) -> Bools:
+    """Where a curve is accurate. For one too small for that, where it is nearly as accurate as it ever is."""
+    displacement = table.displacement(_MISPLACED * sqrt(parties))
+    best = _MISPLACED * sqrt(parties) / np.maximum(table.at_risk.max(axis=1, keepdims=True), 1)
+    populous = table.at_risk >= 0.1 * np.maximum(table.at_risk.max(axis=1, keepdims=True), 1)
+    return np.asarray(populous & (displacement <= np.maximum(_ACCURACY, 1.5 * best)))
+
+
 def default_times(table: LifeTable, parties: int) -> tuple[float, ...]:
     """Return round times over the part of the follow-up with enough rows at risk: years, if it looks like days."""
-    populous = table.at_risk >= 0.1 * np.maximum(table.at_risk.max(axis=1, keepdims=True), 1)
-    accurate = populous & _accurate(table, parties)
-    usable = table.grid[(accurate if accurate.sum() > populous.sum() / 3 else populous).any(axis=0)]
+    usable = table.grid[_worth_showing(table, parties).any(axis=0)]
     if not len(usable):
         return (float(table.grid[-1]),)
     first, last = float(usable[0]), float(usable[-1])
@@ -61,12 +67,13 @@ def curves_of(
         survival, conf_low, conf_high = (float(each[group, index]) for each in (table.survival, low, high))
         return Point(time, survival, conf_low, conf_high, round(table.at_risk[group, index]))
 
-    curves, rough = [], []
+    curves, rough, worthy = [], [], _worth_showing(table, len(descriptions))
     for group in np.flatnonzero(table.rows).tolist():
         shown = np.ones(len(times), dtype=bool)
         if not task.times:
-            good = accurate[group, asked] & (table.at_risk[group, asked] > 0)
-            shown = good if good.sum() >= min(_FEWEST_POINTS, len(times)) else table.at_risk[group, asked] > 0
+            good = worthy[group, asked]
+            followed = table.at_risk[group, asked] > 0
+            shown = good | (followed & (np.cumsum(followed) <= _FEWEST_POINTS))
         if doubtful := [f"{times[place]:g}" for place in np.flatnonzero(shown & ~accurate[group, asked]).tolist()]:
             rough.append(f"{names[group]} (at {listed(doubtful)})")
         halved = np.flatnonzero(table.survival[group] <= 0.5 + 1e-12)
