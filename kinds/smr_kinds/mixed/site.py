@@ -11,15 +11,12 @@ from smr_client.pipeline.party import Step
 from smr_client.pipeline.work import bad_request
 from smr_client.rules import over_a_few
 from smr_common.choices import FamilyName
-from smr_common.formula.signatures import calls_of
 from smr_common.formula.spelling import spell
 from smr_common.formula.tree import Call, Column, Expr, Function
 from smr_common.protocol.likelihood_sums import CROSS_PRODUCTS, DERIVATIVES, START
 from smr_common.protocol.messages import Planned, Query
 from smr_kinds.mixed.laplace import laplace
 from smr_kinds.mixed.linear import GroupMeans
-
-_OF_COMPLETE_ROWS = (Function.AND, Function.NOT, Function.IS_NA, Function.PARENTHESES)
 
 
 class MixedWork(LikelihoodWork):
@@ -49,7 +46,7 @@ class MixedWork(LikelihoodWork):
         if isinstance(grouping, Call) and grouping.function is Function.SITE:
             return self.is_linear
         where = self.task.where
-        chosen = where is not None and any(call.function not in _OF_COMPLETE_ROWS for call in calls_of(where))
+        chosen = where is not None and not _asks_for_complete_rows(where)
         return not _is_plain(grouping) or (self.is_linear and chosen)
 
     def answer(self, question: Planned, step: Step) -> Release:
@@ -73,6 +70,15 @@ class MixedWork(LikelihoodWork):
             return self._means.at(float(v))
 
         return self.release(question, step, own, what)
+
+
+def _asks_for_complete_rows(where: Expr) -> bool:
+    match where:
+        case Call(Function.AND | Function.PARENTHESES, parts):
+            return all(map(_asks_for_complete_rows, parts))
+        case Call(Function.NOT, (Call(Function.IS_NA, (Column(),)),)):
+            return True
+    return False
 
 
 def _is_plain(grouping: Expr) -> bool:
