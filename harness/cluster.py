@@ -19,6 +19,7 @@ from smr_client.enrolment import join_site, load_site
 from smr_client.operator_tools.pools import accept_pool
 from smr_common.errors import SmrError
 from smr_common.identity.membership import Invite, Role, write_document
+from smr_common.protocol.job import Task
 from smr_common.protocol.options import make_fit
 from smr_common.runtime.documents import to_json
 from smr_server._analyst.session import Session
@@ -134,7 +135,10 @@ class Cluster:
         until(lambda: running <= {site.name for site in self.session.sites() if site.online}, seconds)
 
     def launch(self, formula: str, sites: tuple[str, ...] = (), timeout: int = 600, **options: Any) -> str:
-        signed = until(lambda: self.session.sign(make_fit(formula, **options), sites, timeout))
+        return self.launch_task(make_fit(formula, **options), sites, timeout)
+
+    def launch_task(self, task: Task, sites: tuple[str, ...] = (), timeout: int = 600) -> str:
+        signed = until(lambda: self.session.sign(task, sites, timeout))
         self.session.launch(signed)
         return signed.id
 

@@ -1,24 +1,23 @@
 import json
 import subprocess
 
-import numpy as np
-import pandas as pd
 import psutil
-from distributed import Client
+import pytest
+from distributed import Client, get_task_stream
 
-from harness.cluster import command, until
-from harness.generators import logistic_table, main_effects
+from harness.cluster import Cluster, command, until
+from harness.every_kind import FORMULA, essence, every_kind, write_study
+from smr_common.protocol.job_kinds import kinds_with
 
 
-def test_a_dask_cluster_that_loses_a_worker_mid_round_gives_the_local_result(cluster, tmp_path):
-    (tmp_path / "data").mkdir()
-    for number in range(6):
-        pd.DataFrame(logistic_table(15_000, np.random.default_rng(number), 3)).to_parquet(
-            tmp_path / "data" / f"{number}.parquet"
-        )
+@pytest.fixture(scope="module")
+def dask(tmp_path_factory):
+    """One folder, served by a site with threads and by a site with a Dask cluster of two workers."""
+    root = tmp_path_factory.mktemp("dask")
+    scheduler = root / "scheduler.json"
     shared = [
         "--scheduler-file",
-        tmp_path / "scheduler.json",
+        scheduler,
         "--host",
         "127.0.0.1",
         "--no-dashboard",
@@ -27,29 +26,44 @@ def test_a_dask_cluster_that_loses_a_worker_mid_round_gives_the_local_result(clu
     ]
     lines = [command("dask", "scheduler", "--port", 0, *shared)]
     lines += [command("dask", "worker", "--nthreads", 1, "--no-nanny", "--name", name, *shared) for name in "ab"]
-    processes = [
-        subprocess.Popen(line, cwd=tmp_path, env=cluster.environment, stderr=subprocess.DEVNULL) for line in lines
-    ]
-    try:
-        with Client(scheduler_file=tmp_path / "scheduler.json", timeout=120) as client:
-            client.wait_for_workers(2, timeout=120)
-            address = json.loads((tmp_path / "scheduler.json").read_text())["address"]
-            cluster.add_site("threads", tmp_path / "data")
-            cluster.add_site("dask", tmp_path / "data", "--dask", address)
-            options = {"family": "binomial", "rounds": 15}
-            job = cluster.launch(main_effects(3), sites=("dask",), **options)
-            until(lambda: cluster.session.peek(job)[0].stage not in ("starting", "agreeing on levels", "round 1"))
-            victim = next(
-                worker for worker, facts in client.scheduler_info()["workers"].items() if facts["name"] == "a"
-            )
-            psutil.Process(processes[1].pid).suspend()  # So that it surely holds a task when it dies.
-            until(lambda: client.processing()[victim])
-            assert cluster.session.peek(job)[0].stage.startswith("round")
-            processes[1].kill()
-            result, local = cluster.result(job), cluster.fit(main_effects(3), sites=("threads",), **options)
-    finally:
-        for process in processes:
-            process.kill()
-            process.wait()
+    with Cluster(root) as cluster:
+        processes = [
+            subprocess.Popen(line, cwd=root, env=cluster.environment, stderr=subprocess.DEVNULL) for line in lines
+        ]
+        try:
+            with Client(scheduler_file=scheduler, timeout=120) as client:
+                client.wait_for_workers(2, timeout=120)
+                data = write_study(root / "data", 4_000, 1, files=4)
+                cluster.add_site("here", data)
+                cluster.add_site("dask", data, "--dask", json.loads(scheduler.read_text())["address"])
+                yield cluster, client, processes
+        finally:
+            for process in processes:
+                process.kill()
+                process.wait()
+
+
+def test_dask_runs_every_kind_of_job_and_gives_the_local_result(dask):
+    cluster, client, _ = dask
+    tasks = every_kind(cluster)
+    assert {task.kind for task in tasks} == set(kinds_with("site"))
+    for task in tasks:
+        with get_task_stream(client) as stream:
+            local, remote = (cluster.result(cluster.launch_task(task, (site,))) for site in ("here", "dask"))
+        assert stream.data or not task.reads_rows, task.kind
+        assert json.dumps(essence(remote)).replace("dask", "here") == json.dumps(essence(local)), task.kind
+
+
+def test_a_dask_cluster_that_loses_a_worker_mid_round_gives_the_local_result(dask):
+    cluster, client, processes = dask
+    options = {"family": "binomial", "rounds": 15}
+    job = cluster.launch(FORMULA, sites=("dask",), **options)
+    until(lambda: cluster.session.peek(job)[0].stage not in ("starting", "agreeing on levels", "round 1"))
+    victim = next(worker for worker, facts in client.scheduler_info()["workers"].items() if facts["name"] == "a")
+    psutil.Process(processes[1].pid).suspend()  # So that it surely holds a task when it dies.
+    until(lambda: client.processing()[victim])
+    assert cluster.session.peek(job)[0].stage.startswith("round")
+    processes[1].kill()
+    result, local = cluster.result(job), cluster.fit(FORMULA, sites=("here",), **options)
     assert result["coefficients"] == local["coefficients"]
     assert result["deviance"] == local["deviance"]
