@@ -153,3 +153,18 @@ def test_the_aggregator_cannot_choose_bins_or_ask_twice_and_a_restart_changes_no
     (larger,) = after_outline(Query(Plan((), (), 250), 1, "figures"))
     assert second.reason is Code.BAD_REQUEST
     assert all(map(np.array_equal, first.arrays, larger.arrays))
+
+
+def test_a_filter_that_leaves_out_one_row_waits_whether_the_description_or_the_fit_comes_first(tmp_path):
+    frame = patients(300, 1)
+    site, other = (SiteUnderTest(tmp_path / name, frame) for name in "ab")
+    but_one = f"dose != {frame.dose[7]}"
+    assert run_at(site, make_fit("age ~ arm")).rows == run_at(other, description("arm")).rows == 300
+    assert isinstance(run_at(site, description("arm", where=but_one)), Notice)
+    assert isinstance(run_at(other, make_fit("age ~ arm", where=but_one)), Notice)
+
+
+def test_a_member_that_lacks_a_column_does_not_end_a_pools_job(tmp_path):
+    pool = PoolUnderTest(tmp_path, [patients(60, 1), patients(50, 2).drop(columns="dose"), patients(70, 3)])
+    for column in pool.run(description(["dose", "log(dose)"], where="age > 40"))["columns"]:
+        assert column["groups"][0]["missing"] == (patients(50, 2).age > 40).sum()

@@ -14,6 +14,7 @@ from smr_client.guard.vectors import Vectors
 from smr_client.party import NotYetAdded, Party
 from smr_client.pipeline.tables import Table
 from smr_common.arrays import Arrays
+from smr_common.formula.columns import Kind
 from smr_common.protocol.messages import Propose, Question
 from smr_common.protocol.wire.jobs import SignedJob
 from smr_common.refusals import Code, Refusal
@@ -22,10 +23,9 @@ from smr_common.refusals import Code, Refusal
 def site_rows(site: str, table: Table) -> SiteRows:
     def is_readable(column: str) -> bool:
         try:
-            table.kind(column)
-        except (Refusal, KeyError):
+            return table.kind(column) is not Kind.UNUSABLE
+        except KeyError:
             return False
-        return True
 
     def pieces(columns: Sequence[str]) -> Sequence[Piece]:
         return table.pieces([*filter(is_readable, columns)])
