@@ -1,4 +1,7 @@
-"""The second pass of a job: sample the rows, learn the partition, and sort each piece into a shard."""
+"""The second pass of a job: sample the rows, learn the partition, and sort each piece into a shard.
+
+A large site makes one block for smr-exact, and leaves its rows where they are.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -17,12 +20,14 @@ from smr_client.design.shards import Shard, ShardStore, StoredRows, sort_rows
 from smr_client.executors import Executor
 from smr_client.rules import Rules
 from smr_common.arrays import Floats
-from smr_common.choices import Method
+from smr_common.choices import Method, PartitionName
 from smr_common.limits import LIMITS
+from smr_common.protocol.fit import Fit
 from smr_common.refusals import Code, Refusal
 from smr_common.statistics.glm import Glm, ResponseSums
 
 ROUGH_FIT_ROWS = 50_000
+_LARGE_SITE_ROWS, _LARGE_SITE_CELLS = 2**18, 2**23
 _SAMPLE_CELLS = 2**24
 Counted = Sequence[tuple[Piece, int]]  # Each piece with the number of its rows that the model keeps.
 
@@ -32,6 +37,37 @@ class Built:
     blocks: Blocks  # Still to be formed or restored.
     sample: StoredRows
     response: ResponseSums
+    reach: Floats | None = None  # See `largest_leverage`.
+
+
+def needs_no_sorting(design: DesignInfo, rows: int) -> bool:
+    """Sorting costs as much as three rounds. A few blocks seldom save one, which counts only while rounds are quick."""
+    fit = design.model.fit
+    plain = fit.method is Method.SMR_EXACT and fit.partition is PartitionName.TREE and not fit.by
+    large = rows >= _LARGE_SITE_ROWS and rows * design.dense_width >= _LARGE_SITE_CELLS
+    return plain and large and fit.blocks <= Fit.blocks
+
+
+def build_one_block(design: DesignInfo, pieces: Counted, executor: Executor, shard_store: ShardStore) -> Built:
+    pieces = [(piece, kept) for piece, kept in pieces if kept]
+    ((sample, means),) = executor.map(partial(_store_sample, design, shard_store), [pieces])
+    design.centre_on(means)
+    shards, responses, reaches = zip(*executor.map(partial(_keep_piece, design, shard_store), pieces), strict=True)
+    censuses = (Census(np.array([float(kept)]), np.zeros((1, 1)), np.zeros((1, 0))) for _, kept in pieces)
+    blocks = Blocks(design, list(zip(shards, censuses, strict=True)), executor, shard_store)
+    return Built(blocks, sample, design.model.glm.pool(responses), np.max(reaches, axis=0))
+
+
+def _keep_piece(
+    design: DesignInfo, shard_store: ShardStore, task: tuple[Piece, int]
+) -> tuple[Shard, ResponseSums, Floats]:
+    piece, kept = task
+    frame = frame_of(design.model, piece, whole=kept == piece.rows)
+    columns = design.columns(frame)
+    low, high = np.reshape([(column.min(), column.max()) for column in columns.numbers], (-1, 2)).T
+    heaviest = 1.0 if frame.weight is None else frame.weight.max()
+    shard = Shard.of_one_run(shard_store.put_in_place(columns, piece))
+    return shard, response_sums(design.model.glm, frame, columns.rest), design.reach(low, high) * np.sqrt(heaviest)
 
 
 def build(
@@ -73,7 +109,7 @@ def _draw(design: DesignInfo, pieces: Counted, wanted: int) -> Rows:
         chosen = None
         if share < 1:
             chosen = np.sort(rng.choice(piece.rows, max(1, int(share * piece.rows)), replace=False, shuffle=False))
-        parts.append(design.rows(frame_of(design.model, piece, chosen)))
+        parts.append(design.rows(frame_of(design.model, piece, chosen, whole=kept == piece.rows)))
         if not len(parts[-1]):
             parts[-1] = design.rows(frame_of(design.model, piece))[: max(1, int(share * kept))]
     return Rows.join(parts)[:wanted]
@@ -110,11 +146,13 @@ def _sort_piece(
 
 
 def response_sums(glm: Glm, frame: Frame, rows: Rows) -> ResponseSums:
-    y, prior = rows.y, rows.prior
+    y = rows.y
     if rows.weight is None and glm.family_name.is_binomial and not y @ (y - 1):  # Two weighted rows say it all.
         events = y.sum()
         y, prior = np.array([0.0, 1.0]), np.array([len(y) - events, events])
         y, prior = y[prior > 0], prior[prior > 0]
+    else:
+        prior = rows.prior
     weight = float(prior.sum())
     mean = float(y @ prior) / weight
     trials = prior if frame.trials is None else frame.trials

@@ -6,9 +6,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from smr_client.cache.disk import write_whole, writing_to
 from smr_client.cache.fingerprints import fingerprints
@@ -46,9 +48,18 @@ class CachedPiece:
     unit: tuple[int | None, Kind] | None = None  # The same of the column that tells people apart.
 
     @cached_property  # Mapping it for each pass would fault each page in again.
-    def _batch(self) -> pa.RecordBatch:
+    def _mapped(self) -> pa.Buffer:
         with pa.memory_map(str(self.path)) as mapped:
-            return pa.ipc.open_file(mapped).get_batch(0)
+            return mapped.read_buffer()
+
+    @cached_property
+    def _batch(self) -> pa.RecordBatch:
+        return pa.ipc.open_file(self._mapped).get_batch(0)
+
+    def position_of(self, array: NDArray[Any]) -> int | None:
+        """Return where in the piece's file the array lies, if it is a view of that."""
+        position = int(array.ctypes.data - self._mapped.address)
+        return position if array.flags.c_contiguous and 0 <= position <= self._mapped.size - array.nbytes else None
 
     def columns(self) -> Mapping[str, Values]:
         batch = self._batch

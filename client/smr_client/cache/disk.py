@@ -31,12 +31,13 @@ def write_whole(path: Path, data: bytes) -> None:
 
 
 def bytes_under(folder: Path) -> int:
-    total = 0
+    sizes = {}  # By inode, since a job links to the pieces that it uses.
     for parent, _, names in os.walk(folder):
         for name in names:
             with suppress(FileNotFoundError):
-                total += Path(parent, name).stat().st_size
-    return total
+                status = Path(parent, name).stat()
+                sizes[status.st_ino] = status.st_size
+    return sum(sizes.values())
 
 
 def over_bound() -> Refusal:

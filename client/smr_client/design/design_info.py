@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
 from smr_client.design.frames import Frame, Model
 from smr_client.design.hashing import hash_text, scramble
 from smr_client.design.matrix import Matrix, Sparse
-from smr_client.design.rows import Rows
+from smr_client.design.rows import Columns, Rows
 from smr_client.design.survey import Survey, VariableSurvey
 from smr_common.arrays import Floats, Ints
 from smr_common.formula.columns import Kind
@@ -105,37 +106,49 @@ class DesignInfo:
         return points + points[:, :1] * self.shift
 
     def rows(self, frame: Frame) -> Rows:
-        numbers = np.empty((self.number_count, frame.rows))
-        if frame.offset is not None:
-            numbers[0] = frame.offset
-        for product, row in self._products.items():
-            first, *others = (_column(frame.variables[variable], part) for variable, part in product)
-            numbers[row] = first
-            for other in others:
-                numbers[row] *= other
+        return self.columns(frame).load()
+
+    def columns(self, frame: Frame) -> Columns:
+        numbers = [] if frame.offset is None else [frame.offset]
+        for product in self._products:
+            numbers.append(reduce(np.multiply, (_column(frame.variables[at], part) for at, part in product)))
         codes = np.empty((len(self._factors), frame.rows), dtype=np.int16)
         for variable, row in self._factors.items():
             codes[row] = as_factor(frame.variables[variable]).recode(self.plan.variables[variable])
         response = frame.response
         y = response.recode(self.plan.response).astype(np.float64) if isinstance(response, Factor) else response.data
-        return Rows(numbers, codes, y, frame.weight, _category(frame.categories), frame.units)
+        rest = Rows(np.empty((0, frame.rows)), codes, y, frame.weight, _category(frame.categories), frame.units)
+        return Columns(numbers, rest)
 
-    def matrix(self, rows: Rows) -> Matrix:
+    def matrix(self, given: Rows | Columns) -> Matrix:
+        numbers, rows = given.numbers, given.rest if isinstance(given, Columns) else given
         dense = np.empty((len(self._dense_columns), len(rows)))
         start = int(self.layout.intercept)
         dense[:start] = 1.0
         stop = start + len(self.plain_columns)
-        np.subtract(rows.numbers[: stop - start], self.shift[self.plain_columns, None], out=dense[start:stop])
+        for column, shift, target in zip(numbers, self.shift[self.plain_columns], dense[start:stop], strict=False):
+            np.subtract(column, shift, out=target)
         for group, cells in self._narrow:
             start, stop = stop, stop + len(cells)
             dense[start:stop] = self._cells(group, rows) == cells[:, None]
             if group.numbers:
-                dense[start:stop] *= rows.numbers[self._products[group.numbers]]
+                dense[start:stop] *= numbers[self._products[group.numbers]]
         sparse = [
-            Sparse(self._cells(s, rows), rows.numbers[self._products[s.numbers]] if s.numbers else None, columns)
+            Sparse(self._cells(s, rows), numbers[self._products[s.numbers]] if s.numbers else None, columns)
             for s, columns in self._wide
         ]
         return Matrix(self.p + 1, dense, self._dense_columns, sparse, self.layout.intercept)
+
+    def reach(self, low: Floats, high: Floats) -> Floats:
+        """Return how far from 0 each column of the matrix can be, given the range of each of `Rows.numbers`."""
+        reach, largest = np.ones(self.p + 1), np.maximum(-low, high)
+        for group in self.layout.groups:
+            if group.factors and group.numbers:
+                reach[[column for column in group.columns if column >= 0]] = largest[self._products[group.numbers]]
+        shift, plain = self.shift[self.plain_columns], slice(len(self.plain_columns))
+        reach[self.p] = 0.0
+        reach[self.plain_columns] = np.maximum(shift - low[plain], high[plain] - shift)
+        return reach
 
     def offset(self, rows: Rows) -> Floats:
         return rows.numbers[0] if self._has_offset else np.zeros(len(rows))

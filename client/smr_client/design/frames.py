@@ -50,16 +50,19 @@ class Frame:
     units: Hashes | None = None  # Each row's person; None where each row is one.
 
 
-def frame_of(model: Model, piece: Piece, chosen: Ints | None = None) -> Frame:
-    """Return the frame of a piece, or of its `chosen` rows. A value that no fit can take is refused."""
+def frame_of(model: Model, piece: Piece, chosen: Ints | None = None, *, whole: bool = False) -> Frame:
+    """Return the frame of a piece, or of its `chosen` rows. A value that no fit can take is refused.
+
+    `whole` says that the survey kept every row of the piece, so that they need not be looked through again.
+    """
     fit = model.fit
     columns = piece.columns()
     if chosen is not None:
         columns = {name: values.take(chosen) for name, values in columns.items()}
     rows = piece.rows if chosen is None else len(chosen)
     evaluator = Evaluator(columns.__getitem__, rows, Factor(np.zeros(rows, dtype=np.int8), (model.site,)))
-    screen = _Screen(evaluator, rows)
-    filtered = screen.apply_filter(fit.where) if fit.where else 0
+    screen = _Screen(evaluator, rows, whole)
+    filtered = screen.apply_filter(fit.where) if fit.where and not whole else 0
     response = screen.values(fit.formula.response)
     variables = [screen.values(variable) for variable in fit.formula.variables]
     offsets = [screen.numbers(offset) for offset in fit.formula.offsets]
@@ -88,7 +91,7 @@ def frame_of(model: Model, piece: Piece, chosen: Ints | None = None) -> Frame:
         with np.errstate(all="ignore"):
             response = Numbers(counts[0] / trials)
         weight = trials if weight is None else weight * trials
-    else:
+    elif not whole:
         outside = ~model.glm.family.admits(response.data)
         screen.suspect(outside, Code.RESPONSE_RANGE, fit.formula.response, response.data)
     screen.refuse_faults(lambda row: piece.locate(row if chosen is None else int(chosen[row])))
@@ -138,8 +141,9 @@ def _crossed(columns: list[Values], kept: Ints | None) -> Hashes | None:
 class _Screen:
     """Collects the rows to leave out, and the faults that matter only in a row that stays."""
 
-    def __init__(self, evaluator: Evaluator, rows: int) -> None:
+    def __init__(self, evaluator: Evaluator, rows: int, whole: bool = False) -> None:
         self._evaluator = evaluator
+        self._whole = whole
         self._rows = rows
         self._suspects: list[tuple[Bools, Code, Expr, Floats]] = []
         self.excluded: Bools | None = None
@@ -165,7 +169,7 @@ class _Screen:
         if values.kind is Kind.DATE:
             raise Refusal(Code.WRONG_KIND, spell(expr))
         with np.errstate(all="ignore"):
-            if isinstance(values, Numbers) and np.isfinite(values.data.sum()):
+            if self._whole or (isinstance(values, Numbers) and np.isfinite(values.data.sum())):
                 return values
         missing = values.missing()
         data = values.data if isinstance(values, Numbers) else np.where(missing, np.nan, 0.0)

@@ -18,19 +18,25 @@ _AT_ONCE = 16  # People whose own X'X is summed in one pass.
 
 
 def largest_leverage(
-    design: DesignInfo, shards: Sequence[Shard], sample: StoredRows, harmless: float, executor: Executor
+    design: DesignInfo,
+    shards: Sequence[Shard],
+    sample: StoredRows,
+    harmless: float,
+    executor: Executor,
+    reach: Floats | None = None,
 ) -> tuple[float, str]:
     """Return the largest hat value under the prior weights, and the term that does most to cause it.
 
-    Where a quick upper bound is under `harmless`, return that instead.
+    Where a quick upper bound is under `harmless`, return that instead. `reach` bounds each column's size, times the
+    root of the prior weight, and gives such a bound with no pass at all.
     """
     (scale,) = executor.map(partial(_bounding_scale, design), [sample])
-    if (
-        scale is not None
-        and not design.has_units
-        and (bound := max(executor.map(partial(_bound, design, scale), shards))) < harmless
-    ):
-        return bound, ""
+    if scale is not None and not design.has_units:
+        with np.errstate(all="ignore"):
+            if reach is not None and (bound := float(scale @ np.square(reach))) < harmless:
+                return bound, ""
+        if (bound := max(executor.map(partial(_bound, design, scale), shards))) < harmless:
+            return bound, ""
     return leverage_under(gram_of(design, shards, executor), design, shards, executor, harmless)
 
 
@@ -103,8 +109,7 @@ def _bounding_scale(design: DesignInfo, sample: StoredRows) -> Floats | None:
 
     The sample's X'X is no larger than the site's, and no smaller than its diagonal times its least eigenvalue.
     """
-    rows = sample.load()
-    gram = design.matrix(rows).gram(rows.prior)
+    gram = _gram(design, Shard.of_one_run(sample))
     diagonal, values = np.diag(gram), spectrum(gram)[1]
     if not 0 < len(values) == np.count_nonzero(diagonal):
         return None

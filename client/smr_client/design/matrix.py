@@ -6,7 +6,7 @@ import numpy as np
 
 from smr_common.arrays import Floats, Ints
 
-_MANY_COLUMNS = 16
+_FEW_COLUMNS, _MANY_COLUMNS = 10, 16
 _CELLS_A_CALL = 10_000  # In runs of this many cells, one BLAS call each beats one multiplication of all.
 
 
@@ -63,6 +63,9 @@ class Matrix:
 
     def moments(self, w: Floats, r: Floats, starts: Ints) -> tuple[Floats, Floats, Floats]:
         """Return `run_sums` of w and of r, and `gram` of w: all that a round needs."""
+        if self.intercept and len(starts) == 1 and not self.sparse:
+            gram = self._gram_by_columns(w) if len(self.dense) <= _FEW_COLUMNS else self.gram(w)
+            return gram[:1], self.run_sums(r, starts), gram
         few = len(self.dense) <= _MANY_COLUMNS  # With more, the symmetric product repays its square roots.
         if not (few and self.intercept and self._has_long(starts)):
             return self.run_sums(w, starts), self.run_sums(r, starts), self.gram(w)
@@ -75,6 +78,14 @@ class Matrix:
         products[:, 0, 0] = np.add.reduceat(w, starts)
         products[:, 0, 1:] = products[:, 1:, 0]
         return self._by_run(products[:, 0], w, starts), r_x, self._whole_gram(products.sum(axis=0), w)
+
+    def _gram_by_columns(self, w: Floats) -> Floats:
+        """BLAS spends longer on packing a narrow matrix than on multiplying it, and packs nothing for a vector."""
+        gram, scaled = np.empty((len(self.dense),) * 2), np.empty_like(w)
+        for place, column in enumerate(self.dense):
+            weighted = np.multiply(column, w, out=scaled) if place else w
+            gram[place, place:] = gram[place:, place] = self.dense[place:] @ weighted
+        return self._whole_gram(gram, w)
 
     def _has_long(self, starts: Ints) -> bool:
         return self.dense.size >= _CELLS_A_CALL * len(starts)

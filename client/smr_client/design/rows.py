@@ -1,7 +1,7 @@
 """A model's rows in compact form: a factor is a code, never a run of dummy columns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -37,3 +37,21 @@ class Rows:
     @property
     def prior(self) -> Floats:
         return np.ones(len(self)) if self.weight is None else self.weight
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Rows whose numbers may be separate arrays, so that those which lie in the cache need no copy."""
+
+    numbers: Floats | list[Floats]
+    rest: Rows  # Its own `numbers` do not count.
+
+    def __getitem__(self, rows: slice) -> "Columns":
+        numbers = [column[rows] for column in self.numbers] if isinstance(self.numbers, list) else self.numbers[:, rows]
+        return Columns(numbers, self.rest[rows])
+
+    def columns(self) -> "Columns":
+        return self
+
+    def load(self) -> Rows:
+        return replace(self.rest, numbers=np.reshape(self.numbers, (len(self.numbers), len(self.rest))))

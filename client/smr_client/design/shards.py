@@ -1,4 +1,4 @@
-"""A shard is a piece's rows, sorted so that each cell of the partition is one run."""
+"""A shard is a piece's rows, sorted so that each cell of the partition is one run, or as one run in their own order."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,7 +7,8 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from smr_client.design.hashing import Hashes
-from smr_client.design.rows import Rows
+from smr_client.design.pieces import Piece
+from smr_client.design.rows import Columns, Rows
 from smr_common.arrays import Floats, Ints
 
 ArrayT = TypeVar("ArrayT", Floats, Ints, Hashes)
@@ -16,24 +17,24 @@ ArrayT = TypeVar("ArrayT", Floats, Ints, Hashes)
 class StoredRows(Protocol):
     def load(self) -> Rows: ...
 
+    def columns(self) -> Columns: ...
+
 
 class ShardStore(Protocol):
-    """Where a job keeps its rows between rounds."""
+    """Where a job keeps its rows between rounds. They stay as they are if the site's files change."""
 
     def put(self, rows: Rows) -> StoredRows: ...
 
-
-@dataclass(frozen=True)
-class _InMemory:
-    rows: Rows
-
-    def load(self) -> Rows:
-        return self.rows
+    def put_in_place(self, columns: Columns, piece: Piece) -> StoredRows:
+        """Keep rows made from the piece, with no copy of an array that is one of its columns."""
 
 
 class MemoryShardStore:
     def put(self, rows: Rows) -> StoredRows:
-        return _InMemory(rows)
+        return Columns(rows.numbers, rows)
+
+    def put_in_place(self, columns: Columns, piece: Piece) -> StoredRows:
+        return columns
 
 
 @dataclass(frozen=True)
@@ -42,13 +43,24 @@ class Shard:
     starts: Ints  # The first row of each run.
     labels: Ints  # What each run belongs to: a partition's key, a cell or a block.
 
+    @classmethod
+    def of_one_run(cls, stored: StoredRows) -> "Shard":
+        return cls(stored, np.zeros(1, dtype=np.intp), np.zeros(1, dtype=np.intp))
+
     def tiles(self, size: int) -> Iterator[tuple[Rows, Ints, Ints]]:
         """Yield rows that fit the processor's cache, with the starts and labels of the runs among them."""
-        rows = self.stored.load()
-        for begin in range(0, len(rows), size):
-            first = int(self.starts.searchsorted(begin, side="right")) - 1
-            runs = slice(first, int(self.starts.searchsorted(begin + size)))
-            yield rows[begin : begin + size], np.maximum(self.starts[runs] - begin, 0), self.labels[runs]
+        for columns, starts, labels in self.column_tiles(size):
+            yield columns.load(), starts, labels
+
+    def column_tiles(self, size: int) -> Iterator[tuple[Columns, Ints, Ints]]:
+        columns = self.stored.columns()
+        for begin in range(0, len(columns.rest), size):
+            starts, labels = self.starts, self.labels
+            if len(starts) > 1:
+                first = int(starts.searchsorted(begin, side="right")) - 1
+                runs = slice(first, int(starts.searchsorted(begin + size)))
+                starts, labels = np.maximum(starts[runs] - begin, 0), labels[runs]
+            yield columns[begin : begin + size], starts, labels
 
 
 def sort_rows(rows: Rows, keys: Ints) -> tuple[Rows, Ints, Ints]:

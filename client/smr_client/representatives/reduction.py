@@ -47,10 +47,10 @@ class Reduction:
         self._built = built
         self._design = built.blocks.design
         self._executor = executor
-        self._leverage = Leverage(
-            self._design.p,
-            *largest_leverage(self._design, self.blocks.shards, built.sample, rules.max_leverage / 4, executor),
+        found = largest_leverage(
+            self._design, self.blocks.shards, built.sample, rules.max_leverage / 4, executor, built.reach
         )
+        self._leverage = Leverage(self._design.p, *found)
 
     def represent(self, beta: Floats | None, rules: Rules) -> tuple[Summary, Evidence]:
         """Make a round's representatives at beta, or in round 1 at the site's own rough fit."""

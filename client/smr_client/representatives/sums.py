@@ -11,7 +11,7 @@ import numpy as np
 from smr_client.blocks.tally import Maxima, Weight, combine, concatenate
 from smr_client.design.design_info import DesignInfo
 from smr_client.design.people import ByPerson
-from smr_client.design.rows import Rows
+from smr_client.design.rows import Columns
 from smr_client.design.shards import Shard
 from smr_common.arrays import Floats, Ints
 from smr_common.choices import Method, Robust
@@ -77,19 +77,19 @@ def working_sums(
     """Sum by run what `method` needs, or with None only the scalars. The first array has each run's block."""
     shifted = design.shifted(beta)
     with np.errstate(all="ignore"):
-        tiles = shard.tiles(design.tile_rows)
+        tiles = shard.column_tiles(design.tile_rows)
         found = [(blocks, *_tile_sums(design, method, shifted, rows, starts)) for rows, starts, blocks in tiles]
         labels, runs, sites = zip(*found, strict=True)
         return np.concatenate(labels), concatenate(runs), reduce(combine, sites)
 
 
 def _tile_sums(
-    design: DesignInfo, method: Method | None, shifted: Floats, rows: Rows, starts: Ints
+    design: DesignInfo, method: Method | None, shifted: Floats, columns: Columns, starts: Ints
 ) -> tuple[BlockSums, SiteSums]:
     def total(values: Floats) -> Floats:
         return np.add.reduceat(values, starts)
 
-    glm, matrix = design.model.glm, design.matrix(rows)
+    glm, matrix, rows = design.model.glm, design.matrix(columns), columns.rest
     eta = matrix.times(shifted)
     mu, w, r = glm.weights(eta, rows.y, rows.weight)
     if not glm.all_valid(mu):

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from smr_client.blocks.blocking import BlockMemory
-from smr_client.blocks.building import build
+from smr_client.blocks.building import build, build_one_block, needs_no_sorting
 from smr_client.blocks.partitions import Partitioner
 from smr_client.design.design_info import DesignInfo
 from smr_client.disclosure.releases import Release, SumsRelease
@@ -74,7 +74,11 @@ class GlmWork(ModelWork):
             least = rules.for_blocks(design.p)
             self._least_rows = (memory.least_rows or rules.min_block_rows) if memory else least.min_block_rows
             learnt_for = replace(rules, min_block_rows=self._least_rows)
-            built = build(design, pieces, learnt_for, executor, store, self.partitioner)
+            began_sorted = memory is not None and memory.least_rows is None
+            if needs_no_sorting(design, survey.rows) and not (self.partitioner or began_sorted):
+                built = build_one_block(design, pieces, executor, store)
+            else:
+                built = build(design, pieces, learnt_for, executor, store, self.partitioner)
             if memory:
                 built.blocks.restore(memory)
             else:
