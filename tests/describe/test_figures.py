@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from describing import FLCHAIN, describe, description, flchain, run_at, runs
 from played import SiteUnderTest
+from played_pool import PoolUnderTest
 from smr_common.errors import SmrError
 from smr_kinds.describe.ranks import RankSketch
 from smr_kinds.describe.report import report_html
@@ -190,3 +191,10 @@ def test_labels_stay_text_in_the_page_and_the_spreadsheet():
 def test_bad_input_names_its_cause(columns, options, message):
     with pytest.raises(SmrError, match=message):
         describe([patients(300, 1)], columns, **options)
+
+
+def test_a_pool_keeps_the_order_that_one_member_declares(tmp_path):
+    pool = PoolUnderTest(tmp_path, [patients(40, seed) for seed in range(3)])
+    (pool.sites["m1"].data / "dataset.yaml").write_text("columns: {arm: {levels: [low, high, control]}}")
+    (column,) = pool.run(description("age", by="arm"))["columns"]
+    assert [group["name"] for group in column["groups"]] == ["low", "high", "control"]

@@ -180,3 +180,30 @@ def test_the_command_and_the_api_validate_at_a_site_outside_the_fit(clinics, cli
     assert "Calibration" in (tmp_path / "e.html").read_text()
     clinics.server("export", result["job"], "--out", tmp_path / "t.json")
     assert "south (external)" in clinics.server("verify", tmp_path / "t.json").stdout
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("visits ~ factor(arm, labels = c('a', 'b', 'c')) + offset(-0.3 * dose)", {"family": "negative-binomial"}),
+        ("score ~ age * arm + I(2 * age)", {"cluster": "ward"}),
+        ("score ~ age + (1 | ward)", {}),
+        ("arm == 'low' ~ I(age > 50) + dose", {"family": "binomial", "link": "probit"}),
+    ],
+)
+def test_a_fit_is_evaluated_on_its_very_rows_and_is_not_held(tmp_path, formula, options):
+    site = SiteUnderTest(tmp_path, patients(600, 1).assign(ward=[np.nan, *np.arange(599) % 25]))
+    fitted = run_at(site, fit := make_fit(formula, **options))
+    result = run_at(site, evaluation_of(fit, fitted))
+    assert result.rows == fitted.rows == (599 if "ward" in formula + str(options) else 600)
+    assert abs(result.residual) < 0.02
+
+
+def test_an_outlier_that_no_bin_can_hide_ends_a_pools_job_within_its_turns():
+    frame = patients(3_000, 1)
+    task = evaluation([frame], "score ~ age")
+    frame.loc[7, "score"] = 1e5
+    (pool,) = parties_of(task, runs(frame, 3), pool=True)
+    with pytest.raises(SmrError, match="max-row-share"):
+        run_job(task, [pool])
+    assert pool.exchanges < 70

@@ -1,7 +1,8 @@
 """A party's factors: which labels may be told, and which of their counts."""
 
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,9 @@ import numpy as np
 from smr_client.design.people import Headcount, distinct
 from smr_client.pipeline.label_counts import count_labels, label_length, reveal_labels
 from smr_client.pipeline.party import Step
-from smr_common.arrays import Floats
+from smr_client.pipeline.pool_survey import votes
+from smr_common.arrays import Bools, Floats
+from smr_common.formula.orders import OrderConflict, merge_orders
 from smr_common.limits import LIMITS
 from smr_kinds.describe.suppression import second_level, withheld_cells
 
@@ -62,6 +65,30 @@ def _labels(people: Mapping[str, int], rare: int, least: int) -> Labels:
     ordered = dict(sorted(people.items()))
     second = second_level(np.array(list(ordered.values())), rare, least)
     return Labels(ordered, None if second is None else list(ordered)[second])
+
+
+def declared_orders(
+    step: Step, own: Sequence[Sequence[str]], factors: Sequence[Labels | None]
+) -> list[tuple[str, ...]]:
+    """List each factor's labels as the party's files order them. Where members disagree, they stay sorted."""
+    told = [list(labels.people) if labels else [] for labels in factors]
+
+    def successions() -> Iterator[Bools]:
+        for order, labels in zip(own, told, strict=True):
+            places = [labels.index(level) for level in order if level in labels]
+            follows = np.zeros((len(labels), len(labels)), dtype=bool)
+            follows[places[:-1], places[1:]] = True
+            yield follows
+
+    orders = []
+    for labels, follows in zip(
+        told, step.total("orders", lambda: tuple(votes(f)[0] for f in successions())), strict=True
+    ):
+        order: list[str] = []
+        with suppress(OrderConflict):
+            order = merge_orders({str(pair): [labels[at] for at in pair] for pair in np.argwhere(follows).tolist()})
+        orders.append(tuple(dict.fromkeys([*order, *labels])))
+    return orders
 
 
 def own_table(by_group: Sequence[Headcount], labels: Labels) -> Floats:

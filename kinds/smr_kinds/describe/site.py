@@ -31,7 +31,7 @@ from smr_common.refusals import Code, Refusal
 from smr_kinds.describe.binning import bin_leaves
 from smr_kinds.describe.figures import FACTORS, QUANTITIES, SUBJECT, ColumnFigures, Figures
 from smr_kinds.describe.grid_search import search_grid
-from smr_kinds.describe.levels import Labels, common_labels, count_of, own_table, told_counts
+from smr_kinds.describe.levels import Labels, common_labels, count_of, declared_orders, own_table, told_counts
 from smr_kinds.describe.moments import rounded_moments
 from smr_kinds.describe.ranks import NO_NUMBERS
 from smr_kinds.describe.scan import NOBODY, Scan, Source, loads_by_person, scan
@@ -124,17 +124,15 @@ class DescribeWork(Work[DescribeColumns]):
         labels = [dict(zip(factors, told, strict=True)).get(place) for place in range(len(kinds))]
         cells = zip([own.groups, *overall], [groups, *told], strict=True)
         note_remainders(step, people, [counts.people[k] for counts, some in cells if some for k in some.people])
-        variables = tuple(map(partial(self._variable, step), self.task.variables, kinds, labels))
-        response = Variable(Kind.EMPTY) if by is None else self._variable(step, by, Kind.TEXT, groups)
-        description = Description(int(totals[0]), int(totals[2]), response, variables, 0, 0)
+        exprs = (by, *self.task.variables)
+        orders = declared_orders(step, [self._order(expr) for expr in exprs], [groups if by else None, *labels])
+        response, *variables = map(Variable, (Kind.TEXT if by else Kind.EMPTY, *kinds), orders)
+        description = Description(int(totals[0]), int(totals[2]), response, tuple(variables), 0, 0)
         return Outline(description, int(totals[1]), groups, labels, coverage())
 
-    def _variable(self, step: Step, expr: Expr, kind: Kind, labels: Labels | None) -> Variable:
-        """A site alone lists levels in the order that its files declare."""
-        told, source = list(labels.people) if labels else [], order_source(expr)
-        if told and isinstance(source, Column) and not step.party.pooled:
-            told = list(dict.fromkeys([*(level for level in self.table.order(source.name) if level in told), *told]))
-        return Variable(kind, tuple(told))
+    def _order(self, expr: Expr | None) -> tuple[str, ...]:
+        source = None if expr is None or expr in self.absent else order_source(expr)
+        return self.table.order(source.name) if isinstance(source, Column) else ()
 
 
 def _party_kind(kinds: list[Kind]) -> Kind:

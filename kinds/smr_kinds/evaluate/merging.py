@@ -13,6 +13,7 @@ from smr_common.arrays import Arrays, Bools, Floats, Ints
 from smr_kinds.evaluate.tally import Sum, Tally
 
 _LEAST_SHARE = 0.02
+_GROWTH = 1.4  # Each attempt costs a pool three exchanges, so an outlier's bin takes ever more neighbours.
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Bins:
 def merge_bins(step: Step, fine: Tally, binary: bool, name: str) -> Bins:
     """Counts are settled before any sum is added up. One bin that still breaks a rule is for the gate to refuse."""
     targets = _fill(*_split(step.total("finer bins", partial(_counts, fine))), step.rules)
+    reach = 1.0
     while True:
         size = int(targets[-1]) + 1
         own = step.once(f"{size} bins", partial(fine.regrouped, targets))
@@ -41,7 +43,7 @@ def merge_bins(step: Step, fine: Tally, binary: bool, name: str) -> Bins:
             broken = step.total(f"dominance in {size} bins", partial(votes, dominated))[0] > 0
             if size == 1 or not broken.any():
                 return Bins(targets, people, classes, sums, loads)
-        targets = _paired(broken)[targets]
+        targets, reach = _joined(broken, int(reach))[targets], _GROWTH * reach
 
 
 def _counts(tally: Tally) -> Arrays:
@@ -79,10 +81,10 @@ def _fill(people: Floats, classes: Floats, rules: Rules) -> Ints:
     return targets
 
 
-def _paired(broken: Bools) -> Ints:
-    """Join each broken bin to its neighbour on the side of the middle."""
+def _joined(broken: Bools, reach: int) -> Ints:
+    """Join each broken bin to `reach` neighbours on the side of the middle."""
     joins_next = np.zeros(len(broken) - 1, dtype=bool)
     for at in np.flatnonzero(broken).tolist():
         if not joins_next[max(at - 1, 0) : at + 1].any():
-            joins_next[at - (2 * at >= len(broken))] = True
+            joins_next[slice(at, at + reach) if 2 * at < len(broken) else slice(max(at - reach, 0), at)] = True
     return np.append(0, np.cumsum(~joins_next))
