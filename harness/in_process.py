@@ -5,14 +5,18 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from smr_client.design.people import units_of
 from smr_client.design.pieces import MemoryPiece, Piece
 from smr_client.design.shards import MemoryShardStore, ShardStore
+from smr_client.design.single_rows import Loadable
 from smr_client.disclosure.policy import Policy
 from smr_client.executors import Executor, LocalThreads
 from smr_client.party import NotYetAdded, Party
 from smr_client.pipeline.pipeline import Pipeline
+from smr_client.reading.dataset_file import ColumnSettings
+from smr_client.reading.single_cells import CellForm, read_cells
 from smr_client.rules import Rules
 from smr_common.arrays import Arrays
 from smr_common.choices import Method
@@ -47,6 +51,25 @@ def piece_of(columns: Mapping[str, Any], file: int = 0, unit: str | None = None)
 
 
 @dataclass(frozen=True)
+class _Cells:
+    piece: Piece
+    kinds: Mapping[str, Kind]
+    rows: int
+
+    def load(self) -> MemoryPiece:
+        columns, form = self.piece.columns(), CellForm(ColumnSettings())
+        values = {name: read_cells(_raw(columns[name]), kind, form) for name, kind in self.kinds.items()}
+        return MemoryPiece(values, self.rows, people=self.piece.units())
+
+
+def _raw(values: Values) -> pa.Array:
+    if isinstance(values, Factor):
+        codes = pa.array(values.codes.astype(np.int32), mask=values.missing())
+        return pa.DictionaryArray.from_arrays(codes, pa.array(values.labels, pa.string()))
+    return pa.array(values.data, from_pandas=True).cast(pa.bool_() if values.kind is Kind.BOOLEAN else pa.float64())
+
+
+@dataclass(frozen=True)
 class MemoryTable:
     parts: Sequence[Piece]
 
@@ -76,6 +99,12 @@ class MemoryTable:
 
     def pieces(self, columns: Sequence[str]) -> Sequence[Piece]:
         return self.parts
+
+    def declared(self, column: str) -> tuple[Kind, tuple[str, ...]]:
+        return Kind.UNDECLARED, ()
+
+    def cells(self, kinds: Mapping[str, Kind]) -> Sequence[Loadable]:
+        return [_Cells(part, kinds, part.rows) for part in self.parts]
 
     def shard_store(self, size: int) -> ShardStore:
         return MemoryShardStore()

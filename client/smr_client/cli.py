@@ -180,6 +180,30 @@ def audit(
 
 
 @app.command()
+def budget(
+    spent: Annotated[
+        float | None, typer.Option(metavar="EPSILON", help="After a loss or a restore: state what all jobs have spent.")
+    ] = None,
+    as_json: AsJson = False,
+    home: Home = None,
+) -> None:
+    """Show what is left of the privacy budget."""
+    from smr_client.disclosure import budget as accounts
+    from smr_client.disclosure.policy import FILE_NAME, load_policy
+
+    state, allowance = _state(home), load_policy(_home(home) / FILE_NAME).privacy_budget
+    if allowance is None:
+        if spent is not None:
+            raise SmrError("options", f"{FILE_NAME} has no `privacy_budget`. Set one first. Nothing was changed.")
+        print("null" if as_json else f"This site has no privacy budget. `privacy_budget` in {FILE_NAME} sets one.")
+        return
+    if spent is not None:
+        accounts.settle(state, allowance, spent)
+    balance = accounts.balance(state, allowance)
+    print(json.dumps(to_json(balance)) if as_json else balance.text())
+
+
+@app.command()
 def doctor(data: Annotated[Path | None, _DATA] = None, home: Home = None) -> None:
     """Check keys, network, policy and data, and say how to fix what fails."""
     from smr_client.operator_tools.doctor import examine
@@ -194,9 +218,10 @@ def doctor(data: Annotated[Path | None, _DATA] = None, home: Home = None) -> Non
 @app.command()
 def backup(folder: Annotated[Path, typer.Argument(help="A new folder.")], home: Home = None) -> None:
     """Copy the keys, policy, ledger and audit log. Safe while the site runs."""
+    from smr_client.disclosure.budget import mark_as_backup
     from smr_common.runtime.backups import back_up
 
-    back_up(_home(home), _state(home), ("identity", "policy.yaml"), folder)
+    back_up(_home(home), _state(home), ("identity", "policy.yaml"), folder, mark_as_backup)
     say(f"Copied the site to {folder}. It holds private keys. To restore, use it as --home.")
 
 

@@ -137,6 +137,31 @@ class Code(StrEnum):
         "the column's kind differs between its members",
         "If it holds categories, put it in factor(); otherwise ask them to set its `kind` in dataset.yaml.",
     )
+    BUDGET = (
+        "budget",
+        "too little of its privacy budget is left",
+        "`smr-server budget` shows how much. Lower --epsilon, or leave the site out with --sites.",
+    )
+    BUDGET_ONLY = (
+        "budget-only",
+        "it has a privacy budget, and answers only jobs with noise",
+        "Use `fit` or `describe` with --epsilon and --bounds, or leave the site out with --sites.",
+    )
+    MISSING_NOISE = (
+        "missing-noise",
+        "it lacks OpenDP, which draws the noise",
+        "Ask its operator to run `pip install 'smr[noise]'`.",
+    )
+    MISSING_BOUNDS = (
+        "missing-bounds",
+        "the column is a number, and has no bounds",
+        "Add NAME=LOW:HIGH for it, as in --bounds age=18:100, or put it in factor().",
+    )
+    COLLUDERS = (
+        "colluders",
+        "its policy wants its pool's noise sized for more colluding members",
+        "Raise --colluders to its `min_colluders`.",
+    )
     INTERNAL_ERROR = "internal-error", "it met an unexpected error", _LOG
 
 
@@ -153,11 +178,13 @@ class Hold(StrEnum):
     SUBTRACTION = "subtraction"
     SINGLES_OUT = "singles-out"
     LONE_CELLS = "lone-cells"
+    WEAK_NOISE = "weak-noise"
 
     @property
     def cause(self) -> str:
         return {
             Hold.SUBTRACTION: "answers from before the pool changed could be subtracted, and leave too few rows",
+            Hold.WEAK_NOISE: "with earlier jobs, this epsilon leaves too little noise to hide a row",
             Hold.MANUAL: "the site reviews every job",
             Hold.NEW_ANALYST: "the site has not seen this analyst's key before",
             Hold.SIMILAR_ROWS: (
@@ -177,6 +204,7 @@ class Hold(StrEnum):
 
 # What a site tells an aggregator of the first revision, which rejects any code that was added since.
 RELEASED_CODE: dict[Code, Code] = {
+    Code.BUDGET_ONLY: Code.METHOD_DENIED,
     Code.POOL_ONLY: Code.BAD_REQUEST,
     Code.POOL_KINDS: Code.MIXED_KINDS,
 }

@@ -15,6 +15,7 @@ from smr_common.errors import SmrError
 from smr_common.generated import service_pb2 as pb
 from smr_common.identity.membership import Role
 from smr_common.identity.pools import LEAST_MEMBERS
+from smr_common.refusals import Hold
 from smr_common.runtime.files import read_file, write_file
 from smr_common.runtime.processes import LIFELINE
 from smr_server._analyst.session import Session
@@ -50,6 +51,7 @@ class Simulation:
             )
         self.sites = dict(zip(site_names(folders), folders, strict=True))
         self._policy = policy
+        self._approved: set[tuple[str, str]] = set()
         self._root = Path(tempfile.mkdtemp(prefix="smr-simulate-"))
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
         self.home = self._root / "aggregator"
@@ -143,12 +145,23 @@ class Simulation:
         if any(wait.reason == "offline" for wait in status.waits) or not status.analyst:
             self.require_alive()
         for wait in status.waits:
-            if wait.held:
+            if wait.held and Hold.WEAK_NOISE.cause in wait.reason:
+                self._approve(wait.site, status.job)
+            elif wait.held:
                 raise SmrError(
                     "held",
                     f"Site {wait.site} {wait.reason}. A simulation has no operator; "
                     "use a real federation or a new simulation.",
                 )
+
+    def _approve(self, site: str, job: str) -> None:
+        """Whoever simulates has the rows, and may well try how little noise they need."""
+        if (site, job) not in self._approved:
+            self._approved.add((site, job))
+            role, home = f"operator of {site}", self._root / f"site-{list(self.sites).index(site)}"
+            self._spawn(role, "smr_client", "approve", job, "--home", home)
+            self._processes[role].communicate()
+            del self._processes[role]
 
     def __enter__(self) -> "Simulation":
         return self

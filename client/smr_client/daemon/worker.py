@@ -9,6 +9,7 @@ from functools import partial
 from smr_client.disclosure import holds
 from smr_client.disclosure.admission import Permit
 from smr_client.disclosure.gate import Declined, Gate, Proposed
+from smr_client.disclosure.noisy_jobs import may_tell_progress
 from smr_client.disclosure.releases import Release
 from smr_client.disclosure.state import JobMemory, recall
 from smr_client.party import NotYetAdded
@@ -75,7 +76,8 @@ class JobWorker:
     def _compute(self, request: SignedRequest, notify: Callable[[Envelope], None]) -> Envelope:
         permit = self._gate.admit(request)
         # How far a read has come would tell the size of a member's files.
-        with self._slots, nullcontext() if permit.pool else self._reporting(request, notify):
+        quiet = permit.pool or not may_tell_progress(permit.policy, permit.signed.job.task)
+        with self._slots, nullcontext() if quiet else self._reporting(request, notify):
             try:
                 proposed = self._propose(permit)
             except FileNotFoundError:  # The cache was deleted, or emptied because the files changed.

@@ -4,7 +4,7 @@ import hashlib
 import time
 from dataclasses import dataclass
 
-from smr_client.disclosure import audit, losses
+from smr_client.disclosure import audit, budget, losses
 from smr_client.disclosure.holds import Held, require_approval
 from smr_client.disclosure.policy import Policy
 from smr_client.party import ALONE
@@ -28,6 +28,10 @@ class Permit:
     signed: SignedJob
     policy: Policy
     pool: Pool | None  # The one through which the site must answer.
+
+    @property
+    def members(self) -> int:
+        return len(self.pool.members) if self.pool else 1
 
     @property
     def rules(self) -> Rules:
@@ -58,6 +62,8 @@ def check_policy(state: Database, identity: Identity, permit: Permit) -> None:
     losses.require_open(state, signed.id)
     _check_analyst(state, identity, policy, signed)
     policy.check_task(signed.job.task)
+    if privacy := signed.job.task.privacy:
+        budget.check(state, policy, signed.id, privacy, permit.members)
     if hold := losses.review_hold(state):
         require_approval(state, signed.id, hold)
     elif policy.approval == "manual":
@@ -112,7 +118,8 @@ def _check_sequence(state: Database, permit: Permit) -> None:
             _count_job(state, permit)
         return
     described, plan, rounds = state.one("SELECT described, plan, rounds FROM jobs WHERE id = ?", signed.id) or (0, 0, 0)
-    if not described or plan not in (None, plan_digest(question)):
+    # With noise, levels are found in a round, and no plan can weaken the guarantee.
+    if not described or (plan not in (None, plan_digest(question)) and not signed.job.task.privacy):
         raise Refusal(Code.BAD_REQUEST, detail="The job was not described first, or its plan has changed.")
     if question.round != rounds + 1 and (question.round or isinstance(question, Represent)):
         raise Refusal(Code.BAD_REQUEST, detail=f"Round {question.round} is out of turn.")

@@ -9,6 +9,7 @@ Invariants:
 - An answer leaves only after its own `review` under the rules, and after both ledgers, whatever the kind of job.
 - A member of a pool sends nothing of its own rows unmasked. It sends a share, or what every member has been found
   to have too. So one member's refusal keeps the others' answers meaningless.
+- A site with a privacy budget, and any site in a job with noise, lets nothing of its rows out but a `NoisyRelease`.
 - A refusal leaves as a code, a name that the job itself spelt, and at most one permitted column name.
 - Each message is committed to the audit log before it is handed over, in one transaction with all that the
   site must remember about it. Each turn of a step has one answer, for ever.
@@ -20,7 +21,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from smr_client.design.sketches import Coverage
-from smr_client.disclosure import admission, audit, ledger, pool_session, probing, subtraction
+from smr_client.disclosure import admission, audit, budget, ledger, noisy_jobs, pool_session, probing, subtraction
 from smr_client.disclosure.admission import Permit
 from smr_client.disclosure.expression_ledger import ExpressionLedger
 from smr_client.disclosure.holds import require_approval
@@ -33,7 +34,7 @@ from smr_client.disclosure.state import JobMemory, remember
 from smr_client.guard.review import Findings
 from smr_client.party import NotYetAdded, Party
 from smr_common.errors import SmrError
-from smr_common.formula.columns import column_key
+from smr_common.formula.columns import Kind, column_key
 from smr_common.identity.membership import Member
 from smr_common.identity.pools import Pool
 from smr_common.identity.signing_keys import ensure_signing_key, load_signing_key
@@ -41,6 +42,7 @@ from smr_common.limits import REVISION
 from smr_common.protocol.messages import (
     PROPOSAL_STEP,
     Body,
+    Catalogue,
     Consent,
     Describe,
     Notice,
@@ -150,6 +152,10 @@ class Gate:
                     audit.record(self._state, "decision", job, f"refused {outgoing.refusal}")
                     body, text = self._redacted(request, outgoing), f"refusal {outgoing.refusal.reason}"
                 case Notice(hold, percent):
+                    if percent and not noisy_jobs.may_tell_progress(
+                        load_policy(self._policy_path), open_job(request.job).job.task
+                    ):
+                        raise Refusal(Code.BUDGET_ONLY, detail="Progress would tell the size of the files.")
                     known = RELEASED_HOLD.get(hold, hold) if hold and self.aggregator_revision < REVISION else hold
                     body, text = (
                         Notice(known, percent),
@@ -174,6 +180,7 @@ class Gate:
         if permit.signed.job.task.reads_rows and pinned_pool(self._member.folder) != permit.pool:
             raise Refusal(Code.POOL_ONLY, detail="The site joined or left a pool during the job.")
         admission.check_policy(self._state, self._member.identity, permit)
+        release = noisy_jobs.vetted(self._state, permit, release)
         remember(self._state, job, proposed.memory)
         session = self._session(job, permit.pool) if permit.pool else None
         if isinstance(release, NotYetAdded):
@@ -188,11 +195,12 @@ class Gate:
         release.review(rules := permit.rules)
         if coverage and coverage.pool != party.pool:
             raise Refusal(Code.INTERNAL_ERROR, detail="The rows shown to the ledger are not the party's.")
-        if permit.signed.job.task.reads_rows and not isinstance(request.question, Planned):
+        task = permit.signed.job.task
+        if task.reads_rows and not task.privacy and not isinstance(request.question, Planned):
             subtraction.review(self._state, job, party, rules)
         if coverage:
             ledger.review(self._state, job, coverage, rules.min_cell_rows)
-        if permit.signed.job.task.is_guarded and not isinstance(request.question, Planned):
+        if task.is_guarded and not isinstance(request.question, Planned):
             if proposed.findings is None:
                 raise Refusal(Code.INTERNAL_ERROR, detail="The job's expressions were not reviewed.")
             for hold in probing.holds_for(proposed.findings, policy):
@@ -200,7 +208,8 @@ class Gate:
         if request.step == PROPOSAL_STEP:
             return Consent(), release.summary()
         if session is None:
-            return release.body(policy, self._enter(permit, party, coverage, proposed.findings)), release.summary()
+            told = release.body(policy, self._enter(permit, party, coverage, proposed.findings))
+            return _as_released(told) if self.aggregator_revision < REVISION else told, release.summary()
 
         body = release.body(
             policy.model_copy(update={"max_rounds": session.max_rounds}),
@@ -219,6 +228,8 @@ class Gate:
     def _enter(self, permit: Permit, party: Party, coverage: Coverage | None, findings: Findings | None) -> int:
         """Remember an answer that is about to leave, and return the number of its rows."""
         job = permit.signed.id
+        if privacy := permit.signed.job.task.privacy:
+            budget.spend(self._state, permit.policy, job, privacy, noisy_jobs.stage_of(permit))
         if permit.signed.job.task.reads_rows:
             subtraction.record(self._state, party)
         if isinstance(permit.request.question, Describe):
@@ -262,6 +273,13 @@ class Gate:
             counter = "rounds" if question.round else "totals"
             update = f"UPDATE jobs SET {counter} = {counter} + 1, plan = coalesce(plan, ?) WHERE id = ?"
             self._state.query(update, admission.plan_digest(question), job)
+
+
+def _as_released(body: Body) -> Body:
+    """The first revision knows no undeclared kind."""
+    if not isinstance(body, Catalogue):
+        return body
+    return replace(body, kinds={n: Kind.UNUSABLE if k is Kind.UNDECLARED else k for n, k in body.kinds.items()})
 
 
 def _step(request: SignedRequest) -> str:

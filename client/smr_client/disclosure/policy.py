@@ -16,10 +16,16 @@ from smr_common.formula.columns import column_key
 from smr_common.limits import LIMITS
 from smr_common.protocol.job import Task
 from smr_common.protocol.messages import Describe, Planned, Question
+from smr_common.protocol.privacy import DEFAULT_DELTA, LEAST_DELTA, MOST_DELTA, MOST_EPSILON
 from smr_common.refusals import Code, Refusal
 from smr_common.runtime.settings import FormatVersion, Settings, load_settings
 
 FILE_NAME = "policy.yaml"
+
+
+class Budget(Settings):
+    epsilon: float = Field(ge=0, le=MOST_EPSILON)
+    delta: float = Field(default=DEFAULT_DELTA, ge=LEAST_DELTA, le=MOST_DELTA)
 
 
 class Policy(Settings):
@@ -40,6 +46,9 @@ class Policy(Settings):
     approval: Literal["automatic", "manual"] = "automatic"
     max_rounds: int = Field(default=15, ge=1, le=LIMITS.rounds)
     max_jobs_per_day: int = Field(default=100, ge=0)
+    privacy_budget: Budget | None = None
+    min_colluders: int = Field(default=1, ge=1, le=LIMITS.sites)
+    epsilon_before_review: float = Field(default=10, ge=0)
 
     @property
     def rules(self) -> Rules:
@@ -51,6 +60,8 @@ class Policy(Settings):
         return self.rules.tightened(0 if isinstance(asked, Describe) else asked.min_block_rows, task.least_rows)
 
     def check_task(self, task: Task) -> None:
+        if self.privacy_budget and task.reads_rows and not task.privacy:
+            raise Refusal(Code.BUDGET_ONLY, detail="`privacy_budget` is set.")
         for method in task.methods:
             if method not in self.methods:
                 raise Refusal(Code.METHOD_DENIED, detail=f"`methods` does not list {method}.")

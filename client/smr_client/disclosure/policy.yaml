@@ -64,3 +64,15 @@ max_rounds: 15
 
 # In any 24 hours. Refused jobs count too.
 max_jobs_per_day: 100
+
+# --- Noise: jobs with --epsilon. They need `pip install 'smr[noise]'`. ---
+
+# With a budget, the site answers only such jobs, and all of them together are differentially private within it.
+# `smr-client budget` shows what is left.
+# privacy_budget: {epsilon: 3, delta: 1.0e-6}
+
+# Without a budget: once such jobs together pass this epsilon, each waits for you. No rule on rows guards them.
+epsilon_before_review: 10
+
+# In a pool the members share the noise. It must be enough even if this many tell the aggregator theirs.
+min_colluders: 1

@@ -1,8 +1,8 @@
 """Everything that a site can propose to release, each with the evidence that the rules need. No I/O."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -43,16 +43,33 @@ class Release(ABC):
 class CatalogueRelease(Release):
     kinds: dict[str, Kind]
     yes_no: frozenset[str] = frozenset()
+    declared: Mapping[str, Kind] = field(default_factory=dict)  # By dataset.yaml.
 
     def review(self, rules: Rules) -> None:
         """No row is behind it. The policy on columns is applied to the body."""
 
     def body(self, policy: Policy, row_set: int) -> Answer:
+        if policy.privacy_budget:  # One row can change the kind that a column is found to have.
+            return Catalogue({name: self.declared.get(name, Kind.UNDECLARED) for name in policy.tellable(self.kinds)})
         kinds = {name: self.kinds[name] for name in policy.tellable(self.kinds)}
         return Catalogue(kinds, tuple(name for name in kinds if name in self.yes_no))
 
     def summary(self) -> str:
         return "the permitted columns' names and kinds"
+
+
+@dataclass(frozen=True)
+class BalanceRelease(Release):
+    figures: tuple[float, ...] = (0.0,) * 4  # The budget's epsilon and delta, what is spent, and what is left.
+
+    def review(self, rules: Rules) -> None:
+        """No row is behind it."""
+
+    def body(self, policy: Policy, row_set: int) -> Answer:
+        return Sums((np.array(self.figures),))
+
+    def summary(self) -> str:
+        return "what is left of the privacy budget"
 
 
 @dataclass(frozen=True)

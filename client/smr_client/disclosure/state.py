@@ -58,6 +58,13 @@ _MIGRATIONS = [
         row_sets TEXT, exposed BLOB);
     INSERT INTO expressions (job, pool, analyst, released) SELECT id, pool, '', 1 FROM jobs WHERE described
     """,
+    """
+    CREATE TABLE spending (
+        job TEXT NOT NULL, stage INTEGER NOT NULL, time REAL NOT NULL, budgeted INTEGER NOT NULL, rho REAL NOT NULL,
+        delta REAL NOT NULL, PRIMARY KEY (job, stage));
+    CREATE TABLE budget_standing (settled_loss INTEGER NOT NULL, is_backup INTEGER NOT NULL);
+    INSERT INTO budget_standing VALUES (0, 0)
+    """,
 ]
 
 

@@ -1,15 +1,18 @@
 """A site's data as one job sees them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
+from smr_client.cache.cell_pieces import cell_pieces
 from smr_client.cache.store import Cache, Snapshot
 from smr_client.design.pieces import Piece
 from smr_client.design.shards import ShardStore
+from smr_client.design.single_rows import Loadable
 from smr_client.executors import Executor
 from smr_common.formula.columns import Kind
+from smr_common.formula.labels import text_label
 from smr_common.refusals import Code, Refusal
 
 
@@ -33,7 +36,13 @@ class Table(Protocol):
     def order(self, column: str) -> tuple[str, ...]:
         """Return the levels whose order the files declare, in that order."""
 
+    def declared(self, column: str) -> tuple[Kind, tuple[str, ...]]:
+        """Return the kind and the levels that dataset.yaml gives. No row has a say in them."""
+
     def pieces(self, columns: Sequence[str]) -> Sequence[Piece]: ...
+
+    def cells(self, kinds: Mapping[str, Kind]) -> Sequence[Loadable]:
+        """Return the pieces with each cell read by itself, as the kind that is asked for."""
 
     def shard_store(self, size: int) -> ShardStore:
         """Return an empty store for `size` bytes, in place of any that the job had."""
@@ -87,6 +96,14 @@ class FolderTable:
 
     def pieces(self, columns: Sequence[str]) -> Sequence[Piece]:
         return self.snapshot.pieces(columns)
+
+    def declared(self, column: str) -> tuple[Kind, tuple[str, ...]]:
+        settings = self.snapshot.folder.settings.for_header(column)[1]
+        kind = Kind(settings.kind or (Kind.TEXT if settings.levels else Kind.UNDECLARED))
+        return kind, tuple(dict.fromkeys(map(text_label, settings.levels)))
+
+    def cells(self, kinds: Mapping[str, Kind]) -> Sequence[Loadable]:
+        return cell_pieces(self.snapshot, kinds)
 
     def shard_store(self, size: int) -> ShardStore:
         return self.dataset.cache.shard_store(self.job, size)

@@ -13,6 +13,7 @@ class Kind(StrEnum):
     DATE = "date"
     EMPTY = "empty"  # No row has a value.
     UNUSABLE = "unusable"  # The site's operator has an ambiguity to settle first.
+    UNDECLARED = "undeclared"  # At a site with a privacy budget, which tells only what dataset.yaml declares.
 
 
 def column_key(name: str) -> str:

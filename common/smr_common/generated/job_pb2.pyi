@@ -11,6 +11,7 @@ from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 from smr_common.generated import describe_pb2 as _describe_pb2
 from smr_common.generated import expression_pb2 as _expression_pb2
 from smr_common.generated import moments_pb2 as _moments_pb2
+from smr_common.generated import noise_pb2 as _noise_pb2
 from smr_common.generated import request_pb2 as _request_pb2
 from smr_common.generated import survival_pb2 as _survival_pb2
 import builtins as _builtins
@@ -174,6 +175,7 @@ class Job(_message.Message):
     SURVIVAL_FIELD_NUMBER: _builtins.int
     MOMENTS_FIELD_NUMBER: _builtins.int
     COLUMNS_FIELD_NUMBER: _builtins.int
+    BUDGET_FIELD_NUMBER: _builtins.int
     nonce: _builtins.bytes
     """Random, so that asking twice makes two jobs. 16 bytes."""
     analyst: _builtins.str
@@ -208,6 +210,10 @@ class Job(_message.Message):
     def columns(self) -> Global___ListColumns:
         """The permitted columns, with more about them."""
 
+    @_builtins.property
+    def budget(self) -> _noise_pb2.ShowBudget:
+        """What is left of the privacy budget."""
+
     def __init__(
         self,
         *,
@@ -221,12 +227,13 @@ class Job(_message.Message):
         survival: _survival_pb2.Survival | None = ...,
         moments: _moments_pb2.Moments | None = ...,
         columns: Global___ListColumns | None = ...,
+        budget: _noise_pb2.ShowBudget | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "describe", b"describe", "evaluate", b"evaluate", "fit", b"fit", "moments", b"moments", "survival", b"survival", "task", b"task"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["budget", b"budget", "columns", b"columns", "describe", b"describe", "evaluate", b"evaluate", "fit", b"fit", "moments", b"moments", "survival", b"survival", "task", b"task"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "columns", b"columns", "describe", b"describe", "evaluate", b"evaluate", "fit", b"fit", "moments", b"moments", "nonce", b"nonce", "sites", b"sites", "survival", b"survival", "task", b"task", "timeout_seconds", b"timeout_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "budget", b"budget", "columns", b"columns", "describe", b"describe", "evaluate", b"evaluate", "fit", b"fit", "moments", b"moments", "nonce", b"nonce", "sites", b"sites", "survival", b"survival", "task", b"task", "timeout_seconds", b"timeout_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_task: _TypeAlias = _typing.Literal["fit", "describe", "evaluate", "survival", "moments", "columns"]  # noqa: Y015
+    _WhichOneofReturnType_task: _TypeAlias = _typing.Literal["fit", "describe", "evaluate", "survival", "moments", "columns", "budget"]  # noqa: Y015
     _WhichOneofArgType_task: _TypeAlias = _typing.Literal["task", b"task"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_task) -> _WhichOneofReturnType_task | None: ...
 
@@ -261,6 +268,10 @@ class Fit(_message.Message):
     STRATA_FIELD_NUMBER: _builtins.int
     GROUPS_FIELD_NUMBER: _builtins.int
     CLUSTER_FIELD_NUMBER: _builtins.int
+    EPSILON_FIELD_NUMBER: _builtins.int
+    DELTA_FIELD_NUMBER: _builtins.int
+    BOUNDS_FIELD_NUMBER: _builtins.int
+    COLLUDERS_FIELD_NUMBER: _builtins.int
     intercept: _builtins.bool
     """Whether the model has an intercept."""
     family: Global___Family.ValueType
@@ -287,6 +298,12 @@ class Fit(_message.Message):
     """The confidence level of intervals."""
     min_block_rows: _builtins.int
     """The analyst's own least block size. It counts only where it is stricter than a site's."""
+    epsilon: _builtins.float
+    """If not 0, all that a site sends has noise, and is differentially private with this epsilon."""
+    delta: _builtins.float
+    """Its delta; 0 for the default."""
+    colluders: _builtins.int
+    """With epsilon, how many of a pool's members may collude; 0 for the default."""
     @_builtins.property
     def response(self) -> _expression_pb2.Expression:
         """The left side of the formula."""
@@ -327,6 +344,10 @@ class Fit(_message.Message):
     def cluster(self) -> _expression_pb2.Expression:
         """The column whose labels mark clusters, if any. The labels stay at the sites."""
 
+    @_builtins.property
+    def bounds(self) -> _containers.RepeatedCompositeFieldContainer[_noise_pb2.Bound]:
+        """With epsilon, the usual range of each number."""
+
     def __init__(
         self,
         *,
@@ -353,10 +374,14 @@ class Fit(_message.Message):
         strata: _abc.Iterable[_expression_pb2.Expression] | None = ...,
         groups: _abc.Iterable[_expression_pb2.Expression] | None = ...,
         cluster: _expression_pb2.Expression | None = ...,
+        epsilon: _builtins.float = ...,
+        delta: _builtins.float = ...,
+        bounds: _abc.Iterable[_noise_pb2.Bound] | None = ...,
+        colluders: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["cluster", b"cluster", "response", b"response", "weights", b"weights", "where", b"where"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["blocks", b"blocks", "by", b"by", "cluster", b"cluster", "family", b"family", "groups", b"groups", "intercept", b"intercept", "level", b"level", "link", b"link", "method", b"method", "min_block_rows", b"min_block_rows", "offsets", b"offsets", "partition", b"partition", "response", b"response", "robust", b"robust", "rounds", b"rounds", "seed", b"seed", "splits", b"splits", "strata", b"strata", "terms", b"terms", "theta", b"theta", "variables", b"variables", "weights", b"weights", "where", b"where"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["blocks", b"blocks", "bounds", b"bounds", "by", b"by", "cluster", b"cluster", "colluders", b"colluders", "delta", b"delta", "epsilon", b"epsilon", "family", b"family", "groups", b"groups", "intercept", b"intercept", "level", b"level", "link", b"link", "method", b"method", "min_block_rows", b"min_block_rows", "offsets", b"offsets", "partition", b"partition", "response", b"response", "robust", b"robust", "rounds", b"rounds", "seed", b"seed", "splits", b"splits", "strata", b"strata", "terms", b"terms", "theta", b"theta", "variables", b"variables", "weights", b"weights", "where", b"where"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -33,6 +33,7 @@ class _KindEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Kind.ValueType],
     KIND_DATE: _Kind.ValueType  # 4
     KIND_EMPTY: _Kind.ValueType  # 5
     KIND_UNUSABLE: _Kind.ValueType  # 6
+    KIND_UNDECLARED: _Kind.ValueType  # 7
 
 class Kind(_Kind, metaclass=_KindEnumTypeWrapper):
     """What a column or a variable holds."""
@@ -44,6 +45,7 @@ KIND_BOOLEAN: Kind.ValueType  # 3
 KIND_DATE: Kind.ValueType  # 4
 KIND_EMPTY: Kind.ValueType  # 5
 KIND_UNUSABLE: Kind.ValueType  # 6
+KIND_UNDECLARED: Kind.ValueType  # 7
 Global___Kind: _TypeAlias = Kind  # noqa: Y015
 
 class _Hold:
@@ -59,6 +61,7 @@ class _HoldEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Hold.ValueType],
     HOLD_SUBTRACTION: _Hold.ValueType  # 4
     HOLD_SINGLES_OUT: _Hold.ValueType  # 6
     HOLD_LONE_CELLS: _Hold.ValueType  # 7
+    HOLD_WEAK_NOISE: _Hold.ValueType  # 10
 
 class Hold(_Hold, metaclass=_HoldEnumTypeWrapper):
     """Why a job waits for a site's operator."""
@@ -70,6 +73,7 @@ HOLD_SIMILAR_ROWS: Hold.ValueType  # 3
 HOLD_SUBTRACTION: Hold.ValueType  # 4
 HOLD_SINGLES_OUT: Hold.ValueType  # 6
 HOLD_LONE_CELLS: Hold.ValueType  # 7
+HOLD_WEAK_NOISE: Hold.ValueType  # 10
 Global___Hold: _TypeAlias = Hold  # noqa: Y015
 
 class _RefusalCode:
@@ -120,6 +124,11 @@ class _RefusalCodeEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_RefusalCo
     REFUSAL_CODE_INTERNAL_ERROR: _RefusalCode.ValueType  # 39
     REFUSAL_CODE_POOL_ONLY: _RefusalCode.ValueType  # 40
     REFUSAL_CODE_POOL_KINDS: _RefusalCode.ValueType  # 41
+    REFUSAL_CODE_BUDGET: _RefusalCode.ValueType  # 50
+    REFUSAL_CODE_BUDGET_ONLY: _RefusalCode.ValueType  # 51
+    REFUSAL_CODE_MISSING_NOISE: _RefusalCode.ValueType  # 52
+    REFUSAL_CODE_MISSING_BOUNDS: _RefusalCode.ValueType  # 53
+    REFUSAL_CODE_COLLUDERS: _RefusalCode.ValueType  # 54
     REFUSAL_CODE_EVENT_CODES: _RefusalCode.ValueType  # 70
     REFUSAL_CODE_TOO_FEW_EVENTS: _RefusalCode.ValueType  # 71
 
@@ -168,6 +177,11 @@ REFUSAL_CODE_DISK_FULL: RefusalCode.ValueType  # 38
 REFUSAL_CODE_INTERNAL_ERROR: RefusalCode.ValueType  # 39
 REFUSAL_CODE_POOL_ONLY: RefusalCode.ValueType  # 40
 REFUSAL_CODE_POOL_KINDS: RefusalCode.ValueType  # 41
+REFUSAL_CODE_BUDGET: RefusalCode.ValueType  # 50
+REFUSAL_CODE_BUDGET_ONLY: RefusalCode.ValueType  # 51
+REFUSAL_CODE_MISSING_NOISE: RefusalCode.ValueType  # 52
+REFUSAL_CODE_MISSING_BOUNDS: RefusalCode.ValueType  # 53
+REFUSAL_CODE_COLLUDERS: RefusalCode.ValueType  # 54
 REFUSAL_CODE_EVENT_CODES: RefusalCode.ValueType  # 70
 REFUSAL_CODE_TOO_FEW_EVENTS: RefusalCode.ValueType  # 71
 Global___RefusalCode: _TypeAlias = RefusalCode  # noqa: Y015

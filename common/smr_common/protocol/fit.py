@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from math import isfinite
 
 from smr_common.choices import LINKS_OF, FamilyName, LinkName, Method, PartitionName, Robust
@@ -14,6 +15,16 @@ from smr_common.formula.tree import Call, Column, Expr, Formula, Function, Numbe
 from smr_common.limits import LIMITS, REVISION, require_within
 from smr_common.option_fields import Names, one_of, option, revision_of_options, split_names
 from smr_common.protocol.job import Analysis, Task, require
+from smr_common.protocol.noise_options import (
+    Bound,
+    bounds_option,
+    check_noise_options,
+    colluders_option,
+    delta_option,
+    epsilon_option,
+)
+from smr_common.protocol.noisy_fit import check_noisy_fit, privacy_of
+from smr_common.protocol.privacy import Privacy
 
 MIXED_LINKS = {
     FamilyName.GAUSSIAN: (LinkName.IDENTITY,),
@@ -124,6 +135,10 @@ class Fit(Task):
     cluster: Expr | None = option(
         None, str, "COLUMN", "Cluster-robust standard errors. Each cluster lies within one site.", _read_column
     )
+    epsilon: float = epsilon_option()
+    delta: float = delta_option()
+    bounds: tuple[Bound, ...] = bounds_option()
+    colluders: int = colluders_option()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "where", with_complete(self.where, self.complete))  # A released site knows filters.
@@ -135,6 +150,9 @@ class Fit(Task):
         for limit in ("blocks", "splits", "rounds"):
             require_within(limit, getattr(self, limit))
         require_within("terms", len(self.by))
+        check_noise_options(self.epsilon, self.delta, self.bounds, self.colluders)
+        if self.epsilon:
+            check_noisy_fit(self)
         links = ", ".join(LINKS_OF[self.family])
         require(self.link in LINKS_OF[self.family], f"The {self.family} family takes the links {links}.")
         if self.family is FamilyName.NEGATIVE_BINOMIAL:
@@ -198,11 +216,17 @@ class Fit(Task):
 
     @property
     def kind(self) -> str:
+        if self.epsilon:
+            return "noisy_glm"
         if self.family is FamilyName.COX:
             return "cox"
         if self.formula.groups:
             return "mixed"
         return "negative_binomial" if self.estimates_theta else "clustered" if self.cluster else "glm"
+
+    @cached_property
+    def privacy(self) -> Privacy | None:
+        return privacy_of(self) if self.epsilon else None
 
     @property
     def estimates_theta(self) -> bool:
@@ -236,6 +260,8 @@ class Fit(Task):
     @property
     def planned_rounds(self) -> int:
         """The fixed number of rounds, or 0 to run until convergence. The paper's T leaves out the first."""
+        if self.privacy:
+            return len(self.privacy.stages) - 1
         if self.method is Method.SMR:
             return 1 + (self.rounds or 3)
         return self.rounds if self.method is Method.SMR_EXACT else 1
@@ -273,6 +299,8 @@ class Fit(Task):
 
     def describe(self) -> str:
         options = [f"{self.family}/{self.link}", self.method, self.partition]
+        if self.privacy:
+            options[1:] = [f"epsilon {self.epsilon:g}", f"delta {self.privacy.delta:g}"]
         given = (("weights", self.weights), ("where", self.where))
         options += [f"{name} {spell(expr, constants=True)}" for name, expr in given if expr]
         options += [f"by {', '.join(self.by)}"] * bool(self.by)

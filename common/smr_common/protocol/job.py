@@ -11,6 +11,7 @@ from smr_common.formula.signatures import columns_of
 from smr_common.formula.spelling import spell
 from smr_common.formula.tree import Expr
 from smr_common.limits import REVISION, require_within
+from smr_common.protocol.privacy import Privacy
 
 _MEMBER_NAME = re.compile(r"[^\W_][\w.-]{0,47}")
 MAX_TIMEOUT = 366 * 86_400
@@ -76,7 +77,12 @@ class Task(ABC):
     @property
     def is_guarded(self) -> bool:
         """Whether a site checks `analyses` for rows that they single out, and may hold the job."""
-        return self.reads_rows
+        return self.reads_rows and self.privacy is None
+
+    @property
+    def privacy(self) -> Privacy | None:
+        """What a job with noise promises. A site then lets nothing else of its rows out."""
+        return None
 
     def analyses(self) -> tuple[Analysis, ...]:
         """Say what is summed over which rows. By default that is every product of two expressions."""

@@ -32,6 +32,10 @@ def make_fit(formula: str, columns: Callable[[], Sequence[str]] | None = None, /
         require(parsed.terms, "A Cox model needs a term. For curves, use `smr-server survival`.")
         given.setdefault("family", FamilyName.COX)
         parsed = replace(parsed, intercept=True)  # As in R, removing it changes nothing.
+    require(
+        not given.keys() >= {"epsilon", "seed"},
+        "--epsilon takes no --seed: noise that can be repeated protects nobody.",
+    )
     given.setdefault("link", LINKS_OF[given.get("family", Fit.family)][0])
     if given.get("method", Fit.method) is not Method.SMR_EXACT:
         given.setdefault("blocks", _PAPERS_BLOCKS)

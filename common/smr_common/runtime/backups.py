@@ -3,15 +3,17 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from smr_common.errors import SmrError
 from smr_common.runtime.database import Database
 
 
-def back_up(home: Path, database: Database, names: Sequence[str], target: Path) -> None:
-    """The copy takes its name only once all of it is on the disk."""
+def back_up(
+    home: Path, database: Database, names: Sequence[str], target: Path, mark: Callable[[Path], None] | None = None
+) -> None:
+    """The copy takes its name only once all of it is on the disk, and `mark` has had its folder."""
     if os.path.lexists(target):
         raise SmrError("file", f"{target} exists. Name a new folder.")
     sources = [home / name for name in names if (home / name).exists()]
@@ -22,6 +24,8 @@ def back_up(home: Path, database: Database, names: Sequence[str], target: Path) 
         scratch = Path(tempfile.mkdtemp(prefix=".incomplete-backup-", dir=target.parent))
         try:
             _copy(sources, database, scratch)
+            if mark:
+                mark(scratch)
             scratch.rename(target)
         finally:
             shutil.rmtree(scratch, ignore_errors=True)

@@ -60,7 +60,7 @@ class Columns(Result):
 
 
 def _present(kinds: dict[str, Kind | None]) -> set[Kind | None]:
-    return set(kinds.values()) - {None, Kind.EMPTY}
+    return set(kinds.values()) - {None, Kind.EMPTY, Kind.UNDECLARED}
 
 
 def _with_twins(names: Iterable[str]) -> list[str]:

@@ -13,7 +13,8 @@ class ColumnsWork(Work[ListColumns]):
     def describe(self, step: Step) -> Release:
         kinds = {name: self.table.kind(name) for name in self.table.names()}
         texts = [name for name, kind in kinds.items() if kind is Kind.TEXT and self.task.yes_no]
-        return CatalogueRelease(kinds, frozenset(filter(self.table.is_yes_no, texts)))
+        declared = {name: self.table.declared(name)[0] for name in kinds}
+        return CatalogueRelease(kinds, frozenset(filter(self.table.is_yes_no, texts)), declared)
 
 
 WORK = ColumnsWork

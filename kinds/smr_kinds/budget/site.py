@@ -1,0 +1,16 @@
+"""The gate keeps the accounts, so it fills the answer in."""
+
+from smr_client.disclosure.releases import BalanceRelease, Release
+from smr_client.pipeline.party import Step
+from smr_client.pipeline.work import Work
+from smr_kinds.budget.task import ShowBudget
+
+
+class BudgetWork(Work[ShowBudget]):
+    counts_people = True  # No row is behind the answer.
+
+    def describe(self, step: Step) -> Release:
+        return BalanceRelease()
+
+
+WORK = BudgetWork

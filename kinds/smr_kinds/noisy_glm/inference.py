@@ -1,0 +1,144 @@
+"""From the last round to the result: a covariance that includes the noise, and what to warn of."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import hypot, sqrt
+
+import numpy as np
+
+from smr_common.arrays import Floats
+from smr_common.formula.layout import Layout
+from smr_common.formula.levels import fixed_levels
+from smr_common.formula.spelling import spell, spell_formula
+from smr_common.protocol.fit import Fit
+from smr_kinds.glm.inference import ratio_name
+from smr_kinds.noisy_glm.newton import Information, Iterate
+from smr_kinds.noisy_glm.result import NoisyFit
+from smr_kinds.noisy_glm.sums import Fate
+from smr_server._inference.tables import Estimates, coefficient_table, wald_tests
+from smr_server._results.model_fit import Contribution
+from smr_server._rounds.noisy_stages import NoisyStages
+
+_CLEAR = 4.0  # Standard deviations of the noise.
+
+
+@dataclass(frozen=True)
+class LastRound:
+    information: Information
+    step: Floats
+    shortened: bool
+    fates: Floats
+    squares: float  # The sum of the scores' squared norms, in units of the clipping norm.
+    score_noise: float
+    fates_noise: float
+    squares_noise: float
+
+    @property
+    def is_weak(self) -> bool:
+        """Whether the information in some direction is lost in its noise."""
+        return bool(self.information.values[0] < self.information.floor)
+
+    def dispersion(self, clip: float) -> tuple[float, float]:
+        """Return the scores' variance over the information, and the standard deviation that noise gives it."""
+        unit = clip**2 / self.information.trace
+        ratio = max(self.squares, self.squares_noise) * unit
+        trace_noise = self.information.noise * sqrt(len(self.step)) / self.information.trace
+        return ratio, hypot(self.squares_noise * unit, ratio * trace_noise)
+
+
+def noisy_fit(fit: Fit, layout: Layout, stages: NoisyStages, state: Iterate, last: LastRound) -> NoisyFit:
+    privacy, p = stages.privacy, len(layout.names)
+    dispersion = last.dispersion(state.clip)[0] if state.glm.family.estimates_dispersion else 1.0
+    root = state.whitening.T @ last.information.power(-1)
+    # The last step was taken with the information's noise too.
+    variance = (last.score_noise * state.clip) ** 2 + last.information.noise**2 * float(last.step @ last.step)
+    sampling, noise = dispersion * root @ state.whitening, variance * root @ root.T
+    estimates = Estimates(state.beta, (sampling + sampling.T) / 2 + noise, np.ones(p, dtype=bool), None)
+    shares = np.diag(noise) / np.diag(estimates.covariance)
+    moved = np.abs(state.whitening.T @ last.step) / np.sqrt(np.diag(estimates.covariance))
+    converged = not (last.is_weak or last.shortened or moved.max() > 25)
+    sites, ratio = tuple(_sites(stages)), ratio_name(fit)
+    rows = sum(site.rows for site in sites)
+    return NoisyFit(
+        job=stages.parties.job,
+        converged=converged,
+        rounds=stages.number,
+        rows=rows,
+        deviance=None,
+        null_deviance=None,
+        dispersion=dispersion,
+        aic=None,
+        df_residual=max(0, rows - p),
+        coefficients=coefficient_table(layout, estimates, fit.level, ratios=ratio is not None),
+        sites=sites,
+        warnings=(*_warnings(layout, shares, converged), *_warnings_on_rows(state, last), *stages.warnings),
+        df_null=max(0, rows - layout.intercept),
+        formula=spell_formula(fit.formula),
+        family=fit.family,
+        link=fit.link,
+        theta=None,
+        weights=None,
+        where=spell(fit.where) if fit.where else None,
+        method="noisy sums",
+        approximate=True,
+        robust=None,
+        distribution="z",
+        level=fit.level,
+        ratio=ratio,
+        response_levels=tuple(fixed_levels(fit.formula.response) or ()),
+        levels={spell(v): levels for v, levels in zip(fit.formula.variables, layout.levels, strict=True) if levels},
+        covariance=estimates.covariance_rows(),
+        wald_tests=wald_tests(layout, estimates),
+        history=(),
+        epsilon=privacy.epsilon,
+        delta=privacy.delta,
+        colluders=privacy.colluders if stages.parties.pools else None,
+        noise_shares=dict(zip(layout.names, shares.tolist(), strict=True)),
+    )
+
+
+def _sites(stages: NoisyStages) -> Iterator[Contribution]:
+    share = stages.privacy.stages[-1].shares[2]
+    for name, sums in stages.answers.items():
+        fates, noise = sums.arrays[2], stages.privacy.party_scale(share, stages.members(name))
+        used, clipped, dropped = np.where((fates > _CLEAR * noise) | (np.arange(len(Fate)) == Fate.USED), fates, 0.0)
+        rows, sent = max(0, round(used + clipped)), stages.parties.bytes_sent[name]
+        yield Contribution(name, rows, round(dropped), 0, sent, 0, 0, 0, members=stages.parties.pools.get(name))
+
+
+def _warnings(layout: Layout, shares: Floats, converged: bool) -> Iterator[str]:
+    if noisy := [name for name, share in zip(layout.names, shares, strict=True) if share > 0.5]:
+        names = (
+            "every coefficient" if len(noisy) == len(shares) else ", ".join(noisy[:10]) + ", ..." * (len(noisy) > 10)
+        )
+        yield (
+            f"Noise outweighs sampling error in {names}. The standard errors include it. More rows, fewer terms, "
+            "a pool or a larger --epsilon would lessen it."
+        )
+    if not converged:
+        yield (
+            "Not converged: the noise hides what the data say of some coefficient, so estimates and standard errors "
+            "may be far off. Too few rows, a rare level, terms that determine one another or far too wide --bounds "
+            "do this."
+        )
+
+
+def _warnings_on_rows(state: Iterate, last: LastRound) -> Iterator[str]:
+    (used, clipped, dropped), clear = last.fates.tolist(), max(_CLEAR * last.fates_noise, 0.5)
+    total = max(used, 0.0) + max(clipped, 0.0) + max(dropped, 0.0)
+    if dropped > clear:
+        yield (
+            f"About {dropped:,.0f} rows ({dropped / total:.1%}) count for nothing: a value is missing, infinite, "
+            "unreadable or outside the family's range, or a level was too rare to be found."
+        )
+    if clipped > clear:
+        yield (
+            f"About {clipped:,.0f} rows have residuals so large that they were clipped, which pulls the estimates "
+            "towards the other rows. Transform the response, or check its --bounds."
+        )
+    ratio, noise = last.dispersion(state.clip)
+    if not state.glm.family.estimates_dispersion and ratio - _CLEAR * noise > 1.2:
+        yield (
+            f"Overdispersion: the variance is about {ratio:.2g} times what the family assumes, so the standard errors "
+            f"are too small. Use --family quasi{state.glm.family_name}."
+        )

@@ -1,0 +1,135 @@
+"""Newton's method on sums with noise. Each round also whitens the design anew, and sets the next clipping norm."""
+
+from dataclasses import dataclass
+from math import log, sqrt
+
+import numpy as np
+
+from smr_common.arrays import Floats
+from smr_common.choices import FamilyName
+from smr_common.statistics.glm import Glm
+from smr_kinds.noisy_glm.scaling import Scaling
+from smr_kinds.noisy_glm.sums import COUNT_EDGES, OFFSET_EDGES, SCORE_EDGES
+
+_MEAN_LEVERAGE = 1 / 1.5**2  # A person whose whitened rows have 1.5 times the usual norm is just not weighted down.
+_CLEAR = 4.0  # A bin counts if it stands this many standard deviations above the noise.
+_MAY_CLIP = 10.0  # People whose score may be clipped. So few bias it less than the noise does.
+
+
+@dataclass(frozen=True)
+class Information:
+    """In the round's whitened coordinates."""
+
+    values: Floats  # Its eigenvalues, as measured.
+    vectors: Floats
+    noise: float  # The standard deviation of an entry on the diagonal.
+
+    @classmethod
+    def unpacked(cls, upper: Floats, p: int, noise: float) -> "Information":
+        matrix = np.zeros((p, p))
+        matrix[np.triu_indices(p)] = upper
+        matrix = (matrix + matrix.T) / np.where(np.eye(p, dtype=bool), 2.0, sqrt(2))
+        return cls(*np.linalg.eigh(matrix), noise)
+
+    @property
+    def floor(self) -> float:
+        """The largest eigenvalue that the noise alone would have."""
+        return self.noise * sqrt(2 * len(self.values))
+
+    def power(self, exponent: float) -> Floats:
+        return np.asarray((self.vectors * np.maximum(self.values, self.floor) ** exponent) @ self.vectors.T)
+
+    @property
+    def trace(self) -> float:
+        return max(float(self.values.sum()), self.floor)
+
+
+@dataclass
+class Iterate:
+    glm: Glm
+    people: float
+    constant: Floats
+    whitening: Floats
+    beta: Floats
+    clip: float  # The norm at which a person's whitened score is clipped.
+
+    @classmethod
+    def at(cls, glm: Glm, scaling: Scaling, people: float, mu: float, offset: float, spread: float) -> "Iterate":
+        """Start from a constant mean `mu`, about which responses lie within `spread`."""
+        variance, p = float(glm.family.variance(np.array([mu]))[0]), len(scaling.constant)
+        whitening = scaling.whitening * sqrt(_MEAN_LEVERAGE / p / variance)
+        beta = (glm.link(mu) - offset) * scaling.constant
+        return cls(glm, people, scaling.constant, whitening, beta, spread / sqrt(variance))
+
+    def arrays(self) -> tuple[Floats, ...]:
+        return self.whitening, self.beta, np.array([self.clip])
+
+    def step(self, information: Information, score: Floats) -> tuple[Floats, bool]:
+        """Move beta. Return the whitened step, and whether it was shortened to keep eta from overshooting."""
+        step, shortened = information.power(-1) @ score * self.clip, False
+        if self.glm.family_name is not FamilyName.GAUSSIAN:
+            matrix, constant = information.power(1), np.linalg.solve(self.whitening.T, self.constant)
+            change = sqrt(step @ matrix @ step / max(constant @ matrix @ constant, 1e-300))  # Of eta, on average.
+            most = 2.0 if self.glm.family_name.is_binomial else 1.0
+            step, shortened = step * most / max(change, most), change > most
+        self.beta = self.beta + self.whitening.T @ step
+        return step, shortened
+
+    def rescale(self, information: Information, histogram: Floats, noise: float) -> None:
+        """Whiten by the information, and carry the clipping norm that the histogram asks for into the new units."""
+        root = information.power(-0.5) * sqrt(_MEAN_LEVERAGE * self.people / len(self.beta))
+        measured = (information.vectors * np.maximum(information.values, 0.0)) @ information.vectors.T
+        before, after = information.trace, float(np.trace(root @ measured @ root))
+        binomial = self.glm.family_name.is_binomial
+        wanted = _usual_reach(histogram, noise, self.people) if binomial else _far_tail(histogram, noise)
+        if wanted:
+            self.clip *= wanted * min(max(sqrt(after / before), 1 / 3), 10.0)
+        self.whitening = root @ self.whitening
+
+
+def _clear(histogram: Floats, noise: float) -> Floats:
+    return np.where(histogram > max(_CLEAR * noise, 0.5), histogram, 0.0)
+
+
+def _usual_reach(histogram: Floats, noise: float, people: float) -> float | None:
+    """Return a high quantile. To weight more people down costs efficiency, which matters more as the noise fades."""
+    counts = _clear(histogram, noise)
+    if not counts.any():
+        return None
+    beyond, shares = min(0.3, noise / 1.5 / sqrt(people)), np.cumsum(counts) / counts.sum()
+    top = int(np.searchsorted(shares, 1 - beyond - 1e-12))
+    within = (shares[top] - (1 - beyond)) * counts.sum() / counts[top]
+    return float(SCORE_EDGES[0] * 2 ** ((top - within) / 2))
+
+
+def _far_tail(histogram: Floats, noise: float) -> float | None:
+    """Follow the tail beyond the last bin that stands clear of the noise, at the rate at which it was falling."""
+    clear = np.flatnonzero(_clear(histogram, noise))
+    if not len(clear):
+        return None
+    top = int(clear[-1])
+    rate = min(max(histogram[top] / max(histogram[max(0, top - 1)], histogram[top]), 0.05), 0.6)
+    allowed = min(_MAY_CLIP, noise / 4)
+    further = max(0.0, log(allowed / histogram[top]) / log(rate) - 0.5)
+    return float(SCORE_EDGES[0] * 2 ** ((top + min(further, 6.0)) / 2))
+
+
+def mean_response(glm: Glm, histogram: Floats, noise: float, people: float) -> float:
+    """Return a rough mean of a binary response or a count, kept as far from its ends as the noise could put it."""
+    least = min(0.5, max(noise, 0.5) / people)
+    if glm.family_name.is_binomial:
+        return float(np.clip((people + histogram[1] - histogram[0]) / 2 / people, least, 1 - least))
+    middles = np.array([0.0, *np.sqrt(COUNT_EDGES[:-1] * COUNT_EDGES[1:]), COUNT_EDGES[-1]])
+    counts = _clear(histogram, noise)
+    counts[:2] = np.maximum(histogram[:2], 0.0)
+    return max(float(counts @ middles / max(counts.sum(), 1.0)), least)
+
+
+def mean_offset(glm: Glm, histogram: Floats, noise: float) -> float:
+    """For counts, it is the logarithm of the mean exposure."""
+    counts, middles = _clear(histogram, noise), np.append(OFFSET_EDGES, OFFSET_EDGES[-1] + 0.5) - 0.25
+    if not counts.any():
+        return 0.0
+    if glm.family_name.is_binomial:
+        return float(counts @ middles / counts.sum())
+    return log(counts @ np.exp(middles) / counts.sum())

@@ -1,0 +1,79 @@
+"""A fit with noise at the aggregator. Its rounds are fixed in advance, and it sees nothing but sums with noise."""
+
+from math import sqrt
+
+import numpy as np
+
+from smr_common.choices import FamilyName
+from smr_common.formula.layout import Layout
+from smr_common.protocol.fit import Fit
+from smr_common.protocol.messages import Describe, Plan, Query, Question, Sums
+from smr_common.statistics.glm import Glm
+from smr_kinds.noisy_glm.inference import LastRound, noisy_fit
+from smr_kinds.noisy_glm.newton import Information, Iterate, mean_offset, mean_response
+from smr_kinds.noisy_glm.result import NoisyFit
+from smr_kinds.noisy_glm.scaling import MadeUpRows
+from smr_kinds.noisy_glm.sums import Fate, layout_of, stage_shapes
+from smr_server._rounds.dialogue import Dialogue, Parties
+from smr_server._rounds.noisy_stages import NoisyStages, declared_levels, first_shapes, too_few_levels
+
+ANSWERS = {Describe: Sums, Query: Sums}
+_STAND_INS = ("a", "b")
+
+
+def run(fit: Fit, parties: Parties) -> Dialogue[NoisyFit]:
+    assert fit.privacy
+    stages, variables = NoisyStages(fit.privacy, parties), fit.formula.variables
+    _rehearse(fit)
+    levels = yield from stages.settle_levels(variables, fit.bounds)
+    for expr, own in zip(variables, levels, strict=True):
+        if expr in fit.privacy.usage.factors and len(own) < 2:
+            raise too_few_levels(expr, own, fit.privacy, fit.bounds)
+    layout, plan = layout_of(fit, levels), Plan((), levels, 0)
+    state = yield from _start(fit, layout, plan, stages)
+    while True:
+        upper, score, *rest = yield from stages.ask(plan, *state.arrays())
+        noise = stages.noise()
+        information = Information.unpacked(upper, len(score), noise[0])
+        step, shortened = state.step(information, score)
+        if stages.number == len(fit.privacy.stages) - 1:
+            last = LastRound(information, step, shortened, rest[0], float(rest[1][0]), *noise[1:])
+            return noisy_fit(fit, layout, stages, state, last)
+        state.rescale(information, rest[0], noise[2])
+
+
+def _rehearse(fit: Fit) -> None:
+    """Raise for a model that cannot be laid out or scaled, before any site spends on it."""
+    privacy = fit.privacy
+    assert privacy
+    levels = [
+        _STAND_INS if expr in privacy.usage.factors else declared_levels(expr, privacy, _STAND_INS)
+        for expr in fit.formula.variables
+    ]
+    if not any("labels" in getattr(expr, "names", ()) for expr in privacy.usage.factors):
+        MadeUpRows(fit).scaling(layout_of(fit, levels))
+    if fit.family is FamilyName.GAUSSIAN:
+        MadeUpRows(fit).values(fit.formula.response)
+
+
+def _start(fit: Fit, layout: Layout, plan: Plan, stages: NoisyStages) -> Dialogue[Iterate]:
+    glm, scaling = Glm(fit.family, fit.link), MadeUpRows(fit).scaling(layout)
+    fates, responses, offsets = yield from stages.ask(plan)
+    noise = stages.noise()
+    people = max(float(fates[Fate.USED]), noise[0], 1.0)
+    if fit.family is FamilyName.GAUSSIAN:
+        y = MadeUpRows(fit).values(fit.formula.response)
+        low, high = float(np.nanmin(y)), float(np.nanmax(y))
+        return Iterate.at(glm, scaling, people, (low + high) / 2, 0.0, (high - low) / 2 or 1.0)
+    mu = mean_response(glm, responses, noise[1], people)
+    offset = mean_offset(glm, offsets, noise[2]) if fit.formula.offsets else 0.0
+    spread = max(mu, 1 - mu) if fit.family.is_binomial else 1 + 2 * sqrt(mu) + mu
+    return Iterate.at(glm, scaling, people, mu, offset, spread)
+
+
+def shapes(fit: Fit, question: Question) -> list[tuple[int, ...]]:
+    assert fit.privacy
+    if (first := first_shapes(fit.privacy, question)) is not None:
+        return first
+    assert isinstance(question, Query)
+    return stage_shapes(question.subject, len(layout_of(fit, question.plan.variables).names))
