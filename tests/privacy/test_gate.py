@@ -31,7 +31,7 @@ COMBINATIONS = [(m, p) for m in Method for p in PartitionName if m is not Method
 def test_the_commented_policy_states_the_defaults(tmp_path):
     (tmp_path / "policy.yaml").write_text(default_policy_text())
     policy = load_policy(tmp_path / "policy.yaml")
-    assert policy.model_fields_set == set(Policy.model_fields)
+    assert policy.model_fields_set == set(Policy.model_fields) - {"privacy_budget"}  # It has no default.
     assert policy.model_dump() == Policy().model_dump()
     assert (policy.min_block_rows, policy.max_levels, policy.max_rounds, policy.max_jobs_per_day) == (20, 200, 15, 100)
 
