@@ -60,7 +60,8 @@ class RankSketch:
 
 def _with_exact_ends(starts: Ints, count: int) -> Ints:
     """The rules on outliers and on rare values are about the outermost rows."""
-    return np.union1d(starts, [*range(_EXACT_ENDS + 1), *range(count - _EXACT_ENDS, count)])
+    inner = starts[(np.diff(starts, prepend=-1) > 0) & (starts > _EXACT_ENDS) & (starts < count - _EXACT_ENDS)]
+    return np.concatenate([np.arange(_EXACT_ENDS + 1), inner, np.arange(count - _EXACT_ENDS, count)])
 
 
 @dataclass(frozen=True)
