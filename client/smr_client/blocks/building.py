@@ -21,6 +21,7 @@ from smr_client.executors import Executor
 from smr_client.rules import Rules
 from smr_common.arrays import Floats
 from smr_common.choices import Method, PartitionName
+from smr_common.formula.values import Numbers
 from smr_common.limits import LIMITS
 from smr_common.protocol.fit import Fit
 from smr_common.refusals import Code, Refusal
@@ -64,7 +65,9 @@ def _keep_piece(
     piece, kept = task
     frame = frame_of(design.model, piece, whole=kept == piece.rows)
     columns = design.columns(frame)
-    low, high = np.reshape([(column.min(), column.max()) for column in columns.numbers], (-1, 2)).T
+    known = {id(values.data): values.bounds for values in frame.variables if isinstance(values, Numbers)}
+    bounds = [known.get(id(column)) or (column.min(), column.max()) for column in columns.numbers]
+    low, high = np.reshape(bounds, (-1, 2)).T
     heaviest = 1.0 if frame.weight is None else frame.weight.max()
     shard = Shard.of_one_run(shard_store.put_in_place(columns, piece))
     return shard, response_sums(design.model.glm, frame, columns.rest), design.reach(low, high) * np.sqrt(heaviest)

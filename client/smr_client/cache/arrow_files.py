@@ -1,9 +1,10 @@
 """Pieces as memory-mapped Arrow files."""
 
+import json
 import uuid
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -20,15 +21,18 @@ from smr_client.design.sketches import Sketch, sketch_of, sketches_from
 from smr_client.reading.conversion import convert, nothing
 from smr_client.reading.files import locate
 from smr_client.reading.folder import DataFile
-from smr_client.reading.reports import FileReport
+from smr_client.reading.reports import ColumnReport, FileReport
 from smr_common.arrays import Bools, Ints
 from smr_common.formula.columns import Kind
-from smr_common.formula.values import Values
+from smr_common.formula.values import Numbers, Values
 from smr_common.refusals import Code, Refusal
+
+_BOUNDS = b"bounds"
 
 
 def write_piece(folder: Path, batch: pa.RecordBatch) -> tuple[str, int]:
-    """Return the new file's name and its size."""
+    """Return the new file's name and its size. The bounds of plain columns go with it, and save every job a pass."""
+    batch = batch.replace_schema_metadata({_BOUNDS: json.dumps([_bounds(column) for column in batch.columns])})
     name = f"{uuid.uuid4().hex}.arrow"
     with writing_to(folder), pa.OSFile(str(folder / name), "wb") as sink:
         with pa.ipc.new_file(sink, batch.schema) as writer:
@@ -36,9 +40,56 @@ def write_piece(folder: Path, batch: pa.RecordBatch) -> tuple[str, int]:
         return name, sink.tell()
 
 
+def _bounds(column: pa.Array) -> tuple[float, float] | None:
+    if column.type != pa.float64() or column.null_count or not len(column):
+        return None
+    data = column.to_numpy()
+    bounds = float(data.min()), float(data.max())
+    return bounds if np.isfinite(bounds).all() else None
+
+
+class PieceFile:
+    """All of a job's passes share one mapping, so that each page faults once. It is not sent to other processes."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._views: dict[tuple[int, Kind], Values] = {}
+
+    def __reduce__(self) -> tuple[type["PieceFile"], tuple[Path]]:
+        return PieceFile, (self.path,)
+
+    @cached_property
+    def _mapped(self) -> pa.Buffer:
+        with pa.memory_map(str(self.path)) as mapped:
+            return mapped.read_buffer()
+
+    @cached_property
+    def batch(self) -> pa.RecordBatch:
+        return pa.ipc.open_file(self._mapped).get_batch(0)
+
+    @cached_property
+    def _bounds(self) -> list[list[float] | None]:
+        stored = (self.batch.schema.metadata or {}).get(_BOUNDS)
+        return json.loads(stored) if stored else [None] * self.batch.num_columns
+
+    def values(self, at: int, report: ColumnReport, kind: Kind) -> Values:
+        if values := self._views.get((at, kind)):
+            return values
+        values = convert(self.batch.column(at), report, kind)
+        if isinstance(values, Numbers) and self.position_of(values.data) is not None:
+            bounds = self._bounds[at]
+            values = self._views[at, kind] = replace(values, bounds=(bounds[0], bounds[1]) if bounds else None)
+        return values
+
+    def position_of(self, array: NDArray[Any]) -> int | None:
+        """Return where in the file the array lies, if it is a view of that."""
+        position = int(array.ctypes.data - self._mapped.address)
+        return position if array.flags.c_contiguous and 0 <= position <= self._mapped.size - array.nbytes else None
+
+
 @dataclass(frozen=True)
 class CachedPiece:
-    path: Path
+    stored: PieceFile
     file: int
     rows: int
     first_row: int
@@ -47,26 +98,11 @@ class CachedPiece:
     wanted: dict[str, tuple[int | None, Kind]]  # By the model's name: the column's place, and its kind.
     unit: tuple[int | None, Kind] | None = None  # The same of the column that tells people apart.
 
-    @cached_property  # Mapping it for each pass would fault each page in again.
-    def _mapped(self) -> pa.Buffer:
-        with pa.memory_map(str(self.path)) as mapped:
-            return mapped.read_buffer()
-
-    @cached_property
-    def _batch(self) -> pa.RecordBatch:
-        return pa.ipc.open_file(self._mapped).get_batch(0)
-
-    def position_of(self, array: NDArray[Any]) -> int | None:
-        """Return where in the piece's file the array lies, if it is a view of that."""
-        position = int(array.ctypes.data - self._mapped.address)
-        return position if array.flags.c_contiguous and 0 <= position <= self._mapped.size - array.nbytes else None
-
     def columns(self) -> Mapping[str, Values]:
-        batch = self._batch
-        return {
-            name: nothing(self.rows, kind) if at is None else convert(batch.column(at), self.report.columns[at], kind)
-            for name, (at, kind) in self.wanted.items()
-        }
+        return {name: self._values(*place) for name, place in self.wanted.items()}
+
+    def _values(self, at: int | None, kind: Kind) -> Values:
+        return nothing(self.rows, kind) if at is None else self.stored.values(at, self.report.columns[at], kind)
 
     def units(self) -> Hashes | None:
         return self._units
@@ -76,12 +112,10 @@ class CachedPiece:
         if self.unit is None:
             return None
         at, kind = self.unit
-        path = self.path.with_suffix(f".{kind}.units")
+        path = self.stored.path.with_suffix(f".{kind}.units")
         with suppress(OSError, ValueError):
             return np.asarray(np.memmap(path, np.uint64, "r", shape=self.rows))
-        values = (
-            nothing(self.rows, kind) if at is None else convert(self._batch.column(at), self.report.columns[at], kind)
-        )
+        values = self._values(at, kind)
         if (missing := values.missing()).any():
             advice = "Fill it in, or remove the row: a row of nobody's cannot be protected."
             detail = f"{self.locate(int(missing.argmax()))} has no value in the `unit` column. {advice}"
@@ -94,20 +128,20 @@ class CachedPiece:
         return locate(self.source, self.first_row + row)
 
     def fingerprints(self, rows: Ints) -> Hashes:
-        return fingerprints(self._batch.take(rows), self.report.columns)
+        return fingerprints(self.stored.batch.take(rows), self.report.columns)
 
     def sketches(self, excluded: Bools | None) -> tuple[Sketch, Sketch]:
         """Return the sketch of all rows, and of those not excluded."""
         units = self.units()
-        path = self.path.with_suffix(f".{self.unit[1]}.sketch" if self.unit else ".sketch")
+        path = self.stored.path.with_suffix(f".{self.unit[1]}.sketch" if self.unit else ".sketch")
         try:
             (whole,) = sketches_from(path.read_bytes())
         except (OSError, ValueError):
-            whole = sketch_of(fingerprints(self._batch, self.report.columns), units)
+            whole = sketch_of(fingerprints(self.stored.batch, self.report.columns), units)
             with writing_to(path.parent):
                 path.write_bytes(whole.tobytes())
         if excluded is None:
             return whole, whole
-        left_out = self._batch.take(np.flatnonzero(excluded))
+        left_out = self.stored.batch.take(np.flatnonzero(excluded))
         theirs = None if units is None else units[excluded]
         return whole, whole - sketch_of(fingerprints(left_out, self.report.columns), theirs)

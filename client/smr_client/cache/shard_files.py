@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from smr_client.cache.arrow_files import CachedPiece
+from smr_client.cache.arrow_files import CachedPiece, PieceFile
 from smr_client.cache.disk import writing_to
 from smr_client.design.pieces import Piece
 from smr_client.design.rows import Columns, Rows
@@ -59,9 +59,11 @@ class FileShardStore:
         return self._write(rows, None, None)
 
     def put_in_place(self, columns: Columns, piece: Piece) -> _InFiles:
-        return self._write(columns.rest, list(columns.numbers), piece if isinstance(piece, CachedPiece) else None)
+        return self._write(
+            columns.rest, list(columns.numbers), piece.stored if isinstance(piece, CachedPiece) else None
+        )
 
-    def _write(self, rows: Rows, numbers: list[NDArray[Any]] | None, piece: CachedPiece | None) -> _InFiles:
+    def _write(self, rows: Rows, numbers: list[NDArray[Any]] | None, piece: PieceFile | None) -> _InFiles:
         path = self.folder / f"{uuid.uuid4().hex}.rows"
         link = path.with_suffix(".link")  # It keeps the piece for the job if the cache drops it.
         with suppress(OSError):

@@ -6,7 +6,7 @@ import threading
 import uuid
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import accumulate
 from pathlib import Path
@@ -14,7 +14,7 @@ from pathlib import Path
 import pyarrow as pa
 from pydantic import BaseModel, ValidationError
 
-from smr_client.cache.arrow_files import CachedPiece, write_piece
+from smr_client.cache.arrow_files import CachedPiece, PieceFile, write_piece
 from smr_client.cache.disk import bytes_under, over_bound, writing_to
 from smr_client.cache.shard_files import FileShardStore
 from smr_client.design.shards import MemoryShardStore, ShardStore
@@ -43,6 +43,7 @@ class Snapshot:
     catalogue: SiteCatalogue
     versions: dict[str, str]  # Each file's name with its key.
     entries: list[tuple[Path, _Entry]]
+    _files: dict[str, PieceFile] = field(default_factory=dict)
 
     def pieces(self, names: Sequence[str]) -> list[CachedPiece]:
         columns = {name: self.catalogue.column(name) for name in names}
@@ -53,7 +54,8 @@ class Snapshot:
             person = (unit.places.get(file.name), unit.kind) if unit else None
             firsts = accumulate((rows for _, _, rows in entry.pieces), initial=0)
             for (name, _, rows), first in zip(entry.pieces, firsts, strict=False):
-                pieces.append(CachedPiece(path / name, number, rows, first, file, entry.report, wanted, person))
+                stored = self._files.setdefault(name, PieceFile(path / name))
+                pieces.append(CachedPiece(stored, number, rows, first, file, entry.report, wanted, person))
         return pieces
 
     def _unit_column(self) -> SiteColumn | None:

@@ -91,7 +91,7 @@ def frame_of(model: Model, piece: Piece, chosen: Ints | None = None, *, whole: b
         with np.errstate(all="ignore"):
             response = Numbers(counts[0] / trials)
         weight = trials if weight is None else weight * trials
-    elif not whole:
+    elif not (whole or (response.bounds and model.glm.family.admits(np.array(response.bounds)).all())):
         outside = ~model.glm.family.admits(response.data)
         screen.suspect(outside, Code.RESPONSE_RANGE, fit.formula.response, response.data)
     screen.refuse_faults(lambda row: piece.locate(row if chosen is None else int(chosen[row])))
@@ -168,9 +168,8 @@ class _Screen:
         values, undefined = self._evaluator.evaluate(expr)
         if values.kind is Kind.DATE:
             raise Refusal(Code.WRONG_KIND, spell(expr))
-        with np.errstate(all="ignore"):
-            if self._whole or (isinstance(values, Numbers) and np.isfinite(values.data.sum())):
-                return values
+        if self._whole or (isinstance(values, Numbers) and values.is_finite()):
+            return values
         missing = values.missing()
         data = values.data if isinstance(values, Numbers) else np.where(missing, np.nan, 0.0)
         faulty = in_any_column(np.isinf(data))

@@ -49,7 +49,7 @@ class Tile(Evaluator):
 
     def missing(self, expr: Expr) -> Bools | None:
         values = self.values(expr)
-        if isinstance(values, Numbers) and _is_finite(values.data):
+        if isinstance(values, Numbers) and values.is_finite():
             return None
         return missing if (missing := values.missing()).any() else None
 
@@ -90,5 +90,5 @@ def _sliced(values: Values, run: slice) -> Values:
     return (
         Factor(values.codes[run], values.labels)
         if isinstance(values, Factor)
-        else Numbers(values.data[run], values.kind)
+        else Numbers(values.data[run], values.kind, values.bounds)
     )

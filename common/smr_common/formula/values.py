@@ -26,12 +26,18 @@ class Numbers:
 
     data: Floats
     kind: Kind = Kind.NUMBER
+    bounds: tuple[float, float] | None = None  # If known: no value is missing or infinite, and all lie within these.
 
     def missing(self) -> Bools:
         return in_any_column(np.isnan(self.data))
 
     def take(self, rows: Ints) -> "Numbers":
-        return Numbers(self.data.take(rows, axis=-1), self.kind)
+        return Numbers(self.data.take(rows, axis=-1), self.kind, self.bounds)
+
+    def is_finite(self) -> bool:
+        """A sum that overflows makes this false too."""
+        with np.errstate(all="ignore"):
+            return self.bounds is not None or bool(np.isfinite(self.data.sum()))
 
 
 @dataclass(frozen=True)

@@ -84,7 +84,6 @@ class GlmWork(ModelWork):
             else:
                 built.blocks.form(least)
             self.reduction = Reduction(built, rules, executor)
-            del self.pieces  # Unmap them: the shards are all that the job needs from here on.
         return self.reduction
 
 
