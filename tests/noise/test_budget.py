@@ -4,9 +4,9 @@ import sys
 
 import numpy as np
 import pytest
-from noisy_support import BOUNDS, Played, ask_stage
 
 from harness.seeded_noise import seeded_noise
+from noisy_support import BOUNDS, Played, ask_stage
 from played import SiteUnderTest
 from smr_client.disclosure import budget, losses
 from smr_client.disclosure.gate import Proposed

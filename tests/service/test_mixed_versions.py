@@ -65,6 +65,13 @@ def test_each_end_knows_the_others_revision(mixed):
     assert_matches(mixed.fit(FORMULA, family="binomial"), REFERENCE)
 
 
+@pytest.mark.parametrize("command", ["fit", "survival"])
+def test_a_released_site_is_told_to_upgrade_for_times_to_events(mixed, command):
+    done = mixed.server(command, "Surv(dose, event) ~ arm")
+    assert done.returncode == 1
+    assert "Site old runs an earlier release" in done.stderr
+
+
 def test_todays_members_use_a_released_aggregator_and_an_open_job_outlasts_the_upgrade(tmp_path, release):
     with ReleasedCluster(tmp_path, release) as cluster:
         add_sites(cluster)

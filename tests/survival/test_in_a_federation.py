@@ -6,14 +6,15 @@ import numpy as np
 import pytest
 
 import smr_server
-from follow_up import CENTRES, DATA, R, kaplan_meier
+from follow_up import CENTRES, DATA, R, cohort, cox, curves, kaplan_meier
 from harness.cluster import Cluster
+from played import SiteUnderTest
 from played_pool import PoolUnderTest
 from smr_client.disclosure.policy import Policy
 from smr_client.operator_tools.preview import preview
 from smr_common.protocol.options import make_fit
 from smr_kinds.survival.task import make_survival
-from support import column, write_site
+from support import ROOT, column, write_site
 
 MARKUP = "<b>u"
 
@@ -93,3 +94,28 @@ def test_preview_shows_what_would_leave(tmp_path):
     counts = preview(folder, "here", make_survival("Surv(time, event) ~ ward"), Policy(), None).counts
     assert sum(c.rows for c in counts if (c.group, c.what) == ("v", "events")) == rows.event[rows.ward == "v"].sum()
     assert min(count.rows for count in counts) >= 3
+
+
+def test_two_jobs_that_end_follow_up_either_side_of_one_event_are_held(tmp_path):
+    frame = cohort(600, 4)
+    site, time = SiteUnderTest(tmp_path, frame), frame.time[frame.event == 1].sort_values().iloc[100]
+    first, second = (
+        site.describe(make_survival(f"Surv(time, event == 1 & time < {end}) ~ 1")) for end in (time - 1e-4, time + 1e-4)
+    )
+    assert first.rows == 600 and second.hold
+
+
+@pytest.mark.parametrize("task", [make_fit("Surv(time, event) ~ age"), make_survival("Surv(time, event) ~ 1")])
+def test_a_pool_that_restarts_before_every_message_gives_the_same_result(tmp_path, task):
+    pool = PoolUnderTest(tmp_path, [cohort(15, seed) for seed in range(3)])
+    steady = pool.run(task)
+    pool.before_each = lambda site, request: site.restart()
+    assert pool.run(task) == steady
+
+
+def test_the_pages_name_every_field_of_the_results():
+    model, found = cox(CENTRES, "Surv(time, event) ~ age"), curves([DATA], "Surv(time, event) ~ ward")
+    curve = found["curves"][0]
+    for names, fields in ((("cox", "reference"), model), (("survival",), [*found, *curve, *curve["points"][0]])):
+        text = "".join((ROOT / f"docs/{name}.md").read_text() for name in names)
+        assert [field for field in fields if f"`{field}`" not in text and field != "steps"] == []

@@ -55,7 +55,7 @@ def fitted_model(findings: Findings) -> CoxFit:
         df_residual=model.rows - rank,
         coefficients=coefficient_table(layout, estimates, fit.level, ratios=True),
         sites=sites,
-        warnings=(*_warnings(findings, hazards), *site_warnings(sites), *model.warnings),
+        warnings=(*_warnings(findings, hazards), *site_warnings(sites, "an interaction with site()"), *model.warnings),
         df_null=model.rows,
         formula=spell_formula(fit.formula),
         family=fit.family,

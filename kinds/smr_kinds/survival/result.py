@@ -67,7 +67,7 @@ class SurvivalCurves(Result):
                 f"{c.rows:,}",
                 f"{c.events:,}",
                 f"{c.expected:,.1f}",
-                "NA" if c.median is None else f"{c.median:g}",
+                "NA" if c.median is None else f"{float(f'{c.median:.4g}'):g}",
             ]
             for c in self.curves
         ]

@@ -30,7 +30,7 @@ def contribution(name: str, description: Description, table: Representatives | N
     )
 
 
-def site_warnings(sites: Sequence[Contribution]) -> Iterator[str]:
+def site_warnings(sites: Sequence[Contribution], remedy: str = "site()") -> Iterator[str]:
     for site in sites:
         if site.rows_dropped:
             dropped = f"{site.rows_dropped:,} row(s) ({site.rows_dropped / (site.rows + site.rows_dropped):.1%})"
@@ -43,5 +43,5 @@ def site_warnings(sites: Sequence[Contribution]) -> Iterator[str]:
         names = [f"{name} (chi-squared {test.statistic:.0f} on {test.df} df)" for name, test in odd]
         yield (
             f"Data that disagree with the pooled fit, the most first: {listed(names)}. Check units and coding, "
-            "or add site() to the formula."
+            f"or add {remedy} to the formula."
         )
