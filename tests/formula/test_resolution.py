@@ -167,3 +167,11 @@ def test_splines_take_their_knots_from_one_job_and_no_end_is_an_extreme():
 def test_a_spline_of_few_values_is_refused(term, words):
     with pytest.raises(SmrError, match=words):
         resolve_fit(f"y ~ {term}", {}, InProcessSources(HALVES))
+
+
+@pytest.mark.parametrize("term", ["scale(age)", "ns(age, df = 3)", "I(age - mean(age))"])
+def test_a_fit_with_noise_launches_no_exact_job(term):
+    sources = InProcessSources(HALVES)
+    with pytest.raises(SmrError, match="exact figures"):
+        resolve_fit(f"flag ~ {term}", {"family": "binomial", "epsilon": 1, "bounds": "age=18:100"}, sources)
+    assert not sources.asked

@@ -65,6 +65,12 @@ def resolve_fit(formula: str, options: Mapping[str, Any], sources: Sources) -> F
     fit = _settle_words(fit, catalogues)
     earlier = cache(sources.fitted)
     fit = _changed(fit, partial(rewrite, change=partial(_settle_fitted, earlier)))
+    if fit.epsilon and (calls := _ready(list(fit.expressions()))):
+        raise SmrError(
+            "options",
+            f"`{spell(calls[0])}` needs exact figures from the data, which --epsilon must not ask for. Write its "
+            "numbers out, as in scale(age, 60, 12) or ns(age, knots = 60, Boundary.knots = c(18, 100)).",
+        )
     while fit.where and (calls := _ready([fit.where])):
         fit = replace(fit, where=_filled(_fetch(calls, FitRows(None, (), None), sources))(fit.where))
     while calls := _ready(list(fit.expressions())):
