@@ -39,7 +39,7 @@ class Census:
 
     def lone_people(self, rules: Rules) -> int:
         """Return the people in groups of a size that hardly anyone else's group has."""
-        return round(self.people_by_size[rules.small_cells(self.people_by_size)].sum())
+        return int(self.people_by_size[rules.small_cells(self.people_by_size)].sum())
 
 
 class Groups:

@@ -181,7 +181,7 @@ class Response:
         return LINKS[fit.link].eta(y + np.clip(self.mean, 1e-3, 1) / 2)
 
 
-def cross_products(gram: Floats, x_z: Floats, z_z: float) -> Floats:
+def cross_products(gram: Floats, x_z: Floats, z_z: Floats) -> Floats:
     """Put z in the offset's place in a Gram matrix."""
     gram[-1], gram[:, -1], gram[-1, -1] = x_z, x_z, z_z
     return gram

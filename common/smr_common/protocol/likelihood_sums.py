@@ -50,4 +50,4 @@ def shapes_of(subject: str, p: int) -> list[tuple[int, ...]]:
         CROSS_PRODUCTS: [(3, q, q), (3,)],
         CLUSTERS: [(p, p), (p,), (1,)],
     }
-    return shapes[subject]
+    return shapes.get(subject, [])

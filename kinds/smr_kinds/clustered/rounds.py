@@ -9,7 +9,7 @@ from smr_common.errors import SmrError
 from smr_common.formula.spelling import spell
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.likelihood_sums import CLUSTERS, ClusterSums, shapes_of
-from smr_common.protocol.messages import Answer, Planned, Query, Sums
+from smr_common.protocol.messages import Answer, Query, Question, Represent, Sums, Total
 from smr_kinds.clustered.result import ClusteredFit
 from smr_kinds.glm import rounds as glm
 from smr_kinds.glm.diagnostics import overdispersion_warning
@@ -77,13 +77,17 @@ def _few_clusters(clusters: int, rank: int) -> list[str]:
     return [f"Only {clusters} clusters: the standard errors may be too small."] * (clusters < _FEW_CLUSTERS)
 
 
-def shapes(fit: Fit, question: Planned) -> list[tuple[int, ...]]:
+def shapes(fit: Fit, question: Question) -> list[tuple[int, ...]]:
     if isinstance(question, Query):
         return shapes_of(question.subject, width(fit, question.plan))
-    return glm.shapes(fit.plain_glm(question.theta or fit.theta), question)
+    return glm.shapes(_glm_for(fit, question), question)
 
 
-def from_pool(fit: Fit, question: Planned, total: Sums) -> Answer:
+def from_pool(fit: Fit, question: Question, total: Sums) -> Answer:
     if isinstance(question, Query):
         return total
-    return glm.from_pool(fit.plain_glm(question.theta or fit.theta), question, total)
+    return glm.from_pool(_glm_for(fit, question), question, total)
+
+
+def _glm_for(fit: Fit, question: Question) -> Fit:
+    return fit.plain_glm(fit.theta or (question.theta if isinstance(question, Represent | Total) else 0.0))

@@ -12,7 +12,7 @@ from smr_common.formula.layout import lay_out
 from smr_common.formula.spelling import spell
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.likelihood_sums import CROSS_PRODUCTS, CrossProducts, shapes_of
-from smr_common.protocol.messages import Describe, Description, Query, Sums
+from smr_common.protocol.messages import Describe, Description, Query, Question, Sums
 from smr_common.refusals import Code
 from smr_kinds.glm.surrogate import out_of_domain
 from smr_kinds.mixed.inference import Solution, mixed_fit
@@ -42,7 +42,9 @@ def _run(fit: Fit, parties: Parties) -> Dialogue[MixedFit]:
     return mixed_fit(model, parties, basis, (yield from solve(model, basis, parties, rounds)))
 
 
-def shapes(fit: Fit, question: Query) -> list[tuple[int, ...]]:
+def shapes(fit: Fit, question: Question) -> list[tuple[int, ...]]:
+    if not isinstance(question, Query):
+        return []
     return shapes_of(question.subject, len(lay_out(fit.formula, question.plan.variables).names))
 
 
@@ -79,7 +81,7 @@ def _linear(model: AgreedModel, basis: Basis, parties: Parties, rounds: range) -
         parts = {name: CrossProducts(*sums.arrays) for name, sums in answers.items()}
         products = basis.pooled({name: part.products for name, part in parts.items()})
         log_determinant = np.sum([part.log_determinant for part in parts.values()], axis=0)
-        inverse = np.linalg.pinv(root.T @ products[0, :-1, :-1] @ root, 1e-15, hermitian=True)
+        inverse: Floats = np.asarray(np.linalg.pinv(root.T @ products[0, :-1, :-1] @ root, 1e-15, hermitian=True))
         gamma = inverse @ (products[0, :-1, -1] @ root)
         residual = np.append(-root @ gamma, 1.0)
         pull, squares = (products[1] @ residual)[:-1] @ root, products @ residual @ residual

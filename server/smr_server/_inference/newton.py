@@ -1,7 +1,7 @@
 """Newton's method on coefficients beta and one variance parameter v, with one round for each evaluation."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -34,7 +34,7 @@ class Search:
     value: float  # At the estimate.
     covariance: Floats  # Of beta, allowing for v unless that is on its bound.
     converged: bool
-    history: list[Step] = field(default_factory=list)
+    history: list[Step]
 
 
 Evaluate = Callable[[int, Floats], Dialogue[Evaluation | None]]
@@ -47,12 +47,14 @@ def minimise(
 
     beta must be scaled so that its Hessian is well conditioned. Return None if no point could be evaluated.
     """
-    point, search, history = start, None, []
+    point = start
+    search: Search | None = None
+    history: list[Step] = []
     for number in rounds:
         found = yield from evaluate(number, point)
         best = search.best if search else None
         if found is None or (best and found.value > best.value + 1e-9 + 1e-12 * abs(best.value)):
-            history.append(Step(number, found and 2 * found.value, None, shortened=True))
+            history.append(Step(number, 2 * found.value if found else None, None, shortened=True))
             point = _shortened(best, point, found) if best else (point + 3 * fallback) / 4
             continue
         step, covariance, size = _step(found, least)
