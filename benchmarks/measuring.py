@@ -1,5 +1,6 @@
 """What the benchmarks share: files of generated rows, timing, memory and the table of figures."""
 
+import compileall
 import json
 import platform
 import shutil
@@ -10,7 +11,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import psutil
@@ -18,12 +19,17 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 
+import smr_client
+import smr_common
+import smr_kinds
+import smr_server
 from harness.cluster import Cluster, until
 from smr_client.executors import core_count
 
 SITES = ("a", "b")
 _BATCH_ROWS = 10**6
 Columns = Mapping[str, Any]
+Found = TypeVar("Found")
 
 
 @contextmanager
@@ -32,6 +38,8 @@ def scratch(gigabytes: float) -> Iterator[Path]:
     free = shutil.disk_usage(tempfile.gettempdir()).free / 1e9
     if free < gigabytes:
         raise SystemExit(f"This needs {gigabytes:.0f} GB of disk, and {free:.0f} are free. Set TMPDIR elsewhere.")
+    for package in (smr_client, smr_common, smr_kinds, smr_server):  # As pip does when it installs them.
+        compileall.compile_dir(package.__path__[0], quiet=1)
     print(f"{core_count()} cores ({platform.machine()}), {psutil.virtual_memory().total / 2**30:.0f} GiB", flush=True)
     with tempfile.TemporaryDirectory(prefix="smr-bench-") as root:
         yield Path(root)
@@ -91,6 +99,15 @@ def seconds_of(work: Callable[[], object]) -> float:
 
 def median_seconds(work: Callable[[], object], repeats: int) -> float:
     return statistics.median(seconds_of(work) for _ in range(repeats))
+
+
+def in_turns(repeats: int, *contenders: Callable[[], Found]) -> list[list[Found]]:
+    """Return each contender's results. Who goes first alternates, since one inherits the pages that another frees."""
+    found: list[list[Found]] = [[] for _ in contenders]
+    for repeat in range(repeats):
+        for results, contender in list(zip(found, contenders, strict=True))[:: -1 if repeat % 2 else 1]:
+            results.append(contender())
+    return found
 
 
 def memory_mib(pid: int, field: str) -> float:

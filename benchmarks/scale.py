@@ -1,9 +1,12 @@
 """Beyond memory: a hundred million rows, a wide factor, and the paper's airline design at its full size."""
 
 import argparse
+import os
 import shutil
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from statistics import median
 
 import numpy as np
 import pyarrow as pa
@@ -13,6 +16,7 @@ from benchmarks.measuring import (
     SITES,
     Columns,
     fresh_sites,
+    in_turns,
     peak_anonymous_memory,
     report,
     scratch,
@@ -23,6 +27,7 @@ from harness import generators
 from harness.cluster import AGGREGATOR
 from harness.generators import logistic_table, main_effects
 
+_REPEATS = 3
 AIRLINE_ROWS, AIRLINE_FILES = 188_690_624, 387
 
 
@@ -44,11 +49,15 @@ def _first_fit(root: Path, folders: list[Path], name: str, formula: str, *flags:
 
 
 def rows(root: Path) -> None:
-    seconds = []
-    for count in (10**7, 10**8):
-        folders = write_sites(root / "data" / str(count), count, logistic_table, "parquet")
-        seconds.append(_first_fit(root, folders, f"{count:.0e} rows", main_effects(7)))
-    report("Time at 1e8 rows against 1e7", f"{seconds[1] / seconds[0]:.1f} times", seconds[1] / seconds[0], 12)
+    sizes = {
+        count: write_sites(root / "data" / str(count), count, logistic_table, "parquet") for count in (10**7, 10**8)
+    }
+    os.sync()  # Otherwise the fits would share the disk and the cores with the writing of their own input.
+    fits = (
+        partial(_first_fit, root, folders, f"{count:.0e} rows", main_effects(7)) for count, folders in sizes.items()
+    )
+    small, large = map(median, in_turns(_REPEATS, *fits))
+    report("Time at 1e8 rows against 1e7", f"{large / small:.1f} times", large / small, 11)
 
 
 def factor(root: Path) -> None:
@@ -78,9 +87,9 @@ MEASURES: dict[str, Callable[[Path], None]] = {measure.__name__: measure for mea
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("measures", nargs="*", help=f"default: {', '.join(MEASURES)}")
+    parser.add_argument("measures", nargs="*", help=f"of {', '.join(MEASURES)}; default: all but airline")
     with scratch(25) as root:
-        for name in parser.parse_args().measures or MEASURES:
+        for name in parser.parse_args().measures or ("rows", "factor"):
             MEASURES[name](root)
             shutil.rmtree(root / "data")
 
