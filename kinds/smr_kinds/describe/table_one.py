@@ -126,8 +126,11 @@ def _writer(column: DescribedColumn) -> Callable[[float], str]:
 
 
 def _quantile_writer(column: DescribedColumn) -> Callable[[float], str]:
+    """A quantile may be an edge of the grid, with many digits or next to 0."""
     decimals = _decimals(column)
-    return lambda value: _short(value, 6 if decimals is None else min(15, max(4, _magnitude(value) + decimals + 1)))
+    if decimals is None:
+        return partial(_short, digits=6)
+    return lambda value: _short(round(value, decimals + 9) + 0.0, min(15, max(4, _magnitude(value) + decimals + 1)))
 
 
 def _magnitude(value: float) -> int:
