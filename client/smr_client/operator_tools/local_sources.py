@@ -7,7 +7,7 @@ import numpy as np
 
 from smr_client.design.frames import Model, frame_of
 from smr_client.disclosure.policy import Policy
-from smr_client.pipeline.party import Party
+from smr_client.party import Party
 from smr_client.pipeline.pipeline import Pipeline
 from smr_client.pipeline.tables import Table
 from smr_common.arrays import Floats

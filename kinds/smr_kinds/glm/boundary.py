@@ -2,7 +2,7 @@
 
 from itertools import pairwise
 
-from smr_common.choices import LinkName
+from smr_common.choices import LinkName, Method
 from smr_common.errors import SmrError
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.messages import SITE_WIDE
@@ -40,6 +40,13 @@ def explained(fit: Fit, state: FitState | None, error: SmrError) -> SmrError:
     if left_range or any(step.deviance is None for step in state.history[1:]):
         return SmrError(Code.OUT_OF_DOMAIN, _cause(fit))
     return SmrError(error.code, f"{_cause(fit, 'probably lies')}\n{error}")
+
+
+def require_valid_risks(fit: Fit, state: FitState) -> None:
+    """No site has seen the last step, which can still leave the range."""
+    if _can_reach_boundary(fit):
+        informed = state.last if fit.method is Method.SMR_EXACT else state.first
+        informed.surrogate.weights(state.last.estimate)
 
 
 def boundary_warning(fit: Fit, state: FitState) -> str | None:

@@ -8,7 +8,7 @@ from smr_common.formula.layout import lay_out
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.messages import Describe, Description, Plan, Question, Represent, Summary, Sums, Total, Totals
 from smr_common.statistics.glm import Glm
-from smr_kinds.glm.boundary import explained
+from smr_kinds.glm.boundary import explained, require_valid_risks
 from smr_kinds.glm.deviances import null_deviance, totals_at
 from smr_kinds.glm.diagnostics import separation_warning
 from smr_kinds.glm.inference import Findings, fitted_model
@@ -42,6 +42,7 @@ def _from_first_estimate(model: AgreedModel, state: FitState, parties: Parties) 
     except SmrError as error:
         separation = separation_warning(state, model.layout)
         raise SmrError(error.code, f"{error}\n{separation}" if separation else error.message) from None
+    require_valid_risks(fit, state)
     return (yield from conclude(model, state, parties))
 
 
