@@ -63,8 +63,9 @@ def test_a_syntax_error_points_at_its_place(formula, place, words):
         "y ~ " + "x + " * 6_000 + "x",
         "y ~ " + "+".join(["((a+b+c+d+e+f+g+h+i)^9)^99"] * 500),
         "y ~ (a+b+c+d+e+f+g+h+i)^9" + ":(a+b+c+d+e+f+g+h+i)" * 900,
+        "y ~ factor(x, " + "c(" * 90 + "1:999" + ")" * 91,
     ],
-    ids=["nesting", "signs", "long sum", "crossing", "length", "powers", "interactions"],
+    ids=["nesting", "signs", "long sum", "crossing", "length", "powers", "interactions", "lists"],
 )
 def test_limits_refuse_without_doing_the_work(formula):
     with pytest.raises(SmrError, match=r"limit|Nested"):

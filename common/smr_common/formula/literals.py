@@ -22,10 +22,13 @@ _ARITHMETIC: dict[Function, Callable[..., float]] = {  # Without NumPy, which `f
     Function.LOG: math.log,
     Function.SQRT: math.sqrt,
 }
+_DEEPEST = 6  # Each level works all of its values out again.
 _ADVICE = "Expected fixed values here, such as 3 or c(1, 2, 3)"
 
 
-def constants(expr: Expr) -> list[Constant]:
+def constants(expr: Expr, depth: int = 0) -> list[Constant]:
+    if depth > _DEEPEST:
+        raise fault(f"Fixed values are nested more than {_DEEPEST} deep, over the limit; write them out")
     match expr:
         case Number(value) | Text(value) | Logical(value):
             return [value]
@@ -34,17 +37,18 @@ def constants(expr: Expr) -> list[Constant]:
         case Call(Function.VECTOR, arguments):
             values: list[Constant] = []
             for argument in arguments:
-                values += constants(argument)
+                values += constants(argument, depth + 1)
                 require_within("coefficients", len(values))
             return values
         case Call(Function.PARENTHESES, (inner,)):
-            return constants(inner)
+            return constants(inner, depth + 1)
         case Call(Function.RANGE, (low, high)):
-            return _sequence(number(low), number(high), None)
+            return _sequence(_one(in_order(low, depth + 1)), _one(in_order(high, depth + 1)), None)
         case Call(Function.SEQ):
-            return _seq(bind(expr))
+            options = {name: _one(in_order(each, depth + 1)) for name, each in bind(expr).items() if name[0] != "."}
+            return _seq(options)
         case Call(function) if function in _ARITHMETIC:
-            return _computed(function, [in_order(operand) for operand in operands(expr)])
+            return _computed(function, [in_order(operand, depth + 1) for operand in operands(expr)])
         case Column(name):
             raise fault(f'{_ADVICE}; for a label write "{name}" in quotes')
     raise fault(_ADVICE)
@@ -52,6 +56,8 @@ def constants(expr: Expr) -> list[Constant]:
 
 def _computed(function: Function, inputs: list[list[float]]) -> list[Constant]:
     length = max(map(len, inputs))
+    if sum(len(data) > 1 for data in inputs) > 1:
+        raise fault("Combine a list with one number, as in c(1, 5) * 365.25")
     try:
         rows = zip(*(data * length if len(data) == 1 else data for data in inputs), strict=True)
         values = [_ARITHMETIC[function](*row) for row in rows]
@@ -62,13 +68,13 @@ def _computed(function: Function, inputs: list[list[float]]) -> list[Constant]:
     return [*values]
 
 
-def _seq(bound: dict[str, Expr]) -> list[Constant]:
-    start, stop = number(bound["from"]), number(bound["to"])
-    if "length.out" not in bound:
-        return _sequence(start, stop, number(bound["by"]) if "by" in bound else None)
-    if "by" in bound or not math.isfinite(stop - start):
+def _seq(options: dict[str, float]) -> list[Constant]:
+    start, stop = options["from"], options["to"]
+    if "length.out" not in options:
+        return _sequence(start, stop, options.get("by"))
+    if "by" in options or not math.isfinite(stop - start):
         raise fault("Give seq() finite ends, and either `by` or `length.out`")
-    steps = whole(bound["length.out"], "length.out", 2, LIMITS.levels) - 1
+    steps = whole(Number(options["length.out"]), "length.out", 2, LIMITS.levels) - 1
     return [*(start + index * ((stop - start) / steps) for index in range(steps)), stop]
 
 
@@ -76,8 +82,8 @@ def _sequence(start: float, stop: float, step: float | None) -> list[Constant]:
     step = (1 if stop >= start else -1) if step is None else step
     if not (step and math.isfinite(step) and 0 <= (stop - start) / step < LIMITS.levels):
         raise fault(f"A sequence must reach its end within {LIMITS.levels:,} values")
-    values = (start + index * step for index in range(math.floor((stop - start) / step + 1e-10) + 1))
-    return [min(value, stop) if step > 0 else max(value, stop) for value in values]
+    *values, last = [start + index * step for index in range(math.floor((stop - start) / step + 1e-10) + 1)]
+    return [*values, min(last, stop) if step > 0 else max(last, stop)]
 
 
 def constant_labels(expr: Expr) -> list[str]:
@@ -87,9 +93,9 @@ def constant_labels(expr: Expr) -> list[str]:
     ]
 
 
-def in_order(expr: Expr) -> list[float]:
+def in_order(expr: Expr, depth: int = 0) -> list[float]:
     """Return the numbers of a literal as they are written."""
-    values = constants(expr)
+    values = constants(expr, depth)
     found = [value for value in values if not isinstance(value, str | bool)]
     if len(found) < len(values):
         raise fault("Expected numbers here")
@@ -105,7 +111,10 @@ def numbers(expr: Expr | None) -> list[float]:
 
 
 def number(expr: Expr) -> float:
-    found = in_order(expr)
+    return _one(in_order(expr))
+
+
+def _one(found: list[float]) -> float:
     if len(found) != 1:
         raise fault("Expected one number here")
     return found[0]
