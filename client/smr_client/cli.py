@@ -117,10 +117,12 @@ def preview(
 def pending(as_json: AsJson = False, home: Home = None) -> None:
     """List the jobs that wait for your decision."""
     from smr_client.disclosure import holds
+    from smr_client.disclosure.exposure import exposure
 
-    waiting = holds.pending(_state(home))
+    state = _state(home)
+    waiting, exposed = holds.pending(state), exposure(state)
     if as_json:
-        print(json.dumps([asdict(hold) for hold in waiting], indent=2))
+        print(json.dumps([asdict(hold) | {"exposure": asdict(exposed)} for hold in waiting], indent=2))
         return
     for hold in waiting:
         lines = [
@@ -130,6 +132,7 @@ def pending(as_json: AsJson = False, home: Home = None) -> None:
         ]
         print("\n".join(map(printable, lines)))
     print("Decide with `smr-client approve JOB` or `smr-client deny JOB`." if waiting else "No job is waiting.")
+    print(printable(exposed.text()))
 
 
 @app.command()
@@ -154,13 +157,19 @@ def audit(
     export: Annotated[Path | None, typer.Option(metavar="FILE", help="Write them with their signed messages.")] = None,
     verify: Annotated[bool, typer.Option("--verify", help="Check the hash chain.")] = False,
     head: Annotated[str, typer.Option(metavar="HASH", help="Also check that a hash noted earlier is in it.")] = "",
+    only_exposure: Annotated[
+        bool, typer.Option("--exposure", help="Only count the rows that jobs left alone.")
+    ] = False,
     as_json: AsJson = False,
     home: Home = None,
 ) -> None:
     """List, export or verify the log of requests, decisions and releases."""
     from smr_client.disclosure import audit as log
+    from smr_client.disclosure.exposure import exposure
 
     state = _state(home)
+    if only_exposure:
+        print(json.dumps(asdict(exposure(state))) if as_json else printable(exposure(state).text()))
     if verify or head:
         count, last = log.verify(state, head)
         print(
@@ -170,13 +179,15 @@ def audit(
         )
     if export:
         say(f"Wrote {log.export(state, job, export)} entries to {export}.")
-    if export or verify or head:
+    if export or verify or head or only_exposure:
         return
     entries = [
         {name: value for name, value in vars(entry).items() if name != "message"} for entry in log.entries(state, job)
     ]
     rows = [(entry["number"], when(entry["time"]), entry["job"], entry["kind"], entry["text"]) for entry in entries]
     print(json.dumps(entries, indent=2) if as_json else table([("No.", "Time", "Job", "Kind", "What"), *rows], ">"))
+    if not as_json:
+        print(printable(exposure(state).text()))
 
 
 @app.command()

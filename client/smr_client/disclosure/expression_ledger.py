@@ -11,6 +11,8 @@ import json
 from collections.abc import Collection
 from dataclasses import astuple
 
+import numpy as np
+
 from smr_client.guard.history import Entry, History, RowSets, SpanCache
 from smr_client.guard.review import Findings
 from smr_client.guard.vectors import Vectors
@@ -48,9 +50,11 @@ class ExpressionLedger:
     def enter(self, signed: SignedJob, pool: str, findings: Findings) -> None:
         """Call it inside the release's transaction."""
         row_sets = json.dumps([astuple(sets) for sets in findings.row_sets])
-        job, exposed = signed.envelope.SerializeToString(), findings.exposed.astype("<u8").tobytes()
-        insert = "INSERT OR REPLACE INTO expressions VALUES (?, ?, ?, ?, 1, ?, ?)"
-        self._state.query(insert, signed.id, pool, signed.job.analyst, job, row_sets, exposed)
+        people = (own.astype("<u8").tobytes() for own in (findings.exposed, findings.thin_cells))
+        insert = "INSERT OR REPLACE INTO expressions VALUES (?, ?, ?, ?, 1, ?, ?, ?)"
+        self._state.query(
+            insert, signed.id, pool, signed.job.analyst, signed.envelope.SerializeToString(), row_sets, *people
+        )
 
     def withdraw(self, job: str) -> None:
         self._state.query("DELETE FROM expressions WHERE job = ? AND NOT released", job)
@@ -63,10 +67,8 @@ class ExpressionLedger:
 
     def _look_up(self, job: str) -> Entry | None:
         """A job that the ledger does not hold whole, as one from before an upgrade, is in the audit log."""
-        stored, row_sets = self._state.one("SELECT signed, row_sets FROM expressions WHERE job = ?", job) or (
-            None,
-            None,
-        )
+        sql = "SELECT signed, row_sets, thin_cells FROM expressions WHERE job = ?"
+        stored, row_sets, thin_cells = self._state.one(sql, job) or (None, None, None)
         if stored is None:
             logged = self._state.one(
                 "SELECT message FROM audit WHERE job = ? AND kind = 'request' AND length(message)", job
@@ -79,4 +81,5 @@ class ExpressionLedger:
             analyses = open_job(Envelope.FromString(stored)).job.task.analyses()
         except SmrError:
             return None
-        return Entry(job, [*map(Vectors, analyses)], [RowSets(*sets) for sets in json.loads(row_sets or "[]")])
+        digests = [RowSets(*sets) for sets in json.loads(row_sets or "[]")]
+        return Entry(job, [*map(Vectors, analyses)], digests, np.frombuffer(thin_cells or b"", "<u8").tolist())

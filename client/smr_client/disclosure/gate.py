@@ -162,8 +162,7 @@ class Gate:
                         f"notice: waiting ({hold})" if hold else f"notice: {percent}% read",
                     )
             session = self._sessions.get(job)
-            # A site alone reviews a job again once it has waited. A pool cannot, so the job stays under way.
-            if isinstance(body, Refusal) or (isinstance(body, Notice) and body.hold and not session):
+            if isinstance(body, Refusal) or (isinstance(body, Notice) and body.hold):
                 self.expressions.withdraw(job)
             reply = Reply(job, request.step, request.hash, body, session.pool.name if session else "", request.turn)
             envelope = seal(encode_reply(reply), self.__key)

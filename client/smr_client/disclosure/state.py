@@ -55,7 +55,7 @@ _MIGRATIONS = [
     """
     CREATE TABLE expressions (
         job TEXT PRIMARY KEY, pool TEXT NOT NULL, analyst TEXT NOT NULL, signed BLOB, released INTEGER NOT NULL,
-        row_sets TEXT, exposed BLOB);
+        row_sets TEXT, exposed BLOB, thin_cells BLOB);
     INSERT INTO expressions (job, pool, analyst, released) SELECT id, pool, '', 1 FROM jobs WHERE described
     """,
     """

@@ -9,7 +9,7 @@ import numpy as np
 
 from smr_client.design.hashing import Hashes, hash_text, scramble
 from smr_client.guard.adding import Adding, exponents
-from smr_client.guard.syntax import is_call, is_condition, is_plain, names, parts, roots
+from smr_client.guard.syntax import is_call, is_condition, is_factor, is_plain, names, parts, roots
 from smr_client.guard.tiles import Tile
 from smr_common.arrays import Floats, Ints
 from smr_common.formula.spelling import spell
@@ -33,7 +33,7 @@ class Classes:
     def crossed(self, other: "Classes") -> tuple[Ints, Ints, Ints]:
         """Return each row's cell, and each cell's code on either side."""
         size = len(self.keys) * len(other.keys)
-        cells = self.codes.astype(np.int32 if size < 2**31 else np.int64) * len(other.keys) + other.codes
+        cells = self.codes.astype(np.min_scalar_type(-size - 1)) * len(other.keys) + other.codes
         used = np.arange(size)
         if size > _DENSE_CLASSES:
             used, cells = np.unique(cells, return_inverse=True)
@@ -61,9 +61,9 @@ class Condition:
         if self.threshold is not None:
             labels: Sequence[str] = ("low", "high")
             codes += tile.numbers(self.expr)[self.column] > self.threshold
-        elif isinstance(values, Factor) or is_condition(self.expr):
+        elif isinstance(values, Factor) or is_factor(self.expr):
             factor = as_factor(values)
-            labels, codes = ("", *factor.labels), factor.codes.astype(np.int32) + 1
+            labels, codes = ("", *factor.labels), factor.codes.astype(np.min_scalar_type(-len(factor.labels) - 2)) + 1
         else:
             labels = ("0", "1", "2")
             codes += values.data >= 1
@@ -78,9 +78,21 @@ class Grouping:
     conditions: frozenset[Condition]
     selects_values: bool = False  # An expression multiplies another column's values by them.
 
+    @cached_property
+    def ordered(self) -> list[Condition]:
+        return sorted(self.conditions, key=repr)
+
     @property
     def is_tailored(self) -> bool:
         return any(not is_plain(condition.expr) for condition in self.conditions)
+
+    @property
+    def columns(self) -> frozenset[str]:
+        return names(*(condition.expr for condition in self.conditions))
+
+    @property
+    def is_of_one_column(self) -> bool:
+        return len({names(condition.expr) for condition in self.conditions}) == 1
 
     @property
     def name(self) -> str:
@@ -152,7 +164,7 @@ def groupings(terms: Sequence[Term], discrete: set[Expr], flat: Mapping[Expr, li
     of_columns: dict[frozenset[str], set[Condition]] = {}
     for condition in (c for grouping in found for c in grouping.conditions if not is_plain(c.expr)):
         of_columns.setdefault(names(condition.expr), set()).add(condition)
-    merged: dict[frozenset[Condition], bool] = {}
+    merged = dict.fromkeys(map(frozenset, of_columns.values()), False)
     for grouping in found:
         kin = (of_columns[names(c.expr)] for c in grouping.conditions if not is_plain(c.expr))
         conditions = grouping.conditions.union(*kin)

@@ -31,10 +31,11 @@ class Entry:
     job: str
     vectors: Sequence[Vectors]  # Of each analysis.
     row_sets: Sequence[RowSets] = ()  # Of each analysis, or none if they are not known.
+    thin_cells: Sequence[int] = ()  # Those that it was let through with. See `Crossings`.
 
     @cached_property
     def in_full(self) -> "Entry":
-        return Entry(self.job, [vectors.in_full for vectors in self.vectors], self.row_sets)
+        return Entry(self.job, [vectors.in_full for vectors in self.vectors], self.row_sets, self.thin_cells)
 
     def is_repeated_by(self, own: Sequence[Vectors], row_sets: Sequence[RowSets]) -> bool:
         return self.row_sets == row_sets and [v.analysis for v in self.vectors] == [v.analysis for v in own]
@@ -98,6 +99,11 @@ class SpanCache:
         if (known := self._buckets.get(version)) is None:
             self._buckets = dict([*self._buckets.items()][-1:]) | {version: (known := make())}
         return known
+
+    def size(self) -> int:
+        """Return its bytes."""
+        spans = [known.span for kept in self._spans.values() for known in kept]
+        return sum({id(array): array.nbytes for span in spans for array in (*span.blocks, span.leverage)}.values())
 
     def largest_within(self, version: Hashable, scope: Hashable, vectors: frozenset[Vector]) -> KnownSpan | None:
         with self._lock:

@@ -10,7 +10,7 @@ from smr_client.guard.adding import Adding, all_have, together
 from smr_client.guard.buckets import Buckets
 from smr_client.guard.comparisons import Comparison
 from smr_client.guard.history import KnownSpan, SpanCache
-from smr_client.guard.sketching import SiteRows, Sketched, sketch
+from smr_client.guard.sketching import Scan, SiteRows, Sketched, sketch
 from smr_client.guard.span import Span
 from smr_client.guard.vectors import Subset, Vector
 from smr_common.arrays import Bools
@@ -75,11 +75,16 @@ class LeverageTest:
     def _extended(self, known: KnownSpan, rows: Subset, vectors: frozenset[Vector]) -> Adding[KnownSpan]:
         if not vectors:
             return known
-        span, ordered = known.span, sorted(vectors, key=repr)
+        span, ordered = known.span, sorted(vectors, key=lambda vector: vector.key)
         for start in range(0, len(ordered), _AT_ONCE):
             wanted = [(rows, vector) for vector in ordered[start : start + _AT_ONCE]]
             sketches = self.sketched.sketches
             if lacking := [key for key in wanted if key not in sketches]:
-                sketches = sketches | (yield from sketch(self.rows, self.buckets, lacking)).sketches
+                sketches = sketches | (yield from sketch(self.rows, self.buckets, Scan(lacking))).sketches
             span = yield from span.extended(np.vstack([sketches[key] for key in wanted]))
-        return KnownSpan(known.vectors | vectors, span, self.root, hash_text(repr((known.tag, ordered))))
+        return KnownSpan(
+            known.vectors | vectors,
+            span,
+            self.root,
+            hash_text("".join([str(known.tag), *(vector.key for vector in ordered)])),
+        )

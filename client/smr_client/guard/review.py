@@ -17,10 +17,10 @@ from smr_client.guard.conditions import groupings, thresholds
 from smr_client.guard.crossings import NO_CROSSINGS, Crossings, discrete_terms, find_crossings
 from smr_client.guard.history import History, RowSets, SpanCache
 from smr_client.guard.leverages import EXACTLY, Isolated, LeverageTest, bucket_count
-from smr_client.guard.sketching import SiteRows, Sketched, sketch
-from smr_client.guard.syntax import is_plain
+from smr_client.guard.sketching import Scan, SiteRows, Sketched, sketch
+from smr_client.guard.tallies import EMPTY_TALLY, Tabulation, Tally
 from smr_client.guard.vectors import Vectors
-from smr_common.arrays import Bools, Ints
+from smr_common.arrays import Bools, Floats, Ints
 from smr_common.formula.tree import Expr
 
 _MOST_COLUMNS = 4_000  # Of one job's vectors.
@@ -40,6 +40,10 @@ class Findings:
     fewest: int | None = None  # The people in the smallest of its tailored parts, if they are few.
     crossings: Sequence[Crossings] = ()  # Of each analysis.
     exposed: Hashes = field(default_factory=lambda: NO_CROSSINGS.own)  # This site's people, of all the above.
+
+    @property
+    def thin_cells(self) -> Hashes:
+        return np.concatenate([NO_CROSSINGS.thin_cells, *(each.thin_cells for each in self.crossings)])
 
 
 @dataclass(frozen=True)
@@ -74,7 +78,10 @@ class Reviewer:
         local = [] if unchecked else local
         count = bucket_count(everywhere.earlier | everywhere.own)
         buckets = self._buckets(count)
-        found = yield from self._sketch(own, tested, [*local, everywhere] if tested else [], buckets)
+        tables = [Tabulation(v.kept, groupings(v.analysis.terms, discrete, {})) for v in own]
+        found = yield from sketch(
+            self.rows, buckets, _scan(own, tested, [*local, everywhere] if tested else [], tables)
+        )
 
         (salt, data, root, *digests), (fewest, lone) = yield from together(
             [add_words(*self._digests(own, found, count)), _smallest_part(local, found, buckets)]
@@ -91,9 +98,13 @@ class Reviewer:
         comparisons = [] if counts_only else [c for c in (*local, *shared) if len(c.earlier | c.added) > 1]
         limit = max(self.max_leverage, EXACTLY * all(vectors.is_gentle for vectors in own))
         test = LeverageTest(self.rows, buckets, found, self.cache, (self.version, count), root, limit)
-        crossed = (self._crossings(vectors, discrete, found, salt, counts_only) for vectors in own)
+        samples = [{} if counts_only else {expr: found.sample(v.kept, expr) for expr in v.shaped} for v in own]
+        crossed = (
+            self._crossings(vectors, discrete, tables[place], found.tallies.get(place), samples[place], history, salt)
+            for place, vectors in enumerate(own)
+        )
         (isolated, totals), *crossings = yield from together([self._isolated(test, comparisons, lone), *crossed])
-        exposed = [self._people_in(buckets, isolated), *(self._people_at(each.own) for each in crossings)]
+        exposed = [self._people_in(buckets, isolated), *(each.own for each in crossings)]
         return replace(
             findings,
             is_settled=not shared,
@@ -108,21 +119,14 @@ class Reviewer:
     def _buckets(self, most: int) -> Buckets:
         return self.cache.buckets((self.version, most), lambda: Buckets.of(self.rows.placed(()), most))
 
-    def _sketch(
-        self, own: Sequence[Vectors], tested: Sequence[Vectors], comparisons: Sequence[Comparison], buckets: Buckets
-    ) -> Adding[Sketched]:
-        wanted = {
-            (comparison.rows, vector) for comparison in comparisons for vector in comparison.own - comparison.earlier
-        }
-        wanted |= {(vectors.complete, vector) for vectors in tested for vector in vectors.sets}
-        sampled = {(vectors.kept, expr) for vectors in tested for expr in vectors.numbers if not is_plain(expr)}
-        mapped = {subset for vectors in own for subset in (vectors.complete, vectors.kept)}
-        return sketch(self.rows, buckets, [*wanted], [*sampled], [*mapped])
-
     def _digests(self, own: Sequence[Vectors], found: Sketched, buckets: int) -> list[int]:
         """They are keyed, so that a pool's totals of them tell only whether two are the same."""
         whole = self.rows.digest()
-        subsets = (whole + found.digest(subset) for vectors in own for subset in (vectors.complete, vectors.kept))
+        subsets = (
+            whole + b"%d" % found.digests.get(subset, 0)
+            for vectors in own
+            for subset in (vectors.complete, vectors.kept)
+        )
         texts = (b"salt", whole, repr((self.version, buckets)).encode(), *subsets)
         return [int.from_bytes(hashlib.blake2b(text, digest_size=8, key=self.secret).digest()) for text in texts]
 
@@ -134,12 +138,23 @@ class Reviewer:
         return np.flatnonzero(found.by_itself | found.with_others), totals
 
     def _crossings(
-        self, vectors: Vectors, discrete: set[Expr], found: Sketched, salt: int, counts_only: bool
+        self,
+        vectors: Vectors,
+        discrete: set[Expr],
+        table: Tabulation,
+        tally: Tally | None,
+        samples: dict[Expr, Floats],
+        history: History,
+        salt: int,
     ) -> Adding[Crossings]:
-        numbers = () if counts_only else (expr for expr in vectors.numbers if not is_plain(expr))
-        flat = yield from thresholds({expr: found.sample(vectors.kept, expr) for expr in numbers})
-        groups, bitmaps = groupings(vectors.analysis.terms, discrete, flat), found.bitmaps.get(vectors.kept, ())
-        return (yield from find_crossings(self.rows, vectors, groups, bitmaps, salt if self.members > 1 else None))
+        """Count again if some numbers turn out to act as conditions."""
+        if flat := (yield from thresholds(samples)):
+            table = Tabulation(vectors.kept, groupings(vectors.analysis.terms, discrete, flat))
+            tally = (yield from sketch(self.rows, Buckets(0, exact=True), Scan(tabulated=[table]))).tallies.get(0)
+        if not table.pairs:
+            return NO_CROSSINGS
+        tally, pools = tally or EMPTY_TALLY, salt if self.members > 1 else None
+        return (yield from find_crossings(self.rows, tally, table.groups, history, vectors.thorough, pools))
 
     def _people_in(self, buckets: Buckets, chosen: Ints) -> Hashes:
         """A bucket of several people stands for the one of them."""
@@ -147,13 +162,23 @@ class Reviewer:
             return scramble(chosen.astype(np.uint64) + np.uint64(hash_text(repr(self.version))))
         return self.rows.fingerprints(chosen) if buckets.people is None else buckets.people[chosen]
 
-    def _people_at(self, lone: Hashes) -> Hashes:
-        return lone if self.rows.has_units else self.rows.fingerprints(lone.astype(np.intp))
+
+def _scan(
+    own: Sequence[Vectors], tested: Sequence[Vectors], comparisons: Sequence[Comparison], tables: Sequence[Tabulation]
+) -> Scan:
+    wanted = {(comparison.rows, vector) for comparison in comparisons for vector in comparison.own - comparison.earlier}
+    wanted |= {(vectors.complete, vector) for vectors in tested for vector in vectors.sets}
+    sampled = {(vectors.kept, expr) for vectors in tested for expr in vectors.shaped}
+    digested = {subset for vectors in own for subset in (vectors.complete, vectors.kept)}
+    return Scan([*wanted], [*sampled], [*digested], tables)
 
 
 def _smallest_part(local: Sequence[Comparison], found: Sketched, buckets: Buckets) -> Adding[tuple[int | None, Bools]]:
     """Return how few people a part touches, and this site's buckets that are the only one in some part or product."""
-    keys = sorted({(c.rows, vector) for c in local for vector in c.own if vector.factors}, key=repr)
+    keys = sorted(
+        {(c.rows, vector) for c in local for vector in c.own if vector.factors},
+        key=lambda pair: (pair[0].key, pair[1].key),
+    )
     touched = np.vstack([np.zeros((0, buckets.count), dtype=bool), *(found.sketches[key] != 0 for key in keys)])
     is_part = np.array([len(key[1].factors) == 1 for key in keys for _ in found.sketches[key]], dtype=bool)
     people = yield from add_small(np.minimum(touched.sum(axis=1), _PLENTY))

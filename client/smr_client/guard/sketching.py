@@ -1,28 +1,29 @@
 """One pass over the rows: the sketches of some vectors, and what else the guard wants from the same evaluation."""
 
-import hashlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
+from itertools import product
 from math import prod
 
 import numpy as np
 
-from smr_client.design.hashing import Hashes, hash_text
+from smr_client.design.hashing import Hashes, hash_text, scramble
 from smr_client.design.pieces import Piece
 from smr_client.executors import Executor
 from smr_client.guard.adding import Adding, add_small, together
 from smr_client.guard.buckets import Buckets
 from smr_client.guard.syntax import is_factor, names
+from smr_client.guard.tallies import Tabulation, Tally
 from smr_client.guard.tiles import HUGE, PlacedPiece, Tile
-from smr_client.guard.vectors import ALL_ROWS, Subset, Vector
-from smr_common.arrays import Bools, Floats, Ints
+from smr_client.guard.vectors import Subset, Vector
+from smr_common.arrays import Floats, Ints
 from smr_common.formula.levels import fixed_levels
 from smr_common.formula.signatures import width_of
 from smr_common.formula.tree import Expr
 from smr_common.formula.values import Factor, as_factor
 
-TILE_ROWS = 2**15
+_TILE_CELLS, _LEAST_TILE = 2**22, 2**12
 _SAMPLE_ROWS = 2**12
 _LEVEL_SLOTS = 2**12
 MOST_LEVELS = 1_000
@@ -42,11 +43,11 @@ class SiteRows:
         return np.sum([piece.sketches(None)[0] for piece in self.pieces(())], axis=0).tobytes()
 
     def fingerprints(self, rows: Ints) -> Hashes:
-        found = [np.zeros(0, dtype=np.uint64)]
+        found = np.zeros(len(rows), dtype=np.uint64)
         for placed in self.placed(()) if len(rows) else ():
-            if len(own := rows[(rows >= placed.first) & (rows < placed.first + placed.piece.rows)]):
-                found.append(placed.piece.fingerprints(own - placed.first))
-        return np.concatenate(found)
+            if (own := (rows >= placed.first) & (rows < placed.first + placed.piece.rows)).any():
+                found[own] = placed.piece.fingerprints(rows[own] - placed.first)
+        return found
 
     def placed(self, exprs: Iterable[Expr]) -> list[PlacedPiece]:
         pieces = self.pieces(sorted(names(*exprs)))
@@ -56,22 +57,36 @@ class SiteRows:
         ]
 
 
+@dataclass(frozen=True)
+class Scan:
+    """What one pass is to find."""
+
+    wanted: Sequence[Wanted] = ()
+    sampled: Sequence[tuple[Subset, Expr]] = ()
+    digested: Sequence[Subset] = ()
+    tabulated: Sequence[Tabulation] = ()
+
+    def expressions(self) -> Iterator[Expr]:
+        subsets = {*self.digested, *(subset for subset, _ in self.wanted), *(each.rows for each in self.tabulated)}
+        for vector in (*map(Vector, subsets), *(vector for _, vector in self.wanted)):
+            yield from vector.expressions
+
+
 @dataclass
 class Sketched:
     sketches: dict[Wanted, Floats] = field(default_factory=dict)  # Each is (its columns, buckets).
     samples: dict[tuple[Subset, Expr], list[Floats]] = field(default_factory=dict)  # With the least and the greatest.
-    bitmaps: dict[Subset, list[bytes]] = field(default_factory=dict)  # One for each piece.
+    digests: dict[Subset, int] = field(default_factory=dict)  # Of the places of the rows that each leaves out.
+    tallies: dict[int, Tally] = field(default_factory=dict)  # By the place of the tabulation.
 
     def add(self, other: "Sketched") -> None:
         with np.errstate(all="ignore"):
             self.sketches |= {key: self.sketches.get(key, 0) + sketch for key, sketch in other.sketches.items()}
         for key, sample in other.samples.items():
             self.samples.setdefault(key, []).extend(sample)
-        for subset, bits in other.bitmaps.items():
-            self.bitmaps.setdefault(subset, []).extend(bits)
-
-    def digest(self, subset: Subset) -> bytes:
-        return hashlib.blake2b(b"".join(self.bitmaps.get(subset, ()))).digest()
+        self.digests |= {key: (self.digests.get(key, 0) + own) % 2**64 for key, own in other.digests.items()}
+        for place, tally in other.tallies.items():
+            self.tallies[place] = self.tallies[place].join(tally) if place in self.tallies else tally
 
     def sample(self, subset: Subset, expr: Expr) -> Floats:
         """Return (columns, rows): evenly spaced rows, then each column's least and greatest value."""
@@ -84,36 +99,30 @@ class Sketched:
 
 @dataclass(frozen=True)
 class _Pass:
-    wanted: Sequence[Wanted]
-    sampled: Sequence[tuple[Subset, Expr]]
-    mapped: Sequence[Subset]
+    scan: Scan
     levels: Mapping[Expr, Ints]
     buckets: Buckets
     stride: int
+    tile_rows: int
 
 
-def sketch(
-    rows: SiteRows,
-    buckets: Buckets,
-    wanted: Sequence[Wanted],
-    sampled: Sequence[tuple[Subset, Expr]] = (),
-    mapped: Sequence[Subset] = (),
-) -> Adding[Sketched]:
+def sketch(rows: SiteRows, buckets: Buckets, scan: Scan) -> Adding[Sketched]:
     """Every member of a pool gets sketches of the same shapes, but for their buckets."""
-    factors = sorted({expr for _, vector in wanted for expr in vector.factors if is_factor(expr)}, key=repr)
+    factors = sorted({expr for _, vector in scan.wanted for expr in vector.factors if is_factor(expr)}, key=repr)
     levels = dict(zip(factors, (yield from together([_levels(rows, expr) for expr in factors])), strict=True))
-    vectors = [*map(Vector, {*mapped, *(subset for subset, _ in wanted)}), *(vector for _, vector in wanted)]
-    pieces = rows.placed([*(expr for vector in vectors for expr in vector.expressions), *(e for _, e in sampled)])
+    widths = {
+        key: prod(len(levels[expr]) if expr in levels else width_of(expr) for expr in key[1].factors)
+        for key in scan.wanted
+    }
+    pieces = rows.placed(scan.expressions())
     stride = 1 + sum(placed.piece.rows for placed in pieces) // _SAMPLE_ROWS
+    tile_rows = max(1, _TILE_CELLS // (sum(widths.values()) + 1) // _LEAST_TILE) * _LEAST_TILE
     found = Sketched()
-    for part in rows.executor.map(
-        partial(_sketch_piece, _Pass(wanted, sampled, mapped, levels, buckets, stride)), pieces
-    ):
+    for part in rows.executor.map(partial(_sketch_piece, _Pass(scan, levels, buckets, stride, tile_rows)), pieces):
         found.add(part)
-    for key in wanted:
-        width = prod(len(levels[expr]) if expr in levels else width_of(expr) for expr in key[1].factors)
+    for key, width in widths.items():
         own = found.sketches.get(key, np.zeros((width, buckets.count)))
-        found.sketches[key] = np.nan_to_num(own, nan=HUGE, posinf=HUGE, neginf=-HUGE)
+        found.sketches[key] = own if np.isfinite(own).all() else np.nan_to_num(own, nan=HUGE, posinf=HUGE, neginf=-HUGE)
     return found
 
 
@@ -140,53 +149,54 @@ def _used_slots(expr: Expr, placed: PlacedPiece) -> Ints:
 
 
 def _sketch_piece(work: _Pass, placed: PlacedPiece) -> Sketched:
-    found = Sketched()
-    for tile in placed.tiles(TILE_ROWS if work.wanted else placed.piece.rows):
+    found, scan = Sketched(), work.scan
+    for tile in placed.tiles(work.tile_rows):
         with np.errstate(all="ignore"):
-            found.add(_sketch_tile(work, tile))
-    found.bitmaps = {subset: [b"".join(bits)] for subset, bits in found.bitmaps.items()}
+            sketches = _sketches(work, tile) if scan.wanted else {}
+            samples = {key: _sample(tile, *key, work.stride) for key in scan.sampled}
+            digests = {subset: _digest(tile, subset) for subset in scan.digested}
+            tallies = {place: each.tally(tile) for place, each in enumerate(scan.tabulated) if each.pairs}
+        found.add(Sketched(sketches, samples, digests, tallies))
     return found
 
 
-def _sketch_tile(work: _Pass, tile: Tile) -> Sketched:
-    found = Sketched()
-    for subset in work.mapped:
-        chosen = tile.subset(subset)
-        found.bitmaps[subset] = [np.packbits(np.ones(tile.rows, dtype=bool) if chosen is None else chosen).tobytes()]
-    if not work.wanted:
-        return found
+def _sketches(work: _Pass, tile: Tile) -> dict[Wanted, Floats]:
     weights, add = work.buckets.adder(tile)
-    ones = np.ones((1, tile.rows))
-    weights_on: dict[tuple[Subset, ...], Floats] = {(): weights}
-    columns: dict[Expr, Floats] = {}
-    done: dict[tuple[tuple[Subset, ...], tuple[Expr, ...]], Floats] = {}
 
+    @cache
+    def weights_on(tests: frozenset[str]) -> Floats:
+        return weights if (passing := tile.passing(tests)) is None else weights * passing
+
+    @cache
     def columns_of(expr: Expr) -> Floats:
-        if expr not in columns and expr in work.levels:
-            factor = as_factor(tile.values(expr))
-            slots = np.append(_slots(expr, factor), -1).take(factor.codes, mode="wrap")
-            columns[expr] = (slots == work.levels[expr][:, None]).astype(np.float64)
-        elif expr not in columns:
-            columns[expr] = tile.numbers(expr)
-        return columns[expr]
+        if expr not in work.levels:
+            return tile.numbers(expr)
+        factor = as_factor(tile.values(expr))
+        slots = np.append(_slots(expr, factor), -1).astype(np.int16).take(factor.codes, mode="wrap")
+        return (slots == work.levels[expr].astype(np.int16)[:, None]).astype(np.float64)
 
-    def times(left: Floats, factors: tuple[Expr, ...]) -> Iterator[Floats]:
-        for column in columns_of(factors[0]) if factors else ones:
-            yield from times(left * column, factors[1:]) if factors[1:] else [add(left, column)]
+    @cache
+    def sketch_of(tests: frozenset[str], factors: tuple[Expr, ...]) -> Floats:
+        lefts: Iterable[Floats] = [weights_on(tests)]
+        for expr in factors[:-1]:
+            lefts = (left * column for left, column in product(lefts, columns_of(expr)))
+        last = columns_of(factors[-1]) if factors else np.broadcast_to(1.0, (1, tile.rows))
+        return np.reshape([add(left, column) for left in lefts for column in last], (-1, work.buckets.count))
 
-    for subset, vector in work.wanted:
-        cuts = tuple(each for each in (subset, vector.rows) if each is not ALL_ROWS and tile.subset(each) is not None)
-        if cuts not in weights_on:
-            weights_on[cuts] = weights * np.logical_and.reduce([tile.subset(each) for each in cuts])
-        if (key := (cuts, vector.factors)) not in done:
-            done[key] = np.array([*times(weights_on[cuts], vector.factors)]).reshape(-1, work.buckets.count)
-        found.sketches[subset, vector] = done[key]
-    for subset, expr in work.sampled:
-        if (values := _on(tile.subset(subset), columns_of(expr))).size:
-            ends = values.min(axis=1), values.max(axis=1)
-            found.samples[subset, expr] = [np.column_stack([values[:, :: work.stride], *ends])]
-    return found
+    return {key: sketch_of(tile.tests(key[0]) | tile.tests(key[1].rows), key[1].factors) for key in work.scan.wanted}
 
 
-def _on(rows: Bools | None, values: Floats) -> Floats:
-    return values if rows is None else values.compress(rows, axis=1)
+def _sample(tile: Tile, subset: Subset, expr: Expr, stride: int) -> list[Floats]:
+    rows, values = tile.subset(subset), tile.numbers(expr)
+    values = values if rows is None else values.compress(rows, axis=1)
+    return [np.column_stack([values[:, ::stride], values.min(axis=1), values.max(axis=1)])] if values.size else []
+
+
+def _digest(tile: Tile, subset: Subset) -> int:
+    """It is a sum over runs of rows, so that the size of the tiles plays no part."""
+    if (rows := tile.subset(subset)) is None:
+        return 0
+    bits = np.packbits(~rows)
+    words = np.append(bits, np.zeros(-len(bits) % 8, dtype=np.uint8)).view(np.uint64)
+    places = scramble(np.arange(len(words), dtype=np.uint64) * np.uint64(64) + np.uint64(tile.first + 1))
+    return int(scramble(words + places)[words != 0].sum())

@@ -1,7 +1,8 @@
 """A run of rows that fits the processor's cache, on which each sub-expression is evaluated once."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial, reduce
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from smr_common.formula.tree import Call, Column, Expr
 from smr_common.formula.values import Factor, Numbers, Values, by_label
 
 HUGE = 1e300
+_NONE = np.zeros(0, dtype=bool)  # In place of a test that all rows pass.
 
 
 class Tile(Evaluator):
@@ -26,7 +28,9 @@ class Tile(Evaluator):
         super().__init__(columns.__getitem__, rows, Factor(np.zeros(rows, dtype=np.int8), (site,)))
         self.rows, self.first, self.units = rows, first, units
         self._values: dict[Expr, Values] = {}
-        self._subsets: dict[Subset, Bools | None] = {}
+        self._finite: dict[Expr, bool] = {}
+        self._passes: dict[str, Bools] = {}
+        self._tests_of: dict[Subset, frozenset[str]] = {}
 
     def _visit(self, expr: Expr) -> Values:
         if not isinstance(expr, Call):
@@ -44,31 +48,48 @@ class Tile(Evaluator):
     def numbers(self, expr: Expr) -> Floats:
         """Return (columns, rows), with 0 for a missing value and some number for each label."""
         values = self.values(expr)
-        data = by_label(values, lambda label: hash_text(label) / 2**64) if isinstance(values, Factor) else values.data
-        return np.atleast_2d(data if _is_finite(data) else np.nan_to_num(data, posinf=HUGE, neginf=-HUGE))
+        if isinstance(values, Factor):
+            return np.nan_to_num(by_label(values, lambda label: hash_text(label) / 2**64))[None]
+        finite = self._is_finite(expr)
+        return np.atleast_2d(values.data if finite else np.nan_to_num(values.data, posinf=HUGE, neginf=-HUGE))
 
-    def missing(self, expr: Expr) -> Bools | None:
-        values = self.values(expr)
-        if isinstance(values, Numbers) and values.is_finite():
-            return None
-        return missing if (missing := values.missing()).any() else None
+    def tests(self, subset: Subset) -> frozenset[str]:
+        """Return the names of the subset's tests that leave out some of these rows."""
+        if subset not in self._tests_of:
+            tests = [self._test(f"where {expr}", partial(self._is_true, expr)) for expr in subset.where]
+            tests += [self._test(f"has {expr}", partial(self._is_present, expr)) for expr in subset.present]
+            tests += [self._test(f"defined {expr}", partial(self._is_defined, expr)) for expr in subset.defined]
+            self._tests_of[subset] = frozenset(filter(None, tests))
+        return self._tests_of[subset]
+
+    def passing(self, tests: frozenset[str]) -> Bools | None:
+        """Return None for all rows."""
+        return reduce(np.logical_and, (self._passes[name] for name in tests)) if tests else None
 
     def subset(self, subset: Subset) -> Bools | None:
-        """Return None for all rows."""
-        if subset not in self._subsets:
-            tests = [self.numbers(expr)[0] != 0 for expr in subset.where]
-            tests += [~missing for expr in subset.present if (missing := self.missing(expr)) is not None]
-            for expr in subset.defined:
-                if (missing := self.missing(expr)) is not None:
-                    gaps = (self.missing(Column(name)) for name in names(expr))
-                    tests.append(np.logical_or.reduce([~missing, *(gap for gap in gaps if gap is not None)]))
-            self._subsets[subset] = np.logical_and.reduce(tests) if tests else None
-        return self._subsets[subset]
+        return self.passing(self.tests(subset))
 
+    def _test(self, name: str, passes: Callable[[], Bools | None]) -> str:
+        if name not in self._passes:
+            self._passes[name] = _NONE if (rows := passes()) is None or rows.all() else rows
+        return "" if self._passes[name] is _NONE else name
 
-def _is_finite(data: Floats) -> bool:
-    with np.errstate(all="ignore"):
-        return bool(np.isfinite(data.sum()))
+    def _is_true(self, expr: Expr) -> Bools:
+        return np.asarray(self.numbers(expr)[0] != 0)
+
+    def _is_present(self, expr: Expr) -> Bools | None:
+        return None if self._is_finite(expr) else ~self.values(expr).missing()
+
+    def _is_defined(self, expr: Expr) -> Bools | None:
+        if (present := self._is_present(expr)) is None or present.all():
+            return None
+        return reduce(np.logical_or, (self.values(Column(name)).missing() for name in names(expr)), present)
+
+    def _is_finite(self, expr: Expr) -> bool:
+        if expr not in self._finite:
+            values = self.values(expr)
+            self._finite[expr] = isinstance(values, Numbers) and values.is_finite()
+        return self._finite[expr]
 
 
 @dataclass(frozen=True)
@@ -76,6 +97,12 @@ class PlacedPiece:
     piece: Piece
     first: int  # The number of its first row among all of the site's.
     site: str
+
+    def sample(self, least: int) -> Tile:
+        """Return evenly spaced rows."""
+        step = max(1, self.piece.rows // least)
+        columns = {name: _sliced(values, slice(None, None, step)) for name, values in self.piece.columns().items()}
+        return Tile(columns, len(range(0, self.piece.rows, step)), self.site, self.first, None)
 
     def tiles(self, size: int) -> Iterator[Tile]:
         columns, units = self.piece.columns(), self.piece.units()

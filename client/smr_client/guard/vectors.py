@@ -20,7 +20,7 @@ from smr_client.guard.syntax import (
     roots,
 )
 from smr_common.formula.levels import fixed_levels
-from smr_common.formula.signatures import width_of
+from smr_common.formula.signatures import calls_of, width_of
 from smr_common.formula.tree import Call, Column, Expr, Function, Number, call_of
 from smr_common.protocol.job import Analysis
 
@@ -29,8 +29,22 @@ _GUESSED_LEVELS = 25
 _KEPT_PRODUCTS = 6  # Larger tables of two factors' levels would fill the ledger. The rule on crossings has them.
 
 
-@dataclass(frozen=True)
-class Subset:
+class _Spelt:
+    """It is compared by its text, which is far quicker than by its trees."""
+
+    @cached_property
+    def key(self) -> str:
+        return repr(self)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Spelt) and self.key == other.key
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+
+@dataclass(frozen=True, eq=False)
+class Subset(_Spelt):
     """The rows that meet `where`, and have all of `present`."""
 
     where: tuple[Expr, ...] = ()
@@ -41,8 +55,8 @@ class Subset:
 ALL_ROWS = Subset()
 
 
-@dataclass(frozen=True)
-class Vector:
+@dataclass(frozen=True, eq=False)
+class Vector(_Spelt):
     """The product of `factors` on `rows`, and 0 elsewhere. A basis or a factor stands for each of its columns."""
 
     rows: Subset
@@ -88,6 +102,8 @@ class Vectors:
         nodes = _distinct(node for expr in self.tailored for node in _summed(expr))
         self.conditions = tuple(filter(is_condition, nodes))
         self.numbers = tuple(node for node in nodes if not is_condition(node))
+        # Those that may be flat but for a step or a spike, and so act as conditions.
+        self.shaped = tuple(x for x in self.numbers if is_call(x, F.BS) or not (is_plain(x) or is_polynomial(x)))
 
     @property
     def is_plain(self) -> bool:
@@ -95,8 +111,10 @@ class Vectors:
 
     @property
     def is_gentle(self) -> bool:
-        """Whether all of its numbers are polynomials or splines. Together those near the last row of a long tail."""
-        return all(is_plain(number) or is_polynomial(number) for number in self.numbers)
+        """Whether its numbers are polynomials, splines or fitted means, which together near the end of a long tail."""
+        unfitted = (e for e in self.analysis.expressions if all(call.function is not F.FITTED for call in calls_of(e)))
+        tailored = (root for expr in unfitted for root in roots(expr) if not is_plain(root))
+        return all(is_plain(x) or is_polynomial(x) or is_condition(x) for expr in tailored for x in _summed(expr))
 
     @cached_property
     def in_full(self) -> "Vectors":
@@ -126,11 +144,16 @@ class Vectors:
     @cached_property
     def anywhere(self) -> frozenset[Vector]:
         """Those to compare with every job's."""
-        return self.sets | {self._within_bounds((number,)) for number in self.numbers}
+        numbers = ((x, expr) for expr in self.tailored for x in _summed(expr) if not is_condition(x))
+        return self.sets | {self._within_bounds((x,), names(expr)) for x, expr in numbers}
 
-    def _within_bounds(self, factors: tuple[Expr, ...]) -> Vector:
-        """Keep only what the filter says of these columns, such as that an outlier is left out."""
-        return Vector(Subset(tuple(each for each in self.where if names(each) <= names(*factors))), factors)
+    def _within_bounds(self, factors: tuple[Expr, ...], needed: frozenset[str] = frozenset()) -> Vector:
+        """Keep only what the filter says of these columns, such as that an outlier is left out.
+
+        The parts of one expression share its rows, which are those that have all the columns `needed`.
+        """
+        where = tuple(each for each in self.where if names(each) <= names(*factors))
+        return Vector(Subset(where, _distinct(map(Column, needed)) if len(needed) > 1 else ()), factors)
 
     @cached_property
     def gaps(self) -> frozenset[Vector]:
@@ -150,9 +173,9 @@ class Vectors:
         pairs = (
             Vector(ALL_ROWS, pair)
             for pair in combinations(self.tailored, 2)
-            if not any(map(is_factor, pair)) and names(pair[0]) != names(pair[1])
+            if not any(map(is_factor, pair)) and not all(map(is_condition, pair)) and names(pair[0]) != names(pair[1])
         )
-        return self.in_full.on_kept_rows | {*hidden, *pairs}
+        return self.on_kept_rows | {*hidden, *pairs}
 
     @cached_property
     def of_filter(self) -> frozenset[Vector]:

@@ -1,0 +1,38 @@
+"""Two running sites: a job that one of them stops leaves no trace in the other's ledgers."""
+
+import json
+
+import pytest
+
+from harness.cluster import until
+from probes import staff
+from smr_common.errors import SmrError
+from support import write_site
+
+
+def test_a_job_stopped_elsewhere_does_not_block_its_corrected_version(cluster, tmp_path):
+    frame = staff()
+    here = frame.assign(bmi=frame.bmi.mask(frame.index == 20), note=frame.sex, rare=frame.index < 4)
+    here.loc[:3, "sex"] = "m", "m", "m", "f"
+    there = frame.assign(note=frame.sex.mask(frame.index == 5, "unique"), rare=frame.index < 400)
+    there.loc[there.age == 40, "age"] = 41
+    there.loc[9, "age"] = 40
+    cluster.add_site("here", write_site(tmp_path / "here-data", here))
+    cluster.add_site("there", write_site(tmp_path / "there-data", there))
+
+    with pytest.raises(SmrError, match=r"there refused \[min-cell-rows\]"):
+        cluster.fit("pay ~ bmi + note + I(height > 171.25)")
+    held = cluster.launch("I(pay + (age == 40)) ~ bmi + I(height > 171.25)")
+    waits = until(lambda: [wait for job in cluster.session.jobs(1) for wait in job.waits if wait.held])
+    assert [wait.site for wait in waits] == ["there"]
+    assert "Reuse earlier cut-offs" in cluster.server("show", held).stdout
+
+    # Its rows differ by one from those of both jobs above, and so does its cut-off.
+    assert cluster.fit("pay ~ rare + sex + I(height > 171.35)", sites=("here",))["rows"] == len(frame)
+    assert "left 1 row(s) alone in some cell: 1 by local's jobs" in cluster.client("here", "audit").stdout
+    assert json.loads(cluster.client("here", "audit", "--exposure", "--json").stdout)["by_analyst"] == {"local": 1}
+    pending = cluster.client("there", "pending").stdout
+    assert "single out 1 person. Approving lets the analyst read" in pending and "left 0 row(s) alone" in pending
+
+    missing = cluster.launch("pay ~ bmi", sites=("here",))
+    until(lambda: "--complete a,b" in cluster.server("show", missing).stdout)
