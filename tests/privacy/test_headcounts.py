@@ -4,13 +4,15 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from smr_client.design import people
 from smr_client.design.people import ByPerson, Headcount, join_in_pairs, units_of
 from smr_common.formula.values import Factor, Numbers
 
 
 @pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize("named", [True, False])
-def test_summaries_of_pieces_join_to_the_whole(seed, named):
+def test_summaries_of_pieces_join_to_the_whole(seed, named, monkeypatch):
+    monkeypatch.setattr(people, "_WAITING", 10**seed)
     rng = np.random.default_rng(seed)
     person = rng.integers(0, 40, 300) if named else np.arange(300)
     frame = pd.DataFrame({"person": person, "group": rng.integers(0, 6, 300), "load": rng.exponential(size=300)})

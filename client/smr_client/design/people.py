@@ -6,17 +6,18 @@ pieces. These summaries do: make one of each piece or shard, and `join` them.
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import TypeVar
 
 import numpy as np
 
 from smr_client.design.hashing import Hashes, hash_rows, hash_text, scramble
-from smr_common.arrays import Floats, Ints
+from smr_common.arrays import Bools, Floats, Ints
 from smr_common.formula.values import Factor, Values
 
 Part = TypeVar("Part")
+_WAITING = 2**16
 
 
 def units_of(values: Values) -> Hashes:
@@ -44,9 +45,9 @@ class ByPerson:
     size: int
     groups: Ints  # Of each entry. An entry is a person in a group, or without `units` a whole group.
     units: Hashes | None
-    rows: Floats
     sums: Floats  # (loads, entries)
-    maxima: Floats  # (loads, entries)
+    rows: Floats | None = None  # Without `units`: how many each entry has, and (loads, entries) their largest.
+    maxima: Floats | None = None
 
     @classmethod
     def of(
@@ -55,32 +56,36 @@ class ByPerson:
         """Take arrays over the same rows, at least one of them. Without `groups`, all rows are in group 0."""
         count = len(next(array for array in (units, groups, *loads) if array is not None))
         values = np.array(loads, dtype=np.float64).reshape(len(loads), count)
-        groups = np.zeros(count, dtype=np.intp) if groups is None else groups.astype(np.intp)
-        return cls(size, groups, units, np.ones(count), values, values)._condensed()
+        groups = np.zeros(count, dtype=np.int32) if groups is None else groups.astype(np.int32)
+        if units is None:
+            return _of_groups(size, groups, values, np.ones(count), values)
+        return _of_people(size, groups, units, values)
 
     @classmethod
     def join(cls, parts: Iterable["ByPerson"], loads: int = 0, size: int = 1) -> "ByPerson":
         """`loads` and `size` shape the result if there is no part, as at a member of a pool without rows."""
-
-        def both(one: ByPerson | None, other: ByPerson | None) -> ByPerson | None:
-            if one is None or other is None:
-                return one or other
-            arrays = zip(list(vars(one).values())[1:], list(vars(other).values())[1:], strict=True)
-            joined = (None if a is None else np.concatenate([a, b], axis=-1) for a, b in arrays)
-            return cls(one.size, *joined)._condensed()  # type: ignore[arg-type]
-
-        found = join_in_pairs((part for some in ([None], parts) for part in some), both)
-        return found or cls.of(None, [np.zeros(0)] * loads, np.zeros(0, dtype=np.intp), size)
+        joined: list[ByPerson] = []
+        waiting = 0
+        for part in parts:
+            joined.append(part)
+            waiting += len(part.groups)
+            # Waiting for as many entries again copies each a few times only, and holds twice the result at most.
+            if waiting >= max(len(joined[0].groups), _WAITING):
+                joined, waiting = [_joined(joined)], 0
+        if not joined:
+            return cls.of(None, [np.zeros(0)] * loads, np.zeros(0, dtype=np.int32), size)
+        return _joined(joined)
 
     def regrouped(self, targets: Ints) -> "ByPerson":
         """Return the summary once each group has become the one that `targets` has in its place."""
-        size = int(targets.max()) + 1
-        return ByPerson(size, targets[self.groups], self.units, self.rows, self.sums, self.maxima)._condensed()
+        if np.array_equal(targets, np.arange(self.size)):
+            return self
+        return replace(self, size=int(targets.max()) + 1, groups=targets.astype(np.int32)[self.groups])._condensed()
 
     @property
     def people(self) -> Floats:
         """The distinct people in each group."""
-        return np.bincount(self.groups, self.rows if self.units is None else None, self.size).astype(np.float64)
+        return np.bincount(self.groups, self.rows, self.size).astype(np.float64)
 
     @property
     def totals(self) -> Floats:
@@ -90,25 +95,54 @@ class ByPerson:
     @property
     def largest(self) -> Floats:
         """(loads, groups): the most that one person holds."""
-        return _most(self.maxima, self.groups, self.size)
+        return _most(self.sums if self.maxima is None else self.maxima, self.groups, self.size)
 
     def _condensed(self) -> "ByPerson":
-        if self.units is None:
-            groups, entry, size = np.arange(self.size), self.groups, self.size
-            rows, sums = _add(self.rows[None], entry, size)[0], _add(self.sums, entry, size)
-            return ByPerson(size, groups, None, rows, sums, _most(self.maxima, entry, size))
-        keys, entry = np.unique(self.units + scramble(self.groups.astype(np.uint64)), return_inverse=True)
-        some_row = np.empty(len(keys), dtype=np.intp)
-        some_row[entry] = np.arange(len(entry))
-        rows, sums = _add(self.rows[None], entry, len(keys))[0], _add(self.sums, entry, len(keys))
-        return ByPerson(self.size, self.groups[some_row], self.units[some_row], rows, sums, sums)
+        if self.units is not None:
+            return _of_people(self.size, self.groups, self.units, self.sums)
+        assert self.rows is not None and self.maxima is not None
+        return _of_groups(self.size, self.groups, self.sums, self.rows, self.maxima)
+
+
+def _joined(parts: list[ByPerson]) -> ByPerson:
+    """Empty the list, so that the parts are freed before the sort."""
+    if len(parts) == 1:
+        return parts.pop()
+    arrays = {name: [vars(part)[name] for part in parts] for name in ("groups", "units", "sums", "rows", "maxima")}
+    whole = replace(parts[0], **{name: np.concatenate(a, axis=-1) for name, a in arrays.items() if a[0] is not None})
+    parts.clear()
+    arrays.clear()
+    return whole._condensed()
+
+
+def _of_groups(size: int, groups: Ints, sums: Floats, rows: Floats, maxima: Floats) -> ByPerson:
+    added = _add(sums, groups, size), _add(rows[None], groups, size)[0]
+    return ByPerson(size, np.arange(size, dtype=np.int32), None, *added, _most(maxima, groups, size))
+
+
+def _of_people(size: int, groups: Ints, units: Hashes, sums: Floats) -> ByPerson:
+    keys = units if size == 1 else units + scramble(groups.astype(np.uint64))
+    order = np.argsort(keys)
+    first = _firsts(keys.take(order))
+    entry = np.empty(len(order), dtype=np.intp)
+    entry[order] = np.cumsum(first) - 1
+    some_row = order[first]
+    del keys, order
+    return ByPerson(size, groups.take(some_row), units.take(some_row), _add(sums, entry, len(some_row)))
 
 
 def _add(values: Floats, targets: Ints, size: int) -> Floats:
-    return np.array([np.bincount(targets, row, size) for row in values], dtype=np.float64).reshape(len(values), size)
+    if size == 1:
+        return np.asarray(values.sum(axis=1, keepdims=True))
+    sums = np.empty((len(values), size))
+    for target, row in zip(sums, values, strict=True):
+        target[:] = np.bincount(targets, row, size)
+    return sums
 
 
 def _most(values: Floats, targets: Ints, size: int) -> Floats:
+    if size == 1:
+        return np.asarray(values.max(axis=1, keepdims=True, initial=0.0))
     most = np.zeros((len(values), size))
     for target, row in zip(most, values, strict=True):
         np.maximum.at(target, targets, row)
@@ -147,4 +181,10 @@ class Headcount:
 
 def distinct(units: Hashes) -> Hashes:
     ordered = np.sort(units)
-    return ordered[np.concatenate([[True], ordered[1:] != ordered[:-1]])] if len(units) else ordered
+    return ordered[_firsts(ordered)]
+
+
+def _firsts(ordered: Hashes) -> Bools:
+    first = np.ones(len(ordered), dtype=bool)
+    np.not_equal(ordered[1:], ordered[:-1], out=first[1:])
+    return first
