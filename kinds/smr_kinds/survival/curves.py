@@ -99,7 +99,11 @@ def curves_of(
         curves=tuple(curves),
         log_rank_test=test,
         sites=sites,
-        warnings=(*_warnings(curves, rough), *site_warnings(sites), *order_warnings(task.model, descriptions)),
+        warnings=(
+            *_warnings(curves, rough, len(sites)),
+            *site_warnings(sites),
+            *order_warnings(task.model, descriptions),
+        ),
     )
 
 
@@ -110,11 +114,13 @@ def _steps(table: LifeTable, group: int) -> Ints:
     return np.unique(np.concatenate([followed[:1], falls, followed[-1:]]))
 
 
-def _warnings(curves: Sequence[Curve], rough: Sequence[str]) -> Iterator[str]:
+def _warnings(curves: Sequence[Curve], rough: Sequence[str], parties: int) -> Iterator[str]:
     if rough:
         yield (
             f"Few rows are at risk for {listed(rough)}. Sites blur their times, so there the curve may be over "
-            f"{_ACCURACY} from the pooled Kaplan-Meier estimate. A pool of the sites would blur less."
+            f"{_ACCURACY} from the pooled Kaplan-Meier estimate."
+            + " A pool of the sites would blur less."
+            * (parties > 2)
         )
     if ended := [curve.group for curve in curves if any(p.survival and not p.at_risk for p in curve.points)]:
         yield f"Nobody is at risk at some times for {listed(ended)}; the curve keeps its last value there."
