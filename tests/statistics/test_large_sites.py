@@ -1,6 +1,8 @@
 """A large site makes one block for smr-exact, and works on its rows where they lie in the cache."""
 
+import pickle
 import shutil
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,6 +11,9 @@ import statsmodels.api as sm
 from played import SiteUnderTest
 from smr_client.blocks import building
 from smr_client.cache.disk import bytes_under
+from smr_client.cache.store import Cache
+from smr_client.executors import LocalThreads
+from smr_client.pipeline.tables import Dataset
 from smr_common.protocol.messages import Describe, Represent
 from smr_common.refusals import Code
 from support import assert_matches, column, fit_in_process, patients, pooled, write_site
@@ -76,3 +81,26 @@ def test_plain_columns_are_not_copied_and_outlive_their_files(tmp_path):
     write_site(site.data, patients(900, 5))
     assert site.ask(site.job("score ~ age"), 0, Describe()).rows == 900
     assert site.ask(job, 5, Represent(plan, 5, beta)).representatives.x.tolist() == before.x.tolist()
+
+
+def sent(value):
+    return pickle.loads(pickle.dumps(value))  # noqa: S301
+
+
+class AsOnACluster:
+    """Every task and result crosses as bytes, as with Dask."""
+
+    def map(self, function, items):
+        return (sent(sent(partial(function, item))()) for item in items)
+
+
+@pytest.mark.parametrize("settings", ["", "unit: patient"])
+def test_rows_in_memory_and_rows_that_workers_map_give_the_same_bits(tmp_path, settings):
+    tables = []
+    for name, executor, memory in (("here", LocalThreads(), 10**9), ("there", AsOnACluster(), 0)):
+        site = SiteUnderTest(tmp_path / name, patients(5_000, 6).assign(patient=np.arange(5_000) % 999))
+        (site.data / "dataset.yaml").write_text(settings)
+        site.dataset = Dataset(site.data, Cache(site.home / "cache", 10**9, executor, memory), executor)
+        tables.append(site.first_round("event ~ age + arm + log(dose)", family="binomial").representatives)
+    assert tables[0].x.tolist() == tables[1].x.tolist()
+    assert tables[0].records_in_blocks().tolist() == [5_000]

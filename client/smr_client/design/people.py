@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -109,7 +109,8 @@ def _joined(parts: list[ByPerson]) -> ByPerson:
     if len(parts) == 1:
         return parts.pop()
     arrays = {name: [vars(part)[name] for part in parts] for name in ("groups", "units", "sums", "rows", "maxima")}
-    whole = replace(parts[0], **{name: np.concatenate(a, axis=-1) for name, a in arrays.items() if a[0] is not None})
+    joined: dict[str, Any] = {name: np.concatenate(a, axis=-1) for name, a in arrays.items() if a[0] is not None}
+    whole = replace(parts[0], **joined)
     parts.clear()
     arrays.clear()
     return whole._condensed()
