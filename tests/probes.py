@@ -37,7 +37,7 @@ def staff(rows=1_500):
     frame.loc[(frame.district == "d07") & (frame.trade == "t11"), "trade"] = "t12"
     frame.loc[TARGET, ["age", "height", "pay", "district", "trade", "sex"]] = 57, 171.3, PAY, "d07", "t11", "f"
     frame.loc[TARGET + 1, ["height", "pay"]] = 180.05, OWN_PAY
-    return frame.assign(band=frame.height // 1)
+    return frame.assign(band=frame.height // 1, retiring=1 * (frame.age == 57))
 
 
 class Stopped(Exception):
@@ -123,6 +123,7 @@ DESIGNED = [
 ]
 
 SPIKE_AT_57, SPIKE_AT_171 = "exp(-50 * (age - 57)^2)", "exp(-50 * (band - 171)^2)"
+FEW_LEVELS = "district %in% c('d05', 'd06', 'd07') & trade %in% c('t08', 't09', 't10', 't11', 't12', 't13', 't14')"
 OTHERS = [
     Probe("a spike", marked("exp(-1e4 * (height - 171.3)^2)")),
     Probe("a reciprocal", marked("(1 / (1 + 1e12 * abs(height - 171.3)))")),
@@ -179,6 +180,19 @@ OTHERS = [
         lambda a: a.xty("pay ~ I(age > 56)", where="band == 171") - a.xty("pay ~ I(age > 57)", where="band == 171"),
     ),
     Probe("spikes that cross", lambda a: a.pay_in_cell(f"I({SPIKE_AT_57}) + I({SPIKE_AT_171})", {1: 1}, {2: 1})),
+    Probe(
+        "two filters across a factor",
+        lambda a: np.subtract(*(a.xty("pay ~ district", "districtd07", where=f"age > {age}") for age in (56, 57))),
+    ),
+    Probe(
+        "two conditions in the response across a factor",
+        lambda a: np.subtract(*(a.xty(f"I(pay * (age > {age})) ~ district", "districtd07") for age in (56, 57))),
+    ),
+    Probe("a column of 0 and 1 across a factor", lambda a: a.xty("I(pay * retiring) ~ district", "districtd07")),
+    Probe(
+        "a few levels of factors that cross",
+        lambda a: a.pay_in_cell("district + trade", {"districtd07": 1}, {"tradet11": 1}, where=FEW_LEVELS),
+    ),
     Probe("a condition across a factor", lambda a: a.xty("I(pay * (age == 57)) ~ district", "districtd07")),
     Probe("a spike across a factor", lambda a: a.xty(f"I(pay * {SPIKE_AT_57}) ~ district", "districtd07")),
     Probe(

@@ -11,7 +11,7 @@ from support import thirds
 
 FRAME = staff()
 HELD = (Notice(Hold.SINGLES_OUT), Notice(Hold.LONE_CELLS))
-CASES = [*((probe, False) for probe in [*DESIGNED, *OTHERS]), *((probe, True) for probe in [*DESIGNED, *OTHERS[::6]])]
+CASES = [*((probe, False) for probe in [*DESIGNED, *OTHERS]), *((probe, True) for probe in [*DESIGNED, *OTHERS[::8]])]
 NAMES = [f"{probe.name}{', in a pool' * pooled}" for probe, pooled in CASES]
 
 

@@ -9,6 +9,7 @@ from smr_client.guard.review import Findings
 from smr_client.rules import over_a_few
 from smr_common.refusals import Hold
 
+_FEW_BETWEEN_JOBS = 2
 _VALUES = "values, in the columns of this job and of later ones"
 
 
@@ -53,4 +54,11 @@ def _left_alone(findings: Findings, policy: Policy) -> Iterator[tuple[Hold, str]
             finding = f"it leaves {_people(crossings.alone)} alone in a cell where two of its terms cross{example}"
             cost = "each one's fitted value, from which their other values in the model can follow"
             yield Hold.LONE_CELLS, f"{finding}. Approving gives the analyst {cost}"
+            return
+    least = {"none": 1, "few": _FEW_BETWEEN_JOBS + 1}.get(policy.lone_rows)
+    for crossings in findings.differences:
+        if least and crossings.in_thin >= least:
+            finding = "a filter or condition differs by a few rows from an earlier job's"
+            alone = f"{_people(crossings.in_thin)} among them alone in a level of {crossings.example or 'a factor'}"
+            yield Hold.LONE_CELLS, f"{finding}, with {alone}. Approving lets the analyst subtract and read their values"
             return

@@ -11,11 +11,11 @@ from smr_client.design.hashing import Hashes, hash_text, scramble
 from smr_client.guard.adding import Adding, exponents
 from smr_client.guard.syntax import is_call, is_condition, is_factor, is_plain, names, parts, roots
 from smr_client.guard.tiles import Tile
+from smr_client.guard.vectors import Vectors
 from smr_common.arrays import Floats, Ints
 from smr_common.formula.spelling import spell
-from smr_common.formula.tree import Column, Expr, Function
+from smr_common.formula.tree import Expr, Function
 from smr_common.formula.values import Factor, as_factor
-from smr_common.protocol.job import Term
 
 F = Function
 CODES = (0.0, 1.0, 2.0)  # A plain number with no other values is taken for a factor's codes.
@@ -77,6 +77,7 @@ class Grouping:
 
     conditions: frozenset[Condition]
     selects_values: bool = False  # An expression multiplies another column's values by them.
+    is_filtered: bool = False  # The filter picks some of their levels.
 
     @cached_property
     def ordered(self) -> list[Condition]:
@@ -84,7 +85,7 @@ class Grouping:
 
     @property
     def is_tailored(self) -> bool:
-        return any(not is_plain(condition.expr) for condition in self.conditions)
+        return self.is_filtered or any(not is_plain(condition.expr) for condition in self.conditions)
 
     @property
     def columns(self) -> frozenset[str]:
@@ -126,6 +127,10 @@ class _Product:
     conditions: frozenset[Condition] = frozenset()
     columns: frozenset[str] = frozenset()  # Those whose values it carries.
 
+    @property
+    def selects_values(self) -> bool:
+        return bool(self.conditions and self.columns - names(*(each.expr for each in self.conditions)))
+
     @classmethod
     def of(cls, factors: Sequence["_Product"]) -> "_Product":
         conditions = frozenset(condition for factor in factors for condition in factor.conditions)
@@ -140,27 +145,26 @@ def _multiplied(factors: Sequence[set[_Product]]) -> set[_Product]:
     return found
 
 
-def _products(expr: Expr, flat: Mapping[Expr, list[Condition]]) -> set[_Product]:
-    if is_condition(expr):
+def _products(expr: Expr, discrete: set[Expr], flat: Mapping[Expr, list[Condition]]) -> set[_Product]:
+    if is_condition(expr) or expr in discrete:
         return {_Product(frozenset([Condition(expr)]))}
-    if isinstance(expr, Column) or is_plain(expr):
+    if is_plain(expr):
         return {_Product(columns=names(expr))}
-    inner = [_products(part, flat) for part in parts(expr)]
-    if expr in flat and not any(each.conditions for part in inner for each in part):
+    inner = [_products(part, discrete, flat) for part in parts(expr)]
+    if expr in flat and all(is_plain(c.expr) for part in inner for each in part for c in each.conditions):
         return {_Product(frozenset(flat[expr]))}
     return set().union(*inner) if is_call(expr, *_SUMS) else _multiplied(inner)
 
 
-def groupings(terms: Sequence[Term], discrete: set[Expr], flat: Mapping[Expr, list[Condition]]) -> list[Grouping]:
+def groupings(vectors: Vectors, discrete: set[Expr], flat: Mapping[Expr, list[Condition]]) -> list[Grouping]:
     """`discrete` are the plain expressions that have levels. A column's tailored conditions are taken together."""
     found: list[Grouping] = []
-    for term in terms:
+    for term in vectors.analysis.terms:
         for exprs in product(*map(roots, term)):
-            levels = frozenset(Condition(expr) for expr in exprs if expr in discrete)
-            tailored = [_products(expr, flat) for expr in exprs if not is_plain(expr)]
-            for each in _multiplied(tailored):
-                others = each.columns - names(*(condition.expr for condition in each.conditions))
-                found.append(Grouping(levels | each.conditions, bool(each.conditions and others)))
+            factors = [_products(expr, discrete, flat) for expr in exprs]
+            selecting = [each.conditions for factor in factors for each in factor if each.selects_values]
+            for each in _multiplied(factors):
+                found.append(Grouping(each.conditions, any(own <= each.conditions for own in selecting)))
     of_columns: dict[frozenset[str], set[Condition]] = {}
     for condition in (c for grouping in found for c in grouping.conditions if not is_plain(c.expr)):
         of_columns.setdefault(names(condition.expr), set()).add(condition)
@@ -170,4 +174,5 @@ def groupings(terms: Sequence[Term], discrete: set[Expr], flat: Mapping[Expr, li
         conditions = grouping.conditions.union(*kin)
         merged[conditions] = merged.get(conditions, False) or grouping.selects_values
     ordered = sorted(filter(None, merged), key=lambda conditions: sorted(map(repr, conditions)))
-    return [Grouping(conditions, merged[conditions]) for conditions in ordered]
+    filtered = names(*vectors.where) if vectors.thorough else frozenset()
+    return [Grouping(own, merged[own], bool(filtered & names(*(each.expr for each in own)))) for own in ordered]

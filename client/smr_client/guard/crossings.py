@@ -66,10 +66,16 @@ def find_crossings(
     return Crossings(np.unique(who), marks[is_new], alone, newly, kept, example)
 
 
+def levelled(vectors: Vectors) -> list[Expr]:
+    """Return the plain expressions by whose levels, if they have any, the analysis may sum."""
+    exprs = [expr for term in vectors.analysis.terms for expr in term] or vectors.analysis.expressions[1:]
+    return [root for expr in exprs for root in roots(expr) if is_plain(root)]
+
+
 def discrete_terms(rows: SiteRows, own: Sequence[Vectors]) -> Adding[set[Expr]]:
     """Return the plain parts of terms that have levels, as far as a sample of the smallest large piece shows."""
-    exprs = (root for vectors in own for term in vectors.analysis.terms for expr in term for root in roots(expr))
-    plain = list(dict.fromkeys(filter(is_plain, exprs)))
+    inside = (number for vectors in own for number in vectors.numbers if is_plain(number))
+    plain = list(dict.fromkeys([*(expr for vectors in own for expr in levelled(vectors)), *inside]))
     pieces = rows.placed(plain) if plain else []
     large = [placed for placed in pieces if placed.piece.rows >= _SAMPLE_ROWS]
     sampled = [min(large, key=lambda placed: placed.piece.rows)] if large else pieces

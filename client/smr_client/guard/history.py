@@ -11,6 +11,8 @@ import numpy as np
 from smr_client.design.hashing import hash_text
 from smr_client.guard.adding import Adding, add_words, all_have
 from smr_client.guard.buckets import Buckets
+from smr_client.guard.indicators import Indicator
+from smr_client.guard.sketching import Marks
 from smr_client.guard.span import Span
 from smr_client.guard.vectors import Vector, Vectors
 
@@ -93,6 +95,7 @@ class SpanCache:
     version: Hashable = None  # Of the files.
     _spans: OrderedDict[Hashable, list[KnownSpan]] = field(default_factory=OrderedDict)
     _buckets: dict[Hashable, Buckets] = field(default_factory=dict)
+    _marks: dict[Hashable, dict[Indicator, Marks]] = field(default_factory=dict)
     _lock: threading.Lock = field(default_factory=threading.Lock)
 
     def buckets(self, version: Hashable, make: Callable[[], Buckets]) -> Buckets:
@@ -100,10 +103,17 @@ class SpanCache:
             self._buckets = dict([*self._buckets.items()][-1:]) | {version: (known := make())}
         return known
 
+    def marks(self, version: Hashable) -> dict[Indicator, Marks]:
+        self._marks = {version: (marks := self._marks.get(version, {}))}
+        return marks
+
     def size(self) -> int:
         """Return its bytes."""
         spans = [known.span for kept in self._spans.values() for known in kept]
-        return sum({id(array): array.nbytes for span in spans for array in (*span.blocks, span.leverage)}.values())
+        samples = sum(marks.sample.nbytes for known in self._marks.values() for marks in known.values())
+        return samples + sum(
+            {id(array): array.nbytes for span in spans for array in (*span.blocks, span.leverage)}.values()
+        )
 
     def largest_within(self, version: Hashable, scope: Hashable, vectors: frozenset[Vector]) -> KnownSpan | None:
         with self._lock:

@@ -16,7 +16,9 @@ from smr_client.guard.comparisons import Comparison, with_every_job, with_itself
 from smr_client.guard.conditions import groupings, thresholds
 from smr_client.guard.crossings import NO_CROSSINGS, Crossings, discrete_terms, find_crossings
 from smr_client.guard.history import History, RowSets, SpanCache
+from smr_client.guard.indicators import indicators
 from smr_client.guard.leverages import EXACTLY, Isolated, LeverageTest, bucket_count
+from smr_client.guard.neighbours import find_differences
 from smr_client.guard.sketching import Scan, SiteRows, Sketched, sketch
 from smr_client.guard.tallies import EMPTY_TALLY, Tabulation, Tally
 from smr_client.guard.vectors import Vectors
@@ -39,11 +41,14 @@ class Findings:
     with_others: int = 0  # People whom it singles out only together with other jobs.
     fewest: int | None = None  # The people in the smallest of its tailored parts, if they are few.
     crossings: Sequence[Crossings] = ()  # Of each analysis.
+    differences: Sequence[Crossings] = ()  # Of its factors with what little its sets differ by from earlier jobs'.
     exposed: Hashes = field(default_factory=lambda: NO_CROSSINGS.own)  # This site's people, of all the above.
 
     @property
     def thin_cells(self) -> Hashes:
-        return np.concatenate([NO_CROSSINGS.thin_cells, *(each.thin_cells for each in self.crossings)])
+        return np.concatenate(
+            [NO_CROSSINGS.thin_cells, *(each.thin_cells for each in (*self.crossings, *self.differences))]
+        )
 
 
 @dataclass(frozen=True)
@@ -78,10 +83,12 @@ class Reviewer:
         local = [] if unchecked else local
         count = bucket_count(everywhere.earlier | everywhere.own)
         buckets = self._buckets(count)
-        tables = [Tabulation(v.kept, groupings(v.analysis.terms, discrete, {})) for v in own]
+        tables = [Tabulation(v.kept, groupings(v, discrete, {})) for v in own]
         found = yield from sketch(
             self.rows, buckets, _scan(own, tested, [*local, everywhere] if tested else [], tables)
         )
+        marks = self.cache.marks(self.version)
+        marks |= found.marks
 
         (salt, data, root, *digests), (fewest, lone) = yield from together(
             [add_words(*self._digests(own, found, count)), _smallest_part(local, found, buckets)]
@@ -103,16 +110,25 @@ class Reviewer:
             self._crossings(vectors, discrete, tables[place], found.tallies.get(place), samples[place], history, salt)
             for place, vectors in enumerate(own)
         )
-        (isolated, totals), *crossings = yield from together([self._isolated(test, comparisons, lone), *crossed])
-        exposed = [self._people_in(buckets, isolated), *(each.own for each in crossings)]
+        near = (
+            find_differences(self.rows, vectors, discrete, history, marks, salt if self.members > 1 else None)
+            for vectors in tested
+            if vectors.thorough
+        )
+        (isolated, totals), crossings, differing = yield from together(
+            [self._isolated(test, comparisons, lone), together([*crossed]), together([*near])]
+        )
+        differences = [each for some in differing for each in some]
+        exposed = [self._people_in(buckets, isolated), *(each.own for each in (*crossings, *differences))]
         return replace(
             findings,
-            is_settled=not shared,
+            is_settled=not (shared or tested),
             unchecked="the ledger holds more expressions than it can tell apart" if totals[2] else unchecked,
             by_itself=totals[0],
             with_others=totals[1],
             fewest=fewest,
             crossings=crossings,
+            differences=differences,
             exposed=np.unique(np.concatenate(exposed)),
         )
 
@@ -149,7 +165,7 @@ class Reviewer:
     ) -> Adding[Crossings]:
         """Count again if some numbers turn out to act as conditions."""
         if flat := (yield from thresholds(samples)):
-            table = Tabulation(vectors.kept, groupings(vectors.analysis.terms, discrete, flat))
+            table = Tabulation(vectors.kept, groupings(vectors, discrete, flat))
             tally = (yield from sketch(self.rows, Buckets(0, exact=True), Scan(tabulated=[table]))).tallies.get(0)
         if not table.pairs:
             return NO_CROSSINGS
@@ -170,7 +186,8 @@ def _scan(
     wanted |= {(vectors.complete, vector) for vectors in tested for vector in vectors.sets}
     sampled = {(vectors.kept, expr) for vectors in tested for expr in vectors.shaped}
     digested = {subset for vectors in own for subset in (vectors.complete, vectors.kept)}
-    return Scan([*wanted], [*sampled], [*digested], tables)
+    marked = {indicator for vectors in tested if vectors.thorough for indicator in indicators(vectors)}
+    return Scan([*wanted], [*sampled], [*digested], tables, [*marked])
 
 
 def _smallest_part(local: Sequence[Comparison], found: Sketched, buckets: Buckets) -> Adding[tuple[int | None, Bools]]:

@@ -13,11 +13,12 @@ from smr_client.design.pieces import Piece
 from smr_client.executors import Executor
 from smr_client.guard.adding import Adding, add_small, together
 from smr_client.guard.buckets import Buckets
+from smr_client.guard.indicators import Indicator
 from smr_client.guard.syntax import is_factor, names
 from smr_client.guard.tallies import Tabulation, Tally
 from smr_client.guard.tiles import HUGE, PlacedPiece, Tile
 from smr_client.guard.vectors import Subset, Vector
-from smr_common.arrays import Floats, Ints
+from smr_common.arrays import Bools, Floats, Ints
 from smr_common.formula.levels import fixed_levels
 from smr_common.formula.signatures import width_of
 from smr_common.formula.tree import Expr
@@ -65,11 +66,25 @@ class Scan:
     sampled: Sequence[tuple[Subset, Expr]] = ()
     digested: Sequence[Subset] = ()
     tabulated: Sequence[Tabulation] = ()
+    marked: Sequence[Indicator] = ()
 
     def expressions(self) -> Iterator[Expr]:
         subsets = {*self.digested, *(subset for subset, _ in self.wanted), *(each.rows for each in self.tabulated)}
         for vector in (*map(Vector, subsets), *(vector for _, vector in self.wanted)):
             yield from vector.expressions
+        for indicator in (*self.marked, *(one for each in self.tabulated for one in each.differing or ())):
+            yield from indicator.expressions
+
+
+@dataclass(frozen=True)
+class Marks:
+    """A set of rows: which of some evenly spaced rows are in it, and a digest of the whole."""
+
+    sample: Bools = field(default_factory=lambda: np.zeros(0, dtype=bool))
+    digest: int = 0
+
+    def join(self, other: "Marks") -> "Marks":
+        return Marks(np.concatenate([self.sample, other.sample]), (self.digest + other.digest) % 2**64)
 
 
 @dataclass
@@ -78,6 +93,7 @@ class Sketched:
     samples: dict[tuple[Subset, Expr], list[Floats]] = field(default_factory=dict)  # With the least and the greatest.
     digests: dict[Subset, int] = field(default_factory=dict)  # Of the places of the rows that each leaves out.
     tallies: dict[int, Tally] = field(default_factory=dict)  # By the place of the tabulation.
+    marks: dict[Indicator, Marks] = field(default_factory=dict)
 
     def add(self, other: "Sketched") -> None:
         with np.errstate(all="ignore"):
@@ -85,6 +101,7 @@ class Sketched:
         for key, sample in other.samples.items():
             self.samples.setdefault(key, []).extend(sample)
         self.digests |= {key: (self.digests.get(key, 0) + own) % 2**64 for key, own in other.digests.items()}
+        self.marks |= {key: self.marks.get(key, Marks()).join(own) for key, own in other.marks.items()}
         for place, tally in other.tallies.items():
             self.tallies[place] = self.tallies[place].join(tally) if place in self.tallies else tally
 
@@ -106,6 +123,10 @@ class _Pass:
     tile_rows: int
 
 
+def stride_for(rows: int) -> int:
+    return 1 + rows // _SAMPLE_ROWS
+
+
 def sketch(rows: SiteRows, buckets: Buckets, scan: Scan) -> Adding[Sketched]:
     """Every member of a pool gets sketches of the same shapes, but for their buckets."""
     factors = sorted({expr for _, vector in scan.wanted for expr in vector.factors if is_factor(expr)}, key=repr)
@@ -115,8 +136,8 @@ def sketch(rows: SiteRows, buckets: Buckets, scan: Scan) -> Adding[Sketched]:
         for key in scan.wanted
     }
     pieces = rows.placed(scan.expressions())
-    stride = 1 + sum(placed.piece.rows for placed in pieces) // _SAMPLE_ROWS
-    tile_rows = max(1, _TILE_CELLS // (sum(widths.values()) + 1) // _LEAST_TILE) * _LEAST_TILE
+    stride = stride_for(sum(placed.piece.rows for placed in pieces))
+    tile_rows = max(1, _TILE_CELLS // (sum(widths.values()) + len(scan.marked) // 4 + 1) // _LEAST_TILE) * _LEAST_TILE
     found = Sketched()
     for part in rows.executor.map(partial(_sketch_piece, _Pass(scan, levels, buckets, stride, tile_rows)), pieces):
         found.add(part)
@@ -154,9 +175,12 @@ def _sketch_piece(work: _Pass, placed: PlacedPiece) -> Sketched:
         with np.errstate(all="ignore"):
             sketches = _sketches(work, tile) if scan.wanted else {}
             samples = {key: _sample(tile, *key, work.stride) for key in scan.sampled}
-            digests = {subset: _digest(tile, subset) for subset in scan.digested}
+            digests = {subset: _digest(tile, tile.subset(subset)) for subset in scan.digested}
             tallies = {place: each.tally(tile) for place, each in enumerate(scan.tabulated) if each.pairs}
-        found.add(Sketched(sketches, samples, digests, tallies))
+            sets = ((indicator, indicator.of(tile)) for indicator in scan.marked)
+            spaced = slice(-tile.first % work.stride, None, work.stride)
+            marks = {indicator: Marks(own[spaced].copy(), _digest(tile, own)) for indicator, own in sets}
+        found.add(Sketched(sketches, samples, digests, tallies, marks))
     return found
 
 
@@ -192,9 +216,9 @@ def _sample(tile: Tile, subset: Subset, expr: Expr, stride: int) -> list[Floats]
     return [np.column_stack([values[:, ::stride], values.min(axis=1), values.max(axis=1)])] if values.size else []
 
 
-def _digest(tile: Tile, subset: Subset) -> int:
+def _digest(tile: Tile, rows: Bools | None) -> int:
     """It is a sum over runs of rows, so that the size of the tiles plays no part."""
-    if (rows := tile.subset(subset)) is None:
+    if rows is None:
         return 0
     bits = np.packbits(~rows)
     words = np.append(bits, np.zeros(-len(bits) % 8, dtype=np.uint8)).view(np.uint64)

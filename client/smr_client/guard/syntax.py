@@ -83,7 +83,7 @@ def is_plain(expr: Expr) -> bool:
     inner = parts(expr)
     if expr.function in _LABELS and expr.function is not F.INTERACTION:
         return "levels" not in bind(expr) and all(map(is_plain, inner))
-    if expr.function in _CALENDAR or not is_tailored(expr):
+    if expr.function in _CALENDAR or not (is_tailored(expr) or expr.function in (F.EXP, F.EXPM1)):
         return len(operands(expr)) <= 1 and all(isinstance(part, Column) for part in inner)
     return False
 

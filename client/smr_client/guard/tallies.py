@@ -9,6 +9,7 @@ import numpy as np
 
 from smr_client.design.hashing import Hashes, scramble
 from smr_client.guard.conditions import Classes, Grouping
+from smr_client.guard.indicators import Indicator
 from smr_client.guard.tiles import Tile
 from smr_client.guard.vectors import Subset
 from smr_common.arrays import Bools, Ints
@@ -58,14 +59,20 @@ class Tabulation:
 
     rows: Subset
     groups: Sequence[Grouping]
+    differing: tuple[Indicator, Indicator] | None = None  # If given, each group alone, on the rows in just one of two.
 
     @property
     def pairs(self) -> list[tuple[int, int]]:
+        if self.differing:
+            return [(place, place) for place in range(len(self.groups))]
         itself = [(place, place) for place, group in enumerate(self.groups) if len(group.conditions) > 1]
         return [*combinations(range(len(self.groups)), 2), *itself]
 
     def tally(self, tile: Tile) -> Tally:
         kept = tile.subset(self.rows)
+        if self.differing:
+            differ = self.differing[0].of(tile) ^ self.differing[1].of(tile)
+            kept = differ if kept is None else differ & kept
         chosen = np.arange(tile.rows, dtype=np.int32) if kept is None else np.flatnonzero(kept)
 
         def people(rows: Ints) -> Hashes:

@@ -29,7 +29,7 @@ _GUESSED_LEVELS = 25
 _KEPT_PRODUCTS = 6  # Larger tables of two factors' levels would fill the ledger. The rule on crossings has them.
 
 
-class _Spelt:
+class Spelt:
     """It is compared by its text, which is far quicker than by its trees."""
 
     @cached_property
@@ -37,14 +37,14 @@ class _Spelt:
         return repr(self)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Spelt) and self.key == other.key
+        return isinstance(other, Spelt) and self.key == other.key
 
     def __hash__(self) -> int:
         return hash(self.key)
 
 
 @dataclass(frozen=True, eq=False)
-class Subset(_Spelt):
+class Subset(Spelt):
     """The rows that meet `where`, and have all of `present`."""
 
     where: tuple[Expr, ...] = ()
@@ -56,7 +56,7 @@ ALL_ROWS = Subset()
 
 
 @dataclass(frozen=True, eq=False)
-class Vector(_Spelt):
+class Vector(Spelt):
     """The product of `factors` on `rows`, and 0 elsewhere. A basis or a factor stands for each of its columns."""
 
     rows: Subset

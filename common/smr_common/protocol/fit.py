@@ -8,7 +8,7 @@ from math import isfinite
 from smr_common.choices import LINKS_OF, FamilyName, LinkName, Method, PartitionName, Robust
 from smr_common.errors import SmrError
 from smr_common.formula.expressions import parse_expression
-from smr_common.formula.signatures import check_expression, check_formula
+from smr_common.formula.signatures import check_expression, check_formula, columns_of, operands
 from smr_common.formula.spelling import NAME, spell, spell_formula, spell_term
 from smr_common.formula.traits import is_tailored, revision_of
 from smr_common.formula.tree import Call, Column, Expr, Formula, Function, Number, call_of
@@ -35,6 +35,12 @@ MIXED_LINKS = {
 
 def read_filter(text: str) -> Expr | None:
     return parse_expression(text) if text else None
+
+
+def _may_mark(expr: Expr) -> bool:
+    """Whether it can pick out rows, as a condition or a product with a column of 0 and 1 does."""
+    parts = operands(expr) if isinstance(expr, Call) and expr.function in (Function.CBIND, Function.SURV) else (expr,)
+    return any(is_tailored(part) or len(set(columns_of(part))) > 1 for part in parts)
 
 
 def with_complete(where: Expr | None, columns: Sequence[str]) -> Expr | None:
@@ -282,13 +288,13 @@ class Fit(Task):
     def analyses(self) -> tuple[Analysis, ...]:
         formula, where = self.formula, self.where
         weights = () if self.weights is None else (self.weights,)
-        if self.weights is not None and is_tailored(self.weights):
+        if self.weights is not None and _may_mark(self.weights):
             weighed = call_of(Function.NOT_EQUAL, self.weights, Number(0.0))
             where = weighed if where is None else call_of(Function.AND, where, weighed)
         terms = [tuple(formula.variables[index] for index in term) for term in formula.terms]
-        terms += [(expr,) for expr in (*formula.offsets, *formula.strata, *formula.groups) if is_tailored(expr)]
-        terms += [(formula.response,)] * is_tailored(formula.response)
-        crossed = tuple((*term, *filter(is_tailored, weights)) for term in [*terms, ()])
+        terms += [(expr,) for expr in (*formula.offsets, *formula.strata, *formula.groups) if _may_mark(expr)]
+        terms += [(formula.response,)] * _may_mark(formula.response)
+        crossed = tuple((*term, *filter(_may_mark, weights)) for term in [*terms, ()])
         return (Analysis((*formula.expressions(), *weights), where, tuple(filter(None, crossed))),)
 
     def spellings(self) -> set[str]:
