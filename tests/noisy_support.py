@@ -4,6 +4,7 @@ import numpy as np
 
 from smr_common.protocol.messages import PROPOSAL_STEP, Plan, Propose, Query
 from smr_common.runtime.documents import to_json
+from smr_kinds.noisy_glm.sums import COUNT_EDGES
 from smr_server._results.result import Result
 from smr_server._rounds.dialogue import Exchange, Parties, advance, start_rounds
 
@@ -28,5 +29,5 @@ class Played:
 def ask_stage(site, job, stage):
     """Ask for a stage of a fit with an intercept and one number."""
     subject = job.job.task.privacy.stages[stage].subject
-    arrays = () if subject == "start" else (np.eye(2) / 100, np.zeros(2), np.ones(1))
+    arrays = (COUNT_EDGES,) if subject == "start" else (np.eye(2) / 100, np.zeros(2), np.ones(1))
     return site.ask(job, stage, Query(Plan((), ((),), 0), stage, subject, arrays))

@@ -82,24 +82,24 @@ def _colluders(value: int) -> int:
     return value
 
 
-def epsilon_option(*, sent: bool = True) -> Any:
+def epsilon_option() -> Any:
     return option(
-        0.0, float, "E", "Add noise, so that all that sites send is differentially private.", _epsilon, sent=sent
+        0.0, float, "E", "Add noise, so that all that sites send is differentially private.", _epsilon
     )
 
 
-def delta_option(*, sent: bool = True) -> Any:
-    return option(0.0, float, "D", "With --epsilon. Default: 1e-6.", _delta, sent=sent)
+def delta_option() -> Any:
+    return option(0.0, float, "D", "With --epsilon. Default: 1e-6.", _delta)
 
 
-def bounds_option(*, sent: bool = True) -> Any:
+def bounds_option() -> Any:
     text = "With --epsilon: each number's usual range, as in age=18:100,bmi=12:60."
-    return option((), str | dict[str, str | list[float]], "NAME=LOW:HIGH", text, read_bounds, sent=sent)
+    return option((), str | dict[str, str | list[float]], "NAME=LOW:HIGH", text, read_bounds)
 
 
-def colluders_option(*, sent: bool = True) -> Any:
+def colluders_option() -> Any:
     text = "With --epsilon: size a pool's noise for this many colluding members. Default: 1."
-    return option(0, int, "N", text, _colluders, sent=sent)
+    return option(0, int, "N", text, _colluders)
 
 
 def check_noise_options(epsilon: float, delta: float, bounds: Sequence[Bound], colluders: int) -> None:

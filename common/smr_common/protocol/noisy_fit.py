@@ -24,11 +24,11 @@ _OPTIONS = ("formula", "family", "link", "where", "level", "epsilon", "delta", "
 # In per cent, roughly. A step has the information, the score and a histogram. docs/privacy.md lists the arrays.
 _STEPS = (
     Stage(STEP, (3, 1, 0.5)),
-    Stage(STEP, (3, 1, 0.5)),
-    Stage(STEP, (3, 1.5, 0.5)),
-    Stage(STEP, (3, 2, 0.5)),
-    Stage(STEP, (4, 6, 2.5)),
-    Stage(LAST, (11, 51, 1.5, 1.5)),
+    Stage(STEP, (2.5, 1, 0.5)),
+    Stage(STEP, (2.5, 1.5, 0.5)),
+    Stage(STEP, (2.5, 2, 0.5)),
+    Stage(STEP, (3, 5, 2.5)),
+    Stage(LAST, (9, 58, 1, 1.5)),
 )
 
 

@@ -49,7 +49,7 @@ class LastRound:
 def noisy_fit(fit: Fit, layout: Layout, stages: NoisyStages, state: Iterate, last: LastRound) -> NoisyFit:
     privacy, p = stages.privacy, len(layout.names)
     dispersion = last.dispersion(state.clip)[0] if state.glm.family.estimates_dispersion else 1.0
-    root = state.whitening.T @ last.information.power(-1)
+    root = state.whitening.T @ last.information.power(-1, last.information.cautious(state.expected))
     # The last step was taken with the information's noise too.
     variance = (last.score_noise * state.clip) ** 2 + last.information.noise**2 * float(last.step @ last.step)
     sampling, noise = dispersion * root @ state.whitening, variance * root @ root.T

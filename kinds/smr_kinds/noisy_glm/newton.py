@@ -9,11 +9,11 @@ from smr_common.arrays import Floats
 from smr_common.choices import FamilyName
 from smr_common.statistics.glm import Glm
 from smr_kinds.noisy_glm.scaling import Scaling
-from smr_kinds.noisy_glm.sums import COUNT_EDGES, OFFSET_EDGES, SCORE_EDGES
+from smr_kinds.noisy_glm.sums import COUNT_EDGES, OFFSET_EDGES, SCORE_EDGES, UNIT_EDGES
 
 _MEAN_LEVERAGE = 1 / 1.5**2  # A person whose whitened rows have 1.5 times the usual norm is just not weighted down.
-_CLEAR = 4.0  # A bin counts if it stands this many standard deviations above the noise.
-_MAY_CLIP = 10.0  # People whose score may be clipped. So few bias it less than the noise does.
+_CLEAR = 4.5  # A bin counts if it stands this many standard deviations above the noise.
+_FINE = np.arange(0, len(SCORE_EDGES) + 12, 0.125)  # Places among the bins, and beyond the last.
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,20 @@ class Information:
         """The largest eigenvalue that the noise alone would have."""
         return self.noise * sqrt(2 * len(self.values))
 
-    def power(self, exponent: float) -> Floats:
-        return np.asarray((self.vectors * np.maximum(self.values, self.floor) ** exponent) @ self.vectors.T)
+    def power(self, exponent: float, values: Floats | None = None) -> Floats:
+        """Unless other eigenvalues are given, those under the floor are raised to it."""
+        values = np.maximum(self.values, self.floor) if values is None else values
+        return np.asarray((self.vectors * values**exponent) @ self.vectors.T)
+
+    def shrunk(self, expected: float) -> Floats:
+        """Return the eigenvalues to whiten by. The more noise there is, the less they move from what was expected."""
+        trust = 1 / (1 + (self.floor / expected) ** 2)
+        return np.maximum(expected + trust * (self.values - expected), min(self.floor, expected / 2))
+
+    def cautious(self, expected: float) -> Floats:
+        """Return the eigenvalues for standard errors. One that is near the floor may well be far smaller."""
+        values = np.maximum(self.values, self.floor)
+        return np.where(values > self.floor, values - self.floor**2 / values / 2, min(self.floor, expected) / 2)
 
     @property
     def trace(self) -> float:
@@ -61,6 +73,11 @@ class Iterate:
         beta = (glm.link(mu) - offset) * scaling.constant
         return cls(glm, people, scaling.constant, whitening, beta, spread / sqrt(variance))
 
+    @property
+    def expected(self) -> float:
+        """The information's eigenvalues, once the whitening is right."""
+        return _MEAN_LEVERAGE * self.people / len(self.beta)
+
     def arrays(self) -> tuple[Floats, ...]:
         return self.whitening, self.beta, np.array([self.clip])
 
@@ -75,13 +92,16 @@ class Iterate:
         self.beta = self.beta + self.whitening.T @ step
         return step, shortened
 
-    def rescale(self, information: Information, histogram: Floats, noise: float) -> None:
-        """Whiten by the information, and carry the clipping norm that the histogram asks for into the new units."""
-        root = information.power(-0.5) * sqrt(_MEAN_LEVERAGE * self.people / len(self.beta))
+    def rescale(self, information: Information, histogram: Floats, noise: float, may_lose: float) -> None:
+        """Whiten by the information, and carry the clipping norm that the histogram asks for into the new units.
+
+        `may_lose` is how much the next round may clip off all scores together, in units of that norm.
+        """
+        root = information.power(-0.5, information.shrunk(self.expected)) * sqrt(self.expected)
         measured = (information.vectors * np.maximum(information.values, 0.0)) @ information.vectors.T
         before, after = information.trace, float(np.trace(root @ measured @ root))
         binomial = self.glm.family_name.is_binomial
-        wanted = _usual_reach(histogram, noise, self.people) if binomial else _far_tail(histogram, noise)
+        wanted = _usual_reach(histogram, noise, self.people) if binomial else _far_tail(histogram, noise, may_lose)
         if wanted:
             self.clip *= wanted * min(max(sqrt(after / before), 1 / 3), 10.0)
         self.whitening = root @ self.whitening
@@ -102,16 +122,33 @@ def _usual_reach(histogram: Floats, noise: float, people: float) -> float | None
     return float(SCORE_EDGES[0] * 2 ** ((top - within) / 2))
 
 
-def _far_tail(histogram: Floats, noise: float) -> float | None:
-    """Follow the tail beyond the last bin that stands clear of the noise, at the rate at which it was falling."""
-    clear = np.flatnonzero(_clear(histogram, noise))
-    if not len(clear):
+def _far_tail(histogram: Floats, noise: float, may_lose: float) -> float | None:
+    """Return the least norm that clips off no more. Where noise hides the tail, it goes on falling as it did."""
+    counts = _clear(histogram, noise)
+    if not counts.any():
         return None
-    top = int(clear[-1])
-    rate = min(max(histogram[top] / max(histogram[max(0, top - 1)], histogram[top]), 0.05), 0.6)
-    allowed = min(_MAY_CLIP, noise / 4)
-    further = max(0.0, log(allowed / histogram[top]) / log(rate) - 0.5)
-    return float(SCORE_EDGES[0] * 2 ** ((top + min(further, 6.0)) / 2))
+    top = int(np.flatnonzero(counts)[-1])
+    earlier, rate = (
+        histogram[at] / max(histogram[max(0, at - 1)], histogram[at], noise) for at in (max(0, top - 1), top)
+    )
+    bend = min(1.0, max(rate / earlier, 0.5)) if earlier > 0 else 1.0  # A light tail falls ever faster.
+    further = np.arange(1, 12)
+    rates = np.minimum(rate * bend**further, 0.55)
+    if top + 1 < len(counts):
+        rates = np.minimum(rates, (max(histogram[top + 1], 0.0) + noise) / counts[top])
+    counts = np.append(counts[: top + 1], counts[top] * np.cumprod(rates))
+    lost = np.maximum(2 ** ((np.arange(len(counts)) - 0.6 - _FINE[:, None]) / 2) - 1, 0.0) @ counts
+    return float(SCORE_EDGES[0] * 2 ** (_FINE[np.argmax(lost <= may_lose)] / 2))
+
+
+def centre_and_spread(histogram: Floats, noise: float) -> tuple[float, float]:
+    """Return a Gaussian response's rough mean, and how far from it most lie, in units of its bounds."""
+    counts, width = _clear(histogram, noise), UNIT_EDGES[1] - UNIT_EDGES[0]
+    if counts.sum() < histogram.sum() / 2 or not counts.any():
+        return 0.5, 0.5
+    middles = np.append(UNIT_EDGES, 1 + width) - width / 2
+    centre = float(counts @ middles / counts.sum())
+    return centre, 1.5 * sqrt(counts @ np.square(middles - centre) / counts.sum() + width**2 / 4)
 
 
 def mean_response(glm: Glm, histogram: Floats, noise: float, people: float) -> float:

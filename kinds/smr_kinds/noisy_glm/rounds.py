@@ -10,10 +10,10 @@ from smr_common.protocol.fit import Fit
 from smr_common.protocol.messages import Describe, Plan, Query, Question, Sums
 from smr_common.statistics.glm import Glm
 from smr_kinds.noisy_glm.inference import LastRound, noisy_fit
-from smr_kinds.noisy_glm.newton import Information, Iterate, mean_offset, mean_response
+from smr_kinds.noisy_glm.newton import Information, Iterate, centre_and_spread, mean_offset, mean_response
 from smr_kinds.noisy_glm.result import NoisyFit
 from smr_kinds.noisy_glm.scaling import MadeUpRows
-from smr_kinds.noisy_glm.sums import Fate, layout_of, stage_shapes
+from smr_kinds.noisy_glm.sums import COUNT_EDGES, UNIT_EDGES, Fate, layout_of, stage_shapes
 from smr_server._rounds.dialogue import Dialogue, Parties
 from smr_server._rounds.noisy_stages import NoisyStages, declared_levels, first_shapes, too_few_levels
 
@@ -39,7 +39,10 @@ def run(fit: Fit, parties: Parties) -> Dialogue[NoisyFit]:
         if stages.number == len(fit.privacy.stages) - 1:
             last = LastRound(information, step, shortened, rest[0], float(rest[1][0]), *noise[1:])
             return noisy_fit(fit, layout, stages, state, last)
-        state.rescale(information, rest[0], noise[2])
+        # Bias matters only at the end, where it must stay under the noise. Until then, hard clipping is steadier.
+        is_early = stages.number < len(fit.privacy.stages) - 3
+        may_lose = 2.5 * stages.noise(stages.number + 1)[1]
+        state.rescale(information, rest[0], noise[2], max(may_lose, 0.04 * state.people * is_early))
 
 
 def _rehearse(fit: Fit) -> None:
@@ -58,13 +61,16 @@ def _rehearse(fit: Fit) -> None:
 
 def _start(fit: Fit, layout: Layout, plan: Plan, stages: NoisyStages) -> Dialogue[Iterate]:
     glm, scaling = Glm(fit.family, fit.link), MadeUpRows(fit).scaling(layout)
-    fates, responses, offsets = yield from stages.ask(plan)
+    edges, is_gaussian = COUNT_EDGES, fit.family is FamilyName.GAUSSIAN
+    if is_gaussian:
+        y = MadeUpRows(fit).values(fit.formula.response)
+        edges = np.nanmin(y) + UNIT_EDGES * (np.nanmax(y) - np.nanmin(y) or 1.0)
+    fates, responses, offsets = yield from stages.ask(plan, edges)
     noise = stages.noise()
     people = max(float(fates[Fate.USED]), noise[0], 1.0)
-    if fit.family is FamilyName.GAUSSIAN:
-        y = MadeUpRows(fit).values(fit.formula.response)
-        low, high = float(np.nanmin(y)), float(np.nanmax(y))
-        return Iterate.at(glm, scaling, people, (low + high) / 2, 0.0, (high - low) / 2 or 1.0)
+    if is_gaussian:
+        centre, spread = (float(edges[-1] - edges[0]) * part for part in centre_and_spread(responses, noise[1]))
+        return Iterate.at(glm, scaling, people, float(edges[0]) + centre, 0.0, spread)
     mu = mean_response(glm, responses, noise[1], people)
     offset = mean_offset(glm, offsets, noise[2]) if fit.formula.offsets else 0.0
     spread = max(mu, 1 - mu) if fit.family.is_binomial else 1 + 2 * sqrt(mu) + mu

@@ -31,10 +31,12 @@ class NoisyGlmWork(NoisyWork[Fit]):
             raise bad_request("The aggregator's plan does not fit the job.")
         model = _Model(self.task, self.site, layout_of(self.task, query.plan.variables))
         p = len(model.layout.names)
-        if [array.shape for array in query.arrays] != ([] if query.subject == START else [(p, p), (p,), (1,)]):
+        if [array.shape for array in query.arrays] != (
+            [COUNT_EDGES.shape] if query.subject == START else [(p, p), (p,), (1,)]
+        ):
             raise bad_request("The round's arrays have the wrong shapes.")
         if query.subject == START:
-            return partial(_start, model)
+            return partial(_start, model, np.sort(query.arrays[0]))
         return partial(_step, model, query.subject == LAST, *query.arrays)
 
 
@@ -88,9 +90,9 @@ def _histogram(values: Floats, edges: Floats, people: People) -> Bounded:
     return cell_sums(np.searchsorted(edges, values), len(edges) + 1, people)
 
 
-def _start(model: _Model, piece: MemoryPiece) -> Sums:
+def _start(model: _Model, edges: Floats, piece: MemoryPiece) -> Sums:
     rows = _Rows(model, piece)
-    histograms = _histogram(rows.y, COUNT_EDGES, rows.people), _histogram(rows.offset, OFFSET_EDGES, rows.people)
+    histograms = _histogram(rows.y, edges, rows.people), _histogram(rows.offset, OFFSET_EDGES, rows.people)
     return [rows.fates(False), *histograms]
 
 

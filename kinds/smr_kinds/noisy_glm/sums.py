@@ -13,6 +13,7 @@ from smr_common.protocol.noisy_fit import LAST, MOST_COEFFICIENTS, START
 
 # The edges of histograms. Each has one more bin than edges.
 COUNT_EDGES = np.array([0.5, 1.5, 2.5, *(3.5 * 1.5 ** np.arange(50))])
+UNIT_EDGES = np.linspace(0, 1, len(COUNT_EDGES))  # Between the bounds of a Gaussian response.
 OFFSET_EDGES = np.arange(-30, 30.1, 0.5)
 SCORE_EDGES = 2 ** (np.arange(-16, 9) / 2)  # In units of the round's clipping norm.
 

@@ -48,11 +48,11 @@ class NoisyStages:
     def members(self, party: str) -> int:
         return len(self.parties.pools.get(party, (party,)))
 
-    def noise(self) -> list[float]:
-        """Return the standard deviation of each number in each array of the last stage's total."""
+    def noise(self, stage: int | None = None) -> list[float]:
+        """Return the standard deviation of each number in each array of a stage's total; by default the last."""
         return [
             hypot(*(self.privacy.party_scale(share, self.members(party)) for party in self.answers))
-            for share in self.privacy.stages[self.number].shares
+            for share in self.privacy.stages[self.number if stage is None else stage].shares
         ]
 
     def ask(self, plan: Plan, *arrays: Floats) -> Dialogue[tuple[Floats, ...]]:

@@ -1,0 +1,71 @@
+"""One group's figures from its sums with noise."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import hypot, nan, sqrt
+
+import numpy as np
+
+from smr_common.arrays import Floats
+from smr_common.formula.layout import Levels
+from smr_common.protocol.noise_options import Bound
+from smr_kinds.describe.result import Group
+from smr_kinds.private_describe.sums import BINS
+
+_QUARTILES = (0.25, 0.5, 0.75)
+_CLEAR = 3.0  # Standard deviations of the noise.
+
+
+def count(value: float) -> int:
+    return max(0, round(value))
+
+
+def edges_of(bound: Bound) -> Floats:
+    return np.linspace(bound.low, bound.high, BINS + 1)
+
+
+def factor_group(name: str, rows: float, counts: Floats, levels: Levels) -> Group:
+    """Rows with a level that was not found are in no count, and are not missing."""
+    told = dict(zip(levels, map(count, counts.tolist()), strict=False))
+    missing = count(counts[-1])
+    return Group(name, max(count(rows), missing + max(told.values(), default=0)), missing, levels=told)
+
+
+@dataclass(frozen=True)
+class NumberSums:
+    """Of values scaled to u in [-1, 1]."""
+
+    counts: Floats  # Present and missing.
+    total: Floats  # Of u.
+    squares: Floats  # Of 2 u^2 - 1.
+    histogram: Floats
+
+
+def number_group(
+    name: str, rows: float, sums: NumberSums, noise: Sequence[float], bound: Bound, probabilities: Sequence[float]
+) -> tuple[Group, float]:
+    """Return the group, and the standard deviation of its mean's noise. Too few rows to tell from none give NaN."""
+    (present, missing), half = sums.counts.tolist(), (bound.high - bound.low) / 2
+    wanted = (*_QUARTILES, *probabilities)
+    mean = sd = error = nan
+    quantiles, shares = [nan] * len(wanted), None
+    if present > max(_CLEAR * noise[0], 0.5):
+        centre = float(np.clip(sums.total[0] / present, -1, 1))
+        variance = float((sums.squares[0] / present + 1) / 2 - centre**2)
+        mean, sd = bound.low + half * (1 + centre), half * sqrt(min(variance, 1.0)) if variance > 0 else nan
+        error = half * hypot(noise[1], centre * noise[0]) / present
+        counts = _cleaned(sums.histogram, present)
+        shares = tuple((counts / counts.sum()).tolist())
+        below = np.append(0.0, np.cumsum(shares)) + np.linspace(0, 1e-12, BINS + 1)
+        quantiles = np.interp(wanted, below, edges_of(bound)).tolist()
+    q1, median, q3, *others = quantiles
+    further = dict(zip(map(repr, probabilities), others, strict=True)) or None
+    group = Group(name, count(rows), min(count(missing), count(rows)), mean, sd, q1, median, q3, further, None, shares)
+    return group, error
+
+
+def _cleaned(histogram: Floats, total: float) -> Floats:
+    """Return the nearest counts that are not negative and add up to `total`."""
+    descending = np.sort(histogram)[::-1]
+    shifts = (np.cumsum(descending) - total) / np.arange(1, len(histogram) + 1)
+    return np.asarray(np.maximum(histogram - shifts[descending > shifts][-1], 0.0))

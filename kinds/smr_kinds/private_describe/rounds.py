@@ -1,0 +1,137 @@
+"""A table with noise at the aggregator: settle the levels, then ask once."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from math import inf, sqrt
+
+import numpy as np
+
+from smr_common.arrays import Floats
+from smr_common.formula.columns import Kind
+from smr_common.formula.labels import LOGICAL_LEVELS
+from smr_common.formula.layout import Levels
+from smr_common.formula.levels import level_names
+from smr_common.formula.spelling import spell
+from smr_common.protocol.messages import Describe, Plan, Query, Question, Sums
+from smr_common.protocol.noise_options import bound_of
+from smr_kinds.describe.result import OVERALL, DescribedColumn, Group, Participant
+from smr_kinds.describe.task import name_of
+from smr_kinds.private_describe.figures import NumberSums, count, edges_of, factor_group, number_group
+from smr_kinds.private_describe.result import ColumnNoise, PrivatelyDescribed
+from smr_kinds.private_describe.sums import table_shapes
+from smr_kinds.private_describe.task import PrivateDescribe
+from smr_server._rounds.dialogue import Dialogue, Parties
+from smr_server._rounds.noisy_stages import NoisyStages, first_shapes, too_few_levels
+
+ANSWERS = {Describe: Sums, Query: Sums}
+_CLEAR = 4.0  # Standard deviations of the noise.
+
+
+@dataclass(frozen=True)
+class _Cut:
+    """One group, or all of them together."""
+
+    name: str
+    groups: slice
+    rows: float
+    widening: float  # Of the noise, by adding groups.
+
+    def of(self, array: Floats) -> Floats:
+        return np.asarray(array[self.groups].sum(axis=0))
+
+
+def run(task: PrivateDescribe, parties: Parties) -> Dialogue[PrivatelyDescribed]:
+    stages, by = NoisyStages(task.privacy, parties), task.table.by
+    levels = yield from stages.settle_levels(task.variables, task.bounds)
+    if by and not levels[-1]:
+        raise too_few_levels(by, (), task.privacy, task.bounds)
+    plan, names = Plan((), levels, 0), level_names(task.variables[-1], levels[-1]) if by else (OVERALL,)
+    table_shapes(task, plan)
+    rows, *arrays = yield from stages.ask(plan)
+    rows_noise, *noises = stages.noise()
+    cuts = [_Cut(name, slice(at, at + 1), float(rows[at]), 1.0) for at, name in enumerate(names)]
+    cuts += [_Cut(OVERALL, slice(None), float(rows[:-1].sum()), sqrt(len(names)))] * bool(by)
+    found = []
+    for index in range(len(task.table.variables)):
+        taken = 4 if task.is_number(index) else 1
+        own = [array.reshape(len(names), -1) for array in arrays[:taken]]
+        found.append(_column(task, index, levels[index], cuts, own, noises[:taken], stages.warnings))
+        del arrays[:taken], noises[:taken]
+    if by and rows[-1] > max(_CLEAR * rows_noise, 0.5):
+        stages.warnings.append(f"About {rows[-1]:,.0f} rows are left out: `{name_of(by)}` is missing, or too rare.")
+    columns, noise = zip(*found, strict=True)
+    return PrivatelyDescribed(
+        job=parties.job,
+        rows=count(rows[:-1].sum()),
+        by=name_of(by) if by else None,
+        where=spell(task.where) if task.where else None,
+        columns=columns,
+        sites=tuple(_participants(stages)),
+        warnings=(*_noise_warning(columns, noise), *stages.warnings),
+        epsilon=task.epsilon,
+        delta=task.privacy.delta,
+        colluders=task.privacy.colluders if parties.pools else None,
+        noise=noise,
+    )
+
+
+def _column(
+    task: PrivateDescribe,
+    index: int,
+    levels: Levels,
+    cuts: Sequence[_Cut],
+    arrays: Sequence[Floats],
+    noise: Sequence[float],
+    warnings: list[str],
+) -> tuple[DescribedColumn, ColumnNoise]:
+    expr = task.variables[index]
+    name, bound = name_of(expr), bound_of(expr, task.bounds) if task.is_number(index) else None
+    groups: list[Group] = []
+    errors: list[float] = []
+    for cut in cuts:
+        if bound:
+            sums, own = NumberSums(*map(cut.of, arrays)), [each * cut.widening for each in noise]
+            group, error = number_group(cut.name, cut.rows, sums, own, bound, task.table.quantiles)
+            errors.append(error)
+        else:
+            group = factor_group(cut.name, cut.rows, cut.of(arrays[0]), levels and level_names(expr, levels))
+        groups.append(group)
+    if not bound and (others := cuts[-1].of(arrays[0])[-2]) > max(_CLEAR * noise[0] * cuts[-1].widening, 0.5):
+        warnings.append(
+            f"About {others:,.0f} rows have levels of `{name}` that are too rare to be found. Declare them with "
+            "factor(), or give --bounds if it is a number."
+        )
+    overall = groups.pop() if task.table.by else None
+    kind = Kind.NUMBER if bound else Kind.BOOLEAN if levels == LOGICAL_LEVELS else Kind.TEXT
+    column = DescribedColumn(name, kind, tuple(groups), overall, edges=tuple(edges_of(bound).tolist()) if bound else None)
+    return column, ColumnNoise(name, noise[0], tuple(errors[: len(groups)]))
+
+
+def _participants(stages: NoisyStages) -> Iterator[Participant]:
+    for name, sums in stages.answers.items():
+        rows = sums.arrays[0]
+        noise = stages.privacy.party_scale(stages.privacy.stages[-1].shares[0], stages.members(name))
+        dropped = count(rows[-1]) if rows[-1] > _CLEAR * noise else 0
+        yield Participant(name, count(rows[:-1].sum()), dropped, stages.parties.pools.get(name))
+
+
+def _noise_warning(columns: Sequence[DescribedColumn], noise: Sequence[ColumnNoise]) -> Iterator[str]:
+    def is_noisy(column: DescribedColumn, own: ColumnNoise) -> bool:
+        if column.kind is Kind.NUMBER:
+            pairs = zip(column.groups, own.means, strict=True)
+            return not all((error or inf) * sqrt(group.rows or 0) < (group.sd or 0.0) for group, error in pairs)
+        counts = [each or 0 for group in column.groups for each in (group.levels or {}).values()]
+        return own.count**2 > min(counts, default=0)
+
+    if noisy := [column.name for column, own in zip(columns, noise, strict=True) if is_noisy(column, own)]:
+        yield (
+            f"Noise outweighs sampling error in some figures of {', '.join(noisy)}. Fewer columns or groups, "
+            "narrower --bounds or a larger --epsilon would lessen it."
+        )
+
+
+def shapes(task: PrivateDescribe, question: Question) -> list[tuple[int, ...]]:
+    if (first := first_shapes(task.privacy, question)) is not None:
+        return first
+    assert isinstance(question, Query)
+    return table_shapes(task, question.plan)

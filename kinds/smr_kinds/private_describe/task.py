@@ -1,0 +1,93 @@
+"""Which columns to describe with noise, and how the budget is divided among them."""
+
+from smr_common.protocol.noise_options import bounds_option, colluders_option, delta_option, epsilon_option
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+from smr_common.formula.columns import Kind
+from smr_common.formula.spelling import spell
+from smr_common.formula.tree import Column, Expr, Function, call_of
+from smr_common.formula.usage import kind_of, kinds_by_use, unwrapped
+from smr_common.protocol.job import Task, require
+from smr_common.protocol.noise_options import Bound, bound_of, check_noise_options, missing_bounds, usage_of
+from smr_common.protocol.privacy import Privacy, Stage
+from smr_kinds.describe.task import DescribeColumns, name_of
+
+TABLE = "table"
+# After the rows of each group: a number's count, sum, sum of squares and histogram, or a factor's counts.
+_NUMBER_SHARES, _FACTOR_SHARES = (0.4, 1.0, 0.6, 1.0), (1.0,)
+
+
+@dataclass(frozen=True)
+class DescribeOptions(DescribeColumns):
+    """All that `describe` takes. It is never signed: the options choose between the two kinds of job."""
+
+    epsilon: float = epsilon_option()
+    delta: float = delta_option()
+    bounds: tuple[Bound, ...] = bounds_option()
+    colluders: int = colluders_option()
+
+
+@dataclass(frozen=True)
+class PrivateDescribe(Task):
+    table: DescribeColumns
+    epsilon: float
+    delta: float = 0.0
+    bounds: tuple[Bound, ...] = ()
+    colluders: int = 0
+
+    def __post_init__(self) -> None:
+        check_noise_options(self.epsilon, self.delta, self.bounds, self.colluders)
+        require(self.epsilon, "Give --epsilon.")
+        kinds, where = self.privacy.usage.kinds, self.where
+        sound = not where or kind_of(where, kinds) is Kind.BOOLEAN or isinstance(unwrapped(where), Column)
+        require(sound, "A filter must be true or false, as `age > 17` is.")
+        numbers = [expr for expr in self.table.variables if kind_of(expr, kinds) is Kind.NUMBER]
+        if lacking := [name_of(expr) for expr in numbers if not bound_of(expr, self.bounds)]:
+            raise missing_bounds(lacking, self.bounds)
+
+    @property
+    def kind(self) -> str:
+        return "private_describe"
+
+    @property
+    def where(self) -> Expr | None:
+        return self.table.where
+
+    @property
+    def variables(self) -> tuple[Expr, ...]:
+        """The columns to describe, and last any that groups them, as a factor."""
+        by = self.table.by
+        if by is None:
+            return self.table.variables
+        is_number = kind_of(by, kinds_by_use([(by, Kind.NUMBER)])) is Kind.NUMBER
+        return (*self.table.variables, call_of(Function.FACTOR, by) if is_number else by)
+
+    @cached_property
+    def privacy(self) -> Privacy:
+        usage = usage_of(self.variables, [self.where] if self.where else [], self.bounds)
+        numeric = (kind_of(expr, usage.kinds) is Kind.NUMBER for expr in self.table.variables)
+        shares = (1.0, *(share for each in numeric for share in (_NUMBER_SHARES if each else _FACTOR_SHARES)))
+        return Privacy.of(self.epsilon, self.delta, self.colluders, usage, [Stage(TABLE, shares)])
+
+    def is_number(self, index: int) -> bool:
+        return kind_of(self.table.variables[index], self.privacy.usage.kinds) is Kind.NUMBER
+
+    @property
+    def first_stage(self) -> str:
+        return "checking the columns"
+
+    def expressions(self) -> Iterator[Expr]:
+        return self.table.expressions()
+
+    def title(self) -> str:
+        return self.table.title()
+
+    def describe(self) -> str:
+        ranges = "".join(f"; {bound.name} from {bound.low:g} to {bound.high:g}" for bound in self.bounds)
+        where = f" where {spell(self.where)}" if self.where else ""
+        return f"{self.title()}{where} (epsilon {self.epsilon:g}; delta {self.privacy.delta:g}{ranges})"
+
+
+TASK = PrivateDescribe
