@@ -40,7 +40,9 @@ def one_run(family: str, rows: int, rng: np.random.Generator) -> Run:
     x, truth = np.column_stack([np.ones(rows), *columns.values(), arm == 1, arm == 2]), [INTERCEPTS[family], *SLOPES]
     reference = getattr(sm.families, family.capitalize())()
     mu = reference.link.inverse(x @ truth)
-    y = 1.0 * (rng.normal(mu) if family == "gaussian" else rng.poisson(mu) if family == "poisson" else rng.binomial(1, mu))
+    y = 1.0 * (
+        rng.normal(mu) if family == "gaussian" else rng.poisson(mu) if family == "poisson" else rng.binomial(1, mu)
+    )
     pooled = sm.GLM(y, x, family=reference).fit(start_params=truth, wls_method="qr")
 
     fit, columns = make_fit(FORMULA, family=family, epsilon=1, bounds=BOUNDS), columns | {"arm": arm, "y": y}

@@ -15,6 +15,7 @@ from smr_common.protocol.job import Task
 from smr_common.protocol.resolution import resolve_fit
 from smr_common.protocol.wire.jobs import SignedJob
 from smr_common.runtime.commands import home_of
+from smr_kinds.budget.task import ShowBudget
 from smr_kinds.columns.listing import list_columns
 from smr_kinds.describe.choosing import choose
 from smr_kinds.evaluate.choosing import evaluation_of
@@ -65,6 +66,10 @@ class Federation:
         for absence in listing.absences:
             warnings.warn(absence, stacklevel=2)
         return list(listing.columns.printed())
+
+    def budget(self, *, sites: _Sites = None, timeout: _Timeout = None) -> list[dict[str, Any]]:
+        """Return what `smr-server budget --json` prints: what is left of each site's privacy budget."""
+        return list(self._run(ShowBudget(), sites, timeout).result().printed())
 
     def fit(
         self,

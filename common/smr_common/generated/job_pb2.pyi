@@ -174,6 +174,7 @@ class Job(_message.Message):
     EVALUATE_FIELD_NUMBER: _builtins.int
     SURVIVAL_FIELD_NUMBER: _builtins.int
     MOMENTS_FIELD_NUMBER: _builtins.int
+    PRIVATE_DESCRIBE_FIELD_NUMBER: _builtins.int
     COLUMNS_FIELD_NUMBER: _builtins.int
     BUDGET_FIELD_NUMBER: _builtins.int
     nonce: _builtins.bytes
@@ -207,6 +208,10 @@ class Job(_message.Message):
         """Sums of powers, for a fit that is to follow."""
 
     @_builtins.property
+    def private_describe(self) -> _noise_pb2.PrivateDescribe:
+        """A table of baseline characteristics, with noise."""
+
+    @_builtins.property
     def columns(self) -> Global___ListColumns:
         """The permitted columns, with more about them."""
 
@@ -226,14 +231,15 @@ class Job(_message.Message):
         evaluate: Global___EvaluateModel | None = ...,
         survival: _survival_pb2.Survival | None = ...,
         moments: _moments_pb2.Moments | None = ...,
+        private_describe: _noise_pb2.PrivateDescribe | None = ...,
         columns: Global___ListColumns | None = ...,
         budget: _noise_pb2.ShowBudget | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["budget", b"budget", "columns", b"columns", "describe", b"describe", "evaluate", b"evaluate", "fit", b"fit", "moments", b"moments", "survival", b"survival", "task", b"task"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["budget", b"budget", "columns", b"columns", "describe", b"describe", "evaluate", b"evaluate", "fit", b"fit", "moments", b"moments", "private_describe", b"private_describe", "survival", b"survival", "task", b"task"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "budget", b"budget", "columns", b"columns", "describe", b"describe", "evaluate", b"evaluate", "fit", b"fit", "moments", b"moments", "nonce", b"nonce", "sites", b"sites", "survival", b"survival", "task", b"task", "timeout_seconds", b"timeout_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "budget", b"budget", "columns", b"columns", "describe", b"describe", "evaluate", b"evaluate", "fit", b"fit", "moments", b"moments", "nonce", b"nonce", "private_describe", b"private_describe", "sites", b"sites", "survival", b"survival", "task", b"task", "timeout_seconds", b"timeout_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_task: _TypeAlias = _typing.Literal["fit", "describe", "evaluate", "survival", "moments", "columns", "budget"]  # noqa: Y015
+    _WhichOneofReturnType_task: _TypeAlias = _typing.Literal["fit", "describe", "evaluate", "survival", "moments", "private_describe", "columns", "budget"]  # noqa: Y015
     _WhichOneofArgType_task: _TypeAlias = _typing.Literal["task", b"task"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_task) -> _WhichOneofReturnType_task | None: ...
 

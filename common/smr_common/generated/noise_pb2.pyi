@@ -3,8 +3,11 @@
 isort:skip_file
 """
 
+from collections import abc as _abc
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
+from google.protobuf.internal import containers as _containers
+from smr_common.generated import describe_pb2 as _describe_pb2
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -62,3 +65,45 @@ class ShowBudget(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___ShowBudget: _TypeAlias = ShowBudget  # noqa: Y015
+
+@_typing.final
+class PrivateDescribe(_message.Message):
+    """Asks for a table of baseline characteristics from sums with noise."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    TABLE_FIELD_NUMBER: _builtins.int
+    EPSILON_FIELD_NUMBER: _builtins.int
+    DELTA_FIELD_NUMBER: _builtins.int
+    BOUNDS_FIELD_NUMBER: _builtins.int
+    COLLUDERS_FIELD_NUMBER: _builtins.int
+    epsilon: _builtins.float
+    """As in Fit."""
+    delta: _builtins.float
+    """As in Fit."""
+    colluders: _builtins.int
+    """As in Fit."""
+    @_builtins.property
+    def table(self) -> _describe_pb2.DescribeColumns:
+        """What to describe."""
+
+    @_builtins.property
+    def bounds(self) -> _containers.RepeatedCompositeFieldContainer[Global___Bound]:
+        """The range of each number. A value beyond it counts as its end."""
+
+    def __init__(
+        self,
+        *,
+        table: _describe_pb2.DescribeColumns | None = ...,
+        epsilon: _builtins.float = ...,
+        delta: _builtins.float = ...,
+        bounds: _abc.Iterable[Global___Bound] | None = ...,
+        colluders: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["table", b"table"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bounds", b"bounds", "colluders", b"colluders", "delta", b"delta", "epsilon", b"epsilon", "table", b"table"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PrivateDescribe: _TypeAlias = PrivateDescribe  # noqa: Y015

@@ -83,9 +83,7 @@ def _colluders(value: int) -> int:
 
 
 def epsilon_option() -> Any:
-    return option(
-        0.0, float, "E", "Add noise, so that all that sites send is differentially private.", _epsilon
-    )
+    return option(0.0, float, "E", "Add noise, so that all that sites send is differentially private.", _epsilon)
 
 
 def delta_option() -> Any:

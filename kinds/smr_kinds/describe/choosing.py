@@ -5,11 +5,12 @@ from typing import Any
 
 from smr_common.formula.columns import Kind, column_key
 from smr_common.formula.tree import Column
-from smr_common.option_fields import Names, converted, read_options
-from smr_common.protocol.job import Task
+from smr_common.option_fields import Names, converted, options_of, read_options
+from smr_common.protocol.job import Task, require
 from smr_kinds.columns.result import Columns
 from smr_kinds.columns.task import ListColumns
 from smr_kinds.describe.task import DescribeColumns, read_variables
+from smr_kinds.private_describe.task import DescribeOptions, PrivateDescribe
 from smr_server._results.result import Result
 
 
@@ -18,9 +19,21 @@ def choose(
     options: dict[str, Any],
     run: Callable[[Task], Result],
     warn: Callable[[str], None],
-) -> DescribeColumns:
+) -> DescribeColumns | PrivateDescribe:
     """With None, take the columns that every site permits. A site would refuse a job that names any other."""
-    chosen = read_options(DescribeColumns, options)
+    noise = read_options(DescribeOptions, options)
+    chosen = {name: noise.pop(name) for name in options_of(DescribeColumns) if name in noise}
+    require("epsilon" in noise or not noise, "--delta, --bounds and --colluders need --epsilon.")
+    table = _table(columns, chosen, run, warn)
+    return PrivateDescribe(table, **noise) if noise else table
+
+
+def _table(
+    columns: str | Iterable[str] | None,
+    chosen: dict[str, Any],
+    run: Callable[[Task], Result],
+    warn: Callable[[str], None],
+) -> DescribeColumns:
     if columns is not None:
         return DescribeColumns(read_variables(converted(columns, Names, "columns")), **chosen)
     listing, by = run(ListColumns()), chosen.get("by")

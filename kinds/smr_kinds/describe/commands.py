@@ -6,7 +6,7 @@ import typer
 
 from smr_common.option_fields import read_sites
 from smr_common.runtime.commands import AsJson, Home, say, with_options
-from smr_kinds.describe.task import DescribeColumns
+from smr_kinds.private_describe.task import DescribeOptions
 from smr_server._cli.context import session_at
 from smr_server._cli.launching import Csv, Outputs, Report, Sites, Timeout, follow
 
@@ -18,7 +18,7 @@ app = typer.Typer()
 
 
 @app.command()
-@with_options(DescribeColumns)
+@with_options(DescribeOptions)
 def describe(
     options: dict[str, Any],
     columns: Annotated[

@@ -27,6 +27,7 @@ class EvaluateModel(Task):
     def __post_init__(self) -> None:
         formula = self.fit.formula
         require(self.fit.family is not FamilyName.COX and not formula.groups, "Only a GLM's mean can be evaluated.")
+        require(not self.fit.epsilon, "An evaluation has no noise, so it must not claim an epsilon.")
         require(len(self.levels) == len(formula.variables), "Each variable needs its list of levels.")
         require(len(self.response_levels) in (0, 2), "A text response needs two levels.")
         require_within("levels", max(map(len, self.levels), default=0))

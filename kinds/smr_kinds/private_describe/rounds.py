@@ -103,7 +103,9 @@ def _column(
         )
     overall = groups.pop() if task.table.by else None
     kind = Kind.NUMBER if bound else Kind.BOOLEAN if levels == LOGICAL_LEVELS else Kind.TEXT
-    column = DescribedColumn(name, kind, tuple(groups), overall, edges=tuple(edges_of(bound).tolist()) if bound else None)
+    column = DescribedColumn(
+        name, kind, tuple(groups), overall, edges=tuple(edges_of(bound).tolist()) if bound else None
+    )
     return column, ColumnNoise(name, noise[0], tuple(errors[: len(groups)]))
 
 

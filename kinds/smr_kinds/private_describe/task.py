@@ -1,6 +1,5 @@
 """Which columns to describe with noise, and how the budget is divided among them."""
 
-from smr_common.protocol.noise_options import bounds_option, colluders_option, delta_option, epsilon_option
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +9,17 @@ from smr_common.formula.spelling import spell
 from smr_common.formula.tree import Column, Expr, Function, call_of
 from smr_common.formula.usage import kind_of, kinds_by_use, unwrapped
 from smr_common.protocol.job import Task, require
-from smr_common.protocol.noise_options import Bound, bound_of, check_noise_options, missing_bounds, usage_of
+from smr_common.protocol.noise_options import (
+    Bound,
+    bound_of,
+    bounds_option,
+    check_noise_options,
+    colluders_option,
+    delta_option,
+    epsilon_option,
+    missing_bounds,
+    usage_of,
+)
 from smr_common.protocol.privacy import Privacy, Stage
 from smr_kinds.describe.task import DescribeColumns, name_of
 

@@ -47,6 +47,8 @@ class Comparison:
 
 def compare(one: tuple[Fit, ModelFit], other: tuple[Fit, ModelFit]) -> Comparison:
     """The test is that of R's `anova`: chi-squared, or F where the dispersion is estimated."""
+    if one[0].epsilon or other[0].epsilon:
+        raise SmrError("compare", "A fit with --epsilon has no deviance. Use its Wald tests and intervals instead.")
     (small_fit, small), (large_fit, large) = sorted((one, other), key=lambda pair: _parameters(*pair))
     _require_comparable(small_fit, small, large_fit, large)
     if small.deviance is None or large.deviance is None:
