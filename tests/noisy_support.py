@@ -13,7 +13,7 @@ BOUNDS = "age=18:100,dose=0:8,score=-6:6"
 
 class Played:
     def __init__(self, site):
-        self.site, self.answers = site, []
+        self.site, self.questions, self.answers = site, [], []
 
     def run(self, formula, **options):
         """Return a whole job's result as JSON, or raise its error."""
@@ -21,6 +21,7 @@ class Played:
         parties.fail_on({"s": self.site.ask(job, PROPOSAL_STEP, Propose(1))})
         dialogue, exchange = start_rounds(job.job.task, parties), None
         while not isinstance(question := advance(dialogue, exchange), Result):
+            self.questions.append(question)
             self.answers.append(self.site.ask(job, len(self.answers), question))
             exchange = Exchange(question, {"s": self.answers[-1]})
         return to_json(question)

@@ -70,7 +70,10 @@ def _doubt(state: Database) -> str | None:
 
 def balance(state: Database, budget: Budget) -> Balance:
     (rho, _), doubt = _spent(state, budgeted=True), _doubt(state)
-    left = 0.0 if doubt else epsilon_of(rho_of(budget.epsilon, budget.delta) - rho, budget.delta)
+    whole = rho_of(budget.epsilon, budget.delta)
+    if whole < rho <= whole / USED_SHARE:  # The last job was booked in full, but admitted for what it uses.
+        rho = whole
+    left = 0.0 if doubt else epsilon_of(whole - rho, budget.delta)
     (jobs,) = state.one("SELECT count(DISTINCT job) FROM spending WHERE budgeted AND rho > 0 AND job != ''")
     spent = round(epsilon_of(rho, budget.delta), 4)
     return Balance(budget.epsilon, budget.delta, spent, floor(left * 1e4 + 1e-6) / 1e4, jobs, doubt)

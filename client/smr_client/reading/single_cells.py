@@ -21,6 +21,7 @@ from smr_common.formula.columns import Kind
 from smr_common.formula.labels import number_label, text_label, truth_of
 from smr_common.formula.values import Factor, Numbers, Values, as_factor
 
+_FIRST_DAY = -719_162  # Of the year 1. An earlier date would read only among ISO dates.
 _TRUTHS = dict.fromkeys(cells.TRUE_WORDS, True) | dict.fromkeys(cells.FALSE_WORDS, False)
 
 
@@ -79,7 +80,7 @@ def _days(text: pa.Array, classes: Ints, form: CellForm) -> Floats:
         readings = [read_dates(text.filter(chosen), each) for each in forms]
         first, last = np.fmin.reduce(readings), np.fmax.reduce(readings)
         coded = np.isin(first, missing_days(form.settings.missing, forms[0]))
-        days[chosen] = np.where((first == last) & ~coded, first, np.nan)
+        days[chosen] = np.where((first == last) & (first >= _FIRST_DAY) & ~coded, first, np.nan)
     return days
 
 

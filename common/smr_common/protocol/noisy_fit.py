@@ -69,7 +69,7 @@ def check_noisy_fit(fit: "Fit") -> None:
         require(sound, "A filter must be true or false, as `age > 17` is.")
     sized = [formula.response] * (fit.family is FamilyName.GAUSSIAN) + list(formula.variables)
     if lacking := [name for expr in sized if kind_of(expr, kinds) is Kind.NUMBER for name in _unbounded(fit, expr)]:
-        raise missing_bounds(lacking, fit.bounds)
+        raise missing_bounds(lacking, fit.bounds, "A predictor that holds categories can go in factor() instead.")
 
 
 def _unbounded(fit: "Fit", expr: Expr) -> list[str]:

@@ -11,7 +11,8 @@ from smr_common.statistics.glm import Glm
 from smr_kinds.noisy_glm.scaling import Scaling
 from smr_kinds.noisy_glm.sums import COUNT_EDGES, OFFSET_EDGES, SCORE_EDGES, UNIT_EDGES
 
-_MEAN_LEVERAGE = 1 / 1.5**2  # A person whose whitened rows have 1.5 times the usual norm is just not weighted down.
+# A person is weighted down beyond a leverage of 1. The mean is set as low as the information's noise allows.
+_LEAST_LEVERAGE, _MOST_LEVERAGE, _RELATIVE_NOISE = 0.05, 1 / 1.5**2, 0.025
 _CLEAR = 4.5  # A bin counts if it stands this many standard deviations above the noise.
 _FINE = np.arange(0, len(SCORE_EDGES) + 12, 0.125)  # Places among the bins, and beyond the last.
 
@@ -60,23 +61,27 @@ class Information:
 class Iterate:
     glm: Glm
     people: float
+    leverage: float  # The mean that the whitening aims at.
     constant: Floats
     whitening: Floats
     beta: Floats
     clip: float  # The norm at which a person's whitened score is clipped.
 
     @classmethod
-    def at(cls, glm: Glm, scaling: Scaling, people: float, mu: float, offset: float, spread: float) -> "Iterate":
-        """Start from a constant mean `mu`, about which responses lie within `spread`."""
+    def at(
+        cls, glm: Glm, scaling: Scaling, people: float, noise: float, mu: float, offset: float, spread: float
+    ) -> "Iterate":
+        """Start from a constant mean `mu`, about which responses lie within `spread`. `noise` is the information's."""
         variance, p = float(glm.family.variance(np.array([mu]))[0]), len(scaling.constant)
-        whitening = scaling.whitening * sqrt(_MEAN_LEVERAGE / p / variance)
-        beta = (glm.link(mu) - offset) * scaling.constant
-        return cls(glm, people, scaling.constant, whitening, beta, spread / sqrt(variance))
+        leverage = min(max(noise * sqrt(2 * p) * p / people / _RELATIVE_NOISE, _LEAST_LEVERAGE), _MOST_LEVERAGE)
+        whitening = scaling.whitening * sqrt(leverage / p / variance)
+        beta, clip = (glm.link(mu) - offset) * scaling.constant, spread * sqrt(leverage / _MOST_LEVERAGE / variance)
+        return cls(glm, people, leverage, scaling.constant, whitening, beta, clip)
 
     @property
     def expected(self) -> float:
         """The information's eigenvalues, once the whitening is right."""
-        return _MEAN_LEVERAGE * self.people / len(self.beta)
+        return self.leverage * self.people / len(self.beta)
 
     def arrays(self) -> tuple[Floats, ...]:
         return self.whitening, self.beta, np.array([self.clip])

@@ -1,5 +1,6 @@
 """A fit with noise at the aggregator. Its rounds are fixed in advance, and it sees nothing but sums with noise."""
 
+from functools import partial
 from math import sqrt
 
 import numpy as np
@@ -68,13 +69,14 @@ def _start(fit: Fit, layout: Layout, plan: Plan, stages: NoisyStages) -> Dialogu
     fates, responses, offsets = yield from stages.ask(plan, edges)
     noise = stages.noise()
     people = max(float(fates[Fate.USED]), noise[0], 1.0)
+    start = partial(Iterate.at, glm, scaling, people, stages.noise(stages.number + 1)[0])
     if is_gaussian:
         centre, spread = (float(edges[-1] - edges[0]) * part for part in centre_and_spread(responses, noise[1]))
-        return Iterate.at(glm, scaling, people, float(edges[0]) + centre, 0.0, spread)
+        return start(float(edges[0]) + centre, 0.0, spread)
     mu = mean_response(glm, responses, noise[1], people)
     offset = mean_offset(glm, offsets, noise[2]) if fit.formula.offsets else 0.0
     spread = max(mu, 1 - mu) if fit.family.is_binomial else 1 + 2 * sqrt(mu) + mu
-    return Iterate.at(glm, scaling, people, mu, offset, spread)
+    return start(mu, offset, spread)
 
 
 def shapes(fit: Fit, question: Question) -> list[tuple[int, ...]]:
