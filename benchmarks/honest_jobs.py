@@ -59,7 +59,7 @@ def generate(study: Study, pooled: pd.DataFrame, seed: int) -> Iterator[tuple[st
     """Yield formulas with their options. A spline has its knots at quantiles of the `pooled` rows, as df= puts them."""
     random = np.random.default_rng(seed)
 
-    def some(choices: Any, count: int = 1) -> list[Any]:
+    def some(choices: Any, count: int | np.int64 = 1) -> list[Any]:
         return [[*choices][place] for place in sorted(random.permutation(len(choices))[:count])]
 
     def comparison(name: str) -> str:

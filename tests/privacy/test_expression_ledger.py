@@ -1,5 +1,8 @@
 """What the ledger of expressions remembers, across restarts, changed files, upgrades and pools."""
 
+import json
+import shutil
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,11 +12,14 @@ from played_pool import PoolUnderTest
 from probes import PAY, TARGET, Analyst, Stopped, is_consented, staff, three_filters
 from smr_client.disclosure import holds
 from smr_client.disclosure.exposure import exposure
+from smr_client.disclosure.expression_ledger import ExpressionLedger
+from smr_client.disclosure.state import open_state
+from smr_common.formula.spelling import spell
 from smr_common.protocol.messages import PROPOSAL_STEP, Consent, Describe, Description, Notice, Propose
 from smr_common.refusals import Hold
 from smr_kinds.describe.task import DescribeColumns, read_variables
 from smr_kinds.survival.task import make_survival
-from support import thirds, write_site
+from support import ROOT, thirds, write_site
 
 FRAME = staff()
 SINGLES_OUT, LONE_CELLS = Notice(Hold.SINGLES_OUT), Notice(Hold.LONE_CELLS)
@@ -105,7 +111,26 @@ def test_jobs_from_before_the_upgrade_are_taken_from_the_audit_log(site):
     site.state.query("UPDATE expressions SET analyst = '', signed = NULL, row_sets = NULL, exposed = NULL")
     site.restart()
     assert site.describe(ABOVE) == SINGLES_OUT
-    assert exposure(site.state).uncounted_jobs == 1
+
+
+def test_a_released_sites_ledger_has_its_finished_job_and_not_its_held_one(tmp_path):
+    state = open_state(shutil.copytree(ROOT / "tests/data/released/north", tmp_path / "north"))
+    (entry,) = ExpressionLedger(state).history("", "").released
+    assert entry.job == json.loads((ROOT / "tests/data/released/result.json").read_text())["job"]
+    assert [spell(expr) for expr in entry.vectors[0].analysis.expressions] == ["y", "x"]
+    assert exposure(state).uncounted_jobs == 1
+
+
+def test_one_row_alone_in_the_difference_of_two_filters_is_let_through_and_counted(tmp_path):
+    frame = FRAME.copy()
+    frame.loc[[20, 21], ["height", "sex"]] = 171.31, "m"
+    analyst = Analyst(site := SiteUnderTest(tmp_path, frame))
+    men, women = (
+        np.subtract(*(analyst.xty("pay ~ 0 + sex", sex, where=f"height > {height}") for height in (171.25, 171.35)))
+        for sex in ("sexm", "sexf")
+    )
+    assert (men, women) == pytest.approx((frame.pay[[20, 21]].sum(), PAY))
+    assert exposure(site.state).people == 1
 
 
 def test_an_approved_job_is_counted_and_can_be_repeated_but_opens_no_other_mark(site):

@@ -80,7 +80,8 @@ def test_a_near_match_is_found_among_a_thousand_jobs(site):
     whole = sketch_of(rows)
     with site.state.transaction():
         for number in range(1_000):
-            ledger.enter(site.state, f"job{number}", ledger.Coverage(sketch_of(rows[: 5_000 + 10 * number]), whole), 3)
+            row = f"job{number}", sketch_of(rows[: 5_000 + 10 * number]).tobytes(), whole.tobytes()
+            site.state.query("INSERT INTO ledger (job, covered, whole) VALUES (?, ?, ?)", *row)
     with pytest.raises(holds.Held) as held:
         ledger.enter(site.state, "new", ledger.Coverage(sketch_of(rows[:9_002]), whole), 3)
     assert "by 2 from those of job job400" in held.value.detail

@@ -49,7 +49,8 @@ class Buckets:
             signs = 1.0 - 2.0 * (scramble(~tile.units) >> np.uint64(63))
             # Unequal weights keep a person's own values from cancelling.
             weights = signs * random.uniform(0.9, 1.1, tile.rows) * _SHRINK
-            return weights, lambda a, b: np.asarray(np.bincount(buckets, a * b, self.count) * self.scale)
+            scale = 1.0 if self.scale is None else self.scale
+            return weights, lambda a, b: np.asarray(np.bincount(buckets, a * b, self.count) * scale)
         bits = np.unpackbits(np.frombuffer(random.bytes(tile.rows // 8 + 1), np.uint8), count=tile.rows)
         whole = tile.rows // self.count * self.count
 

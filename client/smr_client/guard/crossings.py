@@ -73,7 +73,7 @@ def levelled(vectors: Vectors) -> list[Expr]:
 
 
 def discrete_terms(rows: SiteRows, own: Sequence[Vectors]) -> Adding[set[Expr]]:
-    """Return the plain parts of terms that have levels, as far as a sample of the smallest large piece shows."""
+    """Return the plain parts of terms that have levels, as far as a sample of the rows shows."""
     inside = (number for vectors in own for number in vectors.numbers if is_plain(number))
     plain = list(dict.fromkeys([*(expr for vectors in own for expr in levelled(vectors)), *inside]))
     pieces = rows.placed(plain) if plain else []

@@ -18,12 +18,12 @@ from smr_common.arrays import Bools
 _LEAST_BUCKETS, _MOST_BUCKETS = 2**12, 2**14
 _FULL = 0.75  # Directions to a bucket, past which a sketch tells little.
 EXACTLY = 0.999  # A leverage. Honest products of two splines reach 0.9 in their corners.
-_AT_ONCE = 512  # Vectors to a pass over the rows.
+_AT_ONCE = 256  # Vectors to a pass over the rows.
 
 
 def bucket_count(vectors: Collection[Vector]) -> int:
     count, columns = _LEAST_BUCKETS, sum(vector.width for vector in vectors)
-    while count < min(2 * columns, _MOST_BUCKETS):
+    while count < min(1.4 * columns, _MOST_BUCKETS):
         count *= 2
     return count
 

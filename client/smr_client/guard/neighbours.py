@@ -37,11 +37,11 @@ def find_differences(
 ) -> Adding[list[Crossings]]:
     """`known` keeps the samples of these files from job to job."""
     factors, own = _summed_by(vectors)
-    shared: dict[Indicator, set[Expr]] = {}
+    shared: dict[Indicator, frozenset[Expr]] = {}
     for entry in (*history.released, *history.under_way):
         for theirs, sets in map(_summed_by, entry.vectors):
             for indicator in sets if (both := factors & discrete & theirs) else ():
-                shared.setdefault(indicator, set()).update(both)
+                shared[indicator] = both | shared.get(indicator, both)
     earlier = sorted(shared, key=lambda indicator: indicator.key)
     own = [indicator for indicator in own if shared.get(indicator) != factors & discrete]
     if not (own and earlier):
@@ -63,7 +63,7 @@ def find_differences(
     return (yield from together([*counted]))
 
 
-def _each_alone(factors: set[Expr]) -> list[Grouping]:
+def _each_alone(factors: frozenset[Expr]) -> list[Grouping]:
     return [Grouping(frozenset([Condition(expr)]), selects_values=True) for expr in sorted(factors, key=repr)]
 
 

@@ -24,7 +24,7 @@ from smr_common.formula.signatures import width_of
 from smr_common.formula.tree import Expr
 from smr_common.formula.values import Factor, as_factor
 
-_TILE_CELLS, _LEAST_TILE = 2**22, 2**12
+_TILE_CELLS, _LEAST_TILE = 2**23, 2**12
 _SAMPLE_ROWS = 2**12
 _LEVEL_SLOTS = 2**12
 MOST_LEVELS = 1_000
@@ -41,7 +41,7 @@ class SiteRows:
 
     def digest(self) -> bytes:
         """Return what changes with any value, but not with a file's name or time."""
-        return np.sum([piece.sketches(None)[0] for piece in self.pieces(())], axis=0).tobytes()
+        return bytes(np.sum([piece.sketches(None)[0] for piece in self.pieces(())], axis=0).tobytes())
 
     def fingerprints(self, rows: Ints) -> Hashes:
         found = np.zeros(len(rows), dtype=np.uint64)
@@ -197,7 +197,7 @@ def _sketches(work: _Pass, tile: Tile) -> dict[Wanted, Floats]:
             return tile.numbers(expr)
         factor = as_factor(tile.values(expr))
         slots = np.append(_slots(expr, factor), -1).astype(np.int16).take(factor.codes, mode="wrap")
-        return (slots == work.levels[expr].astype(np.int16)[:, None]).astype(np.float64)
+        return np.asarray(slots == work.levels[expr].astype(np.int16)[:, None], dtype=np.float64)
 
     @cache
     def sketch_of(tests: frozenset[str], factors: tuple[Expr, ...]) -> Floats:

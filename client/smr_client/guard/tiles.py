@@ -40,8 +40,10 @@ class Tile(Evaluator):
         return values
 
     def values(self, expr: Expr) -> Values:
+        if (known := self._values.get(expr)) is not None:
+            return known
         try:
-            return self.evaluate(expr)[0]
+            return self._column(expr.name) if isinstance(expr, Column) else self.evaluate(expr)[0]
         except (SmrError, KeyError):
             return Numbers(np.full((width_of(expr), self.rows) if width_of(expr) > 1 else self.rows, np.nan))
 
@@ -56,9 +58,8 @@ class Tile(Evaluator):
     def tests(self, subset: Subset) -> frozenset[str]:
         """Return the names of the subset's tests that leave out some of these rows."""
         if subset not in self._tests_of:
-            tests = [self._test(f"where {expr}", partial(self._is_true, expr)) for expr in subset.where]
-            tests += [self._test(f"has {expr}", partial(self._is_present, expr)) for expr in subset.present]
-            tests += [self._test(f"defined {expr}", partial(self._is_defined, expr)) for expr in subset.defined]
+            ways = {"where": self._is_true, "present": self._is_present, "defined": self._is_defined}
+            tests = (self._test(name, partial(ways[way], expr)) for name, way, expr in subset.tests)
             self._tests_of[subset] = frozenset(filter(None, tests))
         return self._tests_of[subset]
 

@@ -51,6 +51,12 @@ class Subset(Spelt):
     present: tuple[Expr, ...] = ()
     defined: tuple[Expr, ...] = ()  # Each may be missing only where one of its columns is.
 
+    @cached_property
+    def tests(self) -> list[tuple[str, str, Expr]]:
+        """Each has a name, the field that it comes from, and its expression."""
+        fields = {"where": self.where, "present": self.present, "defined": self.defined}
+        return [(f"{way} {expr}", way, expr) for way, exprs in fields.items() for expr in exprs]
+
 
 ALL_ROWS = Subset()
 
@@ -186,7 +192,7 @@ class Vectors:
 
 
 def _may_go_missing(expr: Expr) -> bool:
-    """Whether it can be missing in a row that has all of its columns. Arithmetic alone cannot: a site refuses that."""
+    """Whether it can be missing in a row that has all of its columns. A basis of a plain value cannot."""
     return not is_call(expr, F.POLY, F.NS, F.BS) or not all(map(is_plain, parts(expr)))
 
 
