@@ -6,7 +6,7 @@ A request takes one path: `receive` and `admit`, then the pipeline proposes a re
 Invariants:
 - A request counts only if the aggregator signed it and `admission` finds the analyst's job sound, under the
   policy as it stands when the answer is released.
-- An answer leaves only after its own `review` under the rules, and after both ledgers, whatever the kind of job.
+- An answer leaves only after its `Clearance`, whatever the kind of job.
 - A member of a pool sends nothing of its own rows unmasked. It sends a share, or what every member has been found
   to have too. So one member's refusal keeps the others' answers meaningless.
 - A site with a privacy budget, and any site in a job with noise, lets nothing of its rows out but a `NoisyRelease`.
@@ -20,11 +20,10 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from smr_client.design.sketches import Coverage
-from smr_client.disclosure import admission, audit, budget, ledger, noisy_jobs, pool_session, probing, subtraction
+from smr_client.disclosure import admission, audit, ledger, noisy_jobs, pool_session
 from smr_client.disclosure.admission import Permit
+from smr_client.disclosure.clearance import Clearance
 from smr_client.disclosure.expression_ledger import ExpressionLedger
-from smr_client.disclosure.holds import require_approval
 from smr_client.disclosure.masks import derive
 from smr_client.disclosure.pinned_pool import pinned_pool
 from smr_client.disclosure.policy import FILE_NAME, load_policy
@@ -34,17 +33,16 @@ from smr_client.disclosure.state import JobMemory, remember
 from smr_client.guard.review import Findings
 from smr_client.party import NotYetAdded, Party
 from smr_common.errors import SmrError
-from smr_common.formula.columns import Kind, column_key
+from smr_common.formula.columns import column_key
 from smr_common.identity.membership import Member
 from smr_common.identity.pools import Pool
 from smr_common.identity.signing_keys import ensure_signing_key, load_signing_key
 from smr_common.limits import REVISION
+from smr_common.protocol.first_revision import in_first_revision
 from smr_common.protocol.messages import (
     PROPOSAL_STEP,
     Body,
-    Catalogue,
     Consent,
-    Describe,
     Notice,
     Planned,
     Reply,
@@ -55,7 +53,7 @@ from smr_common.protocol.wire.envelopes import Envelope, seal
 from smr_common.protocol.wire.jobs import job_id, open_job
 from smr_common.protocol.wire.replies import encode_reply, open_reply
 from smr_common.protocol.wire.requests import SignedRequest, open_request
-from smr_common.refusals import RELEASED_CODE, RELEASED_HOLD, Code, Refusal
+from smr_common.refusals import Code, Refusal
 from smr_common.runtime.database import Database
 
 
@@ -151,16 +149,10 @@ class Gate:
                 case Declined():
                     audit.record(self._state, "decision", job, f"refused {outgoing.refusal}")
                     body, text = self._redacted(request, outgoing), f"refusal {outgoing.refusal.reason}"
-                case Notice(hold, percent):
-                    if percent and not noisy_jobs.may_tell_progress(
-                        load_policy(self._policy_path), open_job(request.job).job.task
-                    ):
-                        raise Refusal(Code.BUDGET_ONLY, detail="Progress would tell the size of the files.")
-                    known = RELEASED_HOLD.get(hold, hold) if hold and self.aggregator_revision < REVISION else hold
-                    body, text = (
-                        Notice(known, percent),
-                        f"notice: waiting ({hold})" if hold else f"notice: {percent}% read",
-                    )
+                case Notice():
+                    body, text = self._notice(request, outgoing)
+            if self.aggregator_revision < REVISION:
+                body = in_first_revision(body)
             session = self._sessions.get(job)
             if isinstance(body, Refusal) or (isinstance(body, Notice) and body.hold):
                 self.expressions.withdraw(job)
@@ -174,68 +166,47 @@ class Gate:
         return envelope
 
     def _checked(self, proposed: Proposed) -> tuple[Body, str]:
-        permit, release = replace(proposed.permit, policy=load_policy(self._policy_path)), proposed.release
-        job, request, policy = permit.signed.id, permit.request, permit.policy
+        """Return what may leave, and the audit log's words for it."""
+        permit = replace(proposed.permit, policy=load_policy(self._policy_path))
         if permit.signed.job.task.reads_rows and pinned_pool(self._member.folder) != permit.pool:
             raise Refusal(Code.POOL_ONLY, detail="The site joined or left a pool during the job.")
         admission.check_policy(self._state, self._member.identity, permit)
-        release = noisy_jobs.vetted(self._state, permit, release)
-        remember(self._state, job, proposed.memory)
-        session = self._session(job, permit.pool) if permit.pool else None
+        release = noisy_jobs.vetted(self._state, permit, proposed.release)
+        remember(self._state, permit.signed.id, proposed.memory)
+        session = self._session(permit.signed.id, permit.pool) if permit.pool else None
         if isinstance(release, NotYetAdded):
             assert session  # Only a pool has anything to add.
-            if not session.has_keys:
-                return session.offer(policy.max_rounds), f"its key for this job of the pool {session.pool.name}"
-            return session.seal(
-                request, release.addends
-            ), f"a share, for the members alone, of: {', '.join(release.addends)}"
-
-        party, coverage = self.party(permit), release.covers()
-        release.review(rules := permit.rules)
-        if coverage and coverage.pool != party.pool:
-            raise Refusal(Code.INTERNAL_ERROR, detail="The rows shown to the ledger are not the party's.")
-        task = permit.signed.job.task
-        if task.reads_rows and not task.privacy and not isinstance(request.question, Planned):
-            subtraction.review(self._state, job, party, rules)
-        if coverage:
-            ledger.review(self._state, job, coverage, rules.min_cell_rows)
-        if task.is_guarded and not isinstance(request.question, Planned):
-            if proposed.findings is None:
-                raise Refusal(Code.INTERNAL_ERROR, detail="The job's expressions were not reviewed.")
-            for hold in probing.holds_for(proposed.findings, policy):
-                require_approval(self._state, job, hold)
-        if request.step == PROPOSAL_STEP:
+            return _among_members(session, permit, release)
+        clearance = Clearance(self._state, permit, self.party(permit), release, proposed.findings)
+        clearance.check()
+        if permit.request.step == PROPOSAL_STEP:
             return Consent(), release.summary()
-        if session is None:
-            told = release.body(policy, self._enter(permit, party, coverage, proposed.findings))
-            return _as_released(told) if self.aggregator_revision < REVISION else told, release.summary()
+        if session:
+            return self._through_pool(session, clearance)
+        return release.body(permit.policy, clearance.record(self.expressions)), release.summary()
 
-        body = release.body(
-            policy.model_copy(update={"max_rounds": session.max_rounds}),
-            ledger.pool_number(coverage) if coverage else 0,
+    def _through_pool(self, session: PoolSession, clearance: Clearance) -> tuple[Body, str]:
+        request, release = clearance.permit.request, clearance.release
+        policy, coverage = (
+            clearance.permit.policy.model_copy(update={"max_rounds": session.max_rounds}),
+            release.covers(),
         )
-        if not release.is_part and (
-            assent := session.assent(request, encode_reply(Reply("", 0, b"", body)).SerializeToString())
-        ):
+        body = release.body(policy, ledger.pool_number(coverage) if coverage else 0)
+        if release.is_part:
+            assert isinstance(body, Sums)  # Nothing else adds up.
+            clearance.record(self.expressions)
+            return session.share(request, body), f"its masked share of {release.summary()}"
+        if assent := session.assent(request, encode_reply(Reply("", 0, b"", body)).SerializeToString()):
             return assent, "its assent, for the members alone, to the pool's answer"
-        self._enter(permit, party, coverage, proposed.findings)
-        if not release.is_part:
-            return body, f"the pool's answer: {release.summary()}"
-        assert isinstance(body, Sums)  # Nothing else adds up.
-        return session.share(request, body), f"its masked share of {release.summary()}"
+        clearance.record(self.expressions)
+        return body, f"the pool's answer: {release.summary()}"
 
-    def _enter(self, permit: Permit, party: Party, coverage: Coverage | None, findings: Findings | None) -> int:
-        """Remember an answer that is about to leave, and return the number of its rows."""
-        job = permit.signed.id
-        if privacy := permit.signed.job.task.privacy:
-            budget.spend(self._state, permit.policy, job, privacy, noisy_jobs.stage_of(permit))
-        if permit.signed.job.task.reads_rows:
-            subtraction.record(self._state, party)
-        if isinstance(permit.request.question, Describe):
-            self._state.query("UPDATE jobs SET described = 1 WHERE id = ?", job)
-        if findings:
-            self.expressions.enter(permit.signed, party.pool, findings)
-        return ledger.enter(self._state, job, coverage, permit.rules.min_cell_rows) if coverage else 0
+    def _notice(self, request: SignedRequest, notice: Notice) -> tuple[Notice, str]:
+        if notice.percent_read:
+            policy, task = load_policy(self._policy_path), open_job(request.job).job.task
+            if not noisy_jobs.may_tell_progress(policy, task):
+                raise Refusal(Code.BUDGET_ONLY, detail="Progress would tell the size of the files.")
+        return notice, f"notice: waiting ({notice.hold})" if notice.hold else f"notice: {notice.percent_read}% read"
 
     def _session(self, job: str, pool: Pool) -> PoolSession:
         if job not in self._sessions:
@@ -247,9 +218,8 @@ class Gate:
         envelopes = {envelope.signer: envelope for envelope in request.relayed}
         if len(request.relayed) != len(pool.keys) or envelopes.keys() != set(pool.keys.values()):
             raise broken_protocol("they are not those of the pinned members")
-        if envelopes[pool.keys[self._member.identity.name]] != self.earlier_answer(
-            replace(request, turn=request.turn - 1)
-        ):
+        sent = self.earlier_answer(replace(request, turn=request.turn - 1))
+        if envelopes[pool.keys[self._member.identity.name]] != sent:
             raise broken_protocol("this site's own is not the one that it sent")
         return {name: open_reply(envelopes[key], key) for name, key in sorted(pool.keys.items())}
 
@@ -260,8 +230,7 @@ class Gate:
         if reason is Code.UNKNOWN_COLUMN:
             names = {column_key(name): name for name in load_policy(self._policy_path).tellable(declined.columns)}
             nearest = next((names[key] for key in difflib.get_close_matches(column_key(column), names, 1, 0.5)), "")
-        known = RELEASED_CODE.get(reason, reason) if self.aggregator_revision < REVISION else reason
-        return Refusal(known, column, nearest=nearest)
+        return Refusal(reason, column, nearest=nearest)
 
     def _close_turn(self, request: SignedRequest, number: int, *, refused: bool) -> None:
         job, question = job_id(request.job), request.question
@@ -274,11 +243,11 @@ class Gate:
             self._state.query(update, admission.plan_digest(question), job)
 
 
-def _as_released(body: Body) -> Body:
-    """The first revision knows no undeclared kind."""
-    if not isinstance(body, Catalogue):
-        return body
-    return replace(body, kinds={n: Kind.UNUSABLE if k is Kind.UNDECLARED else k for n, k in body.kinds.items()})
+def _among_members(session: PoolSession, permit: Permit, wanted: NotYetAdded) -> tuple[Body, str]:
+    if not session.has_keys:
+        return session.offer(permit.policy.max_rounds), f"its key for this job of the pool {session.pool.name}"
+    totals = ", ".join(wanted.addends)
+    return session.seal(permit.request, wanted.addends), f"a share, for the members alone, of: {totals}"
 
 
 def _step(request: SignedRequest) -> str:

@@ -17,6 +17,7 @@ from smr_client.party import Party
 from smr_client.pipeline.pipeline import Pipeline
 from smr_client.pipeline.tables import Dataset, FolderTable
 from smr_common.errors import SmrError
+from smr_common.identity.membership import Member
 from smr_common.identity.pools import Pool
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.job import Task
@@ -41,6 +42,7 @@ def preview_at(
         model = part_of("survival", "task").make_survival(formula, **options)
     else:
         check_draft(formula, options)
+    member: Member | None
     try:
         member, scratch = load_site(home), make_private_folder(home / "cache")
     except SmrError:
