@@ -14,7 +14,7 @@ from smr_client.guard.adding import Adding, add_small, add_words, together
 from smr_client.guard.buckets import Buckets
 from smr_client.guard.comparisons import Comparison, with_every_job, with_itself, with_like_jobs
 from smr_client.guard.conditions import groupings, thresholds
-from smr_client.guard.crossings import NO_CROSSINGS, Crossings, discrete_terms, find_crossings
+from smr_client.guard.crossings import NO_CROSSINGS, Crossings, discrete_terms, find_crossings, levelled
 from smr_client.guard.history import History, RowSets, SpanCache
 from smr_client.guard.indicators import indicators
 from smr_client.guard.leverages import EXACTLY, Isolated, LeverageTest, bucket_count
@@ -84,10 +84,10 @@ class Reviewer:
         count = bucket_count(everywhere.earlier | everywhere.own)
         buckets = self._buckets(count)
         tables = [Tabulation(v.kept, groupings(v, discrete, {})) for v in own]
-        found = yield from sketch(
-            self.rows, buckets, _scan(own, tested, [*local, everywhere] if tested else [], tables)
-        )
-        marks = self.cache.marks(self.version)
+        marks, scan = self.cache.marks(self.version), _scan(own, tested, [*local, everywhere] if tested else [], tables)
+        marked = (v for v in tested if v.thorough and discrete & {*levelled(v)})
+        scan = replace(scan, marked=[*{each for v in marked for each in indicators(v) if each not in marks}])
+        found = yield from sketch(self.rows, buckets, scan)
         marks |= found.marks
 
         (salt, data, root, *digests), (fewest, lone) = yield from together(
@@ -186,8 +186,7 @@ def _scan(
     wanted |= {(vectors.complete, vector) for vectors in tested for vector in vectors.sets}
     sampled = {(vectors.kept, expr) for vectors in tested for expr in vectors.shaped}
     digested = {subset for vectors in own for subset in (vectors.complete, vectors.kept)}
-    marked = {indicator for vectors in tested if vectors.thorough for indicator in indicators(vectors)}
-    return Scan([*wanted], [*sampled], [*digested], tables, [*marked])
+    return Scan([*wanted], [*sampled], [*digested], tables)
 
 
 def _smallest_part(local: Sequence[Comparison], found: Sketched, buckets: Buckets) -> Adding[tuple[int | None, Bools]]:

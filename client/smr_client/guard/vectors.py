@@ -127,25 +127,27 @@ class Vectors:
         return self if self.thorough else Vectors(self.analysis, thorough=True)
 
     @cached_property
+    def _pairs(self) -> dict[tuple[Expr, ...], bool]:
+        """Each two conditions, and whether they are in one term."""
+        terms = [{x for expr in term for root in roots(expr) for x in _summed(root)} for term in self.analysis.terms]
+        pairs = (pair for pair in combinations(self.conditions, 2) if Vector(ALL_ROWS, pair).width <= _KEPT_PRODUCTS)
+        return {pair: any({*pair} <= term for term in terms) for pair in pairs}
+
+    @cached_property
     def products(self) -> list[tuple[Expr, ...]]:
         """All ones, each condition, and products of two: in a thorough test all, and otherwise those of one term."""
-        terms = [
-            {node for expr in term for root in roots(expr) for node in _summed(root)} for term in self.analysis.terms
-        ]
-        pairs = (
-            (one, other)
-            for one, other in combinations(self.conditions, 2)
-            if _width(one) * _width(other) <= _KEPT_PRODUCTS
-            and (self.thorough or any({one, other} <= term for term in terms))
-        )
+        pairs = (pair for pair, in_one_term in self._pairs.items() if in_one_term or self.thorough)
         return [(), *((condition,) for condition in self.conditions), *pairs]
 
     @cached_property
     def sets(self) -> frozenset[Vector]:
         """The sets of rows that the analyst has chosen."""
-        if self.thorough:
-            return frozenset(Vector(self.chosen, product) for product in self.products)
-        return frozenset([Vector(self.chosen), *map(self._within_bounds, self.products[1:])])
+        return frozenset(
+            Vector(self.chosen, product)
+            if not product or (self.thorough and self._pairs.get(product, True))
+            else self._within_bounds(product)
+            for product in self.products
+        )
 
     @cached_property
     def anywhere(self) -> frozenset[Vector]:
