@@ -35,6 +35,8 @@ class Evaluator:
 
     def evaluate(self, expr: Expr) -> tuple[Values, Bools | None]:
         """Return the values, and the rows (if any) where a NaN came from arithmetic, as in log(-1)."""
+        if isinstance(expr, Column):
+            return self._column(expr.name), None
         require_constants(expr)
         self._undefined = None
         try:
