@@ -95,6 +95,18 @@ def test_an_odd_row_changes_no_decision_and_moves_no_sum_by_more_than_one(tmp_pa
     assert max(moved) == pytest.approx(0 if name == "nobody's" else 1, abs=1e-4)
 
 
+@pytest.mark.parametrize(("separator", "decimal"), [(";", ","), (";", "."), ("\t", ","), ("\t", ".")])
+def test_a_stray_word_does_not_change_how_the_other_numbers_are_read(tmp_path, separator, decimal):
+    task, found = choose(["dose"], {"epsilon": 1, "bounds": BOUNDS}, None, None), []
+    for name, extra in (("plain", ""), ("stray", f"old{separator}much\n")):
+        site = SiteUnderTest(tmp_path / name, **BUDGET)
+        text = FRAME[["age", "dose"]].round(3).to_csv(sep=separator, decimal=decimal, index=False).splitlines(True)
+        (site.data / "data.txt").write_text("".join([*text[:1100], extra, *text[1100:]]))
+        with seeded_noise(0, 0.0):
+            found.append(Played(site).run(task)["columns"][0]["groups"][0]["mean"])
+    assert found == pytest.approx([FRAME.dose.clip(0, 8).mean()] * 2, abs=1e-3)
+
+
 def test_a_site_whose_rows_are_all_nobodys_answers_too(tmp_path):
     assert not any(array.any() for array in exact_replies(tmp_path, FRAME[:5].assign(id=None), unit=True))
 

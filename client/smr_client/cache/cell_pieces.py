@@ -12,11 +12,14 @@ from smr_client.design.people import units_of
 from smr_client.design.pieces import MemoryPiece
 from smr_client.reading.conversion import nothing
 from smr_client.reading.folder import DataFile
+from smr_client.reading.layouts import NAMES
 from smr_client.reading.reports import FileReport
 from smr_client.reading.single_cells import CellForm, read_cells
 from smr_common.formula.columns import Kind, matching_columns
 from smr_common.formula.values import Values
 from smr_common.refusals import Code, Refusal
+
+_WITH_DECIMAL_COMMAS = tuple(name for separator, name in NAMES.items() if separator != ",")
 
 
 @dataclass(frozen=True)
@@ -74,8 +77,8 @@ def _sources(files: list[tuple[DataFile, FileReport]], name: str, kind: Kind) ->
         if len(matches) > 1 or (matches and headers.count(matches[0]) > 1):
             raise Refusal(Code.DUPLICATE_HEADER, name, f"{file.name} has it twice. Rename one.")
         lacking += [file.name] * bool(headers and not matches and not settings.optional)
-        decimal = settings.decimal or ("," if "semicolon" in report.format else ".")
-        form = CellForm(settings, decimal, file.settings.date_order)
+        # In these files alone may a column with decimal commas have been stored as numbers.
+        form = CellForm(settings, report.format.startswith(_WITH_DECIMAL_COMMAS), file.settings.date_order)
         sources.append(_Source(headers.index(matches[0]) if matches else None, kind, form))
     if all(source.place is None for source in sources):
         raise Refusal(Code.UNKNOWN_COLUMN, name)

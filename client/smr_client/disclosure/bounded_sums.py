@@ -107,10 +107,8 @@ def cell_sums(cells: Ints, size: int, people: People, values: Floats | None = No
     """Count people by cell, or sum their values clipped to [-1, 1]. A person's rows weigh 1 together."""
     weights = people.shares() * (1.0 if values is None else np.clip(_finite(values), -1.0, 1.0))
     cells = np.where((cells >= 0) & (cells < size), cells, size)
-    tiles = zip(_tiles(cells[None]), _tiles(weights[None]), strict=True)
-    return Bounded(
-        np.sum([np.bincount(own[0], weight[0], size + 1) for own, weight in tiles], axis=0, dtype=float)[:-1]
-    )
+    runs = (slice(start, start + _TILE) for start in range(0, max(1, len(cells)), _TILE))
+    return Bounded(np.sum([np.bincount(cells[run], weights[run], size + 1) for run in runs], axis=0, dtype=float)[:-1])
 
 
 def label_counts(factors: Sequence[Factor], people: People) -> BoundedLabels:

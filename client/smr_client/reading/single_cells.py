@@ -28,7 +28,7 @@ _TRUTHS = dict.fromkeys(cells.TRUE_WORDS, True) | dict.fromkeys(cells.FALSE_WORD
 @dataclass(frozen=True)
 class CellForm:
     settings: ColumnSettings
-    decimal: str = "."  # For a cell such as 1,234 that does not show its own.
+    comma_is_decimal: bool = False  # In a cell such as 1,234, unless the settings say.
     date_order: str | None = None
 
 
@@ -56,7 +56,11 @@ def read_cells(array: pa.Array, kind: Kind, form: CellForm) -> Values:
 def _numbers(text: pa.Array, classes: Ints, form: CellForm) -> Floats:
     numbers = np.full(len(text), np.nan)
     numeric = np.isin(classes, cells.NUMERIC)
-    comma = (classes == Cell.COMMA) | ((classes != Cell.POINT) & (form.decimal == ","))
+    comma = classes == Cell.COMMA
+    if form.settings.decimal == ",":
+        comma = classes != Cell.POINT
+    elif form.comma_is_decimal and not form.settings.decimal:
+        comma |= classes == Cell.EITHER_COMMA
     for mark, chosen in ((",", numeric & comma), (".", numeric & ~comma)):
         if chosen.any():
             own = cells.read_numbers(text.filter(chosen), mark)

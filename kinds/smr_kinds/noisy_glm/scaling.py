@@ -1,7 +1,6 @@
 """A first idea of the design from the analyst's bounds alone, by evaluating it on made-up rows within them."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -34,8 +33,11 @@ class MadeUpRows:
     def __init__(self, fit: Fit) -> None:
         assert fit.privacy
         self._fit, self._kinds = fit, fit.privacy.usage.kinds
-        self._uniform = partial(np.random.default_rng(0).random, _ROWS)
+        self._generator = np.random.default_rng(0)
         self._parts: dict[str, Numbers] = {}
+
+    def _uniform(self) -> Floats:
+        return self._generator.random(_ROWS)
 
     def values(self, expr: Expr) -> Floats:
         """Return a number as (columns, rows)."""

@@ -37,7 +37,8 @@ class NoisyGlmWork(NoisyWork[Fit]):
             raise bad_request("The round's arrays have the wrong shapes.")
         if query.subject == START:
             return partial(_start, model, np.sort(query.arrays[0]))
-        return partial(_step, model, query.subject == LAST, *query.arrays)
+        whitening, beta, clip = query.arrays
+        return partial(_step, model, query.subject == LAST, whitening, beta, clip)
 
 
 @dataclass(frozen=True)

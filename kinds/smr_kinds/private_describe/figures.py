@@ -28,7 +28,7 @@ def factor_group(name: str, rows: float, counts: Floats, levels: Levels) -> Grou
     """Rows with a level that was not found are in no count, and are not missing."""
     told = dict(zip(levels, map(count, counts.tolist()), strict=False))
     missing = count(counts[-1])
-    return Group(name, max(count(rows), missing + max(told.values(), default=0)), missing, levels=told)
+    return Group(name, max(count(rows), missing + max(told.values(), default=0)), missing, levels={**told})
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def number_group(
         below = np.append(0.0, np.cumsum(shares)) + np.linspace(0, 1e-12, BINS + 1)
         quantiles = np.interp(wanted, below, edges_of(bound)).tolist()
     q1, median, q3, *others = quantiles
-    further = dict(zip(map(repr, probabilities), others, strict=True)) or None
+    further: dict[str, float | None] | None = dict(zip(map(repr, probabilities), others, strict=True)) or None
     group = Group(name, count(rows), min(count(missing), count(rows)), mean, sd, q1, median, q3, further, None, shares)
     return group, error
 

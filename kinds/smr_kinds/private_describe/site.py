@@ -36,7 +36,7 @@ def _table(task: PrivateDescribe, site: str, plan: Plan, piece: MemoryPiece) -> 
     sums = [cell_sums(group, groups + 1, people)]
     for index, (values, levels) in enumerate(zip(variables, plan.variables, strict=False)):
         if not task.is_number(index):
-            codes, width = as_factor(values).recode(levels, other=len(levels)), len(levels) + 2
+            codes, width = as_factor(values).recode(levels, other=len(levels)).astype(np.intp), len(levels) + 2
             sums.append(cell_sums(group * width + np.where(codes < 0, width - 1, codes), groups * width, people))
             continue
         bound, data = bound_of(task.variables[index], task.bounds), plain(values)
