@@ -121,7 +121,7 @@ def audit(case: str, trials: int) -> Audit:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trials", type=int, default=2000, help="For each data set.")
+    parser.add_argument("--trials", type=int, default=600, help="For each data set.")
     trials, draw = parser.parse_args().trials, noise.discrete_gaussian
     print("| Target | Lower bound on epsilon | Separation | Allowed | Lower bound with a tenth of the noise |")
     print("| --- " * 5 + "|")

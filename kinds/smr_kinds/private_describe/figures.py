@@ -24,11 +24,17 @@ def edges_of(bound: Bound) -> Floats:
     return np.linspace(bound.low, bound.high, BINS + 1)
 
 
-def factor_group(name: str, rows: float, counts: Floats, levels: Levels) -> Group:
-    """Rows with a level that was not found are in no count, and are not missing."""
-    told = dict(zip(levels, map(count, counts.tolist()), strict=False))
-    missing = count(counts[-1])
-    return Group(name, max(count(rows), missing + max(told.values(), default=0)), missing, levels={**told})
+def _if_clear(value: float, noise: float) -> float:
+    """Most columns have nothing missing, and noise alone should not say otherwise."""
+    return value if value > _CLEAR * noise else 0.0
+
+
+def factor_group(name: str, rows: float, counts: Floats, noise: float, levels: Levels) -> Group:
+    """The counts are made to add up to the rows, but for those with a level that was not found."""
+    others, missing = (min(_if_clear(value, noise), max(rows, 0.0)) for value in counts[-2:].tolist())
+    rest = rows - others - missing
+    own = _cleaned(counts[:-2], rest) if levels and rest >= 0.5 else np.zeros(len(levels))
+    return Group(name, count(rows), count(missing), levels=dict(zip(levels, map(count, own.tolist()), strict=True)))
 
 
 @dataclass(frozen=True)
@@ -60,7 +66,19 @@ def number_group(
         quantiles = np.interp(wanted, below, edges_of(bound)).tolist()
     q1, median, q3, *others = quantiles
     further: dict[str, float | None] | None = dict(zip(map(repr, probabilities), others, strict=True)) or None
-    group = Group(name, count(rows), min(count(missing), count(rows)), mean, sd, q1, median, q3, further, None, shares)
+    group = Group(
+        name,
+        count(rows),
+        count(min(_if_clear(missing, noise[0]), rows)),
+        mean,
+        sd,
+        q1,
+        median,
+        q3,
+        further,
+        None,
+        shares,
+    )
     return group, error
 
 

@@ -94,7 +94,9 @@ def _column(
             group, error = number_group(cut.name, cut.rows, sums, own, bound, task.table.quantiles)
             errors.append(error)
         else:
-            group = factor_group(cut.name, cut.rows, cut.of(arrays[0]), levels and level_names(expr, levels))
+            group = factor_group(
+                cut.name, cut.rows, cut.of(arrays[0]), noise[0] * cut.widening, levels and level_names(expr, levels)
+            )
         groups.append(group)
     if not bound and (others := cuts[-1].of(arrays[0])[-2]) > max(_CLEAR * noise[0] * cuts[-1].widening, 0.5):
         warnings.append(
