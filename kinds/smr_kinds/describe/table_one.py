@@ -43,7 +43,8 @@ def lines(result: Described) -> list[Line]:
 
 
 def footnotes(result: Described, shown: list[Line]) -> list[str]:
-    notes = [f"Grouped by {result.by}. SMD is the standardised mean difference."] if result.by else []
+    smd = " SMD is the standardised mean difference." * (result.columns[0].smd is not None)
+    notes = [f"Grouped by {result.by}.{smd}"] if result.by else []
     notes += [text for mark, text in _KEY.items() if any(mark in cell for line in shown for cell in line.cells)]
     return [*notes, result.closing_line()]
 
