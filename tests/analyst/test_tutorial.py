@@ -5,7 +5,12 @@ import subprocess
 import sys
 from pathlib import Path
 
-from support import ROOT
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+
+from support import ROOT, pooled
 
 
 def test_the_tutorials_commands_run(tmp_path):
@@ -25,6 +30,27 @@ def test_the_tutorials_commands_run(tmp_path):
         ["bash", "-ec", "\n".join(script)], cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=280
     )
     assert done.returncode == 0, done.stderr
-    for shown in ("Likelihood-ratio test", "the result is as stated", "row,prediction", "Odds ratio"):
+    for shown in (
+        "Likelihood-ratio test",
+        "the result is as stated",
+        "row,prediction",
+        "AUC",
+        "Refused",
+        "a pool of 4",
+    ):
         assert shown in done.stdout
-    assert json.loads((tmp_path / "build/tutorial/result.json").read_text())["rows"] == 327_346
+
+    survey = pd.concat(pd.read_csv(path).assign(site=path.parent.name) for path in tmp_path.rglob("survey/*/data.csv"))
+    survey["insured"] = 1.0 * (survey.insurance == "yes")
+    chance = pooled(
+        "insured ~ age + gender + school + health + chronic + medicaid + site",
+        survey.reset_index(),
+        sm.families.Binomial(),
+    )
+    weights = np.abs(survey.insured.to_numpy() - chance.fittedvalues.to_numpy())
+    means = [
+        np.average(survey.visits[group], weights=weights[group]) for group in (survey.insured == 1, survey.insured == 0)
+    ]
+    ratio = json.loads((tmp_path / "build/tutorial/result.json").read_text())["coefficients"][1]["ratio"]
+    assert ratio == pytest.approx(means[0] / means[1], rel=1e-4)
+    assert f"about {ratio:.2f} times" in page
