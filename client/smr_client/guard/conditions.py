@@ -9,12 +9,13 @@ import numpy as np
 
 from smr_client.design.hashing import Hashes, hash_text, scramble
 from smr_client.guard.adding import Adding, exponents
-from smr_client.guard.syntax import is_call, is_condition, is_factor, is_plain, names, parts, roots
+from smr_client.guard.syntax import bare, is_call, is_condition, is_factor, is_plain, names, parts, roots
 from smr_client.guard.tiles import Tile
 from smr_client.guard.vectors import Vectors
 from smr_common.arrays import Floats, Ints
+from smr_common.formula.signatures import operands
 from smr_common.formula.spelling import spell
-from smr_common.formula.tree import Expr, Function
+from smr_common.formula.tree import Call, Expr, Function
 from smr_common.formula.values import Factor, as_factor
 
 F = Function
@@ -78,6 +79,11 @@ class Grouping:
     conditions: frozenset[Condition]
     selects_values: bool = False  # An expression multiplies another column's values by them.
     is_filtered: bool = False  # The filter picks some of their levels.
+    effects: frozenset[Condition] = frozenset()  # Those that are a factor's effect in a fitted mean in the weights.
+
+    def crosses(self, other: "Grouping") -> bool:
+        """A sum has the weights once, so two of their effects never meet as the two sides of a product."""
+        return not (self.effects and other.effects and self.effects.isdisjoint(other.effects))
 
     @cached_property
     def ordered(self) -> list[Condition]:
@@ -97,7 +103,8 @@ class Grouping:
 
     @property
     def name(self) -> str:
-        return " with ".join(sorted({f"`{spell(condition.expr)}`" for condition in self.conditions}))
+        exprs = (parts(each.expr)[0] if each in self.effects else each.expr for each in self.conditions)
+        return " with ".join(sorted({f"`{spell(expr)}`" for expr in exprs}))
 
 
 def thresholds(samples: Mapping[Expr, Floats]) -> Adding[dict[Expr, list[Condition]]]:
@@ -153,6 +160,9 @@ def _products(expr: Expr, discrete: set[Expr], flat: Mapping[Expr, list[Conditio
     inner = [_products(part, discrete, flat) for part in parts(expr)]
     if expr in flat and all(is_plain(c.expr) for part in inner for each in part for c in each.conditions):
         return {_Product(frozenset(flat[expr]))}
+    if isinstance(expr, Call) and expr.function is F.IFELSE:
+        test, *branches = (_products(bare(operand), discrete, flat) for operand in operands(expr))
+        return _multiplied([test, set().union(*branches)])
     return set().union(*inner) if is_call(expr, *_SUMS) else _multiplied(inner)
 
 
@@ -175,4 +185,10 @@ def groupings(vectors: Vectors, discrete: set[Expr], flat: Mapping[Expr, list[Co
         merged[conditions] = merged.get(conditions, False) or grouping.selects_values
     ordered = sorted(filter(None, merged), key=lambda conditions: sorted(map(repr, conditions)))
     filtered = names(*vectors.where) if vectors.thorough else frozenset()
-    return [Grouping(own, merged[own], bool(filtered & names(*(each.expr for each in own)))) for own in ordered]
+    weights = vectors.analysis.weights
+    weighing = (c for each in (_products(bare(weights), discrete, flat) if weights else ()) for c in each.conditions)
+    effects = frozenset(condition for condition in weighing if is_call(condition.expr, F.COMBINE))
+    return [
+        Grouping(own, merged[own], bool(filtered & names(*(each.expr for each in own))), own & effects)
+        for own in ordered
+    ]

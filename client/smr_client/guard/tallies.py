@@ -66,7 +66,8 @@ class Tabulation:
         if self.differing:
             return [(place, place) for place in range(len(self.groups))]
         itself = [(place, place) for place, group in enumerate(self.groups) if len(group.conditions) > 1]
-        return [*combinations(range(len(self.groups)), 2), *itself]
+        every = combinations(range(len(self.groups)), 2)
+        return [*((a, b) for a, b in every if self.groups[a].crosses(self.groups[b])), *itself]
 
     def tally(self, tile: Tile) -> Tally:
         kept = tile.subset(self.rows)

@@ -294,8 +294,9 @@ class Fit(Task):
         terms = [tuple(formula.variables[index] for index in term) for term in formula.terms]
         terms += [(expr,) for expr in (*formula.offsets, *formula.strata, *formula.groups) if _may_mark(expr)]
         terms += [(formula.response,)] * _may_mark(formula.response)
-        crossed = tuple((*term, *filter(_may_mark, weights)) for term in [*terms, ()])
-        return (Analysis((*formula.expressions(), *weights), where, tuple(filter(None, crossed))),)
+        marking = tuple(filter(_may_mark, weights))
+        crossed = tuple(filter(None, ((*term, *marking) for term in [*terms, ()])))
+        return (Analysis((*formula.expressions(), *weights), where, crossed, *marking),)
 
     def spellings(self) -> set[str]:
         return super().spellings() | {spell_term(self.formula, term) for term in self.formula.terms}

@@ -42,6 +42,7 @@ class Analysis:
     expressions: tuple[Expr, ...]
     where: Expr | None
     terms: tuple[Term, ...]  # The product of any two may be summed, as in X'X.
+    weights: Expr | None = None  # The last factor of every term, which that product has only once.
 
 
 class Task(ABC):

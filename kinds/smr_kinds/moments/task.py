@@ -59,7 +59,7 @@ class Moments(Task):
         """A variable is summed over either set of rows, and is multiplied by nothing but itself."""
         terms = tuple((x,) for x in self.variables if is_tailored(x))
         own = (analysis for index in range(len(self.variables)) for analysis in self.own_rows(index).analyses())
-        return (*(replace(analysis, terms=terms) for analysis in self.fit_rows().analyses()), *own)
+        return (*(replace(analysis, terms=terms, weights=None) for analysis in self.fit_rows().analyses()), *own)
 
     def title(self) -> str:
         return f"(moments of {', '.join(map(spell, self.variables))})"
