@@ -11,14 +11,19 @@ from harness.cluster import Cluster
 from harness.generators import logistic_table, main_effects
 from smr_common.formula.tree import Column
 from smr_common.protocol.job import Task
+from smr_common.protocol.noise_options import read_bounds
 from smr_common.protocol.options import make_fit
+from smr_kinds.budget.task import ShowBudget
 from smr_kinds.columns.task import ListColumns
 from smr_kinds.describe.task import DescribeColumns
 from smr_kinds.evaluate.choosing import evaluation_of
 from smr_kinds.moments.task import Moments
+from smr_kinds.private_describe.task import PrivateDescribe
 from smr_kinds.survival.task import make_survival
 
 FORMULA = main_effects(3)
+_BOUNDS = "x1=-4:4,x2=-4:4,x3=-4:4"
+_NOISY = ("noisy_glm", "private_describe", "budget")  # What is left of a budget changes with every job.
 
 
 def write_study(folder: Path, rows: int, seed: int, files: int = 1) -> Path:
@@ -48,11 +53,20 @@ def every_kind(cluster: Cluster) -> list[Task]:
         evaluation_of(*fitted),
         Moments((Column("x2"),), (2,)),
         ListColumns(),
+        make_fit(FORMULA, family="binomial", epsilon=1, bounds=_BOUNDS),
+        PrivateDescribe(DescribeColumns((Column("x1"),)), epsilon=1.0, bounds=read_bounds("x1=-4:4")),
+        ShowBudget(),
     ]
 
 
-def essence(result: Any) -> Any:
-    """Return a result's JSON without what may differ between two runs of one task: its id, and the ledger's numbers."""
+def essence(task: Task, result: dict[str, Any]) -> Any:
+    """Return what two runs of one task must have in common. With noise that is only its fields and terms."""
+    if task.kind in _NOISY:
+        return [*result, *(coefficient["term"] for coefficient in result.get("coefficients", ()))]
+    return _without_ids(result)
+
+
+def _without_ids(result: Any) -> Any:
     if isinstance(result, dict):
-        return {name: essence(value) for name, value in result.items() if name not in ("job", "row_set")}
-    return [essence(item) for item in result] if isinstance(result, list) else result
+        return {name: _without_ids(value) for name, value in result.items() if name not in ("job", "row_set")}
+    return [_without_ids(item) for item in result] if isinstance(result, list) else result

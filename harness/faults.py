@@ -42,17 +42,19 @@ def run_faults(root: Path, faults: int, seed: int) -> Outcome:
         expected: dict[int, tuple[object, float]] = {}
         victims: list[str] = []
         while outcome.faults.total() < faults:
-            if (which := outcome.jobs % len(jobs)) not in expected:
+            task, sites = jobs[which := outcome.jobs % len(jobs)]
+            if which not in expected:
                 started = time.monotonic()
-                expected[which] = essence(cluster.result(cluster.launch_task(*jobs[which]))), time.monotonic() - started
-            job, (result, seconds) = cluster.launch_task(*jobs[which]), expected[which]
+                undisturbed = essence(task, cluster.result(cluster.launch_task(task, sites)))
+                expected[which] = undisturbed, time.monotonic() - started
+            job, (result, seconds) = cluster.launch_task(task, sites), expected[which]
             for _ in range(2):
                 time.sleep(rng.uniform(0, seconds / 2))
                 if outcome.faults.total() < faults and _is_under_way(cluster, job):
                     victims = victims or rng.sample([AGGREGATOR, "cut", rng.choice(ALONE), rng.choice(POOL)], 4)
                     outcome.faults[_strike(cluster, proxy, victims.pop())] += 1
-            if essence(cluster.result(job)) != result:
-                outcome.changed.append(f"{job} ({jobs[which][0].kind})")
+            if essence(task, cluster.result(job)) != result:
+                outcome.changed.append(f"{job} ({task.kind})")
             outcome.jobs += 1
         if len(cluster.session.jobs(10_000)) != 1 + outcome.jobs + len(expected):
             outcome.changed.append("the list of jobs")

@@ -204,7 +204,13 @@ class Hold(StrEnum):
 
 # What a site tells an aggregator of the first revision, which rejects any code that was added since.
 RELEASED_CODE: dict[Code, Code] = {
+    Code.EVENT_CODES: Code.RESPONSE_RANGE,
+    Code.TOO_FEW_EVENTS: Code.MIN_CELL_ROWS,
+    Code.BUDGET: Code.METHOD_DENIED,
     Code.BUDGET_ONLY: Code.METHOD_DENIED,
+    Code.MISSING_NOISE: Code.METHOD_DENIED,
+    Code.MISSING_BOUNDS: Code.BAD_REQUEST,
+    Code.COLLUDERS: Code.BAD_REQUEST,
     Code.POOL_ONLY: Code.BAD_REQUEST,
     Code.POOL_KINDS: Code.MIXED_KINDS,
 }
@@ -212,6 +218,7 @@ RELEASED_HOLD: dict[Hold, Hold] = {
     Hold.SUBTRACTION: Hold.SIMILAR_ROWS,
     Hold.SINGLES_OUT: Hold.SIMILAR_ROWS,
     Hold.LONE_CELLS: Hold.SIMILAR_ROWS,
+    Hold.WEAK_NOISE: Hold.SIMILAR_ROWS,
 }
 
 

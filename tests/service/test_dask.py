@@ -51,7 +51,11 @@ def test_dask_runs_every_kind_of_job_and_gives_the_local_result(dask):
         with get_task_stream(client) as stream:
             local, remote = (cluster.result(cluster.launch_task(task, (site,))) for site in ("here", "dask"))
         assert stream.data or not task.reads_rows, task.kind
-        assert json.dumps(essence(remote)).replace("dask", "here") == json.dumps(essence(local)), task.kind
+        found, expected = (json.dumps(essence(task, result)) for result in (remote, local))
+        assert found.replace("dask", "here") == expected, task.kind
+        if task.kind == "noisy_glm":
+            for there, here in zip(remote["coefficients"], local["coefficients"], strict=True):
+                assert there["estimate"] == pytest.approx(here["estimate"], abs=10 * here["std_error"])
 
 
 def test_a_dask_cluster_that_loses_a_worker_mid_round_gives_the_local_result(dask):

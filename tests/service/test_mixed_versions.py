@@ -10,6 +10,9 @@ import smr_server
 from harness.cluster import AGGREGATOR, until
 from harness.released import MixedCluster, ReleasedCluster
 from smr_common.limits import REVISION
+from smr_common.protocol.first_revision import in_first_revision
+from smr_common.protocol.messages import Notice
+from smr_common.refusals import Code, Hold, Refusal
 from support import assert_matches, patients, pooled, write_site
 
 FRAMES = {"old": patients(400, 1).assign(id=range(400)), "new": patients(400, 2).assign(id=range(1, 401))}
@@ -95,3 +98,10 @@ def test_todays_members_use_a_released_aggregator_and_an_open_job_outlasts_the_u
         again = cluster.fit("event ~ age", family="binomial")
         assert [site["row_set"] for site in again["sites"]] == [site["row_set"] for site in first["sites"]]
         assert {site.revision for site in cluster.session.sites()} == {REVISION}
+
+
+def test_a_released_aggregator_is_sent_only_the_codes_that_it_knows(mixed):
+    known = mixed.released_python("from smr_common.refusals import Code, Hold; print(*Code, *Hold)").split()
+    sent = [in_first_revision(Refusal(code)).reason for code in Code]
+    sent += [in_first_revision(Notice(hold)).hold for hold in Hold]
+    assert set(sent) == set(known)
