@@ -141,13 +141,11 @@ class Vectors:
 
     @cached_property
     def sets(self) -> frozenset[Vector]:
-        """The sets of rows that the analyst has chosen."""
-        return frozenset(
-            Vector(self.chosen, product)
-            if not product or (self.thorough and self._pairs.get(product, True))
-            else self._within_bounds(product)
-            for product in self.products
-        )
+        """The sets of rows that the analyst has chosen. The product of two terms is left to `on_kept_rows`."""
+        products = [product for product in self.products if self._pairs.get(product, True)]
+        if self.thorough:
+            return frozenset(Vector(self.chosen, product) for product in products)
+        return frozenset([Vector(self.chosen), *map(self._within_bounds, products[1:])])
 
     @cached_property
     def anywhere(self) -> frozenset[Vector]:
