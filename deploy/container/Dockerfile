@@ -6,7 +6,7 @@ COPY common common
 COPY client client
 COPY server server
 COPY kinds kinds
-RUN python -m venv /opt/smr && /opt/smr/bin/pip install --no-cache-dir '.[stats-files]'
+RUN python -m venv /opt/smr && /opt/smr/bin/pip install --no-cache-dir '.[stats-files,noise]'
 
 FROM python:3.12-slim
 COPY --from=build /opt/smr /opt/smr
