@@ -35,7 +35,9 @@ def test_numpy_numbers_and_a_statsmodels_family_are_taken(federation, all_patien
 
 @pytest.mark.parametrize("name", options_of(Fit))
 @pytest.mark.parametrize(
-    "value", [np.ones(3), object(), b"x", 1e400, float("nan"), -(10**400), [1], {"a": []}, "\udc80"], ids=repr
+    "value",
+    [np.ones(3), object(), b"x", 1e400, float("nan"), -(10**400), [1], {"a": []}, "\udc80"],
+    ids=lambda value: type(value).__name__,
 )
 def test_no_option_raises_a_raw_error(name, value):
     with pytest.raises(smr_server.SmrError):

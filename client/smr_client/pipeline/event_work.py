@@ -17,8 +17,8 @@ from smr_client.design.pieces import Piece
 from smr_client.disclosure.policy import Policy
 from smr_client.disclosure.releases import DescriptionRelease, Release
 from smr_client.pipeline.model_work import ModelWork
-from smr_client.pipeline.party import Step
 from smr_client.pipeline.pool_survey import votes
+from smr_client.pipeline.step import Step
 from smr_client.pipeline.work import bad_request
 from smr_common.arrays import Arrays, Floats, Ints
 from smr_common.formula.columns import Kind

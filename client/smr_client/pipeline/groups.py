@@ -16,7 +16,7 @@ from smr_client.design.rows import Rows
 from smr_client.design.shards import Shard
 from smr_client.executors import Executor
 from smr_client.pipeline.model_rows import ModelRows
-from smr_client.pipeline.party import Step
+from smr_client.pipeline.step import Step
 from smr_client.rules import Rules
 from smr_common.arrays import Arrays, Floats, Ints
 

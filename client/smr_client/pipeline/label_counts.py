@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from smr_client.pipeline.party import Step
+from smr_client.pipeline.step import Step
 
 _ROWS, _BUCKETS = 4, (32, 128, 1_024)  # The larger are tried only for many labels.
 _LENGTH_BITS = 16

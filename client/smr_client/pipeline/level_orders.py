@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from smr_client.design.survey import Survey, VariableSurvey
-from smr_client.pipeline.party import Step
+from smr_client.pipeline.step import Step
 from smr_client.pipeline.tables import Table
 from smr_common.arrays import Floats
 from smr_common.errors import SmrError

@@ -8,8 +8,8 @@ import numpy as np
 
 from smr_client.disclosure.policy import Policy
 from smr_client.pipeline.likelihood_work import LikelihoodWork
-from smr_client.pipeline.party import Step
 from smr_client.pipeline.pipeline import Pipeline
+from smr_client.pipeline.step import Step
 from smr_common.arrays import Floats
 from smr_common.formula.columns import Kind
 from smr_common.protocol.likelihood_sums import CROSS_PRODUCTS, START, CrossProducts, Derivatives, StartSums
@@ -77,7 +77,7 @@ def _shown(sums: Mapping[str, Sequence[Any]]) -> list[str]:
 
 
 def preview_sums(pipeline: Pipeline, policy: Policy, subject: str, afterwards: str) -> LikelihoodPreview:
-    work, step = pipeline.work, Step(0, policy.rules, pipeline.party)
+    work, step = pipeline.work, Step(0, policy.rules, pipeline.step)
     assert isinstance(work, LikelihoodWork)
     pipeline.offline(0, Describe(), policy)
     plan, survey = work.own_plan(step, 0), work.survey(step)

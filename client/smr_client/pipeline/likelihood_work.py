@@ -18,8 +18,8 @@ from smr_client.evidence import Cells, Evidence, Load, SquaredLoad
 from smr_client.pipeline.groups import Groups, labels_of
 from smr_client.pipeline.model_rows import ModelRows
 from smr_client.pipeline.model_work import ModelWork
-from smr_client.pipeline.party import Step
 from smr_client.pipeline.pool_survey import votes
+from smr_client.pipeline.step import Step
 from smr_client.pipeline.work import bad_request
 from smr_common.arrays import Arrays, Floats
 from smr_common.choices import FamilyName

@@ -17,7 +17,7 @@ from smr_client.design.rows import Rows
 from smr_client.design.shards import Shard, ShardStore, sort_rows
 from smr_client.design.survey import Survey
 from smr_client.evidence import Cells, Evidence, Leverage, Load
-from smr_client.pipeline.party import Step
+from smr_client.pipeline.step import Step
 from smr_client.pipeline.tables import Table
 from smr_common.arrays import Arrays, Floats
 from smr_common.protocol.messages import Plan

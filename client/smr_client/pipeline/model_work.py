@@ -13,8 +13,8 @@ from smr_client.design.survey import PartSurvey, Survey, join_surveys, survey_fr
 from smr_client.disclosure.releases import DescriptionRelease, Release
 from smr_client.pipeline.level_orders import with_declared_orders
 from smr_client.pipeline.model_rows import ModelRows
-from smr_client.pipeline.party import Step
 from smr_client.pipeline.pool_survey import party_coverage, pool_survey
+from smr_client.pipeline.step import Step
 from smr_client.pipeline.work import Work
 from smr_common.errors import SmrError
 from smr_common.formula.columns import Kind

@@ -15,7 +15,7 @@ from smr_client.design.single_rows import Loadable, RowEvaluator, blank_row, joi
 from smr_client.disclosure.bounded_sums import Bounded, BoundedLabels, People, label_counts, vector_sum
 from smr_client.disclosure.noise import NoisyRelease, require_sampler
 from smr_client.disclosure.releases import Release
-from smr_client.pipeline.party import Step
+from smr_client.pipeline.step import Step
 from smr_client.pipeline.work import TaskT, Work, bad_request
 from smr_common.formula.columns import Kind
 from smr_common.formula.labels import is_number_label

@@ -5,7 +5,7 @@ from typing import Any
 from smr_client.disclosure.policy import Policy
 from smr_client.disclosure.releases import ConsentRelease, Release
 from smr_client.party import Party
-from smr_client.pipeline.party import Step
+from smr_client.pipeline.step import Step
 from smr_client.pipeline.tables import Table
 from smr_client.pipeline.work import Work
 from smr_client.rules import Rules

@@ -14,7 +14,7 @@ from smr_client.design.survey import Survey, VariableSurvey
 from smr_client.disclosure.subtraction import breaks_rules
 from smr_client.party import ALONE, Remainder
 from smr_client.pipeline.label_counts import count_labels, label_hash, label_length, reveal_labels
-from smr_client.pipeline.party import Step
+from smr_client.pipeline.step import Step
 from smr_client.pipeline.tables import Table
 from smr_common.arrays import Arrays, Bools
 from smr_common.formula.columns import Kind

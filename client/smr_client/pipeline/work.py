@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Generic, TypeVar
 
 from smr_client.disclosure.releases import Release
-from smr_client.pipeline.party import Step
+from smr_client.pipeline.step import Step
 from smr_client.pipeline.tables import Table
 from smr_common.protocol.job import Task
 from smr_common.protocol.messages import Planned

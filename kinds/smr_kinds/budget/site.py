@@ -1,7 +1,7 @@
 """The gate keeps the accounts, so it fills the answer in."""
 
 from smr_client.disclosure.releases import BalanceRelease, Release
-from smr_client.pipeline.party import Step
+from smr_client.pipeline.step import Step
 from smr_client.pipeline.work import Work
 from smr_kinds.budget.task import ShowBudget
 

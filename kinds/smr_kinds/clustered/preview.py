@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 
 from smr_client.disclosure.policy import Policy
-from smr_client.pipeline.party import Step
 from smr_client.pipeline.pipeline import Pipeline
+from smr_client.pipeline.step import Step
 from smr_common.protocol.messages import Describe
 from smr_kinds.clustered.site import ClusteredWork
 from smr_kinds.glm import preview as glm
@@ -28,6 +28,6 @@ def preview(pipeline: Pipeline, policy: Policy) -> ClusteredPreview:
     work = pipeline.work
     assert isinstance(work, ClusteredWork)
     pipeline.offline(0, Describe(), policy)
-    pipeline.work = work.glm_work(Step(0, policy.rules, pipeline.party), work.task.theta)
+    pipeline.work = work.glm_work(Step(0, policy.rules, pipeline.step), work.task.theta)
     rounds = replace(glm.preview(pipeline, policy), model=work.task.describe())
     return ClusteredPreview(**vars(rounds), clusters=len(work.groups), largest_cluster=int(work.groups.rows.max()))

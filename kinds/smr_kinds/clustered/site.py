@@ -12,7 +12,7 @@ from smr_client.pipeline.groups import Tally, Tile, scan
 from smr_client.pipeline.likelihood_work import Addends, LikelihoodWork, in_range, parameters_of
 from smr_client.pipeline.model_rows import ModelRows
 from smr_client.pipeline.model_work import ModelWork
-from smr_client.pipeline.party import Step
+from smr_client.pipeline.step import Step
 from smr_client.pipeline.work import bad_request
 from smr_common.arrays import Floats
 from smr_common.formula.spelling import spell

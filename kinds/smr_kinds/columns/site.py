@@ -1,7 +1,7 @@
 """A site's column names and kinds."""
 
 from smr_client.disclosure.releases import CatalogueRelease, Release
-from smr_client.pipeline.party import Step
+from smr_client.pipeline.step import Step
 from smr_client.pipeline.work import Work
 from smr_common.formula.columns import Kind
 from smr_kinds.columns.task import ListColumns

@@ -11,8 +11,8 @@ import numpy as np
 
 from smr_client.evidence import Cells, Evidence, Leverage, Load, SquaredLoad
 from smr_client.pipeline.event_work import count_people
-from smr_client.pipeline.party import Step
 from smr_client.pipeline.pool_survey import votes
+from smr_client.pipeline.step import Step
 from smr_common.arrays import Arrays, Floats, Ints
 from smr_common.formula.spelling import spell
 from smr_common.refusals import Code, Refusal

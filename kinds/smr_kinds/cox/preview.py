@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from smr_client.disclosure.policy import Policy
-from smr_client.pipeline.party import Step
 from smr_client.pipeline.pipeline import Pipeline
+from smr_client.pipeline.step import Step
 from smr_common.protocol.messages import SITE_WIDE, Describe, Represent, Summary
 from smr_common.runtime.display import printable, table
 from smr_kinds.cox.site import CoxWork
@@ -54,7 +54,7 @@ class CoxPreview:
 
 
 def preview(pipeline: Pipeline, policy: Policy) -> CoxPreview:
-    work, step = pipeline.work, Step(0, policy.rules, pipeline.party)
+    work, step = pipeline.work, Step(0, policy.rules, pipeline.step)
     assert isinstance(work, CoxWork)
     pipeline.offline(0, Describe(), policy)
     plan = work.own_plan(step, 0)

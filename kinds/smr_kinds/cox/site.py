@@ -10,8 +10,8 @@ from smr_client.design.design_info import DesignInfo
 from smr_client.disclosure.releases import Release, SumsRelease
 from smr_client.evidence import Evidence, Load
 from smr_client.pipeline.event_work import EventWork, tag_of
-from smr_client.pipeline.party import Step
 from smr_client.pipeline.pool_survey import votes
+from smr_client.pipeline.step import Step
 from smr_client.pipeline.work import bad_request
 from smr_common.arrays import Floats
 from smr_common.choices import Robust

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from smr_client.design.hashing import Hashes
-from smr_client.pipeline.party import Step
+from smr_client.pipeline.step import Step
 from smr_common.arrays import Arrays, Bools, Floats, Ints
 from smr_kinds.describe.ranks import NumberSummary, RankSketch
 

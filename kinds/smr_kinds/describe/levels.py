@@ -9,8 +9,8 @@ import numpy as np
 
 from smr_client.design.people import Headcount, distinct
 from smr_client.pipeline.label_counts import count_labels, label_length, reveal_labels
-from smr_client.pipeline.party import Step
 from smr_client.pipeline.pool_survey import votes
+from smr_client.pipeline.step import Step
 from smr_common.arrays import Bools, Floats
 from smr_common.formula.orders import OrderConflict, merge_orders
 from smr_common.limits import LIMITS

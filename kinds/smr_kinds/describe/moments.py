@@ -11,8 +11,8 @@ import numpy as np
 
 from smr_client.design.people import ByPerson
 from smr_client.evidence import Load, SquaredLoad
-from smr_client.pipeline.party import Step
 from smr_client.pipeline.pool_survey import votes
+from smr_client.pipeline.step import Step
 from smr_common.arrays import Bools, Floats, Ints
 from smr_kinds.describe.grid_search import Leaves, values_at
 from smr_kinds.describe.ranks import NumberSummary

@@ -16,8 +16,8 @@ from smr_client.design.sketches import Coverage
 from smr_client.disclosure.policy import Policy
 from smr_client.disclosure.releases import Release, SumsRelease
 from smr_client.evidence import Cells, Evidence, Load
-from smr_client.pipeline.party import Step
 from smr_client.pipeline.pool_survey import note_remainders, party_coverage, votes
+from smr_client.pipeline.step import Step
 from smr_client.pipeline.work import Work, bad_request
 from smr_client.rules import Rules
 from smr_common.arrays import Arrays

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from smr_client.pipeline.party import Step
+from smr_client.pipeline.step import Step
 from smr_common.arrays import Arrays
 
 

@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from smr_client.evidence import Load, SquaredLoad
-from smr_client.pipeline.party import Step
 from smr_client.pipeline.pool_survey import votes
+from smr_client.pipeline.step import Step
 from smr_client.rules import Rules
 from smr_common.arrays import Arrays, Bools, Floats, Ints
 from smr_kinds.evaluate.tally import Sum, Tally

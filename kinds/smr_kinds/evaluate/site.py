@@ -15,7 +15,7 @@ from smr_client.disclosure.releases import Release, SumsRelease
 from smr_client.evidence import Cells, SquaredLoad
 from smr_client.pipeline.model_rows import ModelRows
 from smr_client.pipeline.model_work import ModelWork
-from smr_client.pipeline.party import Step
+from smr_client.pipeline.step import Step
 from smr_client.pipeline.work import Work, bad_request
 from smr_common.arrays import Floats
 from smr_common.formula.spelling import spell

@@ -16,7 +16,7 @@ from smr_client.disclosure.releases import Release, SumsRelease
 from smr_client.evidence import Load, SquaredLoad
 from smr_client.pipeline.model_rows import ModelRows
 from smr_client.pipeline.model_work import ModelWork
-from smr_client.pipeline.party import Step
+from smr_client.pipeline.step import Step
 from smr_client.pipeline.work import bad_request
 from smr_client.representatives.sums import BlockSums, SiteSums, person_loads, working_sums
 from smr_common.arrays import Arrays, Floats

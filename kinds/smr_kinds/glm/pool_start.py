@@ -14,8 +14,8 @@ from smr_client.design.rows import Rows
 from smr_client.design.shards import Shard
 from smr_client.evidence import Load
 from smr_client.pipeline.model_rows import ModelRows
-from smr_client.pipeline.party import Step
 from smr_client.pipeline.pool_survey import votes
+from smr_client.pipeline.step import Step
 from smr_common.arrays import Arrays, Floats
 from smr_common.protocol.fixed_point import LARGEST
 from smr_common.refusals import Code, Refusal

@@ -11,8 +11,8 @@ from smr_client.design.shards import Shard
 from smr_client.disclosure.policy import Policy
 from smr_client.disclosure.releases import SumsRelease
 from smr_client.executors import LocalThreads
-from smr_client.pipeline.party import Step
 from smr_client.pipeline.pipeline import Pipeline
+from smr_client.pipeline.step import Step
 from smr_client.representatives.reduction import Reduction
 from smr_common.arrays import Floats
 from smr_common.formula.columns import Kind
@@ -70,7 +70,7 @@ class GlmPreview:
 
 
 def preview(pipeline: Pipeline, policy: Policy) -> GlmPreview:
-    work, step = pipeline.work, Step(0, policy.rules, pipeline.party)
+    work, step = pipeline.work, Step(0, policy.rules, pipeline.step)
     assert isinstance(work, GlmWork)
     pipeline.offline(0, Describe(), policy)
     release, summary = pipeline.offline(1, Represent(work.own_plan(step, 0), 1, None), policy)

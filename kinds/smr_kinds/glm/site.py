@@ -10,7 +10,7 @@ from smr_client.blocks.partitions import Partitioner
 from smr_client.design.design_info import DesignInfo
 from smr_client.disclosure.releases import Release, SumsRelease
 from smr_client.pipeline.model_work import ModelWork
-from smr_client.pipeline.party import Step
+from smr_client.pipeline.step import Step
 from smr_client.pipeline.work import bad_request
 from smr_client.representatives.reduction import Reduction
 from smr_common.choices import Method

@@ -7,7 +7,7 @@ import numpy as np
 from smr_client.disclosure.releases import Release
 from smr_client.evidence import Cells, Load
 from smr_client.pipeline.likelihood_work import Addends, LikelihoodWork, parameters_of
-from smr_client.pipeline.party import Step
+from smr_client.pipeline.step import Step
 from smr_client.pipeline.work import bad_request
 from smr_client.rules import over_a_few
 from smr_common.choices import FamilyName

@@ -12,7 +12,7 @@ import numpy as np
 from smr_client.design.sketches import Coverage, distances
 from smr_client.design.survey import Survey
 from smr_client.pipeline.model_work import ModelWork
-from smr_client.pipeline.party import Step, Value
+from smr_client.pipeline.step import Step, Value
 from smr_common.arrays import Arrays
 from smr_common.protocol.fit import Fit
 from smr_kinds.moments.task import MOST_ROW_SETS, Moments

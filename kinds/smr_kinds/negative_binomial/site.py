@@ -11,7 +11,7 @@ from smr_client.design.rows import Rows
 from smr_client.design.shards import Shard
 from smr_client.disclosure.releases import Release
 from smr_client.pipeline.likelihood_work import Addends, LikelihoodWork, parameters_of
-from smr_client.pipeline.party import Step
+from smr_client.pipeline.step import Step
 from smr_client.pipeline.work import bad_request
 from smr_common.arrays import Floats
 from smr_common.choices import LinkName

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from itertools import product
 
 from smr_client.disclosure.policy import Policy
-from smr_client.pipeline.party import Step
 from smr_client.pipeline.pipeline import Pipeline
+from smr_client.pipeline.step import Step
 from smr_common.protocol.messages import Describe, Query
 from smr_common.runtime.display import printable, table
 from smr_kinds.survival.exchanges import SPAN
@@ -43,7 +43,7 @@ class SurvivalPreview:
 
 
 def preview(pipeline: Pipeline, policy: Policy) -> SurvivalPreview:
-    work, step = pipeline.work, Step(0, policy.rules, pipeline.party)
+    work, step = pipeline.work, Step(0, policy.rules, pipeline.step)
     assert isinstance(work, SurvivalWork)
     pipeline.offline(0, Describe(), policy)
     plan = work.own_plan(step, 0)

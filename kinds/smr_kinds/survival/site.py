@@ -13,8 +13,8 @@ from smr_client.design.hashing import Hashes
 from smr_client.disclosure.releases import Release, SumsRelease
 from smr_client.evidence import Cells, Evidence
 from smr_client.pipeline.event_work import EventWork, count_people, tag_of
-from smr_client.pipeline.party import Step
 from smr_client.pipeline.pool_survey import votes
+from smr_client.pipeline.step import Step
 from smr_client.pipeline.tables import Table
 from smr_client.pipeline.work import Work, bad_request
 from smr_common.arrays import Arrays, Floats, Ints
