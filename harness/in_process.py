@@ -163,7 +163,7 @@ class Pool:
                 raise AssertionError("The members are at different stages.")
             totals = {name: _add_up([addends[name] for addends in wanted]) for name in wanted[0]}
             for site in self.members:
-                site.pipeline.step.totals |= totals
+                site.pipeline.party.totals |= totals
             return None
         if released[0][0].is_part:
             parts = [

@@ -57,7 +57,7 @@ def pool_preview(fit: Task, table: Table, site: str, pool: Pool, policy: Policy)
             try:
                 return pipeline.offline(0, question, policy.model_copy(update=_NO_RULES))
             except NotYetAdded as wanted:
-                pipeline.step.totals |= wanted.addends
+                pipeline.party.totals |= wanted.addends
                 added.update({_TAG.sub("", name): sum(map(np.size, arrays)) for name, arrays in wanted.addends.items()})
 
     rows, levels = 0, []

@@ -77,7 +77,7 @@ def _shown(sums: Mapping[str, Sequence[Any]]) -> list[str]:
 
 
 def preview_sums(pipeline: Pipeline, policy: Policy, subject: str, afterwards: str) -> LikelihoodPreview:
-    work, step = pipeline.work, Step(0, policy.rules, pipeline.step)
+    work, step = pipeline.work, Step(0, policy.rules, pipeline.party)
     assert isinstance(work, LikelihoodWork)
     pipeline.offline(0, Describe(), policy)
     plan, survey = work.own_plan(step, 0), work.survey(step)

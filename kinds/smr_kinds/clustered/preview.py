@@ -28,6 +28,6 @@ def preview(pipeline: Pipeline, policy: Policy) -> ClusteredPreview:
     work = pipeline.work
     assert isinstance(work, ClusteredWork)
     pipeline.offline(0, Describe(), policy)
-    pipeline.work = work.glm_work(Step(0, policy.rules, pipeline.step), work.task.theta)
+    pipeline.work = work.glm_work(Step(0, policy.rules, pipeline.party), work.task.theta)
     rounds = replace(glm.preview(pipeline, policy), model=work.task.describe())
     return ClusteredPreview(**vars(rounds), clusters=len(work.groups), largest_cluster=int(work.groups.rows.max()))

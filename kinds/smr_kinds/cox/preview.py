@@ -54,7 +54,7 @@ class CoxPreview:
 
 
 def preview(pipeline: Pipeline, policy: Policy) -> CoxPreview:
-    work, step = pipeline.work, Step(0, policy.rules, pipeline.step)
+    work, step = pipeline.work, Step(0, policy.rules, pipeline.party)
     assert isinstance(work, CoxWork)
     pipeline.offline(0, Describe(), policy)
     plan = work.own_plan(step, 0)

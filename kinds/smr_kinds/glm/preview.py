@@ -70,7 +70,7 @@ class GlmPreview:
 
 
 def preview(pipeline: Pipeline, policy: Policy) -> GlmPreview:
-    work, step = pipeline.work, Step(0, policy.rules, pipeline.step)
+    work, step = pipeline.work, Step(0, policy.rules, pipeline.party)
     assert isinstance(work, GlmWork)
     pipeline.offline(0, Describe(), policy)
     release, summary = pipeline.offline(1, Represent(work.own_plan(step, 0), 1, None), policy)

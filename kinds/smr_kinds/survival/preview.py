@@ -43,7 +43,7 @@ class SurvivalPreview:
 
 
 def preview(pipeline: Pipeline, policy: Policy) -> SurvivalPreview:
-    work, step = pipeline.work, Step(0, policy.rules, pipeline.step)
+    work, step = pipeline.work, Step(0, policy.rules, pipeline.party)
     assert isinstance(work, SurvivalWork)
     pipeline.offline(0, Describe(), policy)
     plan = work.own_plan(step, 0)
