@@ -1,12 +1,16 @@
-"""Two running sites: a job that one of them stops leaves no trace in the other's ledgers."""
+"""A job that one site stops leaves no trace in another's ledgers, and an operator is asked only once."""
 
 import json
 
 import pytest
 
 from harness.cluster import until
+from played import SiteUnderTest
 from probes import staff
+from smr_client.disclosure import holds
 from smr_common.errors import SmrError
+from smr_common.protocol.messages import PROPOSAL_STEP, Consent, Notice, Propose, Summary
+from smr_common.refusals import Hold
 from support import write_site
 
 
@@ -36,3 +40,14 @@ def test_a_job_stopped_elsewhere_does_not_block_its_corrected_version(cluster, t
 
     missing = cluster.launch("pay ~ bmi", sites=("here",))
     until(lambda: "--complete a,b" in cluster.server("show", missing).stdout)
+
+
+def test_one_approval_answers_every_reason_that_the_operator_was_shown(tmp_path):
+    site = SiteUnderTest(tmp_path, staff())
+    assert isinstance(site.first_round("pay ~ bmi"), Summary)
+    job = site.job("pay ~ bmi", where="height != 171.3")
+    assert site.ask(job, PROPOSAL_STEP, Propose(1)) == Notice(Hold.SIMILAR_ROWS)
+    (waiting,) = holds.pending(site.state)
+    assert "rows differ by 1" in waiting.detail and "single out 1 person" in waiting.detail
+    holds.decide(site.state, waiting.job, approve=True)
+    assert isinstance(site.ask(job, PROPOSAL_STEP, Propose(1)), Consent)

@@ -92,6 +92,7 @@ def test_todays_members_use_a_released_aggregator_and_an_open_job_outlasts_the_u
         until(lambda: [wait.held for wait in cluster.session.peek(job)[0].waits] == [True])
         for name in (AGGREGATOR, "old"):
             cluster.upgrade(name)
+        until(lambda: "single out" in cluster.client("old", "pending").stdout)  # A rule that the release lacks.
         assert cluster.client("old", "approve", job).returncode == 0
         assert cluster.result(job)["rows"] == 799
         assert cluster.result(first["job"]) == first

@@ -4,12 +4,14 @@ The gate calls both inside the transaction that records the message. A check rai
 operator may decide.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 from smr_client.disclosure import budget, ledger, noisy_jobs, probing, subtraction
 from smr_client.disclosure.admission import Permit
 from smr_client.disclosure.expression_ledger import ExpressionLedger
-from smr_client.disclosure.holds import require_approval
+from smr_client.disclosure.holds import check_all, require_approval
 from smr_client.disclosure.releases import Release
 from smr_client.guard.review import Findings
 from smr_client.party import Party
@@ -27,20 +29,23 @@ class Clearance:
     findings: Findings | None  # The guard's, for a proposal or the first step.
 
     def check(self) -> None:
+        self.release.review(self.permit.rules)
+        check_all(self._ledger_checks())
+
+    def _ledger_checks(self) -> Iterator[Callable[[], None]]:
         state, job, task, rules = self.state, self.permit.signed.id, self.permit.signed.job.task, self.permit.rules
         opening = not isinstance(self.permit.request.question, Planned)
-        self.release.review(rules)
         if opening and task.reads_rows and not task.privacy:
-            subtraction.review(state, job, self.party, rules)
+            yield partial(subtraction.review, state, job, self.party, rules)
         if coverage := self.release.covers():
             if coverage.pool != self.party.pool:
                 raise Refusal(Code.INTERNAL_ERROR, detail="The rows shown to the ledger are not the party's.")
-            ledger.review(state, job, coverage, rules.min_cell_rows)
+            yield partial(ledger.review, state, job, coverage, rules.min_cell_rows)
         if opening and task.is_guarded:
             if self.findings is None:
                 raise Refusal(Code.INTERNAL_ERROR, detail="The job's expressions were not reviewed.")
             for hold in probing.holds_for(self.findings, self.permit.policy):
-                require_approval(state, job, hold)
+                yield partial(require_approval, state, job, hold)
 
     def record(self, expressions: ExpressionLedger) -> int:
         """Spend the budget, enter the job in both ledgers, and return the number of its rows."""

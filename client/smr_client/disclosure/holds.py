@@ -1,8 +1,8 @@
 """Jobs that wait for the operator, and the operator's decisions."""
 
 import time
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass, replace
 
 from smr_client.disclosure import audit
 from smr_common.errors import SmrError
@@ -16,6 +16,7 @@ class Held(Exception):
 
     def __init__(self, reason: Hold, subject: str, detail: str) -> None:
         self.reason, self.subject, self.detail = reason, subject, detail
+        self.others: list[Held] = []  # Further reasons for the same job to wait.
 
 
 @dataclass(frozen=True)
@@ -43,29 +44,41 @@ def require_approval(state: Database, job: str, hold: Held) -> None:
         raise hold
 
 
+def check_all(checks: Iterable[Callable[[], None]]) -> None:
+    """Raise the first hold with all the others, so that the operator decides once, knowing every reason."""
+    found = []
+    for check in checks:
+        try:
+            check()
+        except Held as hold:
+            found.append(hold)
+    if found:
+        found[0].others = found[1:]
+        raise found[0]
+
+
 def is_decided(state: Database, job: str, hold: Held) -> bool:
     return _state(state, job, hold) in ("approved", "denied")
 
 
-def put_on_hold(state: Database, signed: SignedJob, hold: Held) -> None:
+def put_on_hold(state: Database, signed: SignedJob, first: Held) -> None:
+    job = signed.job
     with state.transaction():
-        if not is_decided(state, signed.id, hold):
-            row = (
-                signed.id,
-                hold.reason,
-                hold.subject,
-                time.time(),
-                signed.job.analyst,
-                signed.job.task.describe(),
-                hold.detail,
-            )
-            state.query("INSERT OR REPLACE INTO holds VALUES (?, ?, ?, 'pending', ?, ?, ?, ?)", *row)
-            audit.record(state, "decision", signed.id, f"held ({hold.reason}): {hold.detail}")
+        for hold in (first, *first.others):
+            if not is_decided(state, signed.id, hold):
+                row = (signed.id, hold.reason, hold.subject, time.time(), job.analyst, job.task.describe(), hold.detail)
+                state.query("INSERT OR REPLACE INTO holds VALUES (?, ?, ?, 'pending', ?, ?, ?, ?)", *row)
+                audit.record(state, "decision", signed.id, f"held ({hold.reason}): {hold.detail}")
 
 
 def pending(state: Database) -> list[Pending]:
+    """Return one entry for each job, with its first reason and the details of all."""
     sql = "SELECT job, reason, since, analyst, model, detail FROM holds WHERE state = 'pending' ORDER BY since"
-    return [Pending(*row) for row in state.query(sql)]
+    jobs: dict[str, Pending] = {}
+    for hold in (Pending(*row) for row in state.query(sql)):
+        first = jobs.get(hold.job)
+        jobs[hold.job] = replace(first, detail=f"{first.detail}. Also, {hold.detail}") if first else hold
+    return list(jobs.values())
 
 
 def withdraw_all_but(state: Database, open_jobs: Collection[str]) -> None:
