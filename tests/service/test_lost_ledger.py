@@ -171,6 +171,6 @@ def test_only_an_answer_that_the_site_signed_counts_as_evidence(cluster, tmp_pat
     notice = Envelope.FromString(next(e.message for e in audit.entries(state) if "notice" in e.text))
     altered = Envelope(type=notice.type, payload=notice.payload[:-1], signer=notice.signer, signature=notice.signature)
     for step, envelope in enumerate((notice, altered)):
-        JobStore(open_database(cluster.home)).put(job, step, "a", envelope)
+        JobStore(open_database(cluster.home)).put(job, step, {"a": envelope})
     assert [finding for finding in examine(tmp_path / "a", None) if finding.state == "FAILED"] == []
     assert capsys.readouterr().err.count("evidence-ignored") == 2

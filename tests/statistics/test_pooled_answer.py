@@ -12,7 +12,7 @@ from smr_common.errors import SmrError
 from smr_common.runtime.documents import to_json
 from smr_server._results.result import Result
 from smr_server._rounds.dialogue import Exchange, Parties, advance, start_rounds
-from support import R, assert_matches, column, fit_in_process, patients, pooled, r_data, sites_of, thirds
+from support import RULES, R, assert_matches, column, fit_in_process, patients, pooled, r_data, sites_of, thirds
 
 pytestmark = pytest.mark.filterwarnings("ignore:The .* link function does not respect")
 LINK = sm.families.links
@@ -137,8 +137,9 @@ def test_aliasing_is_found_among_many_rows_and_names_its_terms():
 
 
 def test_a_perfect_fit_converges():
+    """Its residuals are rounding errors, of which one can be the most by chance. So that rule is off."""
     frame = patients(600, 9).assign(y=lambda f: 2 * f.age - 1)
-    result = fit_in_process(thirds(frame), "y ~ age")
+    result = fit_in_process(thirds(frame), "y ~ age", replace(RULES, max_row_share=1))
     assert result["converged"]
     assert column(result, "estimate") == pytest.approx([-1, 2])
 

@@ -94,6 +94,7 @@ def run(app: typer.Typer, name: str, **quick: Callable[..., None]) -> None:
             arguments.insert(at, "HC1")
     if not all(map(is_utf8, arguments)):
         check_arguments(app)
+        quick = {}  # The parser names the argument.
     try:
         command = quick.get("".join(arguments[:1]))
         if command and (given := read_plainly(command, arguments[1:])) is not None:
