@@ -96,7 +96,11 @@ def test_todays_members_use_a_released_aggregator_and_an_open_job_outlasts_the_u
         assert cluster.client("old", "approve", job).returncode == 0
         assert cluster.result(job)["rows"] == 799
         assert cluster.result(first["job"]) == first
-        again = cluster.fit("event ~ age", family="binomial")
+        # The release kept no digest of the first job's rows, so the same rows count as new beside the approved job.
+        later = cluster.launch("event ~ age", family="binomial")
+        until(lambda: later in cluster.client("old", "pending").stdout)
+        assert cluster.client("old", "approve", later).returncode == 0
+        again = cluster.result(later)
         assert [site["row_set"] for site in again["sites"]] == [site["row_set"] for site in first["sites"]]
         assert {site.revision for site in cluster.session.sites()} == {REVISION}
 
