@@ -32,7 +32,7 @@ class Clearance:
         self.release.review(self.permit.rules)
         check_all(self._ledger_checks())
 
-    def _ledger_checks(self) -> Iterator[Callable[[], None]]:
+    def _ledger_checks(self) -> Iterator[Callable[[], object]]:
         state, job, task, rules = self.state, self.permit.signed.id, self.permit.signed.job.task, self.permit.rules
         opening = not isinstance(self.permit.request.question, Planned)
         if opening and task.reads_rows and not task.privacy:

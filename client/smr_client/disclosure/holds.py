@@ -44,7 +44,7 @@ def require_approval(state: Database, job: str, hold: Held) -> None:
         raise hold
 
 
-def check_all(checks: Iterable[Callable[[], None]]) -> None:
+def check_all(checks: Iterable[Callable[[], object]]) -> None:
     """Raise the first hold with all the others, so that the operator decides once, knowing every reason."""
     found = []
     for check in checks:
