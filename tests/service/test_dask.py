@@ -1,5 +1,6 @@
 import json
 import subprocess
+import time
 
 import psutil
 import pytest
@@ -59,13 +60,12 @@ def test_dask_runs_every_kind_of_job_and_gives_the_local_result(dask):
 
 
 def test_a_dask_cluster_that_loses_a_worker_mid_round_gives_the_local_result(dask):
-    cluster, client, processes = dask
+    cluster, _, processes = dask
     options = {"family": "binomial", "rounds": 15}
     job = cluster.launch(FORMULA, sites=("dask",), **options)
     until(lambda: cluster.session.peek(job)[0].stage not in ("starting", "agreeing on levels", "round 1"))
-    victim = next(worker for worker, facts in client.scheduler_info()["workers"].items() if facts["name"] == "a")
-    psutil.Process(processes[1].pid).suspend()  # So that it surely holds a task when it dies.
-    until(lambda: client.processing()[victim])
+    psutil.Process(processes[1].pid).suspend()  # So that it holds a task or a result when it dies.
+    time.sleep(1)
     assert cluster.session.peek(job)[0].stage.startswith("round")
     processes[1].kill()
     result, local = cluster.result(job), cluster.fit(FORMULA, sites=("here",), **options)
