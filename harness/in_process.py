@@ -23,7 +23,7 @@ from smr_common.choices import Method
 from smr_common.formula.columns import Kind
 from smr_common.formula.labels import truth_of
 from smr_common.formula.values import Factor, Numbers, Values
-from smr_common.limits import LIMITS
+from smr_common.limits import LIMITS, REVISION
 from smr_common.protocol import fixed_point
 from smr_common.protocol.job import Task
 from smr_common.protocol.messages import Answer, Question, Reply, Sums
@@ -182,11 +182,12 @@ def _add_up(parts: Sequence[Arrays]) -> Arrays:
     return fixed_point.decode(fixed_point.add_up(map(fixed_point.encode, parts), forms), forms)
 
 
-def run_job(task: Task, sites: Sequence[Site | Pool]) -> Result:
+def run_job(task: Task, sites: Sequence[Site | Pool], revision: int = REVISION) -> Result:
+    """`revision` is the analyst's."""
     pools = {pool.name: tuple(site.name for site in pool.members) for pool in sites if isinstance(pool, Pool)}
     if pools:
         task.check_pooled()
-    dialogue = start_rounds(task, Parties("in-process", 1, pools))
+    dialogue = start_rounds(task, Parties("in-process", 1, pools, revision))
     exchange = None
     while not isinstance(question := advance(dialogue, exchange), Result):
         exchange = Exchange(question, {site.name: site.answer(question) for site in sites})

@@ -7,5 +7,5 @@ import os
 os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__: list[str] = []

@@ -6,7 +6,8 @@ from smr_common.errors import SmrError
 
 PROTOCOL_VERSION = 1
 # Revisions of a version only add to it. Each end learns the other's, and uses no more than both know.
-REVISION = 2
+REVISION = 3
+POOL_REVISION = 2  # It brought pools, proposals, and every kind of job but the GLM.
 
 
 @dataclass(frozen=True)

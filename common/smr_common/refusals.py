@@ -150,7 +150,7 @@ class Code(StrEnum):
     MISSING_NOISE = (
         "missing-noise",
         "it lacks OpenDP, which draws the noise",
-        "Ask its operator to run `pip install 'smr[noise]'`.",
+        "Ask its operator to run `pip install opendp`.",
     )
     MISSING_BOUNDS = (
         "missing-bounds",
@@ -200,26 +200,6 @@ class Hold(StrEnum):
                 "conditions, or leave a term out"
             ),
         }[self]
-
-
-# What a site tells an aggregator of the first revision, which rejects any code that was added since.
-RELEASED_CODE: dict[Code, Code] = {
-    Code.EVENT_CODES: Code.RESPONSE_RANGE,
-    Code.TOO_FEW_EVENTS: Code.MIN_CELL_ROWS,
-    Code.BUDGET: Code.METHOD_DENIED,
-    Code.BUDGET_ONLY: Code.METHOD_DENIED,
-    Code.MISSING_NOISE: Code.METHOD_DENIED,
-    Code.MISSING_BOUNDS: Code.BAD_REQUEST,
-    Code.COLLUDERS: Code.BAD_REQUEST,
-    Code.POOL_ONLY: Code.BAD_REQUEST,
-    Code.POOL_KINDS: Code.MIXED_KINDS,
-}
-RELEASED_HOLD: dict[Hold, Hold] = {
-    Hold.SUBTRACTION: Hold.SIMILAR_ROWS,
-    Hold.SINGLES_OUT: Hold.SIMILAR_ROWS,
-    Hold.LONE_CELLS: Hold.SIMILAR_ROWS,
-    Hold.WEAK_NOISE: Hold.SIMILAR_ROWS,
-}
 
 
 class Refusal(SmrError):

@@ -10,7 +10,7 @@ import smr_server
 from harness.cluster import AGGREGATOR, until
 from harness.released import MixedCluster, ReleasedCluster
 from smr_common.limits import REVISION
-from smr_common.protocol.first_revision import in_first_revision
+from smr_common.protocol.earlier_revisions import in_revision
 from smr_common.protocol.messages import Notice
 from smr_common.refusals import Code, Hold, Refusal
 from support import assert_matches, patients, pooled, write_site
@@ -107,6 +107,6 @@ def test_todays_members_use_a_released_aggregator_and_an_open_job_outlasts_the_u
 
 def test_a_released_aggregator_is_sent_only_the_codes_that_it_knows(mixed):
     known = mixed.released_python("from smr_common.refusals import Code, Hold; print(*Code, *Hold)").split()
-    sent = [in_first_revision(Refusal(code)).reason for code in Code]
-    sent += [in_first_revision(Notice(hold)).hold for hold in Hold]
+    sent = [in_revision(Refusal(code), 1).reason for code in Code]
+    sent += [in_revision(Notice(hold), 1).hold for hold in Hold]
     assert set(sent) == set(known)

@@ -37,8 +37,8 @@ from smr_common.formula.columns import column_key
 from smr_common.identity.membership import Member
 from smr_common.identity.pools import Pool
 from smr_common.identity.signing_keys import ensure_signing_key, load_signing_key
-from smr_common.limits import REVISION
-from smr_common.protocol.first_revision import in_first_revision
+from smr_common.limits import POOL_REVISION, REVISION
+from smr_common.protocol.earlier_revisions import in_revision
 from smr_common.protocol.messages import (
     PROPOSAL_STEP,
     Body,
@@ -117,7 +117,7 @@ class Gate:
     def admit(self, request: SignedRequest) -> Permit:
         policy, pool = load_policy(self._policy_path), pinned_pool(self._member.folder)
         permit = admission.admit(self._state, self._member.identity, policy, pool, request)
-        if permit.pool and self.aggregator_revision < REVISION:
+        if permit.pool and self.aggregator_revision < POOL_REVISION:
             raise Refusal(Code.POOL_ONLY, detail="The aggregator's release has no pools. See `smr-client pool leave`.")
         if permit.pool and request.turn:
             self._session(permit.signed.id, permit.pool).hear(request, self._verified_relay(request, permit.pool))
@@ -151,8 +151,7 @@ class Gate:
                     body, text = self._redacted(request, outgoing), f"refusal {outgoing.refusal.reason}"
                 case Notice():
                     body, text = self._notice(request, outgoing)
-            if self.aggregator_revision < REVISION:
-                body = in_first_revision(body)
+            body = in_revision(body, self.aggregator_revision)
             session = self._sessions.get(job)
             if isinstance(body, Refusal) or (isinstance(body, Notice) and body.hold):
                 self.expressions.withdraw(job)

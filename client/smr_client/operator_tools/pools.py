@@ -15,7 +15,7 @@ from smr_common.generated.service_pb2_grpc import MemberServiceStub, SiteService
 from smr_common.identity.membership import Member
 from smr_common.identity.pools import Pool
 from smr_common.identity.transport import CALL_SECONDS, METADATA
-from smr_common.limits import REVISION
+from smr_common.limits import POOL_REVISION
 from smr_common.protocol.wire.envelopes import key_fingerprint
 from smr_common.runtime.database import Database
 from smr_common.runtime.display import printable, table
@@ -46,7 +46,7 @@ class PoolListing:
 
 def _call(member: Member, call: Callable[[grpc.Channel], Response]) -> Response:
     with member.channel() as channel:
-        if member.greet(channel).revision < REVISION:
+        if member.greet(channel).revision < POOL_REVISION:
             raise SmrError(
                 "version",
                 "The aggregator runs an earlier release, which has no pools. Ask its administrator to upgrade smr.",

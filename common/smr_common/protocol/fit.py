@@ -12,7 +12,7 @@ from smr_common.formula.signatures import check_expression, check_formula, colum
 from smr_common.formula.spelling import NAME, spell, spell_formula, spell_term
 from smr_common.formula.traits import is_tailored, revision_of
 from smr_common.formula.tree import Call, Column, Expr, Formula, Function, Number, call_of
-from smr_common.limits import LIMITS, REVISION, require_within
+from smr_common.limits import LIMITS, POOL_REVISION, require_within
 from smr_common.option_fields import Names, one_of, option, revision_of_options, split_names
 from smr_common.protocol.job import Analysis, Task, require
 from smr_common.protocol.noise_options import (
@@ -244,8 +244,8 @@ class Fit(Task):
 
     @property
     def revision(self) -> int:
-        released = self.kind == "glm" and not (self.formula.strata or self.formula.groups)
-        return max(revision_of_options(self), *map(revision_of, self.expressions())) if released else REVISION
+        is_plain = self.kind == "glm" and not (self.formula.strata or self.formula.groups)
+        return max(1 if is_plain else POOL_REVISION, revision_of_options(self), *map(revision_of, self.expressions()))
 
     @property
     def methods(self) -> tuple[Method, ...]:

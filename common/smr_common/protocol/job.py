@@ -4,13 +4,14 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Self
 
 from smr_common.choices import Method
 from smr_common.errors import SmrError
 from smr_common.formula.signatures import columns_of
 from smr_common.formula.spelling import spell
 from smr_common.formula.tree import Expr
-from smr_common.limits import REVISION, require_within
+from smr_common.limits import POOL_REVISION, require_within
 from smr_common.protocol.privacy import Privacy
 
 _MEMBER_NAME = re.compile(r"[^\W_][\w.-]{0,47}")
@@ -68,7 +69,11 @@ class Task(ABC):
     @property
     def revision(self) -> int:
         """The revision of the protocol that the aggregator and every site need."""
-        return REVISION
+        return POOL_REVISION
+
+    def within(self, revision: int) -> Self:
+        """Return the task without what it can do without, if peers of that revision do not know it."""
+        return self
 
     @property
     def reads_rows(self) -> bool:

@@ -35,8 +35,7 @@ class FederationSources:
         return self._answer(ListColumns(), Columns).columns
 
     def revision(self) -> int:
-        known = (site.revision for site in self.session.sites() if not self.sites or site.name in self.sites)
-        return min([self.session.aggregator_revision, *filter(None, known)])
+        return self.session.common_revision(self.sites, self.session.sites())
 
     def moments(self, degrees: Mapping[Expr, int], rows: FitRows) -> Sequence[PowerSums]:
         result = self._answer(Moments(tuple(degrees), tuple(degrees.values()), *rows), PooledMoments)

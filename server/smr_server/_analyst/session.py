@@ -107,16 +107,20 @@ class Session:
         named = (member for name in sites for member in [s.name for s in listed if s.pool == name] or [name])
         if not enrolled:
             raise SmrError("sites", "No site has joined yet. Invite one with `smr-server invite NAME --out FILE`.")
+        chosen = tuple(dict.fromkeys(named)) or enrolled
+        task = task.within(self.common_revision(chosen, listed))
         if task.revision > self.aggregator_revision:
             raise SmrError(
                 "version",
                 "The aggregator runs an earlier release, which cannot do this job. Ask for it to be upgraded.",
             )
         seconds = DEFAULT_TIMEOUT if timeout is None else timeout
-        job = Job(
-            secrets.token_bytes(16), self.member.identity.name, tuple(dict.fromkeys(named)) or enrolled, seconds, task
-        )
-        return sign_job(job, self._key)
+        return sign_job(Job(secrets.token_bytes(16), self.member.identity.name, chosen, seconds, task), self._key)
+
+    def common_revision(self, names: Sequence[str], listed: Sequence[pb.Site]) -> int:
+        """Return the latest revision that the aggregator and the named sites or pools know. No name means all."""
+        known = (site.revision for site in listed if not names or site.name in names or site.pool in names)
+        return min([self.aggregator_revision, *filter(None, known)])
 
     def launch(self, signed: SignedJob) -> None:
         """If the connection breaks, the job may or may not have been stored. Sending it again settles that."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from smr_common.arrays import Floats
 from smr_common.errors import SmrError
+from smr_common.limits import REVISION
 from smr_common.protocol.job import Task
 from smr_common.protocol.job_kinds import part_of
 from smr_common.protocol.messages import Answer, Planned, Query, Question, Sums
@@ -57,6 +58,8 @@ class Parties:
     job: str
     min_block_rows: int  # What the aggregator asks of every block.
     pools: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # The members of each party that is one.
+    # The analyst's. It may shape the result, which that analyst's `verify` must accept, but never a question.
+    revision: int = REVISION
     bytes_sent: Counter[str] = field(default_factory=Counter)
 
     def ask(self, question: Asked, kind: type[Body]) -> Dialogue[tuple[Asked, dict[str, Body] | None]]:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from smr_common.errors import SmrError
 from smr_common.generated import service_pb2 as pb
 from smr_common.identity.membership import Role
-from smr_common.limits import LIMITS
+from smr_common.limits import LIMITS, REVISION
 from smr_common.protocol.wire.envelopes import Envelope, rejected, seal
 from smr_common.protocol.wire.jobs import open_job
 from smr_common.protocol.wire.outcomes import state_name
@@ -19,6 +19,7 @@ from smr_common.protocol.wire.requests import SignedRequest
 from smr_common.runtime.database import DATABASE_FAULTS
 from smr_common.runtime.documents import to_json
 from smr_common.runtime.logs import log
+from smr_server._results.result import Result
 from smr_server._service import metrics
 from smr_server._service.authority import Authority
 from smr_server._service.job_store import JobStore, StoredJob
@@ -185,11 +186,15 @@ class Coordinator:
         verdict: asyncio.Future[SmrError] = asyncio.get_running_loop().create_future()
         self._open[stored.id] = _Open(running, verdict, asyncio.create_task(self._see_through(running, verdict)))
 
+    async def _run(self, running: RunningJob) -> Result:
+        analysts = await running.durably(lambda: self._registry.members(Role.ANALYST))
+        return await running.run(next((a.revision for a in analysts if a.name == running.job.analyst), REVISION))
+
     async def _see_through(self, running: RunningJob, verdict: asyncio.Future[SmrError]) -> None:
         job = running.stored.id
         sites = [pb.Site(name=name, signing_key=key) for name, key in running.stored.site_keys.items()]
         outcome = pb.Outcome(job=job, sites=sites, state=pb.JOB_STATE_DONE)
-        work = asyncio.create_task(running.run())
+        work = asyncio.create_task(self._run(running))
         await asyncio.wait((work, verdict), return_when=asyncio.FIRST_COMPLETED)
         try:
             if not work.done():

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from smr_common.errors import SmrError
 from smr_common.identity.membership import Role
 from smr_common.identity.pools import Pool
-from smr_common.limits import REVISION
+from smr_common.limits import POOL_REVISION
 from smr_common.runtime.database import Database
 
 
@@ -41,7 +41,7 @@ class PoolRegistry:
             sites = {site: (key, revision) for site, key, revision in self._database.query(sql, Role.SITE)}
             if unknown := [member for member in members if member not in sites]:
                 raise SmrError("sites", f"No site is named {', '.join(unknown)}. The sites are: {', '.join(sites)}.")
-            if old := [member for member in members if 0 < sites[member][1] < REVISION]:
+            if old := [member for member in members if 0 < sites[member][1] < POOL_REVISION]:
                 raise SmrError(
                     "version",
                     f"Site {', '.join(old)} runs an earlier release, which has no pools. Ask its operator to upgrade "

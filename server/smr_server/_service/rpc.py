@@ -16,7 +16,7 @@ from smr_common.generated import service_pb2 as pb
 from smr_common.generated import service_pb2_grpc as services
 from smr_common.identity.membership import Role
 from smr_common.identity.transport import CODE_KEY, REVISION_KEY, VERSION_KEY, may_pass
-from smr_common.limits import PROTOCOL_VERSION, REVISION
+from smr_common.limits import POOL_REVISION, PROTOCOL_VERSION, REVISION
 from smr_common.protocol.wire.envelopes import reject_unknown_fields
 from smr_common.runtime.database import DATABASE_FAULTS
 from smr_common.runtime.logs import log
@@ -278,8 +278,8 @@ class _Analysts:
             if stored.outcome is None:
                 raise SmrError("job", f"Job {stored.id} is still running. Wait with `smr-server show --wait`.")
             yield pb.ExportResponse(envelope=stored.envelope)
-            # A released analyst rejects a pool's messages, and its `fit` would then fail for want of a transcript.
-            unreadable = stored.pools and _spoken(context)[1] < REVISION
+            # An analyst of 0.1.0 rejects a pool's messages, and its `fit` would then fail for want of a transcript.
+            unreadable = stored.pools and _spoken(context)[1] < POOL_REVISION
             for step, site in () if unreadable else self._store.message_keys(stored.id):
                 yield pb.ExportResponse(envelope=await asyncio.to_thread(self._store.message, stored.id, step, site))
             yield pb.ExportResponse(envelope=stored.outcome)

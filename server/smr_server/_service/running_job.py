@@ -9,7 +9,7 @@ from typing import TypeVar
 from smr_common.errors import SmrError
 from smr_common.generated import service_pb2 as pb
 from smr_common.identity.transport import backoff
-from smr_common.limits import REVISION
+from smr_common.limits import POOL_REVISION
 from smr_common.protocol.messages import (
     PROPOSAL_STEP,
     Consent,
@@ -86,7 +86,7 @@ class RunningJob:
         collection = self._collection
         if collection is None or not collection.awaits(site.name):
             return None
-        if collection.request.step == PROPOSAL_STEP and site.revision < REVISION:
+        if collection.request.step == PROPOSAL_STEP and site.revision < POOL_REVISION:
             collection.settle(site.name, Consent(), {})
             self.changed.fire()
             return None
@@ -126,8 +126,9 @@ class RunningJob:
         self._trouble = f"paused at the aggregator ({error.message})"
         self.changed.fire()
 
-    async def run(self) -> Result:
-        parties = Parties(self.stored.id, self.stored.min_block_rows, self.stored.pools)
+    async def run(self, analyst_revision: int) -> Result:
+        revision = max(analyst_revision, self.job.task.revision)
+        parties = Parties(self.stored.id, self.stored.min_block_rows, self.stored.pools, revision)
         if self.job.task.reads_rows and not await self.durably(lambda: self._store.message(self.stored.id, 0, REQUEST)):
             await self._propose(parties)
         dialogue = start_rounds(self.job.task, parties)

@@ -1,0 +1,47 @@
+"""What a site says to an aggregator of an earlier revision, which rejects any value that was added since."""
+
+from dataclasses import replace
+from typing import TypeVar
+
+from smr_common.formula.columns import Kind
+from smr_common.protocol.messages import Body, Catalogue, Notice
+from smr_common.refusals import Code, Hold, Refusal
+
+_Value = TypeVar("_Value", Code, Hold, Kind)
+
+# For each value that a revision added: that revision, and the older value that stands in for it.
+_CODES: dict[Code, tuple[int, Code]] = {
+    Code.EVENT_CODES: (2, Code.RESPONSE_RANGE),
+    Code.TOO_FEW_EVENTS: (2, Code.MIN_CELL_ROWS),
+    Code.BUDGET: (2, Code.METHOD_DENIED),
+    Code.BUDGET_ONLY: (2, Code.METHOD_DENIED),
+    Code.MISSING_NOISE: (2, Code.METHOD_DENIED),
+    Code.MISSING_BOUNDS: (2, Code.BAD_REQUEST),
+    Code.COLLUDERS: (2, Code.BAD_REQUEST),
+    Code.POOL_ONLY: (2, Code.BAD_REQUEST),
+    Code.POOL_KINDS: (2, Code.MIXED_KINDS),
+}
+_HOLDS: dict[Hold, tuple[int, Hold]] = {
+    Hold.SUBTRACTION: (2, Hold.SIMILAR_ROWS),
+    Hold.SINGLES_OUT: (2, Hold.SIMILAR_ROWS),
+    Hold.LONE_CELLS: (2, Hold.SIMILAR_ROWS),
+    Hold.WEAK_NOISE: (2, Hold.SIMILAR_ROWS),
+}
+_KINDS: dict[Kind, tuple[int, Kind]] = {Kind.UNDECLARED: (2, Kind.UNUSABLE)}
+
+
+def in_revision(body: Body, revision: int) -> Body:
+    match body:
+        case Refusal(reason=reason):
+            return Refusal(_known(reason, _CODES, revision), body.column, nearest=body.nearest)
+        case Notice(hold) if hold:
+            return replace(body, hold=_known(hold, _HOLDS, revision))
+        case Catalogue(kinds):
+            return replace(body, kinds={name: _known(kind, _KINDS, revision) for name, kind in kinds.items()})
+    return body
+
+
+def _known(value: _Value, added: dict[_Value, tuple[int, _Value]], revision: int) -> _Value:
+    while value in added and added[value][0] > revision:
+        value = added[value][1]
+    return value
