@@ -16,7 +16,7 @@ import yaml
 
 from smr_client.continuity.checkpoint import CheckedState
 from smr_client.enrolment import join_site, load_site
-from smr_client.operator_tools.pools import accept_pool
+from smr_client.operator_tools.pools import accept_pool, list_pools
 from smr_common.errors import SmrError
 from smr_common.identity.membership import Invite, Role, write_document
 from smr_common.protocol.job import Task
@@ -106,11 +106,18 @@ class Cluster:
         self.start(name)
 
     def form_pool(self, name: str, sites: Sequence[str]) -> None:
-        code = open_registry(self.home).pools.propose(name, sites).code()
+        self._propose_pool(name, sites)
         for site in sites:
-            member = load_site(self.root / site)
-            with closing(CheckedState(member).state) as state:
-                accept_pool(member, state, name, code)
+            self._accept_pool(site, name)
+
+    def _propose_pool(self, name: str, sites: Sequence[str]) -> None:
+        open_registry(self.home).pools.propose(name, sites)
+
+    def _accept_pool(self, site: str, name: str) -> None:
+        member = load_site(self.root / site)
+        (code,) = (pool.code for pool in list_pools(member) if pool.name == name)
+        with closing(CheckedState(member).state) as state:
+            accept_pool(member, state, name, code)
 
     def set_policy(self, name: str, **policy: object) -> None:
         (self.root / name / "policy.yaml").write_text(yaml.safe_dump(policy))

@@ -1,9 +1,11 @@
 """The released programs, taken from the project's history, alone or in a federation with today's."""
 
 import io
+import json
 import subprocess
 import sys
 import tarfile
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,9 +13,9 @@ from harness.cluster import AGGREGATOR, Argument, Cluster, command
 from smr_common.identity.membership import Invite, Role, read_invite
 from smr_server._service.config import load_config
 
-COMMIT = "5ad597381870e25e912830b76653984b6677fe2d"
+COMMITS = {"0.1.0": "5ad597381870e25e912830b76653984b6677fe2d", "0.2.0": "6c3e54695b49f12b5cb8302b5b570955a6114d01"}
 _PROJECT = Path(__file__).parent.parent
-_PACKAGES = ("common", "client", "server")
+_PACKAGES = {"0.1.0": ("common", "client", "server"), "0.2.0": ("common", "client", "server", "kinds")}
 
 
 class NoHistory(Exception):
@@ -23,22 +25,23 @@ class NoHistory(Exception):
 @dataclass(frozen=True)
 class Release:
     folder: Path
+    version: str
 
     @classmethod
-    def unpack(cls, folder: Path) -> "Release":
-        git = ["git", "-C", str(_PROJECT)]
+    def unpack(cls, folder: Path, version: str = "0.1.0") -> "Release":
+        git, commit = ["git", "-C", str(_PROJECT)], COMMITS[version]
         try:
-            subprocess.run([*git, "cat-file", "-e", COMMIT], capture_output=True, check=True)
+            subprocess.run([*git, "cat-file", "-e", commit], capture_output=True, check=True)
         except (FileNotFoundError, subprocess.CalledProcessError):
-            raise NoHistory(f"The released commit {COMMIT[:7]} is not here. It needs git and a full clone.") from None
-        archive = subprocess.run([*git, "archive", COMMIT, *_PACKAGES], capture_output=True, check=True).stdout
+            raise NoHistory(f"The released commit {commit[:7]} is not here. It needs git and a full clone.") from None
+        archive = subprocess.run([*git, "archive", commit, *_PACKAGES[version]], capture_output=True, check=True).stdout
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
-        return cls(folder)
+        return cls(folder, version)
 
     def python(self, *arguments: Argument) -> list[str]:
         """Return the command line of a Python that imports the released packages."""
-        path = ":".join(str(self.folder / package) for package in _PACKAGES)
+        path = ":".join(str(self.folder / package) for package in _PACKAGES[self.version])
         return ["env", f"PYTHONPATH={path}", sys.executable, "-P", *map(str, arguments)]
 
     def command(self, program: str, *arguments: Argument) -> list[str]:
@@ -80,6 +83,14 @@ class MixedCluster(Cluster):
         self.released("smr-server", "join", invite, "--home", home)
         return home
 
+    def _accept_pool(self, site: str, name: str) -> None:
+        """Today's code would upgrade a released member's home."""
+        if self.commands[site][:2] != self.release.command("smr-client")[:2]:
+            return super()._accept_pool(site, name)
+        home = self.root / site
+        (listed,) = json.loads(self.released("smr-client", "pool", "list", "--json", "--home", home))
+        self.released("smr-client", "pool", "accept", name, "--code", listed["code"], "--home", home)
+
     def upgrade(self, name: str) -> None:
         """Stop a released daemon, and start today's in its home."""
         self.stop(name)
@@ -100,3 +111,6 @@ class ReleasedCluster(MixedCluster):
         flags = ["--analyst"] * (role == Role.ANALYST)
         self.released("smr-server", "invite", name, "--out", path, *flags, "--home", self.home)
         return read_invite(path, role)
+
+    def _propose_pool(self, name: str, sites: Sequence[str]) -> None:
+        self.released("smr-server", "pool", "propose", name, *sites, "--home", self.home)

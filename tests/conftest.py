@@ -35,12 +35,21 @@ def clinics(tmp_path_factory, clinic_frames):
         yield cluster
 
 
-@pytest.fixture(scope="session")
-def release(tmp_path_factory):
+def unpacked(tmp_path_factory, version):
     try:
-        return Release.unpack(tmp_path_factory.mktemp("release"))
+        return Release.unpack(tmp_path_factory.mktemp("release"), version)
     except NoHistory as reason:
         pytest.skip(str(reason))
+
+
+@pytest.fixture(scope="session")
+def release(tmp_path_factory):
+    return unpacked(tmp_path_factory, "0.1.0")
+
+
+@pytest.fixture(scope="session")
+def second_release(tmp_path_factory):
+    return unpacked(tmp_path_factory, "0.2.0")
 
 
 @pytest.fixture

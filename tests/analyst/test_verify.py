@@ -44,7 +44,7 @@ def test_the_first_revisions_result_stands_when_a_warning_is_reworded_or_added(r
     later = result | {"warnings": [*(f"{w} See the manual." for w in result["warnings"]), "Something new."]}
     assert first_difference(result, later, 1) is None
     assert first_difference(result | {"warnings": result["warnings"][1:]}, later, 1)
-    assert first_difference(later | {"warnings": later["warnings"][:-1]}, later, 2)
+    assert first_difference(later | {"warnings": later["warnings"][:-1]}, later, 3)
 
 
 def test_the_json_says_whether_the_aggregators_key_was_known(clinics, tmp_path):

@@ -114,9 +114,9 @@ def test_jobs_from_before_the_upgrade_are_taken_from_the_audit_log(site):
 
 
 def test_a_released_sites_ledger_has_its_finished_job_and_not_its_held_one(tmp_path):
-    state = open_state(shutil.copytree(ROOT / "tests/data/released/north", tmp_path / "north"))
+    state = open_state(shutil.copytree(ROOT / "tests/data/released/0.1.0/north", tmp_path / "north"))
     (entry,) = ExpressionLedger(state).history("", "").released
-    assert entry.job == json.loads((ROOT / "tests/data/released/result.json").read_text())["job"]
+    assert entry.job == json.loads((ROOT / "tests/data/released/0.1.0/result.json").read_text())["job"]
     assert [spell(expr) for expr in entry.vectors[0].analysis.expressions] == ["y", "x"]
     assert exposure(state).uncounted_jobs == 1
 

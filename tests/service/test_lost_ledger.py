@@ -30,7 +30,7 @@ FRAME = patients(300, 1).assign(id=range(300))
 def released(tmp_path, monkeypatch):
     """Homes that the release wrote. Their aggregator does not run, so it is not dialled."""
     monkeypatch.setattr(acknowledgement, "_forgotten_jobs", lambda *_: None)
-    return shutil.copytree(ROOT / "tests/data/released", tmp_path / "released")
+    return shutil.copytree(ROOT / "tests/data/released/0.1.0", tmp_path / "released")
 
 
 def entries(home):

@@ -179,6 +179,9 @@ def verify(
         ) from None
     unknown = "the aggregator's key is not known here. Check the keys with their owners, or give --key."
     warnings = [] if verdict.aggregator_key_known else [unknown]
+    if verdict.corrected:
+        fields = ", ".join(verdict.corrected)
+        warnings.append(f"an earlier release gives the stated result, and this one corrects {fields}. Use today's.")
     for warning in (*warnings, *(verdict.result.cautions() if verdict.result else ())):
         say(f"Warning: {warning}")
     if as_json:
@@ -189,5 +192,5 @@ def verify(
     if verdict.result is None:
         print(f"The job ended as {verdict.state}, so there is no result to recompute.")
     else:
-        print("Recomputed from the sites' replies, the result is as stated:\n")
+        print(f"Recomputed from the sites' replies, the result is {'now' if verdict.corrected else 'as stated'}:\n")
         print(verdict.result.text())

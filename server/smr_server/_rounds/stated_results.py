@@ -1,9 +1,15 @@
-"""Whether the result that an aggregator signed says all that the recomputed one does."""
+"""Whether the result that an aggregator signed says all that the recomputed one does.
+
+Figures must agree up to another machine's rounding. A warning must be stated if the aggregator's release knew it, and
+may be in that release's words. The tables here record what each release knew, so they never change.
+"""
 
 import re
 from collections.abc import Sequence
 from math import isclose
 from typing import Any
+
+from smr_common.limits import REVISION
 
 # The first revision's warnings: the opening that names each one's subject, and the rest as that revision words it.
 _FIRST_WARNINGS = (
@@ -17,6 +23,21 @@ _FIRST_WARNINGS = (
     (r"Site \S+ dropped", r" [\d,]+ row\(s\) \(\S+\) with a missing value or no weight\."),
     (r"Data that disagree", r" with the pooled fit, the most first: .+ or add site\(\) to the formula\."),
 )
+# The openings of the second revision's other warnings.
+_SECOND_OPENINGS = (
+    *(r"Pool \S+ dropped", r"Sites disagree on the order", r"Only \d+ (clusters|groups)", r"Singular fit"),
+    *(r"Theta runs towards", r".+ These standard errors are not valid", r"A site declined \d+ step", r"Monotone"),
+    *(r"No events at", r"Some weights are not whole", r"Proportional hazards were not", r"The hazards of"),
+    *(r"The test of proportional hazards leaves out", r"Few rows are at risk", r"Nobody is at risk"),
+    *(r"[\d,]+ row\(s\) have no `", r"`.+` has (a rare level at|both)", r"`.+` is absent or empty", r"Some quantiles"),
+    *(r"`.+` cannot be read at", r"`.+` is \w+ at .+, and \w+ elsewhere", r"(Counts|Figures) of `.+` are withheld"),
+    *(r"Random intercepts are taken", r"All rows have the same outcome", r"The rows at .+ form a single bin"),
+    *(
+        r"Noise outweighs",
+        r"About [\d,]+ rows (\(|have residuals|have levels|are left out)",
+        r"The levels .+ look alike",
+    ),
+)
 _FIGURE = re.compile(r"\d[\d,]*(?:\.\d+)?(?:e[+-]?\d+)?")
 
 
@@ -29,7 +50,7 @@ def first_difference(stated: Any, ours: dict[str, Any], revision: int) -> str | 
     scale = _scale(ours)
     for name, value in ours.items():
         if name == "warnings":
-            said = [w for w in stated[name] if isinstance(w, str)] if isinstance(stated[name], list) else []
+            said = stated[name] if isinstance(stated[name], list) else []
             if lacking := [warning for warning in value if not _is_said(warning, said, revision)]:
                 return f"it leaves out the warning {lacking[0]!r}"
         elif not _agrees(stated[name], value, scale):
@@ -37,11 +58,31 @@ def first_difference(stated: Any, ours: dict[str, Any], revision: int) -> str | 
     return None
 
 
-def _is_said(warning: str, said: Sequence[str], revision: int) -> bool:
+def corrections(stated: dict[str, Any], ours: dict[str, Any]) -> list[str]:
+    """Name the fields in which today's result differs from one that an earlier release rightly stated."""
+    scale, said = _scale(ours), stated["warnings"] if isinstance(stated.get("warnings"), list) else []
+    return [
+        name
+        for name, value in ours.items()
+        if (
+            not all(_is_said(warning, said, REVISION) for warning in value)
+            if name == "warnings"
+            else name in stated and not _agrees(stated[name], value, scale)
+        )
+    ]
+
+
+def _is_said(warning: str, said: Sequence[Any], revision: int) -> bool:
+    said = [other for other in said if isinstance(other, str)]
     if any(_same_text(warning, other) for other in said):
         return True
-    if revision > 1:
-        return False
+    if revision == 1:
+        return _is_said_in_first_revision(warning, said)
+    known = (*(opening for opening, _ in _FIRST_WARNINGS), *_SECOND_OPENINGS)
+    return revision == 2 and not any(re.match(opening, warning, re.DOTALL) for opening in known)
+
+
+def _is_said_in_first_revision(warning: str, said: Sequence[str]) -> bool:
     for opening, rest in _FIRST_WARNINGS:
         if subject := re.match(opening, warning):
             reworded = not re.fullmatch(opening + rest, warning, re.DOTALL)
@@ -50,7 +91,7 @@ def _is_said(warning: str, said: Sequence[str], revision: int) -> bool:
                 and (reworded or _same_figures(warning, other))
                 for other in said
             )
-    return True  # The first revision did not know it.
+    return True  # It did not know this one.
 
 
 def _same_text(one: str, other: str) -> bool:

@@ -14,6 +14,7 @@ import numpy as np
 from smr_common.errors import SmrError
 from smr_common.generated import service_pb2 as pb
 from smr_common.generated.envelope_pb2 import PAYLOAD_TYPE_REQUEST
+from smr_common.limits import REVISION
 from smr_common.protocol.messages import Description, Planned, Question, Summary
 from smr_common.protocol.wire.envelopes import Envelope, key_fingerprint, parse, rejected, unseal
 from smr_common.protocol.wire.jobs import SignedJob, open_job
@@ -25,7 +26,7 @@ from smr_common.runtime.files import read_file, write_file
 from smr_server._results.result import Result
 from smr_server._rounds.collection import Collection, Signed, parties_of
 from smr_server._rounds.dialogue import Exchange, Parties, advance, start_rounds
-from smr_server._rounds.stated_results import first_difference
+from smr_server._rounds.stated_results import corrections, first_difference
 
 _FORMAT, _VERSION = "smr-transcript", 1
 
@@ -66,6 +67,7 @@ class Verdict:
     aggregator_key_known: bool  # If not, anyone could have made the whole transcript.
     signers: tuple[Signer, ...]
     result: Result | None  # Recomputed; None unless the job was done.
+    corrected: tuple[str, ...]  # Its fields that were stated otherwise, by or for an earlier release.
 
 
 def write_transcript(path: Path, envelopes: Sequence[Envelope]) -> None:
@@ -140,20 +142,24 @@ def verify_transcript(envelopes: Sequence[Envelope], aggregator: str | None) -> 
     outcome = transcript.outcome
     signers = [("aggregator", "", signer), ("analyst", transcript.signed.job.analyst, envelopes[0].signer)]
     signers += [("site", site.name, site.signing_key) for site in outcome.sites]
+    result, corrected = _replay(transcript) if outcome.state == pb.JOB_STATE_DONE else (None, [])
     return Verdict(
         job=outcome.job,
         state=state_name(outcome.state),
         signatures=len(envelopes),
         aggregator_key_known=aggregator is not None,
         signers=tuple(Signer(role, name, key_fingerprint(key)) for role, name, key in signers),
-        result=_replay(transcript).with_remarks(transcript.signed.job.task)
-        if outcome.state == pb.JOB_STATE_DONE
-        else None,
+        result=result and result.with_remarks(transcript.signed.job.task),
+        corrected=tuple(corrected),
     )
 
 
-def _replay(transcript: Transcript) -> Result:
-    """Recompute a finished job. Raise unless each request, and the result, follow from the replies before."""
+def _replay(transcript: Transcript) -> tuple[Result, list[str]]:
+    """Recompute a finished job, and return today's result with the fields in which it corrects the stated one.
+
+    Raise unless each request follows from the replies before it, and the stated result is what some release that
+    could have run the job makes of them.
+    """
     try:
         return _replay_exchanges(transcript, transcript.exchanges)
     except SmrError:
@@ -178,12 +184,26 @@ def _with_sorted_levels(exchange: Exchange) -> Exchange:
     return replace(exchange, answers=answers) if changed else exchange
 
 
-def _replay_exchanges(transcript: Transcript, exchanges: Sequence[Exchange]) -> Result:
+def _replay_exchanges(transcript: Transcript, exchanges: Sequence[Exchange]) -> tuple[Result, list[str]]:
+    least = transcript.signed.job.task.revision
+    try:
+        stated = json.loads(transcript.outcome.result)
+    except (ValueError, RecursionError):
+        stated = None
+    result = _result_for(REVISION, transcript, exchanges)
+    difference = first_difference(stated, ours := to_json(result), least)
+    earlier = (to_json(_result_for(revision, transcript, exchanges)) for revision in range(least, REVISION))
+    if difference and all(first_difference(stated, theirs, least) for theirs in earlier):
+        raise rejected(f"the stated result does not follow from the replies: {difference}")
+    return result, corrections(stated, ours)
+
+
+def _result_for(revision: int, transcript: Transcript, exchanges: Sequence[Exchange]) -> Result:
+    """Return the result that an analyst of this revision is given."""
     job = transcript.signed.job
     plans = [e.question.plan for e in exchanges if isinstance(e.question, Planned)]
-    dialogue = start_rounds(
-        job.task, Parties(transcript.signed.id, plans[0].min_block_rows if plans else 0, transcript.pools)
-    )
+    parties = Parties(transcript.signed.id, plans[0].min_block_rows if plans else 0, transcript.pools, revision)
+    dialogue = start_rounds(job.task, parties)
     outcome = advance(dialogue, None)
     for step, exchange in enumerate(exchanges):
         if isinstance(outcome, Result) or not _same_question(outcome, exchange.question):
@@ -193,12 +213,6 @@ def _replay_exchanges(transcript: Transcript, exchanges: Sequence[Exchange]) -> 
         outcome = advance(dialogue, exchange)
     if not isinstance(outcome, Result):
         raise rejected("the stated result does not follow from the replies: the rounds are not over")
-    try:
-        stated = json.loads(transcript.outcome.result)
-    except (ValueError, RecursionError):
-        stated = None
-    if difference := first_difference(stated, to_json(outcome), job.task.revision):
-        raise rejected(f"the stated result does not follow from the replies: {difference}")
     return outcome
 
 

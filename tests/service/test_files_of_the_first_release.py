@@ -32,7 +32,7 @@ from smr_server._service.registry import Registry
 from smr_server._service.schema import open_database
 from support import ROOT, assert_matches, pooled
 
-RELEASED = ROOT / "tests/data/released"
+RELEASED = ROOT / "tests/data/released/0.1.0"
 RESULT = json.loads((RELEASED / "result.json").read_text())
 
 

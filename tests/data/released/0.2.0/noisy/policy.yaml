@@ -1,0 +1,3 @@
+privacy_budget:
+  delta: 0.0001
+  epsilon: 5

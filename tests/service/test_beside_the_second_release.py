@@ -1,0 +1,93 @@
+"""The programs of release 0.2.0 beside today's: as an analyst, a site, a member of a pool and an aggregator."""
+
+import json
+
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+
+import smr_server
+from harness.cluster import AGGREGATOR
+from harness.release_fixtures import EXACT_JOBS, NOISY_JOBS, write_rows
+from harness.released import MixedCluster, ReleasedCluster
+from smr_common.limits import REVISION
+from smr_common.protocol.earlier_revisions import in_revision
+from smr_common.protocol.messages import Notice
+from smr_common.refusals import Code, Hold, Refusal
+from support import assert_matches, pooled
+
+FORMULA = "y ~ x + arm"
+# One process of the released command line, for a job that it then exports and verifies.
+RELEASED_ANALYST = """
+import contextlib, io, json, sys
+from smr_common.limits import REVISION
+from smr_server._cli import app
+assert REVISION == 2, "This is not the released code."
+def run(*words):
+    with contextlib.redirect_stdout(io.StringIO()) as out:
+        app([*words, "--home", "ada"], standalone_mode=False)
+    return out.getvalue()
+result = json.loads(run(*sys.argv[1:], "--json"))
+run("export", result["job"], "--out", result["job"])
+assert json.loads(run("verify", result["job"], "--json"))["state"] == "done"
+print(json.dumps(result))
+"""
+
+
+def add_sites(cluster):
+    """A pool of both releases, and a site of today's alone."""
+    for seed, name in enumerate(("old", "new", "newer", "alone")):
+        add = cluster.add_released_site if name == "old" else cluster.add_site
+        add(name, write_rows(cluster.root / f"{name}-data", 400, seed))
+    cluster.wait_online()
+    cluster.form_pool("trio", ("old", "new", "newer"))
+    return pooled(FORMULA, pd.concat(map(pd.read_csv, cluster.root.glob("*-data/rows.csv"))), sm.families.Binomial())
+
+
+@pytest.fixture(scope="module")
+def mixed(tmp_path_factory, second_release):
+    with MixedCluster(tmp_path_factory.mktemp("mixed"), second_release) as cluster:
+        cluster.add_released_analyst("ada")
+        cluster.reference = add_sites(cluster)
+        yield cluster
+
+
+def test_a_pool_of_both_releases_gives_the_pooled_fit(mixed):
+    assert {site.name: site.revision for site in mixed.session.sites()}["old"] == 2
+    result = mixed.fit(FORMULA, family="binomial")
+    assert_matches(result, mixed.reference)
+    assert [site["name"] for site in result["sites"]] == ["alone", "trio"]
+
+
+@pytest.mark.parametrize("kind", EXACT_JOBS | NOISY_JOBS)
+def test_a_released_analyst_runs_and_verifies_every_kind_and_so_does_todays(mixed, kind):
+    arguments = (EXACT_JOBS | NOISY_JOBS)[kind]
+    theirs = json.loads(mixed.released_python(RELEASED_ANALYST, *arguments))
+    assert mixed.server("verify", theirs["job"]).returncode == 0
+    ours = json.loads(mixed.server(*arguments, "--json").stdout)
+    assert ours.keys() >= theirs.keys()
+    assert ours["rows"] == pytest.approx(theirs["rows"], rel=0.5 * (kind in NOISY_JOBS))
+
+
+def test_todays_members_use_a_released_aggregator_and_its_jobs_outlast_the_upgrade(tmp_path, second_release):
+    with ReleasedCluster(tmp_path, second_release) as cluster:
+        reference = add_sites(cluster)
+        with smr_server.connect(cluster.home) as federation:
+            first = federation.fit(FORMULA, family="binomial").to_dict()
+            curves = federation.survival("Surv(time, y) ~ arm", where='arm != "none"').to_dict()
+        assert_matches(first, reference)
+        for name in (AGGREGATOR, "old"):
+            cluster.upgrade(name)
+        again = cluster.fit(FORMULA, family="binomial")
+        assert [site["row_set"] for site in again["sites"]] == [site["row_set"] for site in first["sites"]]
+        assert cluster.result(first["job"]) == first
+        assert cluster.server("export", curves["job"], "--out", "curves.json").returncode == 0
+        assert cluster.server("verify", "curves.json").returncode == 0
+        assert {site.revision for site in cluster.session.sites()} == {REVISION}
+
+
+def test_a_released_aggregator_is_sent_only_the_codes_that_it_knows(mixed):
+    known = mixed.released_python("from smr_common.refusals import Code, Hold; print(*Code, *Hold)").split()
+    sent = [in_revision(Refusal(code), 2).reason for code in Code]
+    sent += [in_revision(Notice(hold), 2).hold for hold in Hold]
+    assert set(sent) == set(known)
