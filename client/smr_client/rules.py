@@ -75,7 +75,7 @@ class Rules:
                 if rows < self.min_cell_rows:
                     raise Refusal(Code.MIN_CELL_ROWS, variable.name, f"{label!r} has {rows} row(s) or people.")
                 if len(label) > LIMITS.label_characters:
-                    raise Refusal(Code.WRONG_KIND, variable.name, "A level is as long as free text.")
+                    raise Refusal(Code.LONG_LEVEL, variable.name, f"The level {label[:40]!r}... has {len(label)}.")
 
     def check_design(self, rows: int, parameters: int) -> None:
         if parameters * self.min_rows_per_parameter > rows:

@@ -1,5 +1,6 @@
 """Why a site may refuse or hold a job: a stable code, its cause and the analyst's next step."""
 
+import re
 from enum import StrEnum
 
 from smr_common.errors import SmrError
@@ -36,6 +37,7 @@ class Code(StrEnum):
     AMBIGUOUS_ENCODING = "ambiguous-encoding", "a file's text encoding is unclear", _SETTLE
     AMBIGUOUS_NUMBER = "ambiguous-number", "a number's decimal mark or unit is unclear", _SETTLE
     AMBIGUOUS_DATE = "ambiguous-date", "the order of day and month is unclear", _SETTLE
+    PLACEHOLDER_DATE = "placeholder-date", "a date such as 9999-12-31 or 1900-01-01 seems to stand for none", _SETTLE
     AMBIGUOUS_LEVELS = "ambiguous-levels", "some levels differ only in case or zeros, or have two orders", _SETTLE
     STRAY_TEXT = "stray-text", "a column of numbers or dates holds a stray word", _SETTLE
     MIXED_KINDS = "mixed-kinds", "the column's kind differs between its files", _SETTLE
@@ -46,6 +48,22 @@ class Code(StrEnum):
         "the column's kind does not suit its use in the model",
         "See `smr-server columns`; a date needs year(), quarter(), month() or weekday().",
     )
+    LONG_LEVEL = (
+        "long-level",
+        "a level has over 200 characters, as free text has",
+        "Leave the column out, or ask its operator to shorten the level with `codes` in dataset.yaml.",
+    )
+    DATE_AS_TIME = (
+        "date-as-time",
+        "a time is a calendar date",
+        "Give the time since each person's own start, as in Surv(end - start, event). For calendar time as the "
+        "scale, put each date in as.numeric().",
+    )
+    NEGATIVE_TIME = (
+        "negative-time",
+        "a time is negative, as when a follow-up ends before it starts",
+        f"Keep the others with --where, or ask its operator to correct the dates. {_PREVIEW}",
+    )
     RESPONSE_RANGE = (
         "response-range",
         "a response is outside the family's range",
@@ -53,8 +71,8 @@ class Code(StrEnum):
     )
     EVENT_CODES = (
         "event-codes",
-        "the event is not coded as 0 and 1, as 1 and 2, or as true and false",
-        "Say which value is the event, as in Surv(time, status == 2).",
+        "the event is not coded as 0 and 1, as 1 and 2, or as true and false, or its labels contradict its codes",
+        'Say which value is the event, as in Surv(time, status == 2) or Surv(time, status == "Dead").',
     )
     NOT_FINITE = (
         "not-finite",
@@ -119,6 +137,11 @@ class Code(StrEnum):
         "too-few-events",
         "it has too few events, in all or in a group",
         "Use fewer groups, let small sites answer as a pool, or leave the site out with --sites.",
+    )
+    TOO_MANY_COLUMNS = (
+        "too-many-columns",
+        "it has more columns than can be listed",
+        "Name the columns that you need, or ask its operator to set `allowed_columns`.",
     )
     TOO_MANY_BLOCKS = (
         "too-many-blocks",
@@ -223,13 +246,17 @@ class Refusal(SmrError):
         guess = f"; the nearest match is `{self.nearest}`" if self.nearest else ""
         return f"[{self.reason}]{where}: {self.reason.cause}{guess}"
 
+    def _advice(self) -> str:
+        dates = re.fullmatch(r"Surv\(([\w.]+), ([\w.]+), (.+)\)", self.column)
+        if self.reason is Code.DATE_AS_TIME and dates:
+            return self.reason.advice.replace("end - start, event", f"{dates[2]} - {dates[1]}, {dates[3]}")
+        return self.reason.advice
+
     def for_analyst(self, party: str) -> str:
         """A rule on the rows is the whole pool's. Any other fault is one member's, whose operator can mend it."""
         if not self.member:
             pool = " Sites that answer together need only enough in all: see `smr-server pool`, or `simulate --pool`."
-            return (
-                f"Site {party} refused {self._cause()}. {self.reason.advice}{pool * (self.reason in _FOR_WANT_OF_ROWS)}"
-            )
+            return f"Site {party} refused {self._cause()}. {self._advice()}{pool * (self.reason in _FOR_WANT_OF_ROWS)}"
         if self.reason in _ON_ROWS:
             return f"Pool {party} refused {self._cause()}. {self.reason.advice.replace('the site', 'the pool')}"
-        return f"Site {self.member} of the pool {party} refused {self._cause()}. {self.reason.advice}"
+        return f"Site {self.member} of the pool {party} refused {self._cause()}. {self._advice()}"

@@ -90,7 +90,7 @@ def test_a_site_gives_the_same_answer_again(files):
 
 def test_a_budget_stays_spent(files):
     left = budget.balance(open_state(files / "noisy"), load_policy(files / "noisy/policy.yaml").privacy_budget)
-    (told,) = (site for site in printed("budget") if site["site"] == "noisy")
+    (told,) = (site for site in printed("budget") if site["name"] == "noisy")
     assert (left.jobs, left.spent, left.left) == (2, told["spent"], told["left"])
 
 

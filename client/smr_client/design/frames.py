@@ -10,12 +10,19 @@ from smr_client.design.pieces import Piece
 from smr_common.arrays import Bools, Floats, Ints
 from smr_common.formula.columns import Kind
 from smr_common.formula.evaluation import Evaluator
+from smr_common.formula.parameters import operands
+from smr_common.formula.signatures import calls_of
 from smr_common.formula.spelling import spell
-from smr_common.formula.tree import Expr
-from smr_common.formula.values import Factor, Numbers, Values, as_factor, in_any_column
+from smr_common.formula.tree import Call, Expr, Function
+from smr_common.formula.values import Factor, Numbers, Values, as_factor, as_numbers, in_any_column
 from smr_common.protocol.fit import Fit
 from smr_common.refusals import Code, Refusal
 from smr_common.statistics.glm import Glm
+
+F = Function
+_ROUNDING = 1e-13
+_OF_TIMES = {F.ADD, F.SUBTRACT, F.MULTIPLY, F.DIVIDE, F.PARENTHESES, F.IDENTITY, F.AS_NUMERIC, F.AS_DOUBLE}
+_OF_TIMES |= {F.AS_INTEGER, F.AS_DATE, F.PMIN, F.PMAX, F.ROUND, F.FLOOR, F.CEILING, F.IFELSE, F.IS_NA, F.NOT}
 
 
 @dataclass(frozen=True)
@@ -64,6 +71,8 @@ def frame_of(model: Model, piece: Piece, chosen: Ints | None = None, *, whole: b
     screen = _Screen(evaluator, rows, whole)
     filtered = screen.apply_filter(fit.where) if fit.where and not whole else 0
     response = screen.values(fit.formula.response)
+    if not fit.family.is_binomial:
+        response = as_numbers(response)
     variables = [screen.values(variable) for variable in fit.formula.variables]
     offsets = [screen.numbers(offset) for offset in fit.formula.offsets]
     weight = screen.numbers(fit.weights) if fit.weights else None
@@ -74,12 +83,15 @@ def frame_of(model: Model, piece: Piece, chosen: Ints | None = None, *, whole: b
     labels = [[screen.labels(expr) for expr in exprs] for exprs in labelling]
     trials = entry = status = None
     if fit.formula.is_survival:
-        assert isinstance(response, Numbers)
+        assert isinstance(response, Numbers) and isinstance(fit.formula.response, Call)
         *start, stop, status = response.data
         screen.suspect(~np.isin(status, (0, 1, 2)), Code.EVENT_CODES, fit.formula.response, response.data)
         if start:
             entry = start[0]
-            screen.exclude(entry >= stop)  # R makes such a row missing.
+            # R makes an empty interval missing. One that is open only by rounding would be at risk at no time.
+            screen.exclude(stop - entry <= _ROUNDING * np.abs(stop))
+        elif _is_follow_up(operands(fit.formula.response)[0]):
+            screen.suspect(stop < 0, Code.NEGATIVE_TIME, fit.formula.response, response.data)
         response = Numbers(stop)
     elif isinstance(response, Factor):
         if not fit.family.is_binomial:
@@ -125,6 +137,11 @@ def frame_of(model: Model, piece: Piece, chosen: Ints | None = None, *, whole: b
         status,
         units,
     )
+
+
+def _is_follow_up(time: Expr) -> bool:
+    """Whether a time counts from the start of follow-up. Its logarithm, for one, may well be negative."""
+    return all(call.function in _OF_TIMES for call in calls_of(time))
 
 
 def _crossed(columns: list[Values], kept: Ints | None) -> Hashes | None:
@@ -186,7 +203,7 @@ class _Screen:
         return values
 
     def numbers(self, expr: Expr) -> Floats:
-        values = self.values(expr)
+        values = as_numbers(self.values(expr))
         if isinstance(values, Factor):
             raise Refusal(Code.WRONG_KIND, spell(expr), "Offsets and weights must be numbers.")
         return values.data

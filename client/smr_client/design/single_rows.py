@@ -45,6 +45,8 @@ class RowEvaluator(Evaluator):
 
 def _read_as(factor: Factor, kind: Kind) -> Numbers:
     def read(label: str) -> float:
+        if kind is Kind.NUMBER and label in (codes := factor.coding.numbers or {}):
+            return codes[label]
         with suppress(ValueError):
             return day_of(label) if kind is Kind.DATE else float((truth_of([label]) or {}).get(label, label))
         return np.nan
@@ -71,8 +73,11 @@ def joined(pieces: Sequence[MemoryPiece]) -> MemoryPiece:
 def _join(parts: list[Values]) -> Values:
     factors = [part for part in parts if isinstance(part, Factor)]
     if not factors:
-        return Numbers(np.concatenate([part.data for part in parts if isinstance(part, Numbers)]), parts[0].kind)
+        numbers = [part for part in parts if isinstance(part, Numbers)]
+        zones = [np.full(len(part.data), np.nan) if part.zones is None else part.zones for part in numbers]
+        data, kind = np.concatenate([part.data for part in numbers]), parts[0].kind
+        return Numbers(data, kind, zones=np.concatenate(zones) if kind is Kind.DATE else None)
     place: dict[str, int] = {}
     tables = [np.array([*(place.setdefault(label, len(place)) for label in each.labels), -1]) for each in factors]
     codes = [table.take(each.codes, mode="wrap") for table, each in zip(tables, factors, strict=True)]
-    return Factor(np.concatenate(codes), list(place))
+    return Factor(np.concatenate(codes), list(place), coding=factors[0].coding)

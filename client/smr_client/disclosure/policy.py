@@ -1,6 +1,6 @@
 """A site's policy. `policy.yaml` beside this file is the commented default."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import fields
 from fnmatch import fnmatchcase
 from importlib.resources import files
@@ -12,7 +12,7 @@ from pydantic import Field
 from smr_client.rules import Rules
 from smr_common.choices import Method
 from smr_common.errors import SmrError
-from smr_common.formula.columns import column_key
+from smr_common.formula.columns import column_key, loose_key
 from smr_common.limits import LIMITS
 from smr_common.protocol.job import Task
 from smr_common.protocol.messages import Describe, Planned, Question
@@ -70,17 +70,16 @@ class Policy(Settings):
                 raise Refusal(Code.COLUMN_DENIED, column)
 
     def tellable(self, columns: Iterable[str]) -> list[str]:
-        return [name for name in columns if self.permits(name) and len(name) <= LIMITS.label_characters][
-            : LIMITS.columns
-        ]
+        return [name for name in columns if self.permits(name) and len(name) <= LIMITS.label_characters]
 
     def permits(self, column: str) -> bool:
-        def listed(patterns: tuple[str, ...]) -> bool:
+        def listed(patterns: tuple[str, ...], key_of: Callable[[str], str]) -> bool:
             # Only * is a wildcard: brackets and question marks turn up in real headers.
-            keys = (column_key(pattern).replace("[", "[[]").replace("?", "[?]") for pattern in patterns)
-            return any(fnmatchcase(column_key(column), key) for key in keys)
+            keys = (key_of(pattern).replace("[", "[[]").replace("?", "[?]") for pattern in patterns)
+            return any(fnmatchcase(key_of(column), key) for key in keys)
 
-        return not listed(self.denied_columns) and (not self.allowed_columns or listed(self.allowed_columns))
+        is_allowed = not self.allowed_columns or listed(self.allowed_columns, column_key)
+        return is_allowed and not listed(self.denied_columns, loose_key)
 
 
 def default_policy_text() -> str:

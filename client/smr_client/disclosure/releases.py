@@ -12,6 +12,7 @@ from smr_client.disclosure.policy import Policy
 from smr_client.evidence import Evidence
 from smr_client.rules import Rules
 from smr_common.formula.columns import Kind
+from smr_common.limits import LIMITS
 from smr_common.protocol.messages import Answer, Catalogue, Consent, Summary, Sums, Totals
 from smr_common.refusals import Code, Refusal
 
@@ -49,9 +50,12 @@ class CatalogueRelease(Release):
         """No row is behind it. The policy on columns is applied to the body."""
 
     def body(self, policy: Policy, row_set: int) -> Answer:
+        names = policy.tellable(self.kinds)
+        if len(names) > LIMITS.columns:
+            raise Refusal(Code.TOO_MANY_COLUMNS, detail=f"{len(names):,} are permitted, of {LIMITS.columns:,} at most.")
         if policy.privacy_budget:  # One row can change the kind that a column is found to have.
-            return Catalogue({name: self.declared.get(name, Kind.UNDECLARED) for name in policy.tellable(self.kinds)})
-        kinds = {name: self.kinds[name] for name in policy.tellable(self.kinds)}
+            return Catalogue({name: self.declared.get(name, Kind.UNDECLARED) for name in names})
+        kinds = {name: self.kinds[name] for name in names}
         return Catalogue(kinds, tuple(name for name in kinds if name in self.yes_no))
 
     def summary(self) -> str:

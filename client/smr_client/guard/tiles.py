@@ -102,21 +102,13 @@ class PlacedPiece:
     def sample(self, least: int) -> Tile:
         """Return evenly spaced rows."""
         step = max(1, self.piece.rows // least)
-        columns = {name: _sliced(values, slice(None, None, step)) for name, values in self.piece.columns().items()}
+        columns = {name: values.part(slice(None, None, step)) for name, values in self.piece.columns().items()}
         return Tile(columns, len(range(0, self.piece.rows, step)), self.site, self.first, None)
 
     def tiles(self, size: int) -> Iterator[Tile]:
         columns, units = self.piece.columns(), self.piece.units()
         for start in range(0, self.piece.rows, size):
             run = slice(start, start + size)
-            own = {name: _sliced(values, run) for name, values in columns.items()}
+            own = {name: values.part(run) for name, values in columns.items()}
             rows = min(size, self.piece.rows - start)
             yield Tile(own, rows, self.site, self.first + start, None if units is None else units[run])
-
-
-def _sliced(values: Values, run: slice) -> Values:
-    return (
-        Factor(values.codes[run], values.labels)
-        if isinstance(values, Factor)
-        else Numbers(values.data[run], values.kind, values.bounds)
-    )

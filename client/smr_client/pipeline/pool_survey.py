@@ -98,7 +98,7 @@ def _with_counts(variable: VariableSurvey, counts: dict[int, int] | None) -> Var
     if counts is None:
         raise Refusal(Code.MAX_LEVELS, variable.name, "It has thousands of levels in the pool.")
     if max(map(label_length, counts), default=0) > 4 * LIMITS.label_characters:
-        raise Refusal(Code.WRONG_KIND, variable.name, "A level is as long as free text.")
+        raise Refusal(Code.LONG_LEVEL, variable.name)
     return replace(variable, counts=Counter({str(number): count for number, count in enumerate(counts.values())}))
 
 

@@ -17,8 +17,17 @@ class Kind(StrEnum):
 
 
 def column_key(name: str) -> str:
-    """Return what is left of a header once case, spacing and Unicode form are set aside."""
-    return re.sub(r"[\s_]+", "_", unicodedata.normalize("NFKC", name).strip()).casefold()
+    """Return what is left of a header once case, spacing and Unicode form are set aside.
+
+    A space counts as an underscore, but their number matters: REDCap's race___1 and race____1 are two boxes.
+    """
+    plain = unicodedata.normalize("NFKC", name).strip().casefold()
+    return re.sub(r"[\s_]+", lambda gap: "_" * max(1, gap[0].count("_")), plain)
+
+
+def loose_key(name: str) -> str:
+    """As `column_key`, with any run of underscores as one."""
+    return re.sub("_+", "_", column_key(name))
 
 
 def matching_columns(name: str, headers: Iterable[str]) -> list[str]:

@@ -1,6 +1,6 @@
 """Comparisons, logic and choices between values, with R's rules for missing values."""
 
-from datetime import date
+from datetime import datetime, timedelta
 from functools import reduce
 
 import numpy as np
@@ -9,7 +9,17 @@ from smr_common.arrays import Floats
 from smr_common.formula.columns import Kind
 from smr_common.formula.labels import truth_of
 from smr_common.formula.tree import Function
-from smr_common.formula.values import Factor, Numbers, Values, WrongKind, as_factor, by_label
+from smr_common.formula.values import (
+    MILLISECONDS,
+    Factor,
+    Numbers,
+    Values,
+    WrongKind,
+    as_factor,
+    as_numbers,
+    by_label,
+    elapsed,
+)
 
 F = Function
 COMPARISONS: dict[Function, np.ufunc] = {
@@ -23,11 +33,32 @@ COMPARISONS: dict[Function, np.ufunc] = {
 
 
 def day_of(label: str) -> float:
-    return (date.fromisoformat(label) - date(1970, 1, 1)).days
+    since = datetime.fromisoformat(label).replace(tzinfo=None) - datetime(1970, 1, 1)
+    return since // timedelta(milliseconds=1) / MILLISECONDS
+
+
+def equals_text(function: Function, factor: Factor, text: str) -> Numbers:
+    found = factor.match([text]) >= 0
+    return Numbers(np.where(factor.missing(), np.nan, found == (function is F.EQUAL)), Kind.BOOLEAN)
+
+
+def by_day(values: Values, fixed: Values) -> Values:
+    """Beside a fixed date without a time, only the day of `values` counts: `<= "2020-12-31"` takes all of that day."""
+    if not isinstance(values, Numbers) or values.kind is not Kind.DATE:
+        return values
+    timed = any(":" in label for label in fixed.labels) if isinstance(fixed, Factor) else (fixed.data % 1 > 0).any()
+    return Numbers(values.data if timed else np.floor(values.data), Kind.DATE)
 
 
 def compare(function: Function, left: Values, right: Values) -> Numbers:
-    if isinstance(left, Factor) and isinstance(right, Factor):
+    if isinstance(left, Numbers) or isinstance(right, Numbers) or function not in (F.EQUAL, F.NOT_EQUAL):
+        left, right = (
+            side if Kind.BOOLEAN in (left.kind, right.kind) and _is_truth(side) else as_numbers(side)
+            for side in (left, right)
+        )
+    if isinstance(left, Numbers) and isinstance(right, Numbers) and left.kind is right.kind is Kind.DATE:
+        one, other = elapsed(left, right), np.zeros(len(left.data))
+    elif isinstance(left, Factor) and isinstance(right, Factor):
         if function not in (F.EQUAL, F.NOT_EQUAL):
             raise WrongKind
         place: dict[str, int] = {}
@@ -41,6 +72,10 @@ def compare(function: Function, left: Values, right: Values) -> Numbers:
     result = COMPARISONS[function](one, other).astype(np.float64)
     result[np.isnan(one) | np.isnan(other)] = np.nan
     return Numbers(result, Kind.BOOLEAN)
+
+
+def _is_truth(values: Values) -> bool:
+    return isinstance(values, Factor) and bool(truth_of(values.coding.numbers or ()))
 
 
 def _like(values: Values, kind: Kind) -> Floats:
@@ -85,7 +120,7 @@ def choose(test: Floats, yes: Values, no: Values) -> Values:
 
 def extreme(function: Function, arguments: list[Values], skip_missing: bool) -> Numbers:
     """pmin() and pmax(), of numbers or of dates."""
-    inputs = [argument for argument in arguments if isinstance(argument, Numbers)]
+    inputs = [argument for argument in map(as_numbers, arguments) if isinstance(argument, Numbers)]
     if len(inputs) < len(arguments) or len({argument.kind is Kind.DATE for argument in inputs}) > 1:
         raise WrongKind
     least, most = (np.fmin, np.fmax) if skip_missing else (np.minimum, np.maximum)

@@ -8,16 +8,16 @@ from smr_common.arrays import Bools, Floats
 from smr_common.formula.arithmetic import apply_arithmetic, is_arithmetic, rounded, significant
 from smr_common.formula.bases import polynomial_of, scaling_of, spline_of
 from smr_common.formula.columns import Kind
-from smr_common.formula.conditions import COMPARISONS, choose, compare, day_of, extreme, logic
+from smr_common.formula.conditions import COMPARISONS, by_day, choose, compare, day_of, equals_text, extreme, logic
 from smr_common.formula.factors import crossed, cut, declared
-from smr_common.formula.labels import text_label
+from smr_common.formula.labels import are_reversed, text_label, verbatim_label
 from smr_common.formula.levels import fixed_levels
-from smr_common.formula.literals import constant_labels, constants, flag, in_order, number
+from smr_common.formula.literals import constants, flag, in_order, number, wanted_values
 from smr_common.formula.parameters import bind, operands
-from smr_common.formula.signatures import require_constants
+from smr_common.formula.signatures import columns_of, require_constants
 from smr_common.formula.spelling import spell
 from smr_common.formula.tree import BARE_WORDS, Call, Column, Expr, Function, Logical, Number, Text
-from smr_common.formula.values import Factor, Numbers, Values, WrongKind, as_factor, by_label, plain
+from smr_common.formula.values import Factor, Numbers, Values, WrongKind, as_factor, by_label, elapsed, plain
 from smr_common.refusals import Code, Refusal
 
 F = Function
@@ -96,7 +96,7 @@ class Evaluator:
         if is_arithmetic(function):
             return self._arithmetic(function, arguments)
         if function in COMPARISONS:
-            return compare(function, *arguments)
+            return _compared(call, *arguments)
         match function:
             case F.PARENTHESES | F.IDENTITY | F.FITTED:
                 return first
@@ -105,7 +105,7 @@ class Evaluator:
             case F.IS_NA:
                 return Numbers(first.missing().astype(np.float64), Kind.BOOLEAN)
             case F.IN:
-                codes = as_factor(first).recode(constant_labels(call.arguments[1]))
+                codes = as_factor(first).match(wanted_values(call.arguments[1]))
                 return Numbers((codes >= 0).astype(np.float64), Kind.BOOLEAN)
             case F.PMIN | F.PMAX:
                 return extreme(function, arguments, flag(bind(call).get("na.rm"), False))
@@ -123,7 +123,9 @@ class Evaluator:
             case F.AS_DATE:
                 if isinstance(first, Numbers) and first.kind is not Kind.DATE:
                     raise WrongKind
-                return Numbers(self._read(first, day_of), Kind.DATE) if isinstance(first, Factor) else first
+                return Numbers(
+                    np.floor(self._read(first, day_of) if isinstance(first, Factor) else first.data), Kind.DATE
+                )
             case F.SCALE:
                 scaling = scaling_of(call)
                 assert scaling.center is not None and scaling.scale is not None
@@ -135,6 +137,8 @@ class Evaluator:
             case F.COMBINE:
                 return Numbers(self._combine(bind(call), first))
             case F.CBIND | F.SURV:
+                if function is F.SURV:
+                    _check_survival(call, arguments)
                 return Numbers(np.stack([plain(argument) for argument in arguments]))
             case F.CUT:
                 return cut(call, plain(first))
@@ -147,8 +151,9 @@ class Evaluator:
         raise WrongKind
 
     def _arithmetic(self, function: Function, arguments: list[Values]) -> Numbers:
-        if function is F.SUBTRACT and [argument.kind for argument in arguments] == [Kind.DATE] * 2:
-            arguments = [Numbers(argument.data) for argument in arguments if isinstance(argument, Numbers)]
+        match function, arguments:
+            case F.SUBTRACT, [Numbers(kind=Kind.DATE) as later, Numbers(kind=Kind.DATE) as earlier]:
+                return Numbers(elapsed(later, earlier))
         inputs = [plain(argument) for argument in arguments]
         result = apply_arithmetic(function, inputs)
         undefined = np.isnan(result)
@@ -162,6 +167,8 @@ class Evaluator:
         """A factor gives its levels' positions, as in R. One site knows them only if the expression fixes them."""
         if isinstance(values, Numbers):
             return values.data
+        if isinstance(expr, Column):
+            return plain(values)
         if isinstance(expr, Call) and expr.function is F.AS_CHARACTER:
             return self._read(values, float)
         levels = fixed_levels(expr)
@@ -190,6 +197,28 @@ class Evaluator:
         codes = factor.recode([str(level) for level in constants(bound["levels"])])
         self._note_undefined((codes < 0) & ~factor.missing())
         return np.where(codes < 0, np.nan, coefficients.take(codes, mode="clip"))
+
+
+def _compared(call: Call, left: Values, right: Values) -> Numbers:
+    for fixed, values in zip(operands(call), (right, left), strict=True):
+        if isinstance(fixed, Text) and isinstance(values, Factor) and call.function in (F.EQUAL, F.NOT_EQUAL):
+            return equals_text(call.function, values, verbatim_label(fixed.value))
+    if Kind.DATE in (left.kind, right.kind):
+        one, other = (not any(columns_of(operand)) for operand in operands(call))
+        left, right = by_day(left, right) if other else left, by_day(right, left) if one else right
+    return compare(call.function, left, right)
+
+
+def _check_survival(call: Call, arguments: list[Values]) -> None:
+    *times, event = arguments
+    if any(time.kind is Kind.DATE for time in times):
+        raise Refusal(Code.DATE_AS_TIME, spell(call))
+    if isinstance(event, Factor) and event.coding.labelled:
+        label = {code: label for label, code in (event.coding.numbers or {}).items()}
+        first = 0 if 0 in label else 1
+        if first in label and first + 1 in label and are_reversed(label[first], label[first + 1]):
+            detail = f"Its codes make {label[first + 1]!r} the event, and its labels {label[first]!r}."
+            raise Refusal(Code.EVENT_CODES, spell(call), detail)
 
 
 def _calendar(function: Function, values: Values) -> Numbers:

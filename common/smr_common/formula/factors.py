@@ -4,7 +4,7 @@ import numpy as np
 
 from smr_common.arrays import Floats
 from smr_common.formula.levels import interval_labels, separator
-from smr_common.formula.literals import constant_labels, flag, is_flag, numbers
+from smr_common.formula.literals import constant_labels, flag, is_flag, numbers, wanted_values
 from smr_common.formula.parameters import bind
 from smr_common.formula.tree import Call
 from smr_common.formula.values import Factor, Numbers, Values, as_factor
@@ -28,7 +28,8 @@ def declared(call: Call, values: Values) -> Factor:
     if "levels" not in bound:
         return factor
     levels = constant_labels(bound["levels"])
-    factor = Factor(factor.recode(levels, other=-1), levels)
+    codes = factor.match(wanted_values(bound["levels"]))
+    factor = Factor(np.where(codes < 0, factor.recode(levels, other=-1), codes), levels)
     return _merged(Factor(factor.codes, constant_labels(bound["labels"]))) if "labels" in bound else factor
 
 

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 from smr_common.errors import SmrError
 from smr_common.formula.labels import is_number_label, text_label
-from smr_common.formula.literals import constant_labels, constants, flag, is_flag, number, numbers
+from smr_common.formula.literals import constant_labels, constants, flag, is_flag, number, numbers, wanted_values
 from smr_common.formula.parameters import bind, operands
 from smr_common.formula.signatures import is_relabelled
 from smr_common.formula.spelling import spell
@@ -96,7 +96,7 @@ def _with_reference(call: Call, ordered: list[str]) -> list[str]:
     ref = bind(call).get("ref")
     if ref is None:
         return ordered
-    wanted = constant_labels(ref)[0]
+    wanted = next((v for v in wanted_values(ref) if isinstance(v, str) and v in ordered), constant_labels(ref)[0])
     # A number beyond the last position, which R refuses, is a label.
     if call.function is F.RELEVEL_AT and number(ref) <= len(ordered):
         wanted = ordered[int(number(ref)) - 1]
@@ -138,5 +138,5 @@ def _split(texts: Mapping[str, str], between: str) -> dict[str, tuple[str, str]]
 
 
 def _in_order(order: Sequence[str], labels: Collection[str]) -> list[str]:
-    place = {label: index for index, label in enumerate(order)}
+    place = {spelt(label): index for spelt in (text_label, str) for index, label in enumerate(order)}
     return sorted(labels, key=lambda label: (place.get(label, len(order)), label))

@@ -5,7 +5,7 @@ import operator
 from collections.abc import Callable, Iterable
 from itertools import pairwise
 
-from smr_common.formula.labels import number_label, text_label
+from smr_common.formula.labels import labels_of, number_label, verbatim_label
 from smr_common.formula.parameters import bind, fault, operands
 from smr_common.formula.tree import Call, Column, Expr, Function, Logical, Number, Text, call_of
 from smr_common.limits import LIMITS, require_within
@@ -87,9 +87,18 @@ def _sequence(start: float, stop: float, step: float | None) -> list[Constant]:
 
 
 def constant_labels(expr: Expr) -> list[str]:
+    return labels_of(
+        [
+            str(v).upper() if isinstance(v, bool) else v if isinstance(v, str) else number_label(v)
+            for v in constants(expr)
+        ]
+    )
+
+
+def wanted_values(expr: Expr) -> list[Constant]:
+    """Return constants that are to be looked for among a column's values."""
     return [
-        str(v).upper() if isinstance(v, bool) else text_label(v) if isinstance(v, str) else number_label(v)
-        for v in constants(expr)
+        verbatim_label(v) if isinstance(v, str) else v if isinstance(v, bool) else float(v) for v in constants(expr)
     ]
 
 

@@ -55,7 +55,7 @@ def _demands(expr: Expr, wanted: Kind) -> Iterator[tuple[str, Kind]]:
 
 def _is_date(expr: Expr) -> bool:
     if isinstance(expr, Text):
-        return bool(re.fullmatch(r"\d{4}-\d\d-\d\d", expr.value))
+        return bool(re.fullmatch(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?)?", expr.value))
     return isinstance(expr, Call) and expr.function is F.AS_DATE
 
 
@@ -64,6 +64,14 @@ def _comparable_with(other: Expr, comparison: Function) -> Kind:
         return Kind.DATE
     is_truth = isinstance(other, Text) and other.value.lower() in ("true", "false")
     return Kind.TEXT if comparison in _EQUALITIES and isinstance(other, Text | Column) and not is_truth else Kind.NUMBER
+
+
+def is_only_ordered(name: str, expr: Expr, ordered: bool = False) -> bool:
+    """Whether the column's values count only as earlier or later, so that any far date serves for "not yet"."""
+    if not isinstance(expr, Call):
+        return ordered or expr != Column(name)
+    inside = expr.function in (*_COMPARISONS, F.PMIN) or (ordered and expr.function in (*_WRAPPERS, F.YEAR, F.AS_DATE))
+    return all(is_only_ordered(name, part, inside) for part in operands(expr))
 
 
 def kind_of(expr: Expr, kinds: Mapping[str, Kind]) -> Kind:

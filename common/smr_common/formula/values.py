@@ -1,16 +1,17 @@
 """A column of values during evaluation, and its conversion to factor codes."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from smr_common.arrays import Bools, Floats, Ints
 from smr_common.formula.columns import Kind
-from smr_common.formula.labels import LOGICAL_LEVELS, number_label, truth_of
+from smr_common.formula.labels import LOGICAL_LEVELS, are_codes, number_label, spelling_key, text_label, truth_of
 
 _SMALL_RANGE = 4096
 UNSEEN = -2
+MILLISECONDS = 86_400_000  # In a day.
 
 
 def in_any_column(flags: Bools) -> Bools:
@@ -19,7 +20,7 @@ def in_any_column(flags: Bools) -> Bools:
 
 @dataclass(frozen=True)
 class Numbers:
-    """Numbers, booleans as 0 and 1, or dates as days since 1970; NaN is missing.
+    """Numbers, booleans as 0 and 1, or dates as days since 1970 with any time of day as a fraction; NaN is missing.
 
     `data` is (rows,), or (columns, rows) from poly(), ns(), bs(), cbind() and Surv().
     """
@@ -27,17 +28,32 @@ class Numbers:
     data: Floats
     kind: Kind = Kind.NUMBER
     bounds: tuple[float, float] | None = None  # If known: no value is missing or infinite, and all lie within these.
+    zones: Floats | None = None  # How many days each time as written is ahead of UTC; NaN where that is not known.
 
     def missing(self) -> Bools:
         return in_any_column(np.isnan(self.data))
 
     def take(self, rows: Ints) -> "Numbers":
-        return Numbers(self.data.take(rows, axis=-1), self.kind, self.bounds)
+        zones = None if self.zones is None else self.zones.take(rows)
+        return Numbers(self.data.take(rows, axis=-1), self.kind, self.bounds, zones)
+
+    def part(self, run: slice) -> "Numbers":
+        return Numbers(self.data[run], self.kind, self.bounds, None if self.zones is None else self.zones[run])
 
     def is_finite(self) -> bool:
         """A sum that overflows makes this false too."""
         with np.errstate(all="ignore"):
             return self.bounds is not None or bool(np.isfinite(self.data.sum()))
+
+
+@dataclass(frozen=True)
+class Coding:
+    """What a column's labels mean, beyond their text."""
+
+    numbers: Mapping[str, float] | None = None  # What each stands for where a number is wanted.
+    labelled: bool = False  # Those are the codes of value labels, and not the labels' own digits.
+    verbatim: bool = False  # 345.10 is not 345.1.
+    keeps_case: bool = False
 
 
 @dataclass(frozen=True)
@@ -47,12 +63,16 @@ class Factor:
     codes: Ints
     labels: Sequence[str]
     kind: Kind = Kind.TEXT
+    coding: Coding = Coding()
 
     def missing(self) -> Bools:
         return self.codes < 0
 
     def take(self, rows: Ints) -> "Factor":
-        return Factor(self.codes.take(rows), self.labels)
+        return replace(self, codes=self.codes.take(rows))
+
+    def part(self, run: slice) -> "Factor":
+        return replace(self, codes=self.codes[run])
 
     def recode(self, levels: Sequence[str], other: int = UNSEEN) -> Ints:
         """Return codes into `levels`, with `other` for a label that is not among them."""
@@ -62,6 +82,26 @@ class Factor:
         table = np.array([*(place.get(label, other) for label in self.labels), -1], dtype=np.int16)
         return table.take(self.codes, mode="wrap")
 
+    def match(self, wanted: Sequence[str | float | bool]) -> Ints:
+        """Return which of the analyst's constants each row has, or -1. One that is spelt alike comes first."""
+        coding = self.coding
+        texts = [
+            number_label(v) if isinstance(v, float) else str(v).upper() if isinstance(v, bool) else v for v in wanted
+        ]
+        by_value = not (coding.verbatim or are_codes(texts))
+
+        def key(label: str) -> str:
+            label = text_label(label) if by_value else label
+            return label if coding.keeps_case else spelling_key(label)
+
+        exact, alike = ({spelt(text): at for at, text in reversed([*enumerate(texts)])} for spelt in (str, key))
+        coded = {value: at for at, value in enumerate(wanted) if isinstance(value, float)}
+        numbers = coding.numbers or {}
+        table = [
+            exact.get(label, alike.get(key(label), coded.get(numbers.get(label, np.nan), -1))) for label in self.labels
+        ]
+        return np.array([*table, -1], dtype=np.int16).take(self.codes, mode="wrap")
+
 
 Values = Numbers | Factor
 
@@ -70,7 +110,23 @@ class WrongKind(Exception):
     """A function was given values of a kind that it does not take."""
 
 
+def as_numbers(values: Values) -> Values:
+    """Return the numbers that a factor's labels stand for, if they do."""
+    if isinstance(values, Numbers) or (numbers := values.coding.numbers) is None:
+        return values
+    return Numbers(by_label(values, lambda label: numbers.get(label, np.nan)))
+
+
+def elapsed(later: Numbers, earlier: Numbers) -> Floats:
+    """Return the days between two dates, to the millisecond, so that equal spans are equal numbers."""
+    days = later.data - earlier.data
+    if later.zones is not None and earlier.zones is not None:
+        days -= np.nan_to_num(later.zones - earlier.zones)
+    return np.asarray(np.rint(days * MILLISECONDS) / MILLISECONDS)
+
+
 def plain(values: Values) -> Floats:
+    values = as_numbers(values)
     if isinstance(values, Factor) or values.kind is Kind.DATE:
         raise WrongKind
     return values.data
@@ -83,7 +139,7 @@ def by_label(factor: Factor, read: Callable[[str], float]) -> Floats:
 def as_factor(values: Values) -> Factor:
     if isinstance(values, Factor):
         return values
-    data, missing = values.data, values.missing()
+    data, missing = np.floor(values.data) if values.kind is Kind.DATE else values.data, values.missing()
     if missing.all():
         return Factor(np.full(len(data), -1), ())
     if values.kind is Kind.BOOLEAN:

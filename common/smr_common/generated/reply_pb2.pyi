@@ -131,6 +131,11 @@ class _RefusalCodeEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_RefusalCo
     REFUSAL_CODE_COLLUDERS: _RefusalCode.ValueType  # 54
     REFUSAL_CODE_EVENT_CODES: _RefusalCode.ValueType  # 70
     REFUSAL_CODE_TOO_FEW_EVENTS: _RefusalCode.ValueType  # 71
+    REFUSAL_CODE_PLACEHOLDER_DATE: _RefusalCode.ValueType  # 72
+    REFUSAL_CODE_LONG_LEVEL: _RefusalCode.ValueType  # 73
+    REFUSAL_CODE_DATE_AS_TIME: _RefusalCode.ValueType  # 74
+    REFUSAL_CODE_NEGATIVE_TIME: _RefusalCode.ValueType  # 75
+    REFUSAL_CODE_TOO_MANY_COLUMNS: _RefusalCode.ValueType  # 76
 
 class RefusalCode(_RefusalCode, metaclass=_RefusalCodeEnumTypeWrapper):
     """Stable reasons for a refusal; docs/refusals.md explains each."""
@@ -184,6 +189,11 @@ REFUSAL_CODE_MISSING_BOUNDS: RefusalCode.ValueType  # 53
 REFUSAL_CODE_COLLUDERS: RefusalCode.ValueType  # 54
 REFUSAL_CODE_EVENT_CODES: RefusalCode.ValueType  # 70
 REFUSAL_CODE_TOO_FEW_EVENTS: RefusalCode.ValueType  # 71
+REFUSAL_CODE_PLACEHOLDER_DATE: RefusalCode.ValueType  # 72
+REFUSAL_CODE_LONG_LEVEL: RefusalCode.ValueType  # 73
+REFUSAL_CODE_DATE_AS_TIME: RefusalCode.ValueType  # 74
+REFUSAL_CODE_NEGATIVE_TIME: RefusalCode.ValueType  # 75
+REFUSAL_CODE_TOO_MANY_COLUMNS: RefusalCode.ValueType  # 76
 Global___RefusalCode: _TypeAlias = RefusalCode  # noqa: Y015
 
 @_typing.final

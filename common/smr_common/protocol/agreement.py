@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from smr_common.errors import SmrError
 from smr_common.formula.columns import Kind
-from smr_common.formula.labels import LOGICAL_LEVELS, are_spellings_of_truth, look_alikes, truth_of
+from smr_common.formula.labels import LOGICAL_LEVELS, are_reversed, are_spellings_of_truth, look_alikes, truth_of
 from smr_common.formula.layout import Levels
 from smr_common.formula.levels import order_levels, order_source
 from smr_common.formula.orders import OrderConflict, merge_orders
@@ -70,7 +70,7 @@ def _levels(expr: Expr, variables: Mapping[str, Variable]) -> Levels:
         )
     holder = {label: site for site, labels in texts.items() for label in labels}
     require_within("levels", len(holder))
-    for one, other in look_alikes(holder):
+    for one, other in look_alikes(holder, last_zeros=True):
         if not any(one in labels and other in labels for labels in texts.values()):
             raise SmrError(
                 "ambiguous-levels",
@@ -106,6 +106,15 @@ def _declared_order(expr: Expr, texts: Mapping[str, Levels]) -> tuple[list[str],
             order = merge_orders(orders | {name: usual})
             orders[name] = usual
     return order, [site for name, site in others.items() if name not in orders]
+
+
+def event_warnings(fit: Fit, plan: Plan) -> Iterator[str]:
+    if plan.response and not fit.formula.is_survival and are_reversed(*plan.response):
+        name, (first, second) = spell(fit.formula.response), plan.response
+        yield (
+            f"The event is {second!r}, the second level of `{name}`, as in R. If you mean {first!r}, write "
+            f'I({name} == "{first}").'
+        )
 
 
 def order_warnings(fit: Fit, descriptions: Mapping[str, Description]) -> Iterator[str]:

@@ -20,6 +20,11 @@ _CODES: dict[Code, tuple[int, Code]] = {
     Code.COLLUDERS: (2, Code.BAD_REQUEST),
     Code.POOL_ONLY: (2, Code.BAD_REQUEST),
     Code.POOL_KINDS: (2, Code.MIXED_KINDS),
+    Code.PLACEHOLDER_DATE: (3, Code.AMBIGUOUS_DATE),
+    Code.LONG_LEVEL: (3, Code.WRONG_KIND),
+    Code.DATE_AS_TIME: (3, Code.WRONG_KIND),
+    Code.NEGATIVE_TIME: (3, Code.RESPONSE_RANGE),
+    Code.TOO_MANY_COLUMNS: (3, Code.BAD_REQUEST),
 }
 _HOLDS: dict[Hold, tuple[int, Hold]] = {
     Hold.SUBTRACTION: (2, Hold.SIMILAR_ROWS),

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from smr_common.errors import SmrError
 from smr_common.formula.layout import Layout, lay_out
 from smr_common.limits import LIMITS
-from smr_common.protocol.agreement import agree, order_warnings
+from smr_common.protocol.agreement import agree, event_warnings, order_warnings
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.messages import Describe, Description, Plan
 from smr_common.refusals import Code
@@ -26,7 +26,7 @@ class AgreedModel:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return tuple(order_warnings(self.fit, self.descriptions))
+        return (*order_warnings(self.fit, self.descriptions), *event_warnings(self.fit, self.plan))
 
 
 def agree_on_model(fit: Fit, parties: Parties) -> Dialogue[AgreedModel]:
