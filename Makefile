@@ -1,6 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# No extra names another: pip could look for that under this project's name on PyPI, which is a stranger's.
+WITH_dev := ,stats-files,noise,dask,demo
+WITH_bench := ,demo
 
 .PHONY: demo test lint proto bench study clean
 
@@ -35,7 +38,7 @@ $(BIN)/python:
 
 # Each stamp stands for the extra of that name.
 $(VENV)/.demo $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable '.[$*]'
+	$(BIN)/pip install --quiet --editable '.[$*$(WITH_$*)]'
 	touch $@
 
 # The report's test needs a browser. Where this cannot install one, that test is skipped and says so.

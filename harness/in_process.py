@@ -22,6 +22,7 @@ from smr_common.arrays import Arrays
 from smr_common.choices import Method
 from smr_common.formula.columns import Kind
 from smr_common.formula.labels import truth_of
+from smr_common.formula.tree import Expr
 from smr_common.formula.values import Factor, Numbers, Values
 from smr_common.limits import LIMITS, REVISION
 from smr_common.protocol import fixed_point
@@ -103,7 +104,10 @@ class MemoryTable:
     def declared(self, column: str) -> tuple[Kind, tuple[str, ...]]:
         return Kind.UNDECLARED, ()
 
-    def cells(self, kinds: Mapping[str, Kind]) -> Sequence[Loadable]:
+    def require_real_dates(self, uses: Sequence[Expr]) -> None:
+        """These rows have no dates."""
+
+    def cells(self, kinds: Mapping[str, Kind], uses: Sequence[Expr]) -> Sequence[Loadable]:
         return [_Cells(part, kinds, part.rows) for part in self.parts]
 
     def shard_store(self, size: int) -> ShardStore:

@@ -204,5 +204,5 @@ def test_without_a_budget_jobs_wait_once_their_noise_together_hides_too_little(t
 def test_without_opendp_the_refusal_names_the_install_command(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "opendp.measurements", None)
     site = site_with(tmp_path, 1)
-    assert "pip install 'smr[noise]'" in refusal_of(site, epsilon=1).message
+    assert "pip install opendp" in refusal_of(site, epsilon=1).message
     assert left(site) == 1

@@ -38,7 +38,7 @@ BODY = [["" if pd.isna(cell) else cell for cell in row] for row in TABLE.astype(
 
 
 def assert_reads_as_table(folder, names=NAMES):
-    expected = TABLE.assign(seen=(TABLE.seen - pd.Timestamp(0)).dt.days)[names]
+    expected = TABLE.assign(seen=(TABLE.seen - pd.Timestamp(0)) / pd.Timedelta(days=1))[names]
     assert read(folder, *names).fillna(-1).to_numpy().tolist() == expected.fillna(-1).to_numpy().tolist()
 
 

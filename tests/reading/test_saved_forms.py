@@ -102,7 +102,7 @@ TEXTS = {
     "WAHR": TEXT.replace("True", "WAHR").replace("False", "FALSCH"),
     **{
         form: saved(date_format=form)
-        for form in ("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%b-%Y", "%Y-%m-%dT23:30:00-05:00")
+        for form in ("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%b-%Y", "%Y-%m-%dT00:00:00+05:00")
     },
     "gzip": gzip.compress(TEXT.encode()),
     "zstd": pa.compress(TEXT.encode("utf-16"), "zstd", asbytes=True),

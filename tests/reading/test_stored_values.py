@@ -23,7 +23,7 @@ from tables import one_column, read, snapshot_of
 
 
 def days(*dates):
-    return [None if day is None else (date.fromisoformat(day) - date(1970, 1, 1)).days for day in dates]
+    return [day and (datetime.fromisoformat(day) - datetime(1970, 1, 1)).total_seconds() / 86_400 for day in dates]
 
 
 def values_of(folder, settings="", name="v"):
@@ -96,10 +96,14 @@ def test_rows_keep_the_fingerprints_that_released_ledgers_hold(tmp_path):
         (
             ["45292", "45292,75", "2024-01-02", "20240103"],
             "columns: {v: {kind: date}}",
-            days(*["2024-01-01"] * 2, "2024-01-02", "2024-01-03"),
+            days("2024-01-01", "2024-01-01 18:00", "2024-01-02", "2024-01-03"),
         ),
         (["0", "23376"], "columns: {v: {origin: 1960-01-01}}", days("1960-01-01", "2024-01-01")),
-        (["01/02/24 10:30", "2024-03-01"], "columns: {v: {date_format: '%d/%m/%y'}}", days("2024-02-01", "2024-03-01")),
+        (
+            ["01/02/24 10:30", "2024-03-01"],
+            "columns: {v: {date_format: '%d/%m/%y'}}",
+            days("2024-02-01 10:30", "2024-03-01"),
+        ),
     ],
 )
 def test_text_is_read_by_its_value(tmp_path, values, settings, expected):
@@ -145,7 +149,9 @@ def test_far_dates_in_int96(tmp_path):
     dates = ["9999-12-31", "1600-02-29", "1900-01-01", "1969-12-31"]
     table = pa.table({"v": pa.array([datetime.fromisoformat(f"{day} 23:59:59.999999") for day in dates])})
     pq.write_table(table, tmp_path / "t.parquet", use_deprecated_int96_timestamps=True, store_schema=False)
-    assert values_of(tmp_path, "missing: [1900-01-01]") == days(*dates[:2], None, dates[3])
+    assert pd.Series(values_of(tmp_path, "missing: [1900-01-01]")).floordiv(1).dropna().tolist() == days(
+        *dates[:2], dates[3]
+    )
 
 
 SPSS_2024 = (date(2024, 4, 1) - date(1582, 10, 14)).days * 86_400
@@ -166,7 +172,7 @@ SAS = ("MONYY7.", "WORDDATE18.", "YYQ6.", "MMDDYYS10.", "WEEKDATE29.", "E8601DA1
     [
         ("dta", "write_dta", STATA),
         ("sav", "write_sav", dict.fromkeys(("MOYR8", "QYR8", "WKYR10", "EDATE10", "DATETIME20"), SPSS_2024)),
-        ("xpt", "write_xport", dict.fromkeys(SAS, SAS_2024) | {"DTDATE9.": SAS_2024 * 86_400 + 5}),
+        ("xpt", "write_xport", dict.fromkeys(SAS, SAS_2024) | {"DTDATE9.": SAS_2024 * 86_400}),
     ],
 )
 def test_a_display_format_makes_a_number_a_date(tmp_path, suffix, writer, formats):

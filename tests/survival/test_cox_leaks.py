@@ -86,7 +86,7 @@ def test_no_release_depends_on_the_times_but_through_their_order():
         return result["coefficients"], result["proportional_hazards"], result["history"]
 
     assert sent(FRAME) == sent(FRAME.assign(time=FRAME.time.rank() ** 2))
-    assert sent(FRAME) != sent(FRAME.assign(time=-FRAME.time))
+    assert sent(FRAME) != sent(FRAME.assign(time=FRAME.time.max() - FRAME.time))
 
 
 def test_the_count_of_events_does_not_tell_of_one_censored_row():

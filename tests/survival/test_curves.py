@@ -119,7 +119,7 @@ def test_a_grid_drawn_tightly_round_every_time_finds_none(pool):
 @given(seed=st.integers(0, 10**6), distinct=st.sampled_from([4, 40, 400, 10**9]))
 def test_no_two_grids_differ_by_one_or_two_rows(pool, seed, distinct):
     rng = np.random.default_rng(seed)
-    frame = pd.DataFrame({"time": rng.integers(-1, distinct, 60) / 4, "event": np.arange(60) % 3 // 2})
+    frame = pd.DataFrame({"time": rng.integers(0, distinct + 1, 60) / 4, "event": np.arange(60) % 3 // 2})
     count, cuts = counter(frame, RULES, pool), np.unique(frame.time)
     through = np.array([count([cut, 1e12])[:, 0] for cut in [-1e9, *rng.choice(cuts, 12), 1e11]])
     assert not np.isin(np.abs(through[:, None] - through), (1, 2)).any()

@@ -18,6 +18,7 @@ from smr_client.cache.fingerprints import fingerprints
 from smr_client.design.hashing import Hashes
 from smr_client.design.people import units_of
 from smr_client.design.sketches import Sketch, sketch_of, sketches_from
+from smr_client.reading.catalogue import SiteColumn
 from smr_client.reading.conversion import convert, nothing
 from smr_client.reading.files import locate
 from smr_client.reading.folder import DataFile
@@ -72,10 +73,11 @@ class PieceFile:
         stored = (self.batch.schema.metadata or {}).get(_BOUNDS)
         return json.loads(stored) if stored else [None] * self.batch.num_columns
 
-    def values(self, at: int, report: ColumnReport, kind: Kind) -> Values:
+    def values(self, at: int, report: ColumnReport, column: SiteColumn) -> Values:
+        kind = column.kind
         if values := self._views.get((at, kind)):
             return values
-        values = convert(self.batch.column(at), report, kind)
+        values = convert(self.batch.column(at), report, kind, column.coding)
         if isinstance(values, Numbers) and self.position_of(values.data) is not None:
             bounds = self._bounds[at]
             values = self._views[at, kind] = replace(values, bounds=(bounds[0], bounds[1]) if bounds else None)
@@ -95,14 +97,17 @@ class CachedPiece:
     first_row: int
     source: DataFile
     report: FileReport
-    wanted: dict[str, tuple[int | None, Kind]]  # By the model's name: the column's place, and its kind.
-    unit: tuple[int | None, Kind] | None = None  # The same of the column that tells people apart.
+    wanted: dict[str, SiteColumn]  # By the model's name.
+    unit: SiteColumn | None = None  # The column that tells people apart.
 
     def columns(self) -> Mapping[str, Values]:
-        return {name: self._values(*place) for name, place in self.wanted.items()}
+        return {name: self._values(column) for name, column in self.wanted.items()}
 
-    def _values(self, at: int | None, kind: Kind) -> Values:
-        return nothing(self.rows, kind) if at is None else self.stored.values(at, self.report.columns[at], kind)
+    def _values(self, column: SiteColumn) -> Values:
+        at = column.places.get(self.source.name)
+        if at is None:
+            return nothing(self.rows, column.kind, column.coding)
+        return self.stored.values(at, self.report.columns[at], column)
 
     def units(self) -> Hashes | None:
         return self._units
@@ -111,11 +116,10 @@ class CachedPiece:
     def _units(self) -> Hashes | None:
         if self.unit is None:
             return None
-        at, kind = self.unit
-        path = self.stored.path.with_suffix(f".{kind}.units")
+        path = self.stored.path.with_suffix(f".{self.unit.kind}.units")
         with suppress(OSError, ValueError):
             return np.asarray(np.memmap(path, np.uint64, "r", shape=self.rows))
-        values = self._values(at, kind)
+        values = self._values(self.unit)
         if (missing := values.missing()).any():
             advice = "Fill it in, or remove the row: a row of nobody's cannot be protected."
             detail = f"{self.locate(int(missing.argmax()))} has no value in the `unit` column. {advice}"
@@ -133,7 +137,7 @@ class CachedPiece:
     def sketches(self, excluded: Bools | None) -> tuple[Sketch, Sketch]:
         """Return the sketch of all rows, and of those not excluded."""
         units = self.units()
-        path = self.stored.path.with_suffix(f".{self.unit[1]}.sketch" if self.unit else ".sketch")
+        path = self.stored.path.with_suffix(f".{self.unit.kind}.sketch" if self.unit else ".sketch")
         try:
             (whole,) = sketches_from(path.read_bytes())
         except (OSError, ValueError):

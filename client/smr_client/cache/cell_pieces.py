@@ -1,6 +1,6 @@
 """A snapshot's pieces for a job with noise. Only headers and dataset.yaml can cause a refusal here."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,6 +16,8 @@ from smr_client.reading.layouts import NAMES
 from smr_client.reading.reports import FileReport
 from smr_client.reading.single_cells import CellForm, read_cells
 from smr_common.formula.columns import Kind, matching_columns
+from smr_common.formula.tree import Expr
+from smr_common.formula.usage import is_compared_with_number, is_only_ordered
 from smr_common.formula.values import Values
 from smr_common.refusals import Code, Refusal
 
@@ -36,13 +38,16 @@ class _Source:
 
 @dataclass(frozen=True)
 class CellPiece:
-    path: Path
+    path: Path | None  # None for the one empty piece of files without rows.
     rows: int
     sources: Mapping[str, _Source]
     unit: _Source | None
 
     def load(self) -> MemoryPiece:
         """A row of nobody's is left out."""
+        if self.path is None:
+            values = {name: nothing(0, source.kind) for name, source in self.sources.items()}
+            return MemoryPiece(values, 0, people=np.zeros(0, np.uint64) if self.unit else None)
         with pa.memory_map(str(self.path)) as mapped:
             batch = pa.ipc.open_file(mapped).get_batch(0)
         values = {name: source.read(batch) for name, source in self.sources.items()}
@@ -54,34 +59,49 @@ class CellPiece:
         return MemoryPiece(values, len(kept), people=units_of(people.take(kept)))
 
 
-def cell_pieces(snapshot: Snapshot, kinds: Mapping[str, Kind]) -> list[CellPiece]:
+def cell_pieces(snapshot: Snapshot, kinds: Mapping[str, Kind], uses: Sequence[Expr]) -> list[CellPiece]:
+    """`uses` are the job's expressions."""
+    assert all(file.cell_by_cell for file in snapshot.folder.files)
     files = [(file, entry.report) for file, (_, entry) in zip(snapshot.folder.files, snapshot.entries, strict=True)]
-    sources = {name: _sources(files, name, kind) for name, kind in kinds.items()}
+    sources = {name: _sources(files, name, kind, uses) for name, kind in kinds.items()}
     unit = snapshot.folder.settings.unit
     try:
-        units = _sources(files, unit, Kind.TEXT) if unit else None
+        units = _sources(files, unit, Kind.TEXT, ()) if unit else None
     except Refusal:  # Its name may be one that the policy denies.
         raise Refusal(Code.BAD_DATASET_FILE, detail=f"`unit: {unit}` names no single column of every file.") from None
+    stored: list[tuple[int, Path | None, int]] = [
+        (at, path / name, rows) for at, (path, entry) in enumerate(snapshot.entries) for name, _, rows in entry.pieces
+    ]
     return [
-        CellPiece(path / name, rows, {key: own[at] for key, own in sources.items()}, units[at] if units else None)
-        for at, (path, entry) in enumerate(snapshot.entries)
-        for name, _, rows in entry.pieces
+        CellPiece(path, rows, {key: own[at] for key, own in sources.items()}, units[at] if units else None)
+        for at, path, rows in stored or [(0, None, 0)]
     ]
 
 
-def _sources(files: list[tuple[DataFile, FileReport]], name: str, kind: Kind) -> list[_Source]:
+def _sources(files: list[tuple[DataFile, FileReport]], name: str, kind: Kind, uses: Sequence[Expr]) -> list[_Source]:
     sources, lacking = [], []
+    wants_codes = any(is_compared_with_number(name, expr) for expr in uses)
+    keeps_open_ends = all(is_only_ordered(name, expr) for expr in uses)
     for file, report in files:
         headers, settings = [column.name for column in report.columns], file.settings.for_header(name)[1]
         matches = matching_columns(name, headers)
         if len(matches) > 1 or (matches and headers.count(matches[0]) > 1):
             raise Refusal(Code.DUPLICATE_HEADER, name, f"{file.name} has it twice. Rename one.")
         lacking += [file.name] * bool(headers and not matches and not settings.optional)
-        # In these files alone may a column with decimal commas have been stored as numbers.
-        form = CellForm(settings, report.format.startswith(_WITH_DECIMAL_COMMAS), file.settings.date_order)
-        sources.append(_Source(headers.index(matches[0]) if matches else None, kind, form))
+        place = headers.index(matches[0]) if matches else None
+        form = CellForm(
+            settings,
+            comma_is_decimal=report.format.startswith(_WITH_DECIMAL_COMMAS),
+            date_order=file.settings.date_order,
+            is_typed=file.format in ("parquet", "arrow", "statistics"),
+            codes={} if place is None else report.columns[place].codes,
+            wants_codes=wants_codes,
+            keeps_open_ends=keeps_open_ends,
+        )
+        sources.append(_Source(place, kind, form))
     if all(source.place is None for source in sources):
-        raise Refusal(Code.UNKNOWN_COLUMN, name)
+        detail = "A job with noise takes the first line for the header, unless dataset.yaml has a `header_row`."
+        raise Refusal(Code.UNKNOWN_COLUMN, name, detail)
     if lacking:
         raise Refusal(
             Code.PARTIAL_COLUMN, name, f"{lacking[0]} has no column `{name}`. See `optional` in dataset.yaml."

@@ -6,9 +6,9 @@ import pyarrow as pa
 from smr_client.design.hashing import Hashes, hash_text, scramble
 from smr_client.reading import cells
 from smr_client.reading.conversion import convert
-from smr_client.reading.raw_columns import codes_of, is_text
+from smr_client.reading.raw_columns import codes_of, is_dated, is_text
 from smr_client.reading.reports import ColumnReport
-from smr_common.formula.columns import Kind, column_key
+from smr_common.formula.columns import Kind, loose_key
 from smr_common.formula.values import Numbers
 
 _TILE = 2**14
@@ -20,7 +20,7 @@ _MISSING = np.array([np.nan]).view(np.uint64)
 def fingerprints(batch: pa.RecordBatch, reports: list[ColumnReport]) -> Hashes:
     """A missing value adds nothing, so neither does an empty column."""
     columns = [
-        (_bits(array, report), np.uint64(hash_text(column_key(report.name))))
+        (_bits(array, report), np.uint64(hash_text(loose_key(report.name))))
         for array, report in zip(batch.columns, reports, strict=True)
         if report.kind is not Kind.EMPTY
     ]
@@ -40,12 +40,14 @@ def fingerprints(batch: pa.RecordBatch, reports: list[ColumnReport]) -> Hashes:
 def _bits(array: pa.Array, report: ColumnReport) -> Hashes:
     if report.single_precision:  # Ledgers know it by its stored value, not by the decimal that it stands for.
         array = array.cast(pa.float32(), safe=False).cast(pa.float64())
-    if not is_text(array) or report.kind not in (Kind.TEXT, Kind.UNUSABLE):
-        values = convert(array, report, Kind.NUMBER)
+    if not is_text(array) or report.numerals or report.kind not in (Kind.TEXT, Kind.UNUSABLE):
+        is_date = report.kind is Kind.DATE or is_dated(array)
+        values = convert(array, report, Kind.DATE if is_date else Kind.NUMBER)
         assert isinstance(values, Numbers)
-        if report.kind is not Kind.TEXT:
-            return values.data.view(np.uint64)
-        array = pa.array(values.data, from_pandas=True).cast(pa.string())
+        data = np.floor(values.data) if is_date else values.data  # Ledgers know a timestamp by its day.
+        if report.kind is not Kind.TEXT or report.numerals:
+            return data.view(np.uint64)
+        array = pa.array(data, from_pandas=True).cast(pa.string())
     if pa.types.is_dictionary(array.type):
         table = np.append(_hash_strings(array.dictionary, report), _MISSING)
         return table.take(codes_of(array), mode="wrap")

@@ -25,7 +25,7 @@ from smr_client.reading.folder import DataFile, Folder, list_folder
 from smr_client.reading.reports import FileReport
 from smr_common.refusals import Code, Refusal
 
-_FORMAT = 2  # Raise it whenever reading changes; entries of another format are simply made again.
+_FORMAT = 3  # Raise it whenever reading changes; entries of another format are simply made again.
 _INDEX, _PROGRESS = "index.json", ".progress"
 
 
@@ -50,12 +50,10 @@ class Snapshot:
         unit = self._unit_column()
         pieces = []
         for number, (file, (path, entry)) in enumerate(zip(self.folder.files, self.entries, strict=True)):
-            wanted = {name: (column.places.get(file.name), column.kind) for name, column in columns.items()}
-            person = (unit.places.get(file.name), unit.kind) if unit else None
             firsts = accumulate((rows for _, _, rows in entry.pieces), initial=0)
             for (name, _, rows), first in zip(entry.pieces, firsts, strict=False):
                 stored = self._files.setdefault(name, PieceFile(path / name))
-                pieces.append(CachedPiece(stored, number, rows, first, file, entry.report, wanted, person))
+                pieces.append(CachedPiece(stored, number, rows, first, file, entry.report, columns, unit))
         return pieces
 
     def _unit_column(self) -> SiteColumn | None:
@@ -91,13 +89,14 @@ class Cache:
                 path.mkdir(mode=0o700, exist_ok=True)
         return path
 
-    def snapshot(self, data: Path) -> Snapshot:
-        """Read whatever is not cached yet."""
+    def snapshot(self, data: Path, cell_by_cell: bool = False) -> Snapshot:
+        """Read whatever is not cached yet. Jobs with noise have a copy of their own, which is read cell by cell."""
         with self._reading:
-            folder = list_folder(data)
+            folder = list_folder(data).read_as(cell_by_cell)
             root = self._folder("files")
             paths = [root / _key(file) for file in folder.files]
-            for stale in set(root.iterdir()) - set(paths):
+            others = [root / _key(file) for file in folder.read_as(not cell_by_cell).files]
+            for stale in set(root.iterdir()) - {*paths, *others}:
                 shutil.rmtree(stale, ignore_errors=True)
             entries = {path: entry for path in paths if (entry := _load(path))}
             todo = [(file, path) for file, path in zip(folder.files, paths, strict=True) if path not in entries]
@@ -141,7 +140,7 @@ class Cache:
 
 
 def _key(file: DataFile) -> str:
-    identity = (_FORMAT, str(file.path), file.name, file.stamp, file.settings.model_dump_json())
+    identity = (_FORMAT, str(file.path), file.name, file.stamp, file.settings.model_dump_json(), file.cell_by_cell)
     return hashlib.sha256(repr(identity).encode(errors="replace")).hexdigest()[:32]
 
 

@@ -30,7 +30,7 @@ def run_daemon(home: Path, data: Path, cache_bytes: int, dask: str | None, invit
     watch_lifeline(lambda: os.kill(os.getpid(), signal.SIGTERM))
     require_utf8(home)  # Arrow opens the cache in it.
     member = ensure_joined(home, invite) if invite else load_site(home)
-    load_policy(home / FILE_NAME)
+    policy = load_policy(home / FILE_NAME)
     folder = list_folder(data)
     checked = CheckedState(member)  # Before the claim, whose file shows that the site has run.
     claim(home, "smr-client")
@@ -54,16 +54,16 @@ def run_daemon(home: Path, data: Path, cache_bytes: int, dask: str | None, invit
 
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: threading.Thread(target=stop).start())
-    threading.Thread(target=_read_ahead, args=(dataset,), daemon=True).start()
+    threading.Thread(target=_read_ahead, args=(dataset, bool(policy.privacy_budget)), daemon=True).start()
     try:
         link.listen(dispatcher.hear)
     finally:
         dispatcher.close()
 
 
-def _read_ahead(dataset: Dataset) -> None:
+def _read_ahead(dataset: Dataset, cell_by_cell: bool) -> None:
     """Parse the files now, so that the first job need not wait, and the operator hears of a fault at once."""
     try:
-        log("files-read", files=len(dataset.snapshot().versions))
+        log("files-read", files=len(dataset.snapshot(cell_by_cell=cell_by_cell).versions))
     except (SmrError, OSError) as error:
         log("files-unread", "warning", detail=str(error))

@@ -110,7 +110,9 @@ class JobWorker:
         try:
             if self._open is None:
                 party, memory = self._gate.party(permit), recall(self._state, self._job)
-                table = FolderTable(self._dataset, self._dataset.snapshot(memory.files), self._job)
+                with_noise = bool(permit.signed.job.task.privacy or permit.policy.privacy_budget)
+                snapshot = self._dataset.snapshot(memory.files, cell_by_cell=with_noise)
+                table = FolderTable(self._dataset, snapshot, self._job)
                 self._open = table, Pipeline(permit.signed.job.task, table, party, memory.work)
                 if permit.signed.job.task.is_guarded:
                     files = tuple(table.snapshot.versions.items())

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -80,4 +81,5 @@ def _join(parts: list[Values]) -> Values:
     place: dict[str, int] = {}
     tables = [np.array([*(place.setdefault(label, len(place)) for label in each.labels), -1]) for each in factors]
     codes = [table.take(each.codes, mode="wrap") for table, each in zip(tables, factors, strict=True)]
-    return Factor(np.concatenate(codes), list(place), coding=factors[0].coding)
+    behind = {label: code for each in factors for label, code in (each.coding.numbers or {}).items()}
+    return Factor(np.concatenate(codes), list(place), coding=replace(factors[0].coding, numbers=behind or None))

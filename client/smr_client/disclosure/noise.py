@@ -31,7 +31,7 @@ def require_sampler() -> None:
     try:
         import opendp.measurements  # noqa: F401
     except ImportError:
-        raise Refusal(Code.MISSING_NOISE, detail="Run `pip install 'smr[noise]'`.") from None
+        raise Refusal(Code.MISSING_NOISE, detail="Run `pip install opendp`.") from None
 
 
 def discrete_gaussian(centres: Ints, scale: float) -> Ints:

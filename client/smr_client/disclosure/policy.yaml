@@ -65,7 +65,7 @@ max_rounds: 15
 # In any 24 hours. Refused jobs count too.
 max_jobs_per_day: 100
 
-# --- Noise: jobs with --epsilon. They need `pip install 'smr[noise]'`. ---
+# --- Noise: jobs with --epsilon. They need `pip install opendp`. ---
 
 # With a budget, the site answers only such jobs, and all of them together are differentially private within it.
 # `smr-client budget` shows what is left.

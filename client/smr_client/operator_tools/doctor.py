@@ -18,7 +18,7 @@ from smr_client.disclosure import audit, losses
 from smr_client.disclosure.gate import public_key
 from smr_client.disclosure.policy import FILE_NAME, load_policy
 from smr_client.enrolment import load_site
-from smr_client.operator_tools.inspection import inspect_folder
+from smr_client.operator_tools.inspection import differences_with_noise, inspect_folder
 from smr_common.errors import SmrError
 from smr_common.identity.addresses import split_address
 from smr_common.identity.authority_certificate import expiry_warning, require_unexpired
@@ -54,7 +54,14 @@ def examine(home: Path, data: Path | None) -> Iterator[Finding]:
     yield (ledger := _try("ledger", lambda: _ledger(load_site(home), online=not broken)))
     whole = ledger.state == "ok"
     yield _try("audit", lambda: _audit(home)) if whole else Finding("audit", "skipped", "needs ledger")
-    yield (_try("data", lambda: _data(data)) if data else Finding("data", "skipped", "give --data DIR to check it"))
+    if data is None:
+        yield Finding("data", "skipped", "give --data DIR to check it")
+        return
+    warnings: list[str] = []
+    yield _try("data", lambda: _data(data, warnings))
+    with suppress(SmrError):  # `policy` or `data` has reported it.
+        warnings += differences_with_noise(data) if load_policy(home / FILE_NAME).privacy_budget else ()
+    yield from (Finding("data", "warning", warning) for warning in warnings)
 
 
 def _on_site(run: Callable[[Member], str], home: Path) -> str:
@@ -159,8 +166,9 @@ def _audit(home: Path) -> str:
         return f"{audit.verify(state)[0]} entries, chain intact"
 
 
-def _data(data: Path) -> str:
+def _data(data: Path, warnings: list[str]) -> str:
     inspection = inspect_folder(data)
+    warnings += inspection["warnings"]
     if problems := inspection["problems"]:
         raise _fail(f"{problems[0]['detail']} `smr-client inspect` shows all {len(problems)} problem(s).")
     return f"{len(inspection['files'])} file(s), {sum(file['rows'] for file in inspection['files']):,} rows"

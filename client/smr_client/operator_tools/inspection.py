@@ -1,15 +1,19 @@
 """`smr-client inspect`: how each file is read."""
 
 import filecmp
+from collections.abc import Iterator
 from itertools import combinations
 from pathlib import Path
 from typing import Any
 
+from smr_client.operator_tools.idle_settings import idle_settings
+from smr_client.operator_tools.shared_rows import shared_rows
 from smr_client.reading.catalogue import SiteCatalogue
 from smr_client.reading.files import read_file
-from smr_client.reading.folder import list_folder
-from smr_client.reading.reports import ColumnReport
+from smr_client.reading.folder import DataFile, list_folder
+from smr_client.reading.reports import ColumnReport, FileReport
 from smr_common.formula.columns import Kind
+from smr_common.limits import LIMITS
 from smr_common.refusals import Refusal
 from smr_common.runtime.display import printable, table
 
@@ -19,17 +23,23 @@ _SHOWN_LEVELS = 6
 def inspect_folder(data: Path) -> dict[str, Any]:
     folder = list_folder(data)
     reports = [read_file(file, len)[0] for file in folder.files]
-    for (one, _), (other, report) in combinations(zip(folder.files, reports, strict=True), 2):
-        if report.rows and one.stamp[:1] == other.stamp[:1] and filecmp.cmp(one.path, other.path, shallow=False):
-            report.warnings.append(f"a copy of {one.name}, so its rows count twice")
+    warnings = [*_repeats(list(zip(folder.files, reports, strict=True)))]
+    if not any(report.problem for report in reports):
+        warnings += idle_settings(folder.settings, reports)
     faults = [r.problem.refusal() for r in reports if r.problem]
-    faults += [c.problem.refusal(c.name) for r in reports for c in r.columns if c.problem]
+    for column in (column for report in reports for column in report.columns):
+        if column.placeholder and column.only_open_ends:
+            warnings.append(f"{column.placeholder.detail} Until then, a job may only compare the column's dates")
+        elif problem := column.problem or column.placeholder:
+            faults.append(problem.refusal(column.name))
     try:
         catalogue = SiteCatalogue(folder, [report for report in reports if not report.problem])
     except Refusal as refusal:
         faults = faults or [refusal]
     else:
-        for name in catalogue.names():
+        if len(names := catalogue.names()) > LIMITS.columns:
+            warnings.append(f"`smr-server columns` lists at most {LIMITS.columns:,} columns; set `allowed_columns`")
+        for name in names:
             try:
                 catalogue.column(name)
             except Refusal as refusal:
@@ -51,7 +61,35 @@ def inspect_folder(data: Path) -> dict[str, Any]:
         for report in reports
         if not report.problem
     ]
-    return {"files": files, "passed_over": folder.passed_over, "problems": list(problems.values())}
+    return {"files": files, "passed_over": folder.passed_over, "problems": [*problems.values()], "warnings": warnings}
+
+
+def _repeats(files: list[tuple[DataFile, FileReport]]) -> Iterator[str]:
+    """Note in its report each file whose rows count twice, and yield the same for the whole folder."""
+    copies = set()
+    for (one, _), (other, report) in combinations(files, 2):
+        if report.rows and one.stamp[:1] == other.stamp[:1] and filecmp.cmp(one.path, other.path, shallow=False):
+            report.warnings.append(f"a copy of {one.name}, so its rows count twice")
+            copies.add(other.name)
+            yield f"{other.name} is {report.warnings[-1]}"
+    for report, warning in shared_rows([pair for pair in files if pair[0].name not in copies]):
+        report.warnings.append(warning)
+        yield warning
+
+
+def differences_with_noise(data: Path) -> Iterator[str]:
+    """Say where a job with noise, which guesses nothing from the rows, reads a file otherwise than `inspect`."""
+    folder = list_folder(data)
+    for file, alone in zip(folder.files, folder.read_as(cell_by_cell=True).files, strict=True):
+        guessed, plain = read_file(file, len)[0], read_file(alone, len)[0]
+        if plain.problem:
+            yield plain.problem.detail
+        elif [column.name for column in guessed.columns] != [column.name for column in plain.columns]:
+            advice = "Set `header_row`, `data_row` and `separator` in dataset.yaml."
+            yield f"Jobs with noise find other columns in {file.name}. {advice}"
+        elif guessed.rows != plain.rows:
+            counts = f"{plain.rows:,} rows in {file.name}, not {guessed.rows:,}"
+            yield f"Jobs with noise read {counts}. Remove its notes and totals, or set `data_row` in dataset.yaml."
 
 
 def _levels(column: ColumnReport) -> list[str]:
@@ -71,6 +109,10 @@ def render_inspection(inspection: dict[str, Any]) -> str:
         parts.append("\n".join(lines + [printable(f"  Warning: {warning}") for warning in file["warnings"]]))
     parts.append("\n".join(printable(f"Passed over {name}: {why}") for name, why in inspection["passed_over"].items()))
     parts.append("\n".join(printable(f"Problem [{p['code']}] {p['detail']}") for p in inspection["problems"]))
+    shown = tuple(warning for file in inspection["files"] for warning in file["warnings"])
+    parts.append(
+        "\n".join(printable(f"Warning: {text}") for text in inspection["warnings"] if not text.endswith(shown))
+    )
     total = sum(file["rows"] for file in inspection["files"])
     parts.append(f"{len(inspection['files'])} file(s), {total:,} rows, {len(inspection['problems'])} problem(s).")
     return "\n\n".join(filter(None, parts))

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from smr_client.reading.catalogue import SiteCatalogue
 from smr_client.reading.conversion import convert
@@ -16,7 +17,7 @@ from smr_client.reading.files import read_file
 from smr_client.reading.folder import DataFile, Folder
 from smr_client.reading.reports import FileReport
 from smr_common.formula.columns import Kind
-from smr_common.formula.values import Factor, Values
+from smr_common.formula.values import MILLISECONDS, Factor, Values
 
 
 def write_columns(path: Path, kinds: Mapping[str, Sequence[Kind]]) -> None:
@@ -27,6 +28,10 @@ def write_columns(path: Path, kinds: Mapping[str, Sequence[Kind]]) -> None:
     if wrong := {name: w[0] for name, w in kinds.items() if len(w) > 1 and catalogue.kind(name) not in w}:
         report, batches, catalogue = _read(file.row_for_row(given | wrong))
     columns = {name: catalogue.column(name) for name in kinds}
+    for name, column in columns.items():
+        for found in column.placeholders:
+            if found.placeholder and not found.only_open_ends:
+                raise found.placeholder.refusal(name)
     tables = []
     for batch in batches:
         arrays = {"": pa.nulls(len(batch))}  # Keeps the row count where the model has no column.
@@ -49,5 +54,5 @@ def _arrow(values: Values) -> pa.Array:
         return pa.array(values.labels, pa.string()).take(pa.array(values.codes, mask=values.missing()))
     array = pa.array(values.data, from_pandas=True)
     if values.kind is Kind.DATE:
-        return array.cast(pa.int32()).cast(pa.date32())
+        return pc.round(pc.multiply(array, MILLISECONDS)).cast(pa.int64()).cast(pa.timestamp("ms"))
     return array.cast(pa.bool_()) if values.kind is Kind.BOOLEAN else array

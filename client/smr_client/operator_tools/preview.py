@@ -66,10 +66,12 @@ def preview(
     executor = LocalThreads()
     with tempfile.TemporaryDirectory(prefix="preview-", dir=scratch) as folder:
         dataset = Dataset(data, Cache(Path(folder), 2**62, executor), executor)
-        table = FolderTable(dataset, dataset.snapshot(), "preview")
+        table = FolderTable(dataset, dataset.snapshot(cell_by_cell=bool(policy.privacy_budget)), "preview")
         try:
             fit = model if isinstance(model, Task) else model(LocalSources(site, table, policy))
             policy.check_task(fit)
+            if fit.privacy:
+                table = FolderTable(dataset, dataset.snapshot(cell_by_cell=True), "preview")
             if pool:
                 return pool_preview(fit, table, site, pool, policy)
             found: Preview = part_of(fit.kind, "preview").preview(Pipeline(fit, table, Party(site)), policy)

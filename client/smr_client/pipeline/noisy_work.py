@@ -47,7 +47,7 @@ class NoisyWork(Work[TaskT]):
     def describe(self, step: Step) -> Release:
         require_sampler()
         usage = self.privacy.usage
-        self.table.cells(usage.kinds)
+        self.table.cells(usage.kinds, [*self.task.expressions()])
         for expr in self.task.expressions():
             RowEvaluator(blank_row(usage.kinds), self.site).values(expr)
         for column in usage.unbounded:
@@ -81,7 +81,7 @@ class NoisyWork(Work[TaskT]):
     def _pieces(self) -> Sequence[Loadable | MemoryPiece]:
         """A person's rows must be in one piece."""
         kinds = self.privacy.usage.kinds
-        pieces = self.table.cells(kinds)
+        pieces = self.table.cells(kinds, [*self.task.expressions()])
         if self.table.has_units:
             return [joined(list(self.table.executor.map(_loaded, pieces)))]
         is_small = sum(piece.rows for piece in pieces) * len(kinds) <= _KEPT_CELLS

@@ -33,6 +33,8 @@ class Pipeline:
             self._step = Step(number, rules, self.party)
         if not isinstance(question, Describe | Propose):
             return self.work.answer(question, self._step)
+        if self.work.task.privacy is None:
+            self.work.table.require_real_dates([*self.work.task.expressions()])
         first = self.work.describe(self._step)
         if isinstance(question, Describe):
             return first

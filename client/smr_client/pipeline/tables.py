@@ -12,7 +12,10 @@ from smr_client.design.shards import ShardStore
 from smr_client.design.single_rows import Loadable
 from smr_client.executors import Executor
 from smr_common.formula.columns import Kind
-from smr_common.formula.labels import text_label
+from smr_common.formula.labels import labels_of
+from smr_common.formula.signatures import columns_of
+from smr_common.formula.tree import Expr
+from smr_common.formula.usage import is_only_ordered
 from smr_common.refusals import Code, Refusal
 
 
@@ -41,7 +44,10 @@ class Table(Protocol):
 
     def pieces(self, columns: Sequence[str]) -> Sequence[Piece]: ...
 
-    def cells(self, kinds: Mapping[str, Kind]) -> Sequence[Loadable]:
+    def require_real_dates(self, uses: Sequence[Expr]) -> None:
+        """Refuse a column in which a date may stand for none, unless these expressions are right either way."""
+
+    def cells(self, kinds: Mapping[str, Kind], uses: Sequence[Expr]) -> Sequence[Loadable]:
         """Return the pieces with each cell read by itself, as the kind that is asked for."""
 
     def shard_store(self, size: int) -> ShardStore:
@@ -56,9 +62,9 @@ class Dataset:
     cache: Cache
     executor: Executor
 
-    def snapshot(self, versions: dict[str, str] | None = None) -> Snapshot:
+    def snapshot(self, versions: dict[str, str] | None = None, *, cell_by_cell: bool = False) -> Snapshot:
         """Return the folder as it is now, which must be as `versions` has it if they are given."""
-        snapshot = self.cache.snapshot(self.data)
+        snapshot = self.cache.snapshot(self.data, cell_by_cell)
         if versions is not None and versions != snapshot.versions:
             changed = sorted({name for name, _ in versions.items() ^ snapshot.versions.items()})
             raise Refusal(Code.DATA_CHANGED, detail=f"Changed since the job began: {', '.join(changed[:10])}.")
@@ -83,7 +89,8 @@ class FolderTable:
         return self.snapshot.catalogue.names()
 
     def kind(self, column: str) -> Kind:
-        return self.snapshot.catalogue.kind(column)
+        kind = self.snapshot.catalogue.kind(column)
+        return self.declared(column)[0] if kind is Kind.UNDECLARED else kind
 
     def is_yes_no(self, column: str) -> bool:
         return self.snapshot.catalogue.column(column).is_yes_no
@@ -100,10 +107,16 @@ class FolderTable:
     def declared(self, column: str) -> tuple[Kind, tuple[str, ...]]:
         settings = self.snapshot.folder.settings.for_header(column)[1]
         kind = Kind(settings.kind or (Kind.TEXT if settings.levels else Kind.UNDECLARED))
-        return kind, tuple(dict.fromkeys(map(text_label, settings.levels)))
+        return kind, tuple(dict.fromkeys(labels_of(settings.levels)))
 
-    def cells(self, kinds: Mapping[str, Kind]) -> Sequence[Loadable]:
-        return cell_pieces(self.snapshot, kinds)
+    def require_real_dates(self, uses: Sequence[Expr]) -> None:
+        for name in dict.fromkeys(name for expr in uses for name in columns_of(expr)):
+            for report in self.snapshot.catalogue.column(name).placeholders if self.kind(name) is Kind.DATE else ():
+                if report.placeholder and not (report.only_open_ends and all(is_only_ordered(name, e) for e in uses)):
+                    raise report.placeholder.refusal(name)
+
+    def cells(self, kinds: Mapping[str, Kind], uses: Sequence[Expr]) -> Sequence[Loadable]:
+        return cell_pieces(self.snapshot, kinds, uses)
 
     def shard_store(self, size: int) -> ShardStore:
         return self.dataset.cache.shard_store(self.job, size)

@@ -1,14 +1,15 @@
 """A site's columns over all its files, which may differ from each other."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from smr_client.reading.files import locate
 from smr_client.reading.folder import Folder
 from smr_client.reading.reports import ColumnReport, FileReport
 from smr_common.formula.columns import Kind, column_key, matching_columns
-from smr_common.formula.labels import are_spellings_of_truth, look_alikes, truth_of
+from smr_common.formula.labels import are_spellings_of_truth, look_alikes, text_label, truth_of
 from smr_common.formula.orders import OrderConflict, merge_orders
+from smr_common.formula.values import Coding
 from smr_common.refusals import Code, Refusal
 
 
@@ -18,6 +19,8 @@ class SiteColumn:
     places: dict[str, int]  # By file, its index among that file's columns.
     order: tuple[str, ...] = ()  # Its levels in their declared order. Others may occur too.
     is_yes_no: bool = False  # It is text, and all of it words for true and false.
+    coding: Coding = field(default_factory=Coding)
+    placeholders: tuple[ColumnReport, ...] = ()  # Those of its files in which a date may stand for none.
 
 
 class SiteCatalogue:
@@ -26,7 +29,8 @@ class SiteCatalogue:
             if report.problem:
                 raise report.problem.refusal()
         self._folder = folder
-        self._reports = [report for report in reports if report.rows]
+        even_empty = any(file.cell_by_cell for file in folder.files)  # Or else one row would decide.
+        self._reports = [report for report in reports if report.rows or (even_empty and report.columns)]
         if not self._reports:
             raise Refusal(Code.NO_DATA, detail="No file has a row of data. Check the folder given to --data.")
         self._by_key: list[dict[str, list[int]]] = []
@@ -75,11 +79,16 @@ class SiteCatalogue:
             self._reject_look_alikes(name, found)
         _reject_mixed_units(name, found)
         yes_no = kind is Kind.TEXT and bool(truth_of(label for column in found.values() for label in column.labels))
-        return SiteColumn(kind, places, _common_order(name, found), yes_no)
+        coding = _common_coding(found, settings.case == "keep") if kind is Kind.TEXT else Coding()
+        placeholders = tuple(column for column in found.values() if column.placeholder)
+        return SiteColumn(kind, places, _common_order(name, found), yes_no, coding, placeholders)
 
     def _reject_look_alikes(self, name: str, found: dict[str, ColumnReport]) -> None:
         seen = {label: (file, row) for file, column in found.items() for label, row in column.labels.items()}
-        for pair in look_alikes(seen):
+        for pair in look_alikes(seen, last_zeros=True):
+            is_padded = pair[0] != pair[1] and text_label(pair[0]) == text_label(pair[1])
+            if is_padded and any(set(pair) <= column.labels.keys() for column in found.values()):
+                continue
             file, row = max(seen[label] for label in pair)
             place = locate(next(data for data in self._folder.files if data.name == file), row)
             remedy = "`case: lower`" if pair[0].lower() == pair[1].lower() else "`kind: number`"
@@ -89,6 +98,17 @@ class SiteCatalogue:
                 f"{place}, column `{name}`: {pair[0]!r} and {pair[1]!r} may be one level. In dataset.yaml, join "
                 f"them with {remedy} or `codes`, or set `case: keep`.",
             )
+
+
+def _common_coding(found: dict[str, ColumnReport], keeps_case: bool) -> Coding:
+    """Labels stand for numbers only if they do so in every file, and for the same."""
+    filled = [column for column in found.values() if column.kind is not Kind.EMPTY]
+    coding = Coding(verbatim=any(column.verbatim for column in filled), keeps_case=keeps_case)
+    if all(column.numerals or column.durations or column.kind is Kind.NUMBER for column in filled):
+        return replace(coding, numbers={})
+    codes = {label: code for column in filled for label, code in column.codes.items()}
+    agree = all(column.codes and column.codes.items() <= codes.items() for column in filled)
+    return replace(coding, numbers=codes, labelled=True) if agree else coding
 
 
 def _reject_mixed_units(name: str, found: dict[str, ColumnReport]) -> None:
@@ -118,6 +138,10 @@ def _common_kind(name: str, found: dict[str, ColumnReport]) -> Kind:
         return Kind.BOOLEAN
     if len(kinds) <= 1:
         return min(kinds, default=Kind.EMPTY)
+    if kinds == {Kind.TEXT, Kind.NUMBER} and all(
+        text.durations or (text.only_typed and text.numerals) for text in texts
+    ):
+        return Kind.NUMBER
     if kinds == {Kind.TEXT, Kind.NUMBER} and all(text.all_digits for text in texts):
         return Kind.TEXT
     if Kind.DATE not in kinds and all(truth_of(text.labels) for text in texts):

@@ -2,6 +2,7 @@
 
 import re
 from enum import IntEnum
+from string import ascii_lowercase
 
 import numpy as np
 import pyarrow as pa
@@ -26,6 +27,8 @@ WEAK_MISSING = (
     "?",
     "-",
     "--",
+    "._",
+    *(f".{letter}" for letter in ascii_lowercase),  # SAS's and Stata's kinds of missing.
     "\u2013",
     "\u2014",
 )
@@ -38,12 +41,14 @@ class Cell(IntEnum):
     WEAK_MISSING = 1
     TRUTH = 2
     INTEGER = 3
-    CODE = 4  # Digits that are not a quantity: 007, or more than a float can hold.
+    CODE = 4  # Digits that are not a quantity: 007, 1E51, or more than a float can hold.
     POINT = 5  # Proves that the decimal mark is a point: 1.5, or 1,234,567.
     COMMA = 6
     EITHER_POINT = 7  # 1.234
     EITHER_COMMA = 8  # 1,234
     DATE = 9
+    CLOCK = 10  # 14:30, which may be a time of day or a duration.
+    DURATION = 11
 
 
 NUMERIC = (Cell.INTEGER, Cell.CODE, Cell.POINT, Cell.COMMA, Cell.EITHER_POINT, Cell.EITHER_COMMA)
@@ -68,7 +73,14 @@ _UNIT_BEFORE = (
 _UNIT_AFTER = (
     rf"^(?P<amount>{_AMOUNT}?-?){_GAP}*(?P<unit>[%\x{{ff05}}]|{_CURRENCY_SIGN}|{_CURRENCY_WORDS})(?P<sign>\)?)$"
 )
-_MAY_BE_A_VALUE = f"^([^A-Za-z]|[Ii]nf|{_MONTH} |{_CURRENCY_SIGN}|({_CURRENCY_WORDS}){_GAP})"
+_MAY_BE_A_VALUE = rf"^([^A-Za-z]|[Ii]nf|P(-?\d+D)?T\d|{_MONTH} |{_CURRENCY_SIGN}|({_CURRENCY_WORDS}){_GAP})"
+_SECONDS = r":[0-5]\d(\.\d+)?"
+_ZERO_DATE = (
+    r"(0000[-/.]00[-/.]00|0001-01-01|1582-10-14|1899-12-3[01]|1900-01-00"
+    r"|0?0[-/.]0?0[-/.]00(00)?|0?1[-/.]0?1[-/.]0001"
+    r"|(0?0[-/.]0?1|0?1[-/.]0?0)[-/.]1900|(3[01][-/.]12|12[-/]3[01])[-/.]1899)"
+    r"([T ]0?0:00(:00(\.0+)?)?(Z|\+00:?00)?| 12:00(:00)? AM)?"
+)
 _UNIT = rf"[%\x{{ff05}}\p{{Sc}}]|{_CURRENCY_WORDS}"
 
 
@@ -79,16 +91,19 @@ def _proof(mark: str, group: str) -> str:
 
 
 _PATTERNS = {
-    Cell.CODE: r"0\d+|\d{16,}",
+    Cell.CODE: r"0\d+|-?\d{16,}|\d{1,3}E\d\d+",
     Cell.INTEGER: rf"[+-]?(\d+{_EXPONENT}|Inf|inf|Infinity)",
     Cell.EITHER_POINT: r"[+-]?[1-9]\d{0,2}\.\d{3}",
     Cell.EITHER_COMMA: r"[+-]?[1-9]\d{0,2},\d{3}",
     Cell.POINT: _proof(".", ","),
     Cell.COMMA: _proof(",", "."),
+    Cell.WEAK_MISSING: _ZERO_DATE,
     Cell.DATE: (
         r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.] ?\d\d?[-/.] ?\d{4}|\d\d?[-/]\d\d?[-/]\d\d|\d\d\.\d\d\.\d\d"
         rf"|\d\d?[-. ]*{_MONTH}[- ]?(\d\d)?\d\d|{_MONTH} \d\d?,? \d{{4}}){TIME}"
     ),
+    Cell.CLOCK: rf"([01]?\d|2[0-3]):[0-5]\d({_SECONDS})?",
+    Cell.DURATION: rf"(-?\d+ days?,? \+?|-)?\d+:[0-5]\d{_SECONDS}|P(-?\d+D)?T(\d+H)?(\d+M)?(\d+(\.\d+)?S)?",
 }
 
 
@@ -154,7 +169,10 @@ def are_iso_dates(text: pa.Array) -> bool:
 def classify(text: pa.Array) -> Ints:
     """Return the `Cell` of each trimmed, present value."""
     if are_iso_dates(text):
-        return np.full(len(text), Cell.DATE, dtype=np.int8)
+        classes = np.full(len(text), Cell.DATE, dtype=np.int8)
+        early = np.flatnonzero(mask(pc.less(text, "1901")))
+        classes[early[mask(pc.match_substring_regex(text.take(early), f"^({_ZERO_DATE})$"))]] = Cell.WEAK_MISSING
+        return classes
     classes = np.full(len(text), Cell.WORD, dtype=np.int8)
     lower = pc.utf8_lower(text)
     classes[among(lower, WEAK_MISSING)] = Cell.WEAK_MISSING

@@ -1,12 +1,13 @@
 """Read Parquet and Arrow files."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from smr_client.reading.arrow_types import period_frequency, period_starts
 from smr_client.reading.declared_orders import categorical_places, noting_orders
 from smr_client.reading.folder import DataFile
 from smr_client.reading.headers import clean_header
@@ -59,11 +60,20 @@ def open_arrow(file: DataFile) -> Source:
 def source_of(name: str, schema: pa.Schema, batches: Iterable[pa.RecordBatch], factors: set[int]) -> Source:
     """The dictionaries of the columns at the places `factors` declare their order of levels."""
     orders: Orders = {}
+    periods = {place: frequency for place, field in enumerate(schema) if (frequency := period_frequency(field))}
     even = _even(noting_orders(batches, factors, orders), batch_rows(len(schema)))
-    return Source(name, [clean_header(header) for header in schema.names], even, orders=orders)
+    tables = (partial(_table, some, periods) for some in even)
+    return Source(name, [clean_header(header) for header in schema.names], tables, orders=orders, is_typed=True)
 
 
-def _even(batches: Iterable[pa.RecordBatch], size: int) -> Iterator[Callable[[], pa.Table]]:
+def _table(batches: list[pa.RecordBatch], periods: dict[int, str]) -> pa.Table:
+    table = pa.Table.from_batches(batches)
+    for place, frequency in periods.items():
+        table = table.set_column(place, table.field(place).name, period_starts(table.column(place), frequency))
+    return table
+
+
+def _even(batches: Iterable[pa.RecordBatch], size: int) -> Iterator[list[pa.RecordBatch]]:
     """Cut long batches and join short ones."""
     waiting: list[pa.RecordBatch] = []
     rows = 0
@@ -72,7 +82,7 @@ def _even(batches: Iterable[pa.RecordBatch], size: int) -> Iterator[Callable[[],
             waiting.append(batch.slice(start, size))
             rows += len(waiting[-1])
             if rows > size // 2:
-                yield partial(pa.Table.from_batches, waiting)
+                yield waiting
                 waiting, rows = [], 0
     if waiting:
-        yield partial(pa.Table.from_batches, waiting)
+        yield waiting

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from smr_client.reading import cells
 from smr_client.reading.cells import Cell
+from smr_client.reading.codes import may_be_diagnoses, may_be_lists
 from smr_client.reading.folder import DataFile
 from smr_client.reading.headers import filled, find_header, is_blank
 from smr_client.reading.headings import read_heading
@@ -103,7 +104,7 @@ def _guess_types(file: DataFile, names: list[str], columns: list[list[str]]) -> 
         seen = set(cells.classify(pa.array(values, pa.string())).tolist())
         settings = file.settings.for_header(name)[1]
         plain = not (settings.kind or settings.codes or settings.date_format or settings.not_missing or settings.origin)
-        plain &= not depend_on_decimal_mark(settings.missing)
+        plain &= not (depend_on_decimal_mark(settings.missing) or may_be_lists(values) or may_be_diagnoses(values))
         for mark, proof, doubt in ((".", Cell.POINT, Cell.EITHER_POINT), (",", Cell.COMMA, Cell.EITHER_COMMA)):
             fits = proof in seen and seen <= {proof, doubt, Cell.INTEGER} and settings.decimal in (None, mark)
             if plain and fits and not any(re.search(f"[^-+0-9eE{mark}]", value) for value in values):

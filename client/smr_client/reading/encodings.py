@@ -1,6 +1,7 @@
 """Open a text file as a stream of bytes in which ASCII means ASCII, and repair what is not UTF-8."""
 
 import codecs
+import io
 import re
 from pathlib import Path
 
@@ -25,17 +26,46 @@ _NOT_WESTERN = re.compile(
 )
 
 
-def open_text(path: Path, declared: str | None, raw: pa.NativeFile | None = None) -> tuple[pa.NativeFile, list[str]]:
-    """Return the stream, and words for how it is encoded and compressed. It reads from `raw`, if given."""
+def _as_western(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    if error.encoding != "utf-8":
+        return "\ufffd", error.end
+    byte = error.object[error.start : error.start + 1]
+    return byte.decode("cp1252", "ignore") or byte.decode("latin-1"), error.start + 1
+
+
+codecs.register_error("smr-western", _as_western)
+
+
+def lenient_text(data: bytes) -> str:
+    """Read as UTF-8, and each byte that is no part of that as cp1252."""
+    return data.decode("utf-8", "smr-western")
+
+
+def open_lines(path: Path, declared: str | None) -> io.TextIOWrapper:
+    """Open the file as text that no byte can spoil. Only its first two characters have a say in the encoding."""
+    compression, encoding, _ = _traits(path, declared, probe=4)
+    stream = pa.input_stream(str(path), compression=compression)
+    return io.TextIOWrapper(stream, "utf-8-sig" if encoding == "utf-8" else encoding, "smr-western", newline="")
+
+
+def _traits(path: Path, declared: str | None, probe: int) -> tuple[str | None, str, bool]:
+    """Return the compression, the encoding, and whether a mark at the start tells that."""
     with path.open("rb") as file:
         magic = file.read(8)
     compression = next((name for mark, name in _COMPRESSION_MARKS.items() if magic.startswith(mark)), None)
     with pa.input_stream(str(path), compression=compression) as stream:
-        start = stream.read(1024)
+        start = stream.read(probe)
     marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if start.startswith(mark)), None)
     encoding = marked or declared or "utf-8"
     if not marked and not declared and start.count(0) > len(start) / 8:
         encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    return compression, encoding, bool(marked)
+
+
+def open_text(path: Path, declared: str | None, raw: pa.NativeFile | None = None) -> tuple[pa.NativeFile, list[str]]:
+    """Return the stream, and words for how it is encoded and compressed. It reads from `raw`, if given."""
+    compression, encoding, marked = _traits(path, declared, probe=1024)
     stream = pa.input_stream(str(path) if raw is None else raw, compression=compression)
     if encoding != "utf-8":
         stream = pa.transcoding_input_stream(stream, encoding, "utf-8")

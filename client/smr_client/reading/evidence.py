@@ -5,15 +5,17 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from smr_client.reading import cells
 from smr_client.reading.cells import Cell
 from smr_client.reading.dataset_file import ColumnSettings
 from smr_client.reading.dates import ORDERS, read_dates
 from smr_client.reading.missing_codes import missing_days, missing_numbers
-from smr_client.reading.precision import as_doubles
-from smr_client.reading.raw_columns import PROBE, codes_of, encoded, is_text
+from smr_client.reading.placeholders import DateRange
+from smr_client.reading.raw_columns import PROBE, codes_of, encoded, is_dated, is_text, whole_numbers, widened
 from smr_client.reading.source import MOST_LABELS
+from smr_client.reading.times import stored_times
 from smr_common.arrays import Bools, Floats
 
 Example = tuple[int, str]  # A row, and the text in it.
@@ -30,7 +32,11 @@ class Evidence:
     stored: list[Floats] = field(default_factory=list)  # A glimpse of each batch that holds plain numbers.
     bad_dates: dict[str, Example] = field(default_factory=dict)  # By the form that fails on it.
     open_date: Example | None = None  # One that reads both day first and month first.
+    dates: DateRange = field(default_factory=DateRange)
+    used_codes: set[str] = field(default_factory=set)  # The keys of `codes` in dataset.yaml that some cell has.
     unsupported: bool = False
+    typed: bool = False  # The file says that this is text.
+    long_integers: bool = False  # The file has numbers, which were made text to keep their digits.
     single_precision: bool = False
     units: dict[str, Example] = field(default_factory=dict)  # Per cent and currency signs; "" for none beside them.
     with_unit: int = 0  # Zeros count, since they need none.
@@ -45,7 +51,11 @@ class Evidence:
         self.coded.update(later.coded)
         self.with_unit += later.with_unit
         self.units = {unit: (row + start, text) for unit, (row, text) in later.units.items()} | self.units
+        self.dates.add(later.dates, start)
+        self.used_codes |= later.used_codes
         self.unsupported |= later.unsupported
+        self.typed |= later.typed
+        self.long_integers |= later.long_integers
         self.single_precision |= later.single_precision
         self.stored += later.stored[: max(0, PROBE - len(self.stored))]
         self.first = {cell: (row + start, text) for cell, (row, text) in later.first.items()} | self.first
@@ -59,18 +69,30 @@ class Evidence:
     def count(self, *kinds: Cell) -> int:
         return sum(self.counts[cell] for cell in kinds)
 
+    def seems_constant(self) -> bool:
+        """Going by its text, its dates, and a glimpse of its stored numbers."""
+        if self.dates.earliest <= self.dates.latest:
+            return self.dates.earliest == self.dates.latest
+        return len(self.words) + len(self.numbers) + len(np.unique(np.concatenate([[], *self.stored]))) == 1
+
     def example(self, *kinds: Cell) -> Example | None:
         return min((self.first[cell] for cell in kinds if cell in self.first), default=None)
 
 
-def gather(array: pa.Array, settings: ColumnSettings) -> tuple[pa.Array, Evidence]:
-    """Return the raw column in the form best to store, and what it shows."""
+def gather(array: pa.Array, settings: ColumnSettings, stored: pa.DataType | None) -> tuple[pa.Array, Evidence]:
+    """Return the raw column in the form best to store, and what it shows. `stored` is its type, if the file has one."""
     evidence = Evidence(missing=array.null_count, single_precision=array.type == pa.float32())
-    if evidence.single_precision:
-        array = pa.array(as_doubles(array), mask=cells.mask(array.is_null()) if array.null_count else None)
+    if is_text(array) and stored is not None and not (settings.codes or settings.origin):
+        evidence.long_integers = pa.types.is_integer(stored) or pa.types.is_decimal(stored)
+        evidence.typed = not evidence.long_integers
+    elif is_text(array) and not (settings.kind or settings.date_format):
+        array = whole_numbers(array)
+    array = widened(array)
     if not is_text(array):
-        cell = {pa.bool_(): Cell.TRUTH, pa.date32(): Cell.DATE}.get(array.type, Cell.INTEGER)
+        cell = Cell.DATE if is_dated(array) else Cell.TRUTH if array.type == pa.bool_() else Cell.INTEGER
         evidence.counts[cell] = len(array) - array.null_count
+        if cell is Cell.DATE:
+            evidence.dates = DateRange.of(np.floor(stored_times(array)[0]))
         if cell is Cell.INTEGER:
             evidence.stored.append(array.slice(0, PROBE).to_numpy(zero_copy_only=False).copy())
     elif not settings.kind and not settings.date_format and (probe := _free_text(array)):
@@ -105,12 +127,13 @@ def _gather_text(array: pa.DictionaryArray, settings: ColumnSettings, evidence: 
         index = np.flatnonzero(chosen)[first_rows[:-1][chosen].argmin()]
         return int(first_rows[index]), text[index].as_py()
 
-    kept = cells.among(text, settings.not_missing)
+    classes = cells.classify(text)
+    kept = cells.among(text, settings.not_missing) & (classes != Cell.DATE)
     absent = cells.among(text, cells.MISSING) & ~kept
     evidence.missing += int(counts[absent].sum())
     present = (counts > 0) & ~absent
-    classes = cells.classify(text)
     classes[kept] = Cell.WORD
+    classes[kept & cells.mask(pc.match_substring_regex(text, r"^\d{4}-\d\d-\d\d"))] = Cell.DATE  # A zero date.
     if settings.date_format:
         classes[classes != Cell.WEAK_MISSING] = Cell.DATE
     for cell in map(Cell, np.unique(classes[present])):
@@ -151,3 +174,4 @@ def _gather_text(array: pa.DictionaryArray, settings: ColumnSettings, evidence: 
                 evidence.bad_dates[form] = example(np.isnan(readings[-1]))
         differ = np.abs(readings[0] - readings[-1]) > 0
         evidence.open_date = example(differ) if differ.any() else None
+        evidence.dates = DateRange.of(np.append(np.where(dates, np.fmin.reduce(readings), np.nan), np.nan)[codes])

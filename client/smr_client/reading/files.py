@@ -11,15 +11,17 @@ import numpy as np
 import pyarrow as pa
 
 from smr_client.executors import map_in_threads
+from smr_client.reading.dataset_file import ColumnSettings
 from smr_client.reading.evidence import Evidence, gather
 from smr_client.reading.folder import DataFile
 from smr_client.reading.formats import as_refusal, open_source
-from smr_client.reading.raw_columns import level_labels, raw_column
-from smr_client.reading.reports import FileReport, Problem
+from smr_client.reading.raw_columns import level_labels, raw_column, widened
+from smr_client.reading.reports import ColumnReport, FileReport, Problem
 from smr_client.reading.source import BATCH_ROWS, Source
 from smr_client.reading.summaries import Summaries, find_summaries
 from smr_client.reading.verdicts import SeenColumn, decide
-from smr_common.formula.columns import matching_columns
+from smr_common.formula.columns import Kind, matching_columns
+from smr_common.formula.labels import is_number_label, verbatim_label
 from smr_common.refusals import Code, Refusal
 
 Kept = TypeVar("Kept")
@@ -76,7 +78,8 @@ def _locate_among(locate_in_source: Callable[[int], str], passed: list[int], row
 
 
 def _drops_summaries(file: DataFile, source: Source) -> bool:
-    return source.may_have_summaries and file.settings.summary_rows == "drop" and not file.every_row
+    drops = file.settings.summary_rows == "drop" and not (file.every_row or file.cell_by_cell)
+    return source.may_have_summaries and drops
 
 
 def _read(
@@ -88,7 +91,7 @@ def _read(
         columns = _columns(file, source, [*source.headers, *constants])
         rows, kept = 0, []
         passed: list[int] = []
-        work = partial(_digest, columns, list(constants.values()), _drops_summaries(file, source), keep)
+        work = partial(_digest, file, source, columns, list(constants.values()), keep)
         for digest in map_in_threads(work, source.batches):
             for column, found in zip(columns.values(), digest.evidence, strict=True):
                 column.evidence.add(found, rows)
@@ -105,8 +108,11 @@ def _read(
         ordered = [
             replace(column, orders=[level_labels(order, column.settings) for order in source.orders.get(place, ())])
             for place, column in columns.items()
+            if not file.cell_by_cell
         ]
         reports = decide(file, replace(source, locate=partial(_locate_among, source.locate, passed)), ordered)
+        if file.cell_by_cell:
+            reports = [ColumnReport(name=c.name, kind=Kind.UNDECLARED, codes=c.codes) for c in columns.values()]
     warnings = list(dict.fromkeys(source.warnings))
     return FileReport(name=file.name, format=source.format, rows=rows, columns=reports, warnings=warnings), kept
 
@@ -119,8 +125,19 @@ def _columns(file: DataFile, source: Source, headers: list[str]) -> dict[int, Se
         if settings.kind == "date" and not settings.origin:
             settings = settings.model_copy(update={"origin": source.origin})
         if header or name in file.settings.columns:
-            columns[place] = SeenColumn(name, settings, Evidence())
+            codes = _recoded(source.codes.get(place, {}), settings)
+            columns[place] = SeenColumn(name, settings, Evidence(), codes=codes, header=header or _by_place(place))
     return columns
+
+
+def _recoded(codes: dict[str, float], settings: ColumnSettings) -> dict[str, float]:
+    """Return the number behind each label, as dataset.yaml renames those. Labels that it joins have none."""
+    if not (settings.codes or settings.case):
+        return {verbatim_label(label): code for label, code in codes.items()}
+    found = [(level_labels(pa.array([label]), settings), code) for label, code in codes.items()]
+    renamed = {label: code for labels, code in found for label in labels}
+    is_distinct = len(renamed) == sum(len(labels) for labels, _ in found)
+    return renamed if is_distinct and not any(map(is_number_label, settings.codes.values())) else {}
 
 
 def _by_place(place: int) -> str:
@@ -146,14 +163,15 @@ def _hive_columns(file: DataFile, source: Source) -> dict[str, str]:
 
 
 def _digest(
+    file: DataFile,
+    source: Source,
     columns: dict[int, SeenColumn],
     constants: list[str],
-    drop_summaries: bool,
     keep: Callable[[pa.RecordBatch], Kept],
     parse: Callable[[], pa.Table],
 ) -> _Digest[Kept]:
     table = parse()
-    summaries = find_summaries(table) if drop_summaries else Summaries()
+    summaries = find_summaries(table) if _drops_summaries(file, source) else Summaries()
     if len(summaries.rows):
         table = table.take(np.delete(np.arange(len(table)), summaries.rows))
     rows = len(table)
@@ -163,8 +181,16 @@ def _digest(
     given = [*table.columns, *(pa.chunked_array([pa.repeat(value, rows)]) for value in constants)]
     arrays, evidence = [], []
     for place, column in columns.items():
-        raw = raw_column(given[place], column.settings)
-        array, found = (pa.nulls(rows), Evidence(unsupported=True)) if raw is None else gather(raw, column.settings)
+        used: set[str] = set()
+        raw = raw_column(given[place], column.settings, used)
+        if raw is None:
+            array, found = pa.nulls(rows), Evidence(unsupported=True)
+        elif file.cell_by_cell:
+            array, found = widened(raw), Evidence()
+        else:
+            is_typed = source.is_typed and place < table.num_columns and place not in source.numeral_labels
+            array, found = gather(raw, column.settings, given[place].type if is_typed else None)
+        found.used_codes = used
         arrays.append(array)
         evidence.append(found)
     batch = pa.record_batch(arrays, names=[str(place) for place in range(len(arrays))])

@@ -33,6 +33,7 @@ class DataFile:
     settings: DatasetSettings
     stamp: tuple[int, ...]
     every_row: bool = False  # Keep rows that are all missing, notes and totals.
+    cell_by_cell: bool = False  # For jobs with noise: no row has a say in how another is read.
 
     @classmethod
     def at(cls, path: Path, name: str, settings: DatasetSettings) -> "DataFile":
@@ -52,6 +53,9 @@ class Folder:
     files: tuple[DataFile, ...]
     passed_over: dict[str, str]  # Each name with the reason.
     settings: DatasetSettings
+
+    def read_as(self, cell_by_cell: bool) -> "Folder":
+        return replace(self, files=tuple(replace(file, cell_by_cell=cell_by_cell) for file in self.files))
 
 
 def stamp_of(path: Path) -> tuple[int, ...]:

@@ -10,8 +10,9 @@ import pyarrow as pa
 from smr_client.reading.chunks import LONGEST_LINE, LongLine
 from smr_client.reading.columnar import open_arrow, open_parquet
 from smr_client.reading.delimited import open_delimited
-from smr_client.reading.encodings import open_text
+from smr_client.reading.encodings import open_lines
 from smr_client.reading.folder import DataFile
+from smr_client.reading.single_lines import open_lines_alone
 from smr_client.reading.source import Source
 from smr_client.reading.statistics_files import open_statistics
 from smr_client.reading.workbooks import open_markup, open_workbook
@@ -54,7 +55,8 @@ def as_refusal(file: DataFile) -> Iterator[None]:
 def open_source(file: DataFile) -> Source:
     if file.format not in _OPENERS or not file.stamp:
         raise ValueError("this format cannot be read" if file.stamp else "the file is gone")
-    return _OPENERS[_true_format(file)](file)
+    found = _true_format(file)
+    return open_lines_alone(file) if found == "text" and file.cell_by_cell else _OPENERS[found](file)
 
 
 def _true_format(file: DataFile) -> str:
@@ -64,10 +66,14 @@ def _true_format(file: DataFile) -> str:
     with file.path.open("rb") as stream:
         if stream.read(4) in _WORKBOOK_MARKS:
             return "workbook"
-    with open_text(file.path, file.settings.encoding)[0] as stream:
-        start = stream.read(2**12)
+    if file.format == "text":
+        return "text"
+    with open_lines(file.path, file.settings.encoding) as lines:
+        start = lines.read(2**12).encode()
     if _MARKUP.match(start):
-        return "markup" if file.format == "workbook" else "text"
+        return "markup"
+    if file.cell_by_cell:
+        start = b"".join(start.splitlines(keepends=True)[:1])
     is_text = (
         b"\0" not in start and not start.startswith(b"MIME-") and (b"\n" in start or b"\r" in start or b"\t" in start)
     )

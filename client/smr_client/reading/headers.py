@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 
 from smr_client.reading.cells import MISSING, WEAK_MISSING
+from smr_client.reading.folder import DataFile
 from smr_common.refusals import Code, Refusal
 
 Row = Sequence[str]
@@ -69,6 +70,17 @@ def find_header(rows: Sequence[Row], name: str) -> int:
             f"one, set `header_row: {header + 1}` in dataset.yaml.",
         )
     return header
+
+
+def require_names(row: Row, index: int, file: DataFile) -> None:
+    """For a job with noise, where the rows below may not help to tell a header from data."""
+    if not filled(row) or (has_values(row) and not file.settings.header_row):
+        raise no_plain_header(index, file)
+
+
+def no_plain_header(index: int, file: DataFile) -> Refusal:
+    detail = f"{file.name}, row {index + 1} may be no header. For jobs with noise, set `header_row` in dataset.yaml."
+    return Refusal(Code.NO_HEADER, detail=detail)
 
 
 def _recurs(rows: Sequence[Row], index: int) -> int:

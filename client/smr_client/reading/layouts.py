@@ -12,10 +12,10 @@ from smr_client.reading.headers import filled, has_values
 
 HEAD_ROWS = 500
 NAMES = {",": "comma", ";": "semicolon", "\t": "tab", "|": "bar", " ": "space"}
-_SEPARATORS = ("\t", ";", "|", ",")  # Commas last: they also turn up in numbers and in text.
+SEPARATORS = ("\t", ";", "|", ",")  # Commas last: they also turn up in numbers and in text.
 _BARS = "|\u2502\u2503\u2551\u2506"
 _BAR = re.compile(rf"(?<!\\)[{_BARS}]")
-_BOX_RULE = re.compile(r"(?=.*[-=\u2500\u2501\u2550]{2})[-=+|: \u2500-\u257f]+")
+BOX_RULE = re.compile(r"(?=.*[-=\u2500\u2501\u2550]{2})[-=+|: \u2500-\u257f]+")
 _RULER = re.compile(r"(?=.*[-=]{2}) *[-=]+( +[-=]+)* *")
 _DATE, _CLOCK = r"(?:\d+[-/.]\w+[-/.]\d+)", r"\d\d?[:.]\d\d[:.\d]*"
 _TIMESTAMP = re.compile(rf"{_DATE} {_CLOCK}(?:Z|[+-][\d:]+)?(?: [AP]M\b)?(?: [+-]\d\d:?\d\d\b| UTC\b)?")
@@ -66,7 +66,7 @@ class Boxed:
         inner = line.strip().strip(_BARS).strip()
         if _ABRIDGED.fullmatch(inner):
             raise ValueError("it shows only some of the query's rows")
-        if not line.strip() or _BOX_RULE.fullmatch(line) or _STATUS.fullmatch(inner):
+        if not line.strip() or BOX_RULE.fullmatch(line) or _STATUS.fullmatch(inner):
             return []
         cells = _BAR.split(line)
         if len(cells) == 1:
@@ -109,8 +109,8 @@ def find_layout(head: str, separator: str | None) -> tuple[Layout, int | None]:
     """Return the layout, and the index of the header's line if a rule under it shows that."""
     lines = [line.rstrip("\r\n") for line in islice(io.StringIO(head, newline=""), HEAD_ROWS)]
     for index, (line, under) in enumerate(pairwise(lines[:30])):
-        if separator in (None, "|") and _BAR.search(line) and not _BOX_RULE.fullmatch(line) and _is_box_rule(under):
-            while index and _BAR.search(lines[index - 1]) and not _BOX_RULE.fullmatch(lines[index - 1]):
+        if separator in (None, "|") and _BAR.search(line) and not BOX_RULE.fullmatch(line) and _is_box_rule(under):
+            while index and _BAR.search(lines[index - 1]) and not BOX_RULE.fullmatch(lines[index - 1]):
                 index -= 1  # DuckDB has a row of types under the names.
             bars = tuple(bar.start() for bar in _BAR.finditer(lines[index]))
             return Boxed(bars, framed=lines[index].strip()[0] in _BARS and lines[index].strip()[-1] in _BARS), index
@@ -133,7 +133,7 @@ def find_layout(head: str, separator: str | None) -> tuple[Layout, int | None]:
 
 def _is_box_rule(line: str) -> bool:
     """---|--- alone may underline the header of a file that bars separate, with quotes as usual."""
-    return bool(_BOX_RULE.fullmatch(line)) and (line.strip()[0] == "|" or "+" in line or not line.isascii())
+    return bool(BOX_RULE.fullmatch(line)) and (line.strip()[0] == "|" or "+" in line or not line.isascii())
 
 
 def _fits(layout: Padded, lines: list[str]) -> bool:
@@ -157,7 +157,7 @@ def _agreement(separator: str, head: str) -> float:
 
 
 def _find_separator(head: str) -> str | None:
-    scores = {separator: _agreement(separator, head) for separator in _SEPARATORS if separator in head}
+    scores = {separator: _agreement(separator, head) for separator in SEPARATORS if separator in head}
     best = max(scores, key=scores.__getitem__, default=None)
     if best is None or not scores[best]:
         return None

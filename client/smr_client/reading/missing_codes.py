@@ -10,6 +10,8 @@ from smr_client.reading import cells
 from smr_client.reading.cells import Cell
 from smr_client.reading.dataset_file import ColumnSettings
 from smr_client.reading.dates import ORDERS, read_dates
+from smr_client.reading.placeholders import ZERO_DAYS
+from smr_client.reading.times import stored_times
 from smr_common.arrays import Floats
 
 
@@ -29,21 +31,24 @@ def missing_days(codes: tuple[str, ...], form: str) -> Floats:
     return np.asarray(days[~np.isnan(days)])
 
 
+def days_among(codes: tuple[str, ...], settings: ColumnSettings) -> Floats:
+    forms = (settings.date_format,) if settings.date_format else ORDERS
+    return np.concatenate([missing_days(codes, form) for form in forms])
+
+
 def depend_on_decimal_mark(codes: tuple[str, ...]) -> bool:
     return not np.array_equal(missing_numbers(codes, "."), missing_numbers(codes, ","))
 
 
 def without_missing_codes(array: pa.Array, settings: ColumnSettings) -> pa.Array:
-    """Make the codes null in a column of stored numbers or dates."""
-    if not settings.missing:
-        return array
-    if pa.types.is_floating(array.type):
+    """Make the codes null in a column of stored numbers or dates, and zero dates too."""
+    if pa.types.is_floating(array.type) and settings.missing:
         numbers = pa.array(missing_numbers(settings.missing, settings.decimal or "."))
-        codes = numbers.cast(array.type, safe=False)
-    elif array.type == pa.date32():
-        forms = (settings.date_format,) if settings.date_format else ORDERS
-        days = np.concatenate([missing_days(settings.missing, form) for form in forms])
-        codes = pa.array(days.astype(np.int32)).cast(pa.date32())
-    else:
-        return array
-    return pc.if_else(pc.is_in(array, codes), None, array)
+        return pc.if_else(pc.is_in(array, numbers.cast(array.type, safe=False)), None, array)
+    if array.type == pa.date32() or pa.types.is_timestamp(array.type):
+        days, zones = stored_times(array)
+        absent = np.isin(np.floor(days), days_among(settings.missing, settings))
+        zeros = np.setdiff1d(ZERO_DAYS, days_among(settings.not_missing, settings))
+        absent |= np.isin(days, zeros) | (zones is not None and np.isin(np.round(days - zones, 6), zeros))
+        return pc.if_else(absent, None, array) if absent.any() else array
+    return array

@@ -3,6 +3,7 @@
 from pydantic import BaseModel
 
 from smr_common.formula.columns import Kind
+from smr_common.formula.labels import text_label, verbatim_label
 from smr_common.refusals import Code, Refusal
 
 
@@ -17,7 +18,10 @@ class Problem(BaseModel):
 class ColumnReport(BaseModel):
     name: str  # The study's name for it.
     kind: Kind
+    header: str = ""  # The file's name for it.
     missing: int = 0
+    is_constant: bool = False
+    used_codes: list[str] = []  # The keys of `codes` in dataset.yaml that some cell has.
     missing_words: tuple[str, ...] = ()
     decimal: str = "."
     date_form: str = "dmy"
@@ -25,8 +29,18 @@ class ColumnReport(BaseModel):
     order: tuple[str, ...] = ()  # The levels in the order that the file declares, if it does.
     unit: str = ""  # A per cent or currency sign on the numbers.
     single_precision: bool = False  # The file has 32-bit floats, which are read as the decimals that they stand for.
-    all_digits: bool = False  # Text only because of leading zeros.
+    all_digits: bool = False  # Text that has only numerals.
+    verbatim: bool = False  # Text in which 345.10 is not 345.1.
+    numerals: bool = False  # Text that would pass for numbers, and serves as those where numbers are wanted.
+    only_typed: bool = False  # Such text, which is text only because the file's type says so.
+    durations: bool = False  # Its cells are written as clocks or spans of time.
+    codes: dict[str, float] = {}  # The number behind each value label.
+    placeholder: Problem | None = None  # A date that may stand for none.
+    only_open_ends: bool = False  # Every such date is far in the future.
     problem: Problem | None = None
+
+    def label(self, text: str) -> str:
+        return verbatim_label(text) if self.verbatim else text_label(text)
 
 
 class FileReport(BaseModel):

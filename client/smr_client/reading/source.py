@@ -30,5 +30,8 @@ class Source:
     decimal_marks: set[str] = field(default_factory=set)  # Those that the reader has seen proof of.
     separator: str = ""  # It hints at whether 1.234 may be a thousand and more.
     orders: Orders = field(default_factory=dict)  # May grow while batches are taken.
+    is_typed: bool = False  # The format says which columns are text.
+    codes: dict[int, dict[str, float]] = field(default_factory=dict)  # By place, the number behind each label.
+    numeral_labels: set[int] = field(default_factory=set)  # The places of numbers whose value labels are numerals.
     origin: date | None = None  # The day from which the program that wrote the file counts dates.
     may_have_summaries: bool = False  # People lay such files out as reports, with totals among the rows.

@@ -24,7 +24,7 @@ class _Days:
     origin: int
 
     def days(self, values: Floats) -> Floats:
-        return np.floor(values / self.per_day) + self.origin
+        return values / self.per_day + self.origin if self.per_day > 1 else np.floor(values) + self.origin
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ _FORMATS: dict[str, dict[str, _Days | _Periods | _Clock]] = {
 
 
 def as_displayed(array: pa.Array, program: str, display_format: str) -> pa.Array:
-    """Return numbers as dates or times of day if their format shows them so, and otherwise as they are."""
+    """Return numbers as dates, timestamps or durations if their format shows them so, and otherwise as they are."""
     name = display_format if program == "Stata" else display_format.upper().rstrip("0123456789.")
     meaning = next((found for pattern, found in _FORMATS[program].items() if re.fullmatch(pattern, name)), None)
     if meaning is None:
@@ -86,10 +86,10 @@ def as_displayed(array: pa.Array, program: str, display_format: str) -> pa.Array
     values = np.where(absent, 0.0, values)
     if not isinstance(meaning, _Clock):
         days = meaning.days(values).clip(-_FURTHEST, _FURTHEST)
+        if isinstance(meaning, _Days) and meaning.per_day > 1:
+            return pa.array(np.rint(days * 1000 * _DAY).astype(np.int64), pa.timestamp("ms"), mask=absent)
         return pa.array(days.astype(np.int32), mask=absent).cast(pa.date32())
     seconds = values / meaning.per_second
     if program == "Stata":
         seconds %= _DAY
-    if ((seconds < 0) | (seconds >= _DAY)).any():  # A duration, which a clock would wrap.
-        return array
-    return pa.array(np.rint(seconds * 1e6).astype(np.int64), mask=absent).cast(pa.time64("us"))
+    return pa.array(np.rint(seconds.clip(-9e12, 9e12) * 1e6).astype(np.int64), pa.duration("us"), mask=absent)

@@ -1,24 +1,29 @@
 """Decide each column's kind from the evidence of a whole file. What stays open is a problem, not a guess."""
 
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from smr_client.reading import cells
+from smr_client.reading import cells, codes
 from smr_client.reading.cells import NUMERIC, Cell
 from smr_client.reading.dataset_file import ColumnSettings
 from smr_client.reading.dates import ORDERS
 from smr_client.reading.evidence import Evidence, Example
 from smr_client.reading.folder import DataFile
+from smr_client.reading.missing_codes import days_among
+from smr_client.reading.placeholders import is_open_end, spelt
 from smr_client.reading.reports import ColumnReport, Problem
 from smr_client.reading.source import Source
 from smr_common.formula.columns import Kind
-from smr_common.formula.labels import text_label, truth_of
+from smr_common.formula.labels import are_codes, text_label, truth_of, verbatim_label
 from smr_common.formula.orders import OrderConflict, merge_orders
 from smr_common.refusals import Code
 
 _FEW_NUMBERS = 12
+_MOST_LEVELS = 200  # Typed text with more different numbers than this holds measurements.
 _PROOFS = {".": Cell.POINT, ",": Cell.COMMA}
 
 
@@ -28,11 +33,19 @@ class SeenColumn:
     settings: ColumnSettings
     evidence: Evidence
     orders: Sequence[tuple[str, ...]] = ()  # Each order of its levels that the file declares.
+    codes: dict[str, float] = field(default_factory=dict)  # The number behind each value label.
+    header: str = ""  # As the file has it.
 
 
 class _Unsettled(Exception):
     def __init__(self, code: Code, example: Example | None, explanation: str) -> None:
         self.code, self.example, self.explanation = code, example, explanation
+
+    def problem(self, file: DataFile, source: Source, name: str) -> Problem:
+        place, text = "", ""
+        if self.example:
+            place, text = f", {source.locate(self.example[0])}", f" {self.example[1][:80]!r}"
+        return Problem(code=self.code, detail=f"{file.name}{place}, column `{name}`:{text} {self.explanation}")
 
 
 def decide(file: DataFile, source: Source, columns: Sequence[SeenColumn]) -> list[ColumnReport]:
@@ -42,42 +55,43 @@ def decide(file: DataFile, source: Source, columns: Sequence[SeenColumn]) -> lis
         return [column.evidence for column, kind in zip(columns, kinds, strict=True) if kind in wanted]
 
     # One program wrote the file, so a habit that one column proves holds for the others.
-    marks = source.decimal_marks.union(*map(_decimal_marks, evidence_of(Kind.NUMBER)))
+    numeric = [evidence for evidence in evidence_of(Kind.NUMBER) if not _may_be_lists(evidence)]
+    marks = source.decimal_marks.union(*map(_decimal_marks, numeric))
     orders = {order for evidence in evidence_of(Kind.DATE) if (order := _proven_order(evidence))}
     blanks = {word for evidence in evidence_of(Kind.NUMBER, Kind.DATE) for word in evidence.weak}
+    uses = Counter(column.name for column in columns)
     reports = []
     for column, kind in zip(columns, kinds, strict=True):
-        report = ColumnReport(name=column.name, kind=kind, single_precision=column.evidence.single_precision)
         evidence = column.evidence
+        report = ColumnReport(name=column.name, kind=kind, single_precision=evidence.single_precision)
+        report.header, report.durations = column.header, _are_durations(evidence)
+        report.is_constant, report.used_codes = evidence.seems_constant(), sorted(evidence.used_codes)
         weak = set(evidence.weak)
         try:
             if evidence.unsupported:
-                raise _Unsettled(
-                    Code.WRONG_KIND,
-                    None,
-                    "holds lists, durations or binary data. Export it as numbers or text to use it.",
-                )
-            if sum(other.name == column.name for other in columns) > 1:
+                raise _Unsettled(Code.WRONG_KIND, None, "holds lists or the like. Export it as numbers or text.")
+            if uses[column.name] > 1:
                 raise _Unsettled(Code.DUPLICATE_HEADER, None, "is in the header twice. Rename one.")
-            if kind is Kind.TEXT:
-                weak &= blanks - ({"-"} if "+" in evidence.words else set())
-                _note_text(report, evidence, weak, source.warnings)
+            if kind is Kind.NUMBER and not (column.settings.kind or column.settings.decimal or report.durations):
+                _find_codes(report, column, marks, source)
+            if report.kind is Kind.TEXT:
+                weak &= weak if report.numerals else blanks - ({"-"} if "+" in evidence.words else set())
+                _note_text(report, column, weak, source.warnings)
             else:
                 _reject_strays(kind, column)
-            if kind is Kind.NUMBER:
+            if report.kind is Kind.NUMBER:
                 report.decimal = _decimal(column, marks, source.separator)
-                report.unit = _unit(column, source.warnings)
+                report.unit = "days" if report.durations else _unit(column, source.warnings)
             if kind is Kind.DATE:
                 report.date_form = _date_form(column, file.settings.date_order, orders)
+                _note_placeholders(report, column, file, source)
             if kind in (Kind.TEXT, Kind.NUMBER):
-                report.order = _order(column)
+                report.order = _order(column, report.verbatim)
         except _Unsettled as fault:
-            place, text = "", ""
-            if fault.example:
-                place, text = f", {source.locate(fault.example[0])}", f" {fault.example[1][:80]!r}"
-            detail = f"{file.name}{place}, column `{column.name}`:{text} {fault.explanation}"
-            report.kind, report.problem = Kind.UNUSABLE, Problem(code=fault.code, detail=detail)
-        reading = {Kind.NUMBER: report.decimal, Kind.DATE: report.date_form}.get(report.kind)
+            report.kind, report.problem = Kind.UNUSABLE, fault.problem(file, source, column.name)
+        reading = {Kind.NUMBER: report.decimal, Kind.DATE: report.date_form}.get(
+            kind if report.numerals else report.kind
+        )
         coded = {text: count for (under, text), count in evidence.coded.items() if under == reading}
         report.missing = evidence.missing + sum(evidence.weak[word] for word in weak) + sum(coded.values())
         report.missing_words = tuple(sorted({*cells.MISSING, *weak, *coded} - set(column.settings.not_missing)))
@@ -90,21 +104,65 @@ def _kind(column: SeenColumn) -> Kind:
     if column.settings.kind:
         return Kind(column.settings.kind)
     numbers, dates = evidence.count(*NUMERIC), evidence.count(Cell.DATE)
-    truths, words = evidence.count(Cell.TRUTH), evidence.count(Cell.WORD)
+    truths, words = evidence.count(Cell.TRUTH), evidence.count(Cell.WORD, Cell.CLOCK, Cell.DURATION)
     if not numbers + dates + truths + words:
         return Kind.EMPTY
-    if column.settings.levels or (column.orders and evidence.units):
+    if column.settings.levels or column.codes or (column.orders and evidence.units):
         return Kind.TEXT
+    if _are_durations(evidence) and evidence.count(Cell.DURATION):
+        return Kind.NUMBER
     if dates > numbers + truths + words:
         return Kind.DATE
     if not numbers:
         logical = not words + dates or set(evidence.words) - set(evidence.weak) == {"T", "F"}
         return Kind.BOOLEAN if logical else Kind.TEXT
     fractions = evidence.count(Cell.POINT, Cell.COMMA, Cell.EITHER_POINT, Cell.EITHER_COMMA)
-    if evidence.count(Cell.CODE) and not fractions and not words:
+    if evidence.count(Cell.CODE) and not fractions and not words and not evidence.long_integers:
         return Kind.TEXT
     others = words + dates + truths
-    return Kind.TEXT if others and _are_categories(evidence, numbers, others) else Kind.NUMBER
+    return Kind.TEXT if others and (evidence.typed or _are_categories(evidence, numbers, others)) else Kind.NUMBER
+
+
+def _are_durations(evidence: Evidence) -> bool:
+    spans = evidence.count(Cell.CLOCK, Cell.DURATION)
+    return spans > 0 and spans + evidence.count(Cell.WEAK_MISSING) == evidence.counts.total()
+
+
+def _may_be_lists(evidence: Evidence) -> bool:
+    return codes.may_be_lists(evidence.numbers)
+
+
+def _find_codes(report: ColumnReport, column: SeenColumn, marks: set[str], source: Source) -> None:
+    """Make a column of numerals text, if they are codes or the file says that they are text."""
+    evidence, texts = column.evidence, column.evidence.numbers
+    remedy = "Set its `kind` to `text` or `number` in dataset.yaml."
+    if evidence.count(Cell.WORD, Cell.TRUTH, Cell.DATE, Cell.CLOCK, Cell.DURATION):
+        return
+    if _may_be_lists(evidence) and "," not in marks:
+        if not marks and not evidence.typed:
+            raise _Unsettled(Code.AMBIGUOUS_NUMBER, evidence.example(Cell.COMMA), f"may be a list of codes. {remedy}")
+        report.kind = Kind.TEXT
+    elif evidence.long_integers or codes.are_grades(texts):
+        report.kind, report.numerals = Kind.TEXT, True
+    elif evidence.typed and (len(texts) <= _MOST_LEVELS or codes.twin(texts)):
+        report.kind, report.only_typed = Kind.TEXT, not are_codes(texts)
+        with suppress(_Unsettled):
+            report.decimal, report.unit = _decimal(column, marks, source.separator), _unit(column, [])
+            report.numerals = True
+        source.warnings.append(f"`{column.name}` is stored as text; `kind: number` in dataset.yaml makes it numbers")
+    elif codes.may_be_diagnoses(texts) and (twin := codes.twin(texts)):
+        explanation = f"may be another code than {twin[:-1]!r}, or the same number. {remedy}"
+        raise _Unsettled(Code.AMBIGUOUS_NUMBER, (texts[twin], twin), explanation)
+
+
+def _note_placeholders(report: ColumnReport, column: SeenColumn, file: DataFile, source: Source) -> None:
+    evidence, settings = column.evidence, column.settings
+    source.warnings += [f"`{column.name}`: {word!r} is read as missing" for word in evidence.weak if word[0].isdigit()]
+    if found := evidence.dates.placeholders(days_among((*settings.missing, *settings.not_missing), settings)):
+        example = evidence.dates.first_rows[found[0]], spelt(found[0])
+        explanation = "seems to stand for no date. List it under `missing` or `not_missing` in dataset.yaml."
+        report.placeholder = _Unsettled(Code.PLACEHOLDER_DATE, example, explanation).problem(file, source, column.name)
+        report.only_open_ends = bool(is_open_end(np.array(found)).all())
 
 
 def _are_categories(evidence: Evidence, numbers: int, others: int) -> bool:
@@ -117,11 +175,16 @@ def _are_categories(evidence: Evidence, numbers: int, others: int) -> bool:
     return len(words) >= distinct or (graded and distinct <= _FEW_NUMBERS)
 
 
-def _note_text(report: ColumnReport, evidence: Evidence, blanks: set[str], warnings: list[str]) -> None:
-    for text, row in (evidence.words | evidence.numbers).items():
+def _note_text(report: ColumnReport, column: SeenColumn, blanks: set[str], warnings: list[str]) -> None:
+    evidence, report.codes = column.evidence, column.codes
+    texts = evidence.words | evidence.numbers
+    # pandas writes whole numbers beside a missing value as 1.0 and 2.0.
+    floats = all(text.endswith(".0") for text in evidence.numbers)
+    report.verbatim = are_codes(texts) or ((evidence.typed or column.settings.kind == "text") and not floats)
+    for text, row in texts.items():
         if text not in blanks:
-            report.labels.setdefault(text_label(text), row)
-    report.all_digits = not evidence.count(Cell.WORD, Cell.TRUTH, Cell.DATE)
+            report.labels.setdefault(report.label(text), row)
+    report.all_digits = not evidence.count(Cell.WORD, Cell.TRUTH, Cell.DATE, Cell.CLOCK, Cell.DURATION)
     for word in evidence.weak:
         reading, key = ("missing", "not_missing") if word in blanks else ("a level", "missing")
         warnings.append(f"`{report.name}`: {word!r} is read as {reading}; `{key}` in dataset.yaml changes that")
@@ -137,7 +200,8 @@ def _reject_strays(kind: Kind, column: SeenColumn) -> None:
         numbers = np.concatenate([[], *evidence.stored])
         wrong = bool(stray or evidence.count(Cell.DATE) or (np.abs(numbers - 0.5) > 0.5).any())
     else:
-        foreign = (Cell.WORD, Cell.TRUTH, *(NUMERIC if kind is Kind.DATE else (Cell.DATE,)))
+        foreign = [Cell.WORD, Cell.TRUTH, *(NUMERIC if kind is Kind.DATE else (Cell.DATE,))]
+        foreign += [] if kind is Kind.NUMBER and _are_durations(evidence) else [Cell.CLOCK, Cell.DURATION]
         stray, wrong = evidence.example(*foreign), bool(evidence.count(*foreign))
     if wrong:
         advice = "Correct it, or in dataset.yaml list it under `missing` or `codes`, or set `kind: text`."
@@ -193,11 +257,11 @@ def _unit(column: SeenColumn, warnings: list[str]) -> str:
     return "%"
 
 
-def _order(column: SeenColumn) -> tuple[str, ...]:
-    if column.settings.levels:
-        return tuple(dict.fromkeys(map(text_label, column.settings.levels)))
+def _order(column: SeenColumn, verbatim: bool) -> tuple[str, ...]:
+    label = verbatim_label if verbatim else text_label
+    orders = [column.settings.levels] if column.settings.levels else column.orders
     try:
-        return tuple(merge_orders({f"part {number}": order for number, order in enumerate(column.orders, 1)}))
+        return tuple(merge_orders({f"part {n}": [*dict.fromkeys(map(label, o))] for n, o in enumerate(orders, 1)}))
     except OrderConflict as conflict:
         explanation = f"has two orders of levels: {conflict}. List its `levels` in dataset.yaml."
         raise _Unsettled(Code.AMBIGUOUS_LEVELS, None, explanation) from None

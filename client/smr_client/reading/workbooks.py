@@ -5,7 +5,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable, Sequence
-from datetime import date
+from datetime import date, datetime, time, timedelta
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,13 +13,15 @@ from typing import Any
 import pyarrow as pa
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum, ZipError
 
+from smr_client.reading.dataset_file import ColumnSettings
 from smr_client.reading.dates import EXCEL_1904_ORIGIN, EXCEL_ORIGIN
-from smr_client.reading.encodings import decode, open_text
+from smr_client.reading.encodings import decode, open_lines, open_text
 from smr_client.reading.folder import DataFile
-from smr_client.reading.headers import filled, find_header, is_blank
+from smr_client.reading.headers import filled, find_header, is_blank, no_plain_header, require_names
 from smr_client.reading.headings import read_heading
 from smr_client.reading.layouts import HEAD_ROWS
 from smr_client.reading.markup import Grid, read_markup
+from smr_client.reading.missing_codes import missing_numbers
 from smr_client.reading.raw_columns import unmistakable
 from smr_client.reading.source import Source, batch_rows
 from smr_client.reading.trailers import count_trailer, without_words
@@ -27,6 +29,7 @@ from smr_common.refusals import Code, Refusal
 
 _DATES_FROM_1904 = re.compile(rb"""date1904=["'](1|true)|date-value=["']1904""")
 _XLS_DATES_FROM_1904 = b"\x22\x00\x02\x00\x01\x00"  # The DATEMODE record.
+_MOST_TITLES = 5
 
 
 def open_workbook(file: DataFile) -> Source:
@@ -43,8 +46,13 @@ def open_workbook(file: DataFile) -> Source:
 
 
 def open_markup(file: DataFile) -> Source:
-    with open_text(file.path, file.settings.encoding)[0] as stream:
-        grids = {grid.name: grid for grid in read_markup(decode(stream.read(), file.name, file.settings.encoding)[0])}
+    if file.cell_by_cell:
+        with open_lines(file.path, file.settings.encoding) as lines:
+            text = lines.read()
+    else:
+        with open_text(file.path, file.settings.encoding)[0] as stream:
+            text = decode(stream.read(), file.name, file.settings.encoding)[0]
+    grids = {grid.name: grid for grid in read_markup(text)}
     if not grids:
         raise ValueError("it is a web page or XML with no table in it")
     warnings: list[str] = []
@@ -113,7 +121,7 @@ def _choose_sheet(
             )
             raise Refusal(Code.BAD_DATASET_FILE, detail=detail)
         return file.settings.sheet
-    tables = [name for name, head in heads.items() if _has_table(head)] or list(heads)
+    tables = [name for name, head in heads.items() if not file.cell_by_cell and _has_table(head)] or list(heads)
     if len(tables) > 1:
         detail = f"{file.name} has a table on each of the sheets {', '.join(tables)}. {_remedy(file, tables)}"
         raise Refusal(Code.AMBIGUOUS_TABLE, detail=detail)
@@ -138,17 +146,24 @@ def _source(file: DataFile, grid: Grid | None, description: str, origin: date, w
     if grid is None or not any(map(filled, head[(given or 1) - 1 :])):
         return Source("empty workbook", [], [])
     left = min(next(place for place, cell in enumerate(row) if cell.strip()) for row in head if filled(row))
-    at = given - 1 if given else find_header([row[left:] for row in head], file.name)
+    if file.cell_by_cell:
+        at = given - 1 if given else _first_names(head, file)
+        require_names(head[at], at, file)
+    else:
+        at = given - 1 if given else find_header([row[left:] for row in head], file.name)
     # A name is often merged down over the rows of a header that has groups.
     spans = [(top, bottom + 1) for (top, _), (bottom, _) in grid.merges if top <= at <= bottom < top + 4]
     merged = range(min(top for top, _ in spans), max(stop for _, stop in spans)) if spans else range(0)
+    if file.cell_by_cell:
+        head = head[: max(at + 1, merged.stop, (settings.data_row or 0) - 1)]
     heading = read_heading(head, at, settings, settings.all_missing_codes(), merged)
     headers = heading.names
     for (top, column), (bottom, _) in grid.merges:
         for row in rows[top + 1 : bottom + 1] if top >= heading.stop and column < len(headers) else ():
             row[column] = rows[top][column]  # A merged cell shows its value beside each of its rows.
     tail = [_texts(row)[left:] for row in rows[heading.stop :][-HEAD_ROWS:]]
-    trailer = count_trailer(tail, sum(map(bool, headers)), totals=settings.summary_rows == "drop")
+    totals = settings.summary_rows == "drop"
+    trailer = 0 if file.cell_by_cell else count_trailer(tail, sum(map(bool, headers)), totals)
     warnings += heading.warnings(head)
     if file.every_row:
         typed = [settings.for_header(header)[1].is_typed for header in headers]
@@ -163,11 +178,12 @@ def _source(file: DataFile, grid: Grid | None, description: str, origin: date, w
         if rows[number] not in header_rows and (file.every_row or not is_blank(map(str, rows[number])))
     ]
     step = batch_rows(len(headers))
+    blanks = [_coded_dates(settings.for_header(header)[1], origin) for header in headers]
     return Source(
         format=f"{description} {grid.name}",
         headers=headers,
         batches=(
-            partial(_table, [rows[number] for number in numbers[start : start + step]])
+            partial(_table, [rows[number] for number in numbers[start : start + step]], blanks, file.cell_by_cell)
             for start in range(0, len(numbers), step)
         ),
         locate=lambda row: f"row {numbers[row] + 1}",
@@ -177,9 +193,30 @@ def _source(file: DataFile, grid: Grid | None, description: str, origin: date, w
     )
 
 
+def _first_names(head: list[list[str]], file: DataFile) -> int:
+    """Return the header's index, going by no row below it. A title is a row whose only cell has several words."""
+    first, *rest = (index for index, row in enumerate(head) if filled(row))
+    if len(cells := filled(head[first])) > 1 or " " not in cells[0]:
+        return first
+    for index in rest[:_MOST_TITLES]:
+        if len(filled(head[index])) > 1:
+            return index
+    raise no_plain_header(first, file)
+
+
+def _coded_dates(settings: ColumnSettings, origin: date) -> set[date]:
+    """Return the days that the numbers under `missing` become in a cell with the format of a date."""
+    counts = (
+        count for count in missing_numbers(settings.missing, ".").tolist() if 0 < count <= (date.max - origin).days
+    )
+    return {origin + timedelta(count + (origin == EXCEL_ORIGIN and count < 60)) for count in counts}  # No 1900-02-29.
+
+
 def _text(cell: object) -> str:
     if isinstance(cell, float):
         return unmistakable(cell)
+    if isinstance(cell, timedelta):
+        return f"{cell.days} days {cell - timedelta(cell.days)}"
     return cell.isoformat() if isinstance(cell, date) else str(cell)
 
 
@@ -187,10 +224,19 @@ def _texts(row: Sequence[object]) -> list[str]:
     return [_text(cell) for cell in row]
 
 
-def _table(rows: list[list[Any]]) -> pa.Table:
+def _without_zeros(column: Sequence[Any], blanks: set[date], cell_by_cell: bool) -> Sequence[Any]:
+    """A cell with the format of a date shows zero, and any negative code, as midnight."""
+    if not cell_by_cell and not any(isinstance(cell, date) for cell in column):
+        return column
+    days = (cell.date() if isinstance(cell, datetime) else cell for cell in column)
+    return ["" if day in blanks or day == time() else cell for day, cell in zip(days, column, strict=True)]
+
+
+def _table(rows: list[list[Any]], blanks: list[set[date]], cell_by_cell: bool) -> pa.Table:
     arrays = []
-    for column in zip(*rows, strict=True):
-        if all(type(cell) in (float, int) or cell == "" for cell in column):
+    for cells, coded_days in zip(zip(*rows, strict=True), blanks, strict=True):
+        column = _without_zeros(cells, coded_days, cell_by_cell)
+        if not cell_by_cell and all(type(cell) in (float, int) or cell == "" for cell in column):
             arrays.append(pa.array([None if cell == "" else float(cell) for cell in column], pa.float64()))
         else:
             text = pa.array([_text(cell) or None for cell in column], pa.string())

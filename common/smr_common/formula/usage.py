@@ -6,7 +6,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from smr_common.formula.columns import Kind
 from smr_common.formula.literals import is_flag
 from smr_common.formula.parameters import bind, operands
-from smr_common.formula.tree import Call, Column, Expr, Function, Text
+from smr_common.formula.signatures import calls_of
+from smr_common.formula.tree import Call, Column, Expr, Function, Number, Text
 
 F = Function
 _EQUALITIES = (F.EQUAL, F.NOT_EQUAL)
@@ -72,6 +73,11 @@ def is_only_ordered(name: str, expr: Expr, ordered: bool = False) -> bool:
         return ordered or expr != Column(name)
     inside = expr.function in (*_COMPARISONS, F.PMIN) or (ordered and expr.function in (*_WRAPPERS, F.YEAR, F.AS_DATE))
     return all(is_only_ordered(name, part, inside) for part in operands(expr))
+
+
+def is_compared_with_number(name: str, expr: Expr) -> bool:
+    comparisons = (map(unwrapped, operands(call)) for call in calls_of(expr) if call.function in _COMPARISONS)
+    return any(Column(name) in sides and any(isinstance(s, Number) for s in sides) for sides in map(list, comparisons))
 
 
 def kind_of(expr: Expr, kinds: Mapping[str, Kind]) -> Kind:

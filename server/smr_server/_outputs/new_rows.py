@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from smr_common.errors import SmrError
 from smr_common.formula.columns import Kind, matching_columns
 from smr_common.formula.labels import MISSING_WORDS, truth_of
-from smr_server._outputs.column_kinds import ISO_DATE, Kinds
+from smr_server._outputs.column_kinds import Kinds
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -87,7 +87,8 @@ def _meanings(labels: pa.Array, kind: Kind) -> pa.Array:
     if kind is Kind.NUMBER:
         return labels.cast(pa.float64())
     if kind is Kind.DATE:
-        return pc.replace_substring_regex(labels, f"^({ISO_DATE.pattern})[T ][0-9].*", r"\1").cast(pa.date32())
+        local = pc.replace_substring_regex(labels, r"(:[\d.]+) ?(Z|[A-Z]{3,4}|[+-][\d:]+)$", r"\1")
+        return local.cast(pa.timestamp("us"))
     words = labels.to_pylist()
     truths = truth_of(words)
     return pa.array([truths[word] for word in words]) if truths else labels.cast(pa.bool_())

@@ -1,18 +1,21 @@
 """Score the analyst's own rows with a fitted model."""
 
+from dataclasses import replace
+
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from smr_common.arrays import Floats
 from smr_common.errors import SmrError
 from smr_common.formula.columns import Kind, matching_columns
 from smr_common.formula.evaluation import Evaluator
-from smr_common.formula.labels import text_label
+from smr_common.formula.labels import text_label, verbatim_label
 from smr_common.formula.layout import lay_out
 from smr_common.formula.signatures import calls_of
 from smr_common.formula.spelling import spell
 from smr_common.formula.tree import Expr, Function
-from smr_common.formula.values import UNSEEN, Factor, Numbers, Values, as_factor
+from smr_common.formula.values import MILLISECONDS, UNSEEN, Factor, Numbers, Values, as_factor
 from smr_common.protocol.fit import Fit
 from smr_common.refusals import Refusal
 from smr_common.statistics.glm import Glm
@@ -68,6 +71,7 @@ def _evaluate(evaluator: Evaluator, expr: Expr, levels: tuple[str, ...]) -> Floa
         values, undefined = None, None
     if values is not None and levels:
         factor = as_factor(values)
+        factor = replace(factor, labels=[label if label in levels else text_label(label) for label in factor.labels])
         codes = factor.recode(levels)
         if (codes == UNSEEN).any():
             row = int((codes == UNSEEN).argmax())
@@ -100,7 +104,12 @@ def _column(table: pa.Table, name: str, kinds: Kinds) -> Values:
         kind = kinds[0] if kinds else Kind.NUMBER
         return Factor(np.full(len(array), -1), ()) if kind is Kind.TEXT else Numbers(np.full(len(array), np.nan), kind)
     if pa.types.is_timestamp(array.type) or pa.types.is_date(array.type):
-        return Numbers(_floats(array.cast(pa.date32(), safe=False).cast(pa.int32())), Kind.DATE)
+        moments = array.cast(pa.timestamp("ms", getattr(array.type, "tz", None)), safe=False)
+        local, universal = (_floats(times.cast(pa.int64())) for times in (pc.local_timestamp(moments), moments))
+        zones = (local - universal) / MILLISECONDS if moments.type.tz else None
+        return Numbers(local / MILLISECONDS, Kind.DATE, zones=zones)
+    if pa.types.is_duration(array.type):
+        return Numbers(_floats(array.cast(pa.duration("ms"), safe=False).cast(pa.int64())) / MILLISECONDS)
     if not (pa.types.is_string(array.type) or pa.types.is_large_string(array.type)):
         if not any(test(array.type) for test in _NUMERIC_TYPES):
             raise SmrError("predict", f"The column `{name}` holds no numbers, text or dates. Convert it.")
@@ -108,7 +117,7 @@ def _column(table: pa.Table, name: str, kinds: Kinds) -> Values:
         binary = kinds == (Kind.BOOLEAN,) and np.isin(data[~np.isnan(data)], (0, 1)).all()
         return Numbers(data, Kind.BOOLEAN if binary or pa.types.is_boolean(array.type) else Kind.NUMBER)
     coded = array.dictionary_encode()
-    return Factor(coded.indices.fill_null(-1).to_numpy(), [text_label(text) for text in coded.dictionary.to_pylist()])
+    return Factor(coded.indices.fill_null(-1).to_numpy(), [*map(verbatim_label, coded.dictionary.to_pylist())])
 
 
 def _floats(array: pa.Array) -> Floats:
