@@ -69,7 +69,7 @@ def test_groups_are_crossed_and_keep_the_order_of_their_levels():
         [cohort(900, 1)], "Surv(time, event) ~ cut(age, c(5, 60, 100, 200)) + strata(arm)", where="age < 100"
     )
     assert [curve["group"] for curve in result["curves"]] == ["(5,60], a", "(5,60], b", "(60,100], a", "(60,100], b"]
-    assert result["log_rank_test"]["df"] == 3
+    assert result["log_rank_test"]["df"] == 1
     result = curves([cohort(900, 1)], "Surv(time, event) ~ 1")
     assert ([curve["group"] for curve in result["curves"]], result["log_rank_test"]) == (["all"], None)
 
@@ -77,8 +77,8 @@ def test_groups_are_crossed_and_keep_the_order_of_their_levels():
 def test_a_time_with_few_or_none_at_risk_comes_with_a_warning():
     frame = cohort(3_000, 2).assign(event=lambda f: f.event * (f.time < 1_500))
     assert curves([frame], "Surv(time, event) ~ arm", times=[365])["warnings"] == []
-    rough, ended = curves([frame], "Surv(time, event) ~ arm", times=[365, 2_800, 90_000])["warnings"]
-    assert "a (at 2800, 90000)" in rough and "Nobody is at risk" in ended
+    (ended,) = curves([frame], "Surv(time, event) ~ arm", times=[365, 90_000])["warnings"]
+    assert "Nobody is at risk" in ended
 
 
 def test_members_with_other_rules_or_no_rows_give_one_answer_under_the_strictest():

@@ -113,7 +113,8 @@ class JobWorker:
                 with_noise = bool(permit.signed.job.task.privacy or permit.policy.privacy_budget)
                 snapshot = self._dataset.snapshot(memory.files, cell_by_cell=with_noise)
                 table = FolderTable(self._dataset, snapshot, self._job)
-                self._open = table, Pipeline(permit.signed.job.task, table, party, memory.work)
+                job = permit.signed.job
+                self._open = table, Pipeline(job.task, table, party, memory.work, job.check_texts)
                 if permit.signed.job.task.is_guarded:
                     files = tuple(table.snapshot.versions.items())
                     self._guard = Guard(permit.signed, table, files, party, self._gate.expressions)

@@ -70,6 +70,8 @@ def frame_of(model: Model, piece: Piece, chosen: Ints | None = None, *, whole: b
     evaluator = Evaluator(columns.__getitem__, rows, Factor(np.zeros(rows, dtype=np.int8), (model.site,)))
     screen = _Screen(evaluator, rows, whole)
     filtered = screen.apply_filter(fit.where) if fit.where and not whole else 0
+    if filtered and fit.completed:
+        filtered = int(screen.failing(fit.own_filter).sum()) if fit.own_filter else 0
     response = screen.values(fit.formula.response)
     if not fit.family.is_binomial:
         response = as_numbers(response)
@@ -173,12 +175,14 @@ class _Screen:
         if rows.any():
             self._suspects.append((rows, reason, expr, data))
 
-    def apply_filter(self, where: Expr) -> int:
+    def failing(self, where: Expr) -> Bools:
         passes, _ = self._evaluator.evaluate(where)
         if not isinstance(passes, Numbers) or passes.kind not in (Kind.BOOLEAN, Kind.EMPTY):
             raise Refusal(Code.WRONG_KIND, spell(where), "A filter must be true or false, as `age > 17` is.")
-        fails = passes.data != 1
-        self.exclude(fails)
+        return np.asarray(passes.data != 1)
+
+    def apply_filter(self, where: Expr) -> int:
+        self.exclude(fails := self.failing(where))
         return int(fails.sum())
 
     def values(self, expr: Expr) -> Values:

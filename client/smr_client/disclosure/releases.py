@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from smr_client.evidence import Evidence
 from smr_client.rules import Rules
 from smr_common.formula.columns import Kind
 from smr_common.limits import LIMITS
-from smr_common.protocol.messages import Answer, Catalogue, Consent, Summary, Sums, Totals
+from smr_common.protocol.messages import Answer, Catalogue, Consent, Description, Summary, Sums, Totals
 from smr_common.refusals import Code, Refusal
 
 
@@ -92,6 +92,27 @@ class DescriptionRelease(Release):
 
     def covers(self) -> Coverage | None:
         return self.coverage
+
+
+@dataclass(frozen=True)
+class ScarceTextsRelease(Release):
+    """A description, which also says which texts in the job's conditions fewer than `min_cell_rows` people have."""
+
+    described: Release
+    scarce: tuple[int, ...]
+
+    def review(self, rules: Rules) -> None:
+        self.described.review(rules)
+
+    def body(self, policy: Policy, row_set: int) -> Answer:
+        body = self.described.body(policy, row_set)
+        return replace(body, scarce_texts=self.scarce) if isinstance(body, Description) else body
+
+    def summary(self) -> str:
+        return f"{self.described.summary()}, and that {len(self.scarce)} text(s) of its conditions are scarce"
+
+    def covers(self) -> Coverage | None:
+        return self.described.covers()
 
 
 @dataclass(frozen=True)

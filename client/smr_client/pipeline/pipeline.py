@@ -3,12 +3,14 @@
 from typing import Any
 
 from smr_client.disclosure.policy import Policy
-from smr_client.disclosure.releases import ConsentRelease, Release
+from smr_client.disclosure.releases import ConsentRelease, Release, ScarceTextsRelease
 from smr_client.party import Party
+from smr_client.pipeline.scarce_texts import scarce_texts
 from smr_client.pipeline.step import Step
 from smr_client.pipeline.tables import Table
 from smr_client.pipeline.work import Work
 from smr_client.rules import Rules
+from smr_common.formula.sought_texts import sought_texts
 from smr_common.protocol.job import Task
 from smr_common.protocol.job_kinds import kinds_with, part_of
 from smr_common.protocol.messages import PROPOSAL_STEP, Answer, Describe, Propose, Question
@@ -16,8 +18,11 @@ from smr_common.refusals import Code, Refusal
 
 
 class Pipeline:
-    def __init__(self, task: Task, table: Table, party: Party, memory: str | None = None) -> None:
+    def __init__(
+        self, task: Task, table: Table, party: Party, memory: str | None = None, check_texts: bool = False
+    ) -> None:
         self.party = party
+        self._sought = sought_texts(task.expressions()) if check_texts and task.is_guarded else []
         own_way = party.pooled and task.kind in kinds_with("pool_site")
         self.work: Work[Any] = part_of(task.kind, "pool_site" if own_way else "site").WORK(
             task, party.site, table, memory
@@ -36,9 +41,11 @@ class Pipeline:
         if self.work.task.privacy is None:
             self.work.table.require_real_dates([*self.work.task.expressions()])
         first = self.work.describe(self._step)
-        if isinstance(question, Describe):
+        if isinstance(question, Describe) and not self._sought:
             return first
         first.review(rules)
+        if isinstance(question, Describe):
+            return ScarceTextsRelease(first, scarce_texts(self._sought, self.work.table, self._step))
         return ConsentRelease([first, *self.work.rehearse(self._step, question.min_block_rows)])
 
     def offline(self, number: int, question: Question, policy: Policy) -> tuple[Release, Answer]:

@@ -91,7 +91,7 @@ def _tile_sums(
 
     glm, matrix, rows = design.model.glm, design.matrix(columns), columns.rest
     eta = matrix.times(shifted)
-    mu, w, r = glm.weights(eta, rows.y, rows.weight)
+    mu, w, r = glm.weights_of_rows(eta, rows.y, rows.weight)
     if not glm.all_valid(mu):
         raise Refusal(Code.OUT_OF_DOMAIN)
     deviance = glm.deviance(rows.y, mu, rows.weight) + glm.deviance_beyond_bounds(eta, r)
@@ -120,7 +120,7 @@ def person_loads(design: DesignInfo, method: Method | None, beta: Floats, size: 
     with np.errstate(all="ignore"):
         for rows, starts, blocks in shard.tiles(design.tile_rows):
             eta = design.matrix(rows).times(shifted)
-            _, w, r = glm.weights(eta, rows.y, rows.weight)
+            _, w, r = glm.weights_of_rows(eta, rows.y, rows.weight)
             loads = [w, np.abs(r)] + [rows.prior] * (method not in (None, Method.SMR_EXACT))
             if method is Method.SMR:
                 loads.append(np.abs(rows.prior * glm.nu(eta) * eta))

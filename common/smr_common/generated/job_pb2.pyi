@@ -169,6 +169,7 @@ class Job(_message.Message):
     ANALYST_FIELD_NUMBER: _builtins.int
     SITES_FIELD_NUMBER: _builtins.int
     TIMEOUT_SECONDS_FIELD_NUMBER: _builtins.int
+    CHECK_TEXTS_FIELD_NUMBER: _builtins.int
     FIT_FIELD_NUMBER: _builtins.int
     DESCRIBE_FIELD_NUMBER: _builtins.int
     EVALUATE_FIELD_NUMBER: _builtins.int
@@ -183,6 +184,8 @@ class Job(_message.Message):
     """The analyst's enrolled name."""
     timeout_seconds: _builtins.int
     """How long the aggregator waits for the whole job."""
+    check_texts: _builtins.bool
+    """Whether each Description is to have `scarce_texts`. Revision 3."""
     @_builtins.property
     def sites(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The sites that take part. Any other site refuses the job."""
@@ -226,6 +229,7 @@ class Job(_message.Message):
         analyst: _builtins.str = ...,
         sites: _abc.Iterable[_builtins.str] | None = ...,
         timeout_seconds: _builtins.int = ...,
+        check_texts: _builtins.bool = ...,
         fit: Global___Fit | None = ...,
         describe: _describe_pb2.DescribeColumns | None = ...,
         evaluate: Global___EvaluateModel | None = ...,
@@ -237,7 +241,7 @@ class Job(_message.Message):
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["budget", b"budget", "columns", b"columns", "describe", b"describe", "evaluate", b"evaluate", "fit", b"fit", "moments", b"moments", "private_describe", b"private_describe", "survival", b"survival", "task", b"task"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "budget", b"budget", "columns", b"columns", "describe", b"describe", "evaluate", b"evaluate", "fit", b"fit", "moments", b"moments", "nonce", b"nonce", "private_describe", b"private_describe", "sites", b"sites", "survival", b"survival", "task", b"task", "timeout_seconds", b"timeout_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "budget", b"budget", "check_texts", b"check_texts", "columns", b"columns", "describe", b"describe", "evaluate", b"evaluate", "fit", b"fit", "moments", b"moments", "nonce", b"nonce", "private_describe", b"private_describe", "sites", b"sites", "survival", b"survival", "task", b"task", "timeout_seconds", b"timeout_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_task: _TypeAlias = _typing.Literal["fit", "describe", "evaluate", "survival", "moments", "private_describe", "columns", "budget"]  # noqa: Y015
     _WhichOneofArgType_task: _TypeAlias = _typing.Literal["task", b"task"]  # noqa: Y015
@@ -278,6 +282,8 @@ class Fit(_message.Message):
     DELTA_FIELD_NUMBER: _builtins.int
     BOUNDS_FIELD_NUMBER: _builtins.int
     COLLUDERS_FIELD_NUMBER: _builtins.int
+    QUADRATURE_FIELD_NUMBER: _builtins.int
+    COMPLETED_FIELD_NUMBER: _builtins.int
     intercept: _builtins.bool
     """Whether the model has an intercept."""
     family: Global___Family.ValueType
@@ -310,6 +316,10 @@ class Fit(_message.Message):
     """Its delta; 0 for the default."""
     colluders: _builtins.int
     """With epsilon, how many of a pool's members may collude; 0 for the default."""
+    quadrature: _builtins.int
+    """Nodes of adaptive Gauss-Hermite quadrature for a random intercept; 0 or 1 for Laplace's method. Revision 3."""
+    completed: _builtins.int
+    """So many conditions at the end of `where` ask for complete rows, and count those they drop. Revision 3."""
     @_builtins.property
     def response(self) -> _expression_pb2.Expression:
         """The left side of the formula."""
@@ -384,10 +394,12 @@ class Fit(_message.Message):
         delta: _builtins.float = ...,
         bounds: _abc.Iterable[_noise_pb2.Bound] | None = ...,
         colluders: _builtins.int = ...,
+        quadrature: _builtins.int = ...,
+        completed: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["cluster", b"cluster", "response", b"response", "weights", b"weights", "where", b"where"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["blocks", b"blocks", "bounds", b"bounds", "by", b"by", "cluster", b"cluster", "colluders", b"colluders", "delta", b"delta", "epsilon", b"epsilon", "family", b"family", "groups", b"groups", "intercept", b"intercept", "level", b"level", "link", b"link", "method", b"method", "min_block_rows", b"min_block_rows", "offsets", b"offsets", "partition", b"partition", "response", b"response", "robust", b"robust", "rounds", b"rounds", "seed", b"seed", "splits", b"splits", "strata", b"strata", "terms", b"terms", "theta", b"theta", "variables", b"variables", "weights", b"weights", "where", b"where"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["blocks", b"blocks", "bounds", b"bounds", "by", b"by", "cluster", b"cluster", "colluders", b"colluders", "completed", b"completed", "delta", b"delta", "epsilon", b"epsilon", "family", b"family", "groups", b"groups", "intercept", b"intercept", "level", b"level", "link", b"link", "method", b"method", "min_block_rows", b"min_block_rows", "offsets", b"offsets", "partition", b"partition", "quadrature", b"quadrature", "response", b"response", "robust", b"robust", "rounds", b"rounds", "seed", b"seed", "splits", b"splits", "strata", b"strata", "terms", b"terms", "theta", b"theta", "variables", b"variables", "weights", b"weights", "where", b"where"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

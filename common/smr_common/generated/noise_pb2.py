@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from smr_common.generated import describe_pb2 as smr_dot_v1_dot_describe__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x12smr/v1/noise.proto\x12\x06smr.v1\x1a\x15smr/v1/describe.proto\"0\n\x05\x42ound\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0b\n\x03low\x18\x02 \x01(\x01\x12\x0c\n\x04high\x18\x03 \x01(\x01\"\x0c\n\nShowBudget\"\x8b\x01\n\x0fPrivateDescribe\x12&\n\x05table\x18\x01 \x01(\x0b\x32\x17.smr.v1.DescribeColumns\x12\x0f\n\x07\x65psilon\x18\x02 \x01(\x01\x12\r\n\x05\x64\x65lta\x18\x03 \x01(\x01\x12\x1d\n\x06\x62ounds\x18\x04 \x03(\x0b\x32\r.smr.v1.Bound\x12\x11\n\tcolluders\x18\x05 \x01(\rb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x12smr/v1/noise.proto\x12\x06smr.v1\x1a\x15smr/v1/describe.proto\"0\n\x05\x42ound\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0b\n\x03low\x18\x02 \x01(\x01\x12\x0c\n\x04high\x18\x03 \x01(\x01\"\x0c\n\nShowBudget\"\x9c\x01\n\x0fPrivateDescribe\x12&\n\x05table\x18\x01 \x01(\x0b\x32\x17.smr.v1.DescribeColumns\x12\x0f\n\x07\x65psilon\x18\x02 \x01(\x01\x12\r\n\x05\x64\x65lta\x18\x03 \x01(\x01\x12\x1d\n\x06\x62ounds\x18\x04 \x03(\x0b\x32\r.smr.v1.Bound\x12\x11\n\tcolluders\x18\x05 \x01(\r\x12\x0f\n\x07refines\x18\x06 \x01(\x08\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -37,5 +37,5 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_SHOWBUDGET']._serialized_start=103
   _globals['_SHOWBUDGET']._serialized_end=115
   _globals['_PRIVATEDESCRIBE']._serialized_start=118
-  _globals['_PRIVATEDESCRIBE']._serialized_end=257
+  _globals['_PRIVATEDESCRIBE']._serialized_end=274
 # @@protoc_insertion_point(module_scope)

@@ -77,12 +77,15 @@ class PrivateDescribe(_message.Message):
     DELTA_FIELD_NUMBER: _builtins.int
     BOUNDS_FIELD_NUMBER: _builtins.int
     COLLUDERS_FIELD_NUMBER: _builtins.int
+    REFINES_FIELD_NUMBER: _builtins.int
     epsilon: _builtins.float
     """As in Fit."""
     delta: _builtins.float
     """As in Fit."""
     colluders: _builtins.int
     """As in Fit."""
+    refines: _builtins.bool
+    """Whether two more rounds have histograms, in bins that the aggregator chooses. Revision 3."""
     @_builtins.property
     def table(self) -> _describe_pb2.DescribeColumns:
         """What to describe."""
@@ -99,10 +102,11 @@ class PrivateDescribe(_message.Message):
         delta: _builtins.float = ...,
         bounds: _abc.Iterable[Global___Bound] | None = ...,
         colluders: _builtins.int = ...,
+        refines: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["table", b"table"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["bounds", b"bounds", "colluders", b"colluders", "delta", b"delta", "epsilon", b"epsilon", "table", b"table"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bounds", b"bounds", "colluders", b"colluders", "delta", b"delta", "epsilon", b"epsilon", "refines", b"refines", "table", b"table"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

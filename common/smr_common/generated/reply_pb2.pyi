@@ -449,6 +449,7 @@ class Description(_message.Message):
     VARIABLES_FIELD_NUMBER: _builtins.int
     MAX_ROUNDS_FIELD_NUMBER: _builtins.int
     ROW_SET_FIELD_NUMBER: _builtins.int
+    SCARCE_TEXTS_FIELD_NUMBER: _builtins.int
     rows: _builtins.int
     """Rows in the model."""
     rows_dropped: _builtins.int
@@ -465,6 +466,12 @@ class Description(_message.Message):
     def variables(self) -> _containers.RepeatedCompositeFieldContainer[Global___Variable]:
         """One for each of Fit.variables."""
 
+    @_builtins.property
+    def scarce_texts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """With Job.check_texts: the places, among the texts that the job's conditions look for, of those that fewer than
+        `min_cell_rows` people have. Revision 3.
+        """
+
     def __init__(
         self,
         *,
@@ -474,10 +481,11 @@ class Description(_message.Message):
         variables: _abc.Iterable[Global___Variable] | None = ...,
         max_rounds: _builtins.int = ...,
         row_set: _builtins.int = ...,
+        scarce_texts: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["response", b"response"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["max_rounds", b"max_rounds", "response", b"response", "row_set", b"row_set", "rows", b"rows", "rows_dropped", b"rows_dropped", "variables", b"variables"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["max_rounds", b"max_rounds", "response", b"response", "row_set", b"row_set", "rows", b"rows", "rows_dropped", b"rows_dropped", "scarce_texts", b"scarce_texts", "variables", b"variables"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

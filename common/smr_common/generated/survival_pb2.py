@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from smr_common.generated import expression_pb2 as smr_dot_v1_dot_expression__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x15smr/v1/survival.proto\x12\x06smr.v1\x1a\x17smr/v1/expression.proto\"\x95\x01\n\x08Survival\x12$\n\x08response\x18\x01 \x01(\x0b\x32\x12.smr.v1.Expression\x12\"\n\x06groups\x18\x02 \x03(\x0b\x32\x12.smr.v1.Expression\x12\r\n\x05times\x18\x03 \x03(\x01\x12!\n\x05where\x18\x04 \x01(\x0b\x32\x12.smr.v1.Expression\x12\r\n\x05level\x18\x05 \x01(\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x15smr/v1/survival.proto\x12\x06smr.v1\x1a\x17smr/v1/expression.proto\"\xb9\x01\n\x08Survival\x12$\n\x08response\x18\x01 \x01(\x0b\x32\x12.smr.v1.Expression\x12\"\n\x06groups\x18\x02 \x03(\x0b\x32\x12.smr.v1.Expression\x12\r\n\x05times\x18\x03 \x03(\x01\x12!\n\x05where\x18\x04 \x01(\x0b\x32\x12.smr.v1.Expression\x12\r\n\x05level\x18\x05 \x01(\x01\x12\x0e\n\x06strata\x18\x06 \x01(\r\x12\x12\n\nexact_test\x18\x07 \x01(\x08\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -33,5 +33,5 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'smr.v1.survival_pb2', _glob
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_SURVIVAL']._serialized_start=59
-  _globals['_SURVIVAL']._serialized_end=208
+  _globals['_SURVIVAL']._serialized_end=244
 # @@protoc_insertion_point(module_scope)

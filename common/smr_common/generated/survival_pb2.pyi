@@ -30,8 +30,14 @@ class Survival(_message.Message):
     TIMES_FIELD_NUMBER: _builtins.int
     WHERE_FIELD_NUMBER: _builtins.int
     LEVEL_FIELD_NUMBER: _builtins.int
+    STRATA_FIELD_NUMBER: _builtins.int
+    EXACT_TEST_FIELD_NUMBER: _builtins.int
     level: _builtins.float
     """The confidence level of intervals."""
+    strata: _builtins.int
+    """So many of the last groups are strata, within which the log-rank test compares the others. Revision 3."""
+    exact_test: _builtins.bool
+    """Whether to ask for the sums of a log-rank test within each site. Revision 3."""
     @_builtins.property
     def response(self) -> _expression_pb2.Expression:
         """Surv(time, event) or Surv(start, stop, event)."""
@@ -56,10 +62,12 @@ class Survival(_message.Message):
         times: _abc.Iterable[_builtins.float] | None = ...,
         where: _expression_pb2.Expression | None = ...,
         level: _builtins.float = ...,
+        strata: _builtins.int = ...,
+        exact_test: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["response", b"response", "where", b"where"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["groups", b"groups", "level", b"level", "response", b"response", "times", b"times", "where", b"where"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["exact_test", b"exact_test", "groups", b"groups", "level", b"level", "response", b"response", "strata", b"strata", "times", b"times", "where", b"where"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import isfinite
+from typing import Self
 
 from smr_common.choices import LINKS_OF, FamilyName, LinkName, Method, PartitionName, Robust
 from smr_common.errors import SmrError
@@ -26,6 +27,8 @@ from smr_common.protocol.noise_options import (
 from smr_common.protocol.noisy_fit import check_noisy_fit, privacy_of
 from smr_common.protocol.privacy import Privacy
 
+_MOST_NODES = 100
+_NODES_REVISION = 3
 MIXED_LINKS = {
     FamilyName.GAUSSIAN: (LinkName.IDENTITY,),
     FamilyName.BINOMIAL: (LinkName.LOGIT, LinkName.PROBIT, LinkName.CLOGLOG, LinkName.LOGLOG),
@@ -145,9 +148,15 @@ class Fit(Task):
     delta: float = delta_option()
     bounds: tuple[Bound, ...] = bounds_option()
     colluders: int = colluders_option()
+    # 0 is also the Laplace approximation, with the search that aggregators before revision 3 make.
+    quadrature: int = option(
+        0, int, "N", "Nodes for each random intercept, as lme4's nAGQ. Default: 1, which is Laplace's.", revision=3
+    )
+    completed: int = 0  # So many conditions at the end of `where` come from `complete`. Their rows count as dropped.
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "where", with_complete(self.where, self.complete))  # A released site knows filters.
+        object.__setattr__(self, "completed", self.completed + len(self.complete))
         object.__setattr__(self, "complete", ())
         check_formula(self.formula)
         for expr in (self.weights, self.where, self.cluster, *map(Column, self.by)):
@@ -184,6 +193,11 @@ class Fit(Task):
         if self.estimates_theta:
             require(self.method is Method.SMR_EXACT, "Estimating theta needs --method smr-exact. Or give --theta.")
             require(self.rounds not in (1, 2), "Estimating theta takes at least three rounds. Raise --rounds.")
+        require(0 <= self.quadrature <= _MOST_NODES, f"--quadrature must be from 1 to {_MOST_NODES}.")
+        require(
+            self.integrates or not self.quadrature,
+            "--quadrature needs a random intercept, in a binomial or Poisson model. A linear one is exact without.",
+        )
         if self.family is FamilyName.COX or self.formula.is_survival:
             self._check_cox()
         elif self.formula.groups:
@@ -235,6 +249,23 @@ class Fit(Task):
         return privacy_of(self) if self.epsilon else None
 
     @property
+    def integrates(self) -> bool:
+        return bool(self.formula.groups) and self.family is not FamilyName.GAUSSIAN
+
+    @cached_property
+    def own_filter(self) -> Expr | None:
+        """Return `where` without the conditions that `complete` added."""
+        where = self.where
+        for _ in range(min(self.completed, LIMITS.formula_depth)):
+            where = where.arguments[0] if isinstance(where, Call) and where.function is Function.AND else None
+        return where
+
+    def within(self, revision: int) -> Self:
+        if revision >= _NODES_REVISION:
+            return self
+        return replace(self, completed=0, quadrature=self.quadrature * (self.quadrature > 1))
+
+    @property
     def estimates_theta(self) -> bool:
         return self.family is FamilyName.NEGATIVE_BINOMIAL and not self.theta
 
@@ -245,7 +276,8 @@ class Fit(Task):
     @property
     def revision(self) -> int:
         is_plain = self.kind == "glm" and not (self.formula.strata or self.formula.groups)
-        return max(1 if is_plain else POOL_REVISION, revision_of_options(self), *map(revision_of, self.expressions()))
+        least = _NODES_REVISION if self.completed else 1 if is_plain else POOL_REVISION
+        return max(least, revision_of_options(self), *map(revision_of, self.expressions()))
 
     @property
     def methods(self) -> tuple[Method, ...]:
@@ -310,6 +342,7 @@ class Fit(Task):
             options[1:] = [f"epsilon {self.epsilon:g}", f"delta {self.privacy.delta:g}"]
         given = (("weights", self.weights), ("where", self.where))
         options += [f"{name} {spell(expr, constants=True)}" for name, expr in given if expr]
+        options += [f"quadrature {self.quadrature}"] * (self.quadrature > 1)
         options += [f"by {', '.join(self.by)}"] * bool(self.by)
         options += [f"robust {self.robust}"] * (self.robust is not Robust.NONE)
         options += [f"cluster {spell(self.cluster, constants=True)}"] if self.cluster else []

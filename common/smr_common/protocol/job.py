@@ -18,6 +18,9 @@ _MEMBER_NAME = re.compile(r"[^\W_][\w.-]{0,47}")
 MAX_TIMEOUT = 366 * 86_400
 
 
+TEXTS_REVISION = 3
+
+
 def check_member_name(name: str) -> str:
     if not _MEMBER_NAME.fullmatch(name):
         raise SmrError(
@@ -131,6 +134,11 @@ class Job:
     sites: tuple[str, ...]
     timeout: int
     task: Task
+    check_texts: bool = False  # Whether sites are to say which texts in its conditions hardly any row has.
+
+    @property
+    def revision(self) -> int:
+        return max(self.task.revision, TEXTS_REVISION * self.check_texts)
 
     def __post_init__(self) -> None:
         require_within("sites", len(self.sites))

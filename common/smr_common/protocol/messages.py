@@ -94,6 +94,7 @@ class Description:
     variables: tuple[Variable, ...]
     max_rounds: int
     row_set: int
+    scarce_texts: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ START, STEP, LAST = "start", "step", "last"
 MOST_COEFFICIENTS = 100
 _COUNTS = (FamilyName.POISSON, FamilyName.QUASIPOISSON)
 _FAMILIES = (FamilyName.GAUSSIAN, FamilyName.BINOMIAL, FamilyName.QUASIBINOMIAL, *_COUNTS)
-_OPTIONS = ("formula", "family", "link", "where", "level", "epsilon", "delta", "bounds", "colluders")
+_OPTIONS = ("formula", "family", "link", "where", "completed", "level", "epsilon", "delta", "bounds", "colluders")
 # In per cent, roughly. A step has the information, the score and a histogram. docs/privacy.md lists the arrays.
 _STEPS = (
     Stage(STEP, (3, 1, 0.5)),

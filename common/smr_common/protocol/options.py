@@ -39,4 +39,6 @@ def make_fit(formula: str, columns: Callable[[], Sequence[str]] | None = None, /
     given.setdefault("link", LINKS_OF[given.get("family", Fit.family)][0])
     if given.get("method", Fit.method) is not Method.SMR_EXACT:
         given.setdefault("blocks", _PAPERS_BLOCKS)
-    return Fit(parsed, **given)
+    require(given.get("quadrature", 1) >= 1, "--quadrature must be at least 1, which is the Laplace approximation.")
+    fit = Fit(parsed, **given)
+    return replace(fit, quadrature=1) if fit.integrates and not fit.quadrature else fit

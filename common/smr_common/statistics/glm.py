@@ -22,6 +22,9 @@ _FAMILIES: dict[FamilyName, families.Family] = {
 }
 
 
+_ROUNDING = 2e-13
+
+
 @dataclass(frozen=True)
 class ResponseSums:
     weight: float
@@ -73,6 +76,16 @@ class Glm:
             nu = slope / self.family.variance(mu)
             w, r = slope * nu, (y - mu) * nu
         return (mu, w, r) if prior is None else (mu, w * prior, r * prior)
+
+    def weights_of_rows(self, eta: Floats, y: Floats, prior: Floats | None) -> tuple[Floats, Floats, Floats]:
+        """As `weights`, but residuals that are all just rounding error are zero. One would dominate by chance."""
+        mu, w, r = self.weights(eta, y, prior)
+        if self.family.estimates_dispersion and all(
+            np.abs(y[:end] - mu[:end]).max(initial=0.0) <= share * np.abs(y[:end]).max(initial=1e-3)
+            for end, share in ((64, 1e-6), (None, _ROUNDING))  # The first is only quicker.
+        ):
+            return y, w, np.zeros_like(r)
+        return mu, w, r
 
     def nu(self, eta: Floats) -> Floats:
         mu, slope = self.mean(eta)

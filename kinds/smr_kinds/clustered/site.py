@@ -104,7 +104,7 @@ def _squared_scores(found: _Scores | None, root: Floats | None) -> Addends:
 
 
 def _scores(glm: Glm, shifted: Floats, tile: Tile) -> Tally:
-    mu, w, r = glm.weights(tile.matrix.times(shifted), tile.rows.y, tile.rows.weight)
+    mu, w, r = glm.weights_of_rows(tile.matrix.times(shifted), tile.rows.y, tile.rows.weight)
     scores = tile.design_totals(np.where(glm.valid(mu), r, np.nan))
     return Tally(scores, tile.matrix.gram(w)[:-1, :-1], [w, np.abs(r)])
 

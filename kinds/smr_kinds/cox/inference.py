@@ -14,11 +14,13 @@ from smr_kinds.cox.iteration import TOLERANCE, FitState
 from smr_kinds.cox.result import CoxFit
 from smr_server._inference.sites import RARE, contribution, listed, site_warnings
 from smr_server._inference.tables import Estimates, coefficient_table, wald_tests
+from smr_server._inference.units import Spread, unit_warnings
 from smr_server._results.model_fit import Contribution, Test, WaldTest
 from smr_server._rounds.dialogue import Parties
 from smr_server._rounds.models import AgreedModel
 
 _FEW_CLUSTERS = 30
+_ENOUGH_EVENTS = 10
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,15 @@ class Findings:
     events: dict[str, int | None]
     sandwich: SandwichSums | None
     hazards: dict[str, HazardSums] | None
+
+
+def _spreads(findings: Findings) -> Iterator[tuple[str, list[Spread]]]:
+    """At zero, the information for each event is a column's variance among those at risk. Its mean is not told."""
+    first = findings.state.first
+    for party, summary in first.summaries.items():
+        if (events := findings.events[party] or 0) >= _ENOUGH_EVENTS and not findings.model.fit.weights:
+            variances = derivatives(summary.representatives, first.beta)[1].diagonal() / events
+            yield party, [Spread(np.nan, sd) for sd in np.sqrt(variances.clip(min=0)).tolist()]
 
 
 def fitted_model(findings: Findings) -> CoxFit:
@@ -55,7 +66,12 @@ def fitted_model(findings: Findings) -> CoxFit:
         df_residual=model.rows - rank,
         coefficients=coefficient_table(layout, estimates, fit.level, ratios=True),
         sites=sites,
-        warnings=(*_warnings(findings, hazards), *site_warnings(sites, "an interaction with site()"), *model.warnings),
+        warnings=(
+            *_warnings(findings, hazards),
+            *unit_warnings(model, dict(_spreads(findings))),
+            *site_warnings(sites, "an interaction with site()"),
+            *model.warnings,
+        ),
         df_null=model.rows,
         formula=spell_formula(fit.formula),
         family=fit.family,

@@ -8,6 +8,10 @@ from smr_common.protocol.job import Task
 from smr_server._results.model_fit import ModelFit, Test, WaldTest
 from smr_server._results.numbers import number, p_value
 
+_NOT_ZPH = (
+    "The test of proportional hazards is not R's cox.zph(): it takes time from each site's own Kaplan-Meier curve."
+)
+
 
 @dataclass(frozen=True, kw_only=True)
 class CoxFit(ModelFit):
@@ -52,6 +56,7 @@ class CoxFit(ModelFit):
                 for name, t in tests.items()
             ),
             *["These two tests assume independent rows; the Wald tests do not."] * bool(self.robust),
+            *[_NOT_ZPH] * bool(self.proportional_hazards),
             self.closing_line(),
         ]
 

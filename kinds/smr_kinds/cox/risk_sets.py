@@ -9,6 +9,7 @@ import numpy as np
 from smr_common.arrays import Bools, Floats, Ints
 
 _SAME_TIME = float(np.sqrt(np.finfo(np.float64).eps))  # As in R's aeqSurv().
+_ROUNDING = 1e-14  # Shorter intervals have been dropped.
 
 
 def rank_times(entry: Floats | None, exit_: Floats) -> tuple[Ints, Ints]:
@@ -18,8 +19,9 @@ def rank_times(entry: Floats | None, exit_: Floats) -> tuple[Ints, Ints]:
     ranks: Ints = np.cumsum(apart, dtype=np.intp)[places]
     if entry is None:
         return np.zeros_like(ranks), ranks
-    if (ranks[: len(entry)] == ranks[len(entry) :]).any():  # An interval would vanish.
-        ranks = places + 1
+    if (ranks[: len(entry)] == ranks[len(entry) :]).any():  # An interval would vanish, so tie only what rounding split.
+        apart = np.diff(times, prepend=-np.inf) > _ROUNDING * np.abs(times)
+        ranks = np.cumsum(apart, dtype=np.intp)[places]
     return ranks[: len(entry)], ranks[len(entry) :]
 
 

@@ -76,6 +76,13 @@ class CoxWork(EventWork):
         step.rules.check(self._census[1].evidence(self.survey(step).people, []))
         return self._census[1]
 
+    def at_zero(self, step: Step, plan: Plan) -> tuple[Sample, Evidence]:
+        """Return the rows, with the checked evidence for a score and its variance where all coefficients are 0."""
+        sample = self.sample(step, plan)
+        with np.errstate(all="ignore"):
+            census = self.census(step, plan)
+            return sample, self._evidence(step, census, self._at(step, sample, census, np.zeros(sample.design.p))[1])
+
     def _may_need_sandwich(self) -> bool:
         return bool(self.task.cluster or self.task.weights) or self.task.robust is not Robust.NONE
 

@@ -25,7 +25,7 @@ def choose(
     chosen = {name: noise.pop(name) for name in options_of(DescribeColumns) if name in noise}
     require("epsilon" in noise or not noise, "--delta, --bounds and --colluders need --epsilon.")
     table = _table(columns, chosen, run, warn)
-    return PrivateDescribe(table, **noise) if noise else table
+    return PrivateDescribe(table, refines=True, **noise) if noise else table
 
 
 def _table(

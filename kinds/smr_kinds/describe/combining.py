@@ -1,6 +1,6 @@
 """One group's figures from the parties' parts of it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 from math import ceil, floor, hypot, isfinite, isnan, log10, nan, sqrt
@@ -40,6 +40,13 @@ class Part:
         return counts.get(level, 0.0 if np.nansum(list(counts.values())) == self.values else nan)
 
 
+_HAS_FIGURE: dict[str, Callable[[Part], bool]] = {
+    "mean": lambda part: not isnan(part.mean),
+    "sd": lambda part: not isnan(part.sd),
+    "quantiles": lambda part: part.histogram is not None,
+}
+
+
 def factor_group(name: str, parts: Sequence[Part], levels: Sequence[str]) -> Group:
     counts = {level: [part.count(level) for part in parts] for level in levels}
     whole, told = _counted(name, parts)
@@ -69,6 +76,25 @@ def number_group(name: str, parts: Sequence[Part], probabilities: Sequence[float
         _with_quantiles(whole, probabilities, np.where(good, values, nan).tolist(), errors[good].tolist()),
         _with_quantiles(told, probabilities, values.tolist(), errors.tolist()),
     )
+
+
+def with_coverage(group: Group, by_group: Sequence[Sequence[Part]], edges: Sequence[float]) -> Group:
+    """Say how many values each partial figure has, and drop one of all groups that leaves out a whole group."""
+    held = [own for parts in by_group if (own := [part for part in parts if part.values and not part.is_bound])]
+    everyone = [part for parts in by_group for part in parts if part.values]
+    if edges and (pooled := pooled_histogram(everyone)):
+        group = replace(group, beyond=round(pooled.most_outside(edges[0], edges[-1]), 4))
+    if (told := group.partial) is None:
+        return group
+    rows: dict[str, int] = {}
+    for figure, has in _HAS_FIGURE.items():
+        is_of_all = all(any(map(has, parts)) for parts in held)
+        rows[figure] = int(sum(part.values for part in everyone if has(part))) * is_of_all
+    told = replace(told, mean=told.mean if rows["mean"] else nan, sd=told.sd if rows["sd"] else nan, figure_rows=rows)
+    if not rows["quantiles"]:
+        probabilities = [*map(float, told.quantiles or ())]
+        told = _with_quantiles(told, probabilities, [nan] * (len(_QUARTILES) + len(probabilities)), [])
+    return replace(group, partial=told)
 
 
 def pooled_histogram(parts: Sequence[Part]) -> PooledHistogram | None:

@@ -37,6 +37,12 @@ class PooledHistogram:
     def share_below(self, x: Floats, *, inclusive: bool = False) -> Floats:
         return np.asarray(sum(part.likely_below(x, inclusive=inclusive) for part in self._parts) / self.rows)
 
+    def most_outside(self, low: float, high: float) -> float:
+        """Return the largest share of the rows in the histograms that can lie below `low`, or at `high` and above."""
+        ends = np.array([low, np.nextafter(high, -np.inf)])
+        fewest, most = np.sum([part.bounds(ends) for part in self._parts], axis=0)
+        return float(min(1.0, (most[0] + self.rows - fewest[1]) / self.rows))
+
     def interpolate(self, probability: float) -> float:
         after = int(self._shares.searchsorted(probability).clip(1, len(self._shares) - 1))
         (under, over), (low, high) = self._shares[after - 1 : after + 1], self._knots[[(after - 1) // 2, after // 2]]

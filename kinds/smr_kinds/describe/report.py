@@ -22,7 +22,7 @@ class _Chart:
     ticks: list[tuple[float, str]]
     bars: list[tuple[float, float, float]]  # Of all rows: left, right and top, in pixels.
     outlines: list[tuple[int, str]]  # A group's place, and the points of its outline.
-    beyond: float  # The share of the values that lies outside.
+    beyond: float  # The share of the values that lies outside, or the most that can.
 
 
 def report_html(task: Task, result: Described, transcript: Transcript) -> str:
@@ -61,5 +61,5 @@ def _chart(column: DescribedColumn, outlined: bool) -> _Chart:
         ticks=[(x.at(edge), write(edge)) for edge in edges[::every]],
         bars=[(*span, y.at(100 * share)) for span, share in zip(spans, overall, strict=True)],
         outlines=outlines,
-        beyond=max(0.0, 1 - sum(overall)),
+        beyond=max(column.all_groups[0].beyond or 0.0, 1 - sum(overall)),
     )

@@ -28,6 +28,8 @@ class Group:
     quantiles: dict[str, float | None] | None = only_when_set()  # By the `repr` of each probability.
     quantile_error: float | None = only_when_set()
     histogram: tuple[float, ...] | None = only_when_set()  # The share of the values in each of the column's bins.
+    beyond: float | None = only_when_set()  # The largest share that can lie outside those bins.
+    figure_rows: dict[str, int] | None = only_when_set()  # In `partial`: the values behind the mean, sd and quantiles.
     levels: dict[str, int | None] | None = only_when_set()
     partial: "Group | None" = only_when_set()  # If anything is withheld: the figures of the rows that were told.
 

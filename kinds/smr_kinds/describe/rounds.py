@@ -25,6 +25,7 @@ from smr_kinds.describe.combining import (
     number_group,
     pooled_histogram,
     standardised_difference,
+    with_coverage,
 )
 from smr_kinds.describe.figures import FACTORS, Figures
 from smr_kinds.describe.quantiles import TOLERANCE
@@ -33,6 +34,7 @@ from smr_kinds.describe.task import DescribeColumns, name_of
 from smr_server._rounds.dialogue import Dialogue, Parties
 
 ANSWERS = {Describe: Description, Query: Sums}
+_COVERAGE_REVISION = 3
 
 
 def shapes(task: DescribeColumns, question: Question) -> list[tuple[int | None, ...]]:
@@ -58,7 +60,7 @@ def run(task: DescribeColumns, parties: Parties) -> Dialogue[Described]:
     query = Query(Plan((), (), parties.min_block_rows), 1, figures.SUBJECT)
     answers = yield from parties.require(query, Sums)
     told = {name: Figures.from_sums(answers[name], outlines[name], task.by is not None) for name in outlines}
-    table = _Table(task, outlines, told)
+    table = _Table(task, outlines, told, parties.revision >= _COVERAGE_REVISION)
     columns = tuple(map(table.column, range(len(task.variables))))
     return Described(
         job=parties.job,
@@ -72,8 +74,11 @@ def run(task: DescribeColumns, parties: Parties) -> Dialogue[Described]:
 
 
 class _Table:
-    def __init__(self, task: DescribeColumns, outlines: Mapping[str, Description], told: Mapping[str, Figures]) -> None:
-        self._task, self._outlines, self._told = task, outlines, told
+    def __init__(
+        self, task: DescribeColumns, outlines: Mapping[str, Description], told: Mapping[str, Figures], covers: bool
+    ) -> None:
+        """`covers` says whether the analyst's release knows of how many rows a figure is."""
+        self._task, self._outlines, self._told, self._covers = task, outlines, told, covers
         self.warnings: list[str] = []
         self._hidden = {name: outlines[name].rows - float(np.nansum(own.rows)) for name, own in told.items()}
         self._groups = _Levels([OVERALL], {name: [OVERALL] for name in outlines})
@@ -97,15 +102,18 @@ class _Table:
         everyone += [Part(rows) for rows in self._hidden.values() if rows]
         edges = () if kind in FACTORS else drawn_edges(pooled_histogram(everyone))
 
-        def group(label: str, own: Sequence[Part]) -> Group:
+        def group(label: str, own: Sequence[Part], by_group: Sequence[Sequence[Part]]) -> Group:
             if kind in FACTORS:
                 return factor_group(label, own, levels.order)
-            return number_group(label, own, self._task.quantiles, edges)
+            found = number_group(label, own, self._task.quantiles, edges)
+            return with_coverage(found, by_group, edges) if self._covers else found
 
-        groups = tuple(group(label, list(self._parts_of(label, parts))) for label in self._groups.order)
+        grouped = {label: list(self._parts_of(label, parts)) for label in self._groups.order}
+        groups = tuple(group(label, own, [own]) for label, own in grouped.items())
         column = DescribedColumn(name, kind, groups, edges=edges or None)
         if self._task.by is not None:
-            column = replace(column, overall=group(OVERALL, everyone), smd=standardised_difference(groups))
+            overall = group(OVERALL, everyone, list(grouped.values()))
+            column = replace(column, overall=overall, smd=standardised_difference(groups))
         self._explain(column, {party: list(parts[party].values()) for party in usable})
         return column
 

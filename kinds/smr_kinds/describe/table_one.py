@@ -93,6 +93,16 @@ def _number_lines(column: DescribedColumn) -> Iterator[Line]:
     yield line("median [Q1, Q3]", "{} [{}, {}]", lambda group: [group.median, group.q1, group.q3], *[quantile] * 3)
     for key in column.all_groups[0].quantiles or ():
         yield line(f"{100 * float(key):g}% quantile", "{}", partial(_quantile, key), quantile)
+    if any(cells := list(map(_partial_rows, column.all_groups))):
+        yield Line("rows behind ~", cells, True)
+
+
+def _partial_rows(group: Group) -> str:
+    behind = (group.partial or group).figure_rows or {}
+    wholes = {"mean": [group.mean], "sd": [group.sd], "quantiles": [group.q1, group.median, group.q3]}
+    wholes["quantiles"] += (group.quantiles or {}).values()
+    counts = sorted({rows for name, rows in behind.items() if rows and not all(map(is_told, wholes[name]))})
+    return " to ".join(f"{rows:,}" for rows in dict.fromkeys(counts[:1] + counts[-1:]))
 
 
 def _quantile(key: str, group: Group) -> list[float | None]:

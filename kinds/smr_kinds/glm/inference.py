@@ -1,6 +1,8 @@
 """From the last round to the result."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from math import sqrt
 
 import numpy as np
 
@@ -12,8 +14,10 @@ from smr_common.protocol.messages import Totals
 from smr_kinds.glm import diagnostics
 from smr_kinds.glm.boundary import boundary_warning
 from smr_kinds.glm.iteration import FitState
+from smr_kinds.glm.surrogate import Surrogate
 from smr_server._inference.sites import contribution, site_warnings
 from smr_server._inference.tables import Estimates, coefficient_table, wald_tests
+from smr_server._inference.units import Spread, spreads_of, unit_warnings
 from smr_server._results.model_fit import Contribution, ModelFit
 from smr_server._rounds.dialogue import Parties
 from smr_server._rounds.models import AgreedModel
@@ -118,6 +122,19 @@ def _sites(findings: Findings, dispersion: float | None, pearson: float) -> tupl
     return tuple(sites)
 
 
+def _unit_warnings(findings: Findings) -> Iterator[str]:
+    last, fit = findings.state.last, findings.model.fit
+    if not fit.formula.intercept or fit.method is not Method.SMR_EXACT:
+        return
+    columns, responses = {}, {}
+    for party, summary in last.summaries.items():
+        table, response = summary.representatives, summary.response
+        columns[party] = spreads_of((table.x.T * Surrogate(last.surrogate.glm, table).weights(last.beta)[0]) @ table.x)
+        if fit.family is FamilyName.GAUSSIAN:
+            responses[party] = Spread(response.mean, sqrt(max(0.0, response.deviance) / response.weight))
+    yield from unit_warnings(findings.model, columns, responses)
+
+
 def _warnings(findings: Findings, sites: tuple[Contribution, ...], pearson: float) -> tuple[str, ...]:
     fit, state = findings.model.fit, findings.state
     papers = fit.method is not Method.SMR_EXACT
@@ -133,6 +150,7 @@ def _warnings(findings: Findings, sites: tuple[Contribution, ...], pearson: floa
         diagnostics.overdispersion_warning(state, pearson) if findings.totals else None,
         None if findings.totals else "A site declined to give the deviance at these estimates.",
         "The null model could not be fitted, so there is no null deviance." if findings.null_deviance is None else None,
+        *_unit_warnings(findings),
         *findings.model.warnings,
         *site_warnings(sites),
     ]

@@ -40,7 +40,7 @@ class _Guess:
         with np.errstate(all="ignore"):
             eta = LINKS[glm.link_name].eta(self.mean + self.own_share * (rows.y - self.mean))
             eta = np.where(np.isfinite(eta), eta, centre)
-            _, w, r = glm.weights(eta, rows.y, rows.weight)
+            _, w, r = glm.weights_of_rows(eta, rows.y, rows.weight)
             return w, eta - centre + r / w
 
     def loads(self, rows: Rows) -> list[Floats]:

@@ -9,6 +9,7 @@ import numpy as np
 from smr_common.arrays import Floats
 from smr_common.choices import LinkName
 from smr_common.formula.spelling import spell, spell_formula
+from smr_common.protocol.fit import Fit
 from smr_kinds.glm.diagnostics import aliased_terms, convergence_warning, separated_terms
 from smr_kinds.glm.inference import ratio_name
 from smr_kinds.mixed.result import MixedFit, RandomEffect
@@ -16,11 +17,13 @@ from smr_server._inference.likelihoods import Basis
 from smr_server._inference.newton import Search
 from smr_server._inference.sites import contribution, site_warnings
 from smr_server._inference.tables import Estimates, coefficient_table, wald_tests
+from smr_server._inference.units import spreads_of, unit_warnings
 from smr_server._results.model_fit import Step
 from smr_server._rounds.dialogue import Parties
 from smr_server._rounds.models import AgreedModel
 
 _FEW_GROUPS = 5
+_MOST_DOUBT = 0.4  # The variance of a group's effect, given its rows, for each node.
 # The variance of the error of the latent variable that a binomial's link implies.
 _LATENT = {LinkName.LOGIT: pi**2 / 3, LinkName.PROBIT: 1.0, LinkName.CLOGLOG: pi**2 / 6, LinkName.LOGLOG: pi**2 / 6}
 
@@ -47,9 +50,12 @@ def mixed_fit(model: AgreedModel, parties: Parties, basis: Basis, solution: Solu
     icc = noise and solution.variance / (solution.variance + noise)
     effect = RandomEffect(spell(fit.formula.groups[0]), sqrt(solution.variance), round(basis.total("groups")), icc)
     sites = tuple(contribution(name, described, None, parties) for name, described in model.descriptions.items())
+    starts = {party: spreads_of(own.gram, own.shift) for party, own in basis.starts.items() if layout.intercept}
     found = [
         None if search.converged else convergence_warning(history),
         *_variance_warnings(effect, search.converged),
+        _quadrature_warning(fit, solution),
+        *unit_warnings(model, starts, {party: own[-1] for party, own in starts.items() if scale}),
         separated_terms(layout, _spreads(basis), solution.last_step, np.sqrt(np.diag(solution.covariance))),
         aliased_terms(layout, basis.estimable, from_centres=False),
         *model.warnings,
@@ -89,6 +95,20 @@ def mixed_fit(model: AgreedModel, parties: Parties, basis: Basis, solution: Solu
         random_effects=(effect,),
         residual_sd=scale and sqrt(scale),
         log_likelihood=-deviance / 2,
+        quadrature=fit.quadrature if fit.quadrature > 1 else None,
+    )
+
+
+def _quadrature_warning(fit: Fit, solution: Solution) -> str | None:
+    """The more a group's effect is left in doubt, the less its likelihood is like a normal curve."""
+    v, nodes = solution.variance, max(1, fit.quadrature)
+    doubt = v * (1 - min(1.0, v * solution.search.best.precision))
+    if not fit.integrates or doubt < _MOST_DOUBT * nodes:
+        return None
+    method = "the Laplace approximation" if nodes == 1 else f"quadrature with {nodes} nodes"
+    return (
+        f"Each group tells little of its own effect, as with a rare outcome in small groups, so {method} may be far "
+        f"from the maximum likelihood. Fit again with --quadrature {25 if nodes < 20 else min(100, 2 * nodes)}."
     )
 
 

@@ -4,6 +4,7 @@ docs/method.md has the notation. A capital letter is a sum over a group's rows.
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,7 +23,16 @@ _LONGEST_STEP = 3.0
 _SPACING = 2e-4
 
 
-def laplace(rows: ModelRows, groups: Groups, beta: Floats, v: float, small: Bools) -> Addends:
+class Modes(NamedTuple):
+    """Each group's most likely effect b, and e, which is v over that effect's variance. Slopes are in (beta, v)."""
+
+    b: Floats
+    e: Floats
+    b_slope: Floats
+    log_e_slope: Floats
+
+
+def laplace(rows: ModelRows, groups: Groups, beta: Floats, v: float, small: Bools) -> tuple[Addends, Modes]:
     """`small` marks the groups that may not dominate the score."""
     design, p = rows.design, rows.design.p
     shifted = design.shifted(beta)
@@ -52,7 +62,8 @@ def laplace(rows: ModelRows, groups: Groups, beta: Floats, v: float, small: Bool
     precisions = np.array([(w / e).sum(), np.square(w / e).sum()])
     squares = np.square(half * w1 / d - r)
     sums = Derivatives(np.array([value]), gradient, hessian, precisions)
-    return Addends(sums, people, float(squares.sum()), float(squares[small].max(initial=0.0)))
+    addends = Addends(sums, people, float(squares.sum()), float(squares[small].max(initial=0.0)))
+    return addends, Modes(b, e, b_slope, log_e_slope)
 
 
 def _modes(rows: ModelRows, groups: Groups, shifted: Floats, v: float) -> Floats:
@@ -75,7 +86,7 @@ def _modes(rows: ModelRows, groups: Groups, shifted: Floats, v: float) -> Floats
     raise Refusal(Code.OUT_OF_DOMAIN, detail="The groups' effects do not settle at these coefficients.")
 
 
-def _row_terms(design: DesignInfo, shifted: Floats, tile: Tile) -> tuple[Floats, ...]:
+def row_terms(design: DesignInfo, shifted: Floats, tile: Tile) -> tuple[Floats, ...]:
     """Return eta and mu, then r with minus its two derivatives in eta, then w with its two."""
     glm, rows = design.model.glm, tile.rows
     eta = tile.matrix.times(shifted) + tile.given[0]
@@ -91,18 +102,18 @@ def _row_terms(design: DesignInfo, shifted: Floats, tile: Tile) -> tuple[Floats,
 
 
 def _scores(design: DesignInfo, shifted: Floats, tile: Tile) -> Tally:
-    return Tally(tile.totals(*_row_terms(design, shifted, tile)[2:4]))
+    return Tally(tile.totals(*row_terms(design, shifted, tile)[2:4]))
 
 
 def _scalars(design: DesignInfo, shifted: Floats, tile: Tile) -> Tally:
-    glm, (eta, mu, *terms) = design.model.glm, _row_terms(design, shifted, tile)
+    glm, (eta, mu, *terms) = design.model.glm, row_terms(design, shifted, tile)
     r, w = terms[0], terms[3]
     deviance = glm.deviance(tile.rows.y, mu, tile.rows.weight) + glm.deviance_beyond_bounds(eta, r)
     return Tally(tile.totals(*terms), deviance, [w, np.abs(r)])
 
 
 def _vectors(design: DesignInfo, shifted: Floats, tile: Tile) -> Tally:
-    _, _, r, h, t, _, w1, w2 = _row_terms(design, shifted, tile)
+    _, _, r, h, t, _, w1, w2 = row_terms(design, shifted, tile)
     c = tile.given[1] * w2 - tile.given[2] * t
     whole = np.vstack([tile.matrix.transposed_times(r), tile.matrix.signed_gram(h + c)[:-1]])[:, :-1]
     return Tally(tile.design_totals(h, w1, c), whole)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from smr_common.runtime.documents import only_when_set
 from smr_server._results.model_fit import ModelFit
 from smr_server._results.numbers import number
 
@@ -19,6 +20,7 @@ class MixedFit(ModelFit):
     random_effects: tuple[RandomEffect, ...]
     residual_sd: float | None
     log_likelihood: float
+    quadrature: int | None = only_when_set()  # The nodes, if there are several.
 
     def further_tables(self) -> dict[str, list[list[str]]]:
         rows = [["Random intercept", "Groups", "Std. dev.", "Intraclass correlation"]]
@@ -29,7 +31,8 @@ class MixedFit(ModelFit):
 
     def model_lines(self) -> list[str]:
         first, *others = super().model_lines()
-        how = "Maximum likelihood" + ", by the Laplace approximation" * (self.residual_sd is None)
+        by = f"adaptive quadrature with {self.quadrature} nodes" if self.quadrature else "the Laplace approximation"
+        how = "Maximum likelihood" + f", by {by}" * (self.residual_sd is None)
         return [first, f"{how}. Groups lie within sites.", *others]
 
     def statistic_lines(self) -> list[str]:

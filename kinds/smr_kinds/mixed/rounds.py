@@ -61,7 +61,8 @@ def _require_identified(model: AgreedModel, groups: int) -> None:
 def _laplace(model: AgreedModel, basis: Basis, parties: Parties, rounds: range) -> Dialogue[Solution]:
     start, flat = (np.append(gamma, _FIRST_VARIANCE) for gamma in (basis.least_squares(), basis.flat()))
     ask = partial(evaluate, model, basis, parties)
-    search = yield from minimise(ask, start, flat, 0.0, rounds, not model.fit.planned_rounds)
+    stop_early, wary = not model.fit.planned_rounds, bool(model.fit.quadrature)
+    search = yield from minimise(ask, start, flat, 0.0, rounds, stop_early, wary=wary)
     if search is None:
         raise out_of_domain()
     root, gamma = basis.root, search.estimate[:-1]

@@ -15,8 +15,8 @@ from smr_common.formula.spelling import spell
 from smr_common.formula.tree import Call, Column, Expr, Function
 from smr_common.protocol.likelihood_sums import CROSS_PRODUCTS, DERIVATIVES, START
 from smr_common.protocol.messages import Planned, Query
-from smr_kinds.mixed.laplace import laplace
 from smr_kinds.mixed.linear import GroupMeans
+from smr_kinds.mixed.quadrature import integrated
 
 
 class MixedWork(LikelihoodWork):
@@ -61,7 +61,7 @@ class MixedWork(LikelihoodWork):
         what = f"{self.subject} of the likelihood, summed over {self.groups.census(step).groups} group(s)"
         if not self.is_linear:
             small = step.rules.small_cells(self.groups.people)
-            return self.release(question, step, partial(laplace, rows, self.groups, beta, float(v), small), what)
+            return self.release(question, step, partial(integrated, rows, self.groups, beta, float(v), small), what)
         response = self.response(rows, step)
 
         def own() -> Addends:

@@ -7,6 +7,7 @@ from math import hypot, sqrt
 import numpy as np
 
 from smr_common.arrays import Floats
+from smr_common.choices import FamilyName
 from smr_common.formula.layout import Layout
 from smr_common.formula.levels import fixed_levels
 from smr_common.formula.spelling import spell, spell_formula
@@ -14,12 +15,15 @@ from smr_common.protocol.fit import Fit
 from smr_kinds.glm.inference import ratio_name
 from smr_kinds.noisy_glm.newton import Information, Iterate
 from smr_kinds.noisy_glm.result import NoisyFit
+from smr_kinds.noisy_glm.scaling import MadeUpRows
 from smr_kinds.noisy_glm.sums import Fate
 from smr_server._inference.tables import Estimates, coefficient_table, wald_tests
 from smr_server._results.model_fit import Contribution
 from smr_server._rounds.noisy_stages import NoisyStages
 
 _CLEAR = 4.0  # Standard deviations of the noise.
+_WIDE = 6.0  # Bounds that span so many clipped residuals leave room for a tail.
+_SKEWED = 1.5  # A count's variance over its mean.
 
 
 @dataclass(frozen=True)
@@ -71,7 +75,12 @@ def noisy_fit(fit: Fit, layout: Layout, stages: NoisyStages, state: Iterate, las
         df_residual=max(0, rows - p),
         coefficients=coefficient_table(layout, estimates, fit.level, ratios=ratio is not None),
         sites=sites,
-        warnings=(*_warnings(layout, shares, converged), *_warnings_on_rows(state, last), *stages.warnings),
+        warnings=(
+            *_warnings(layout, shares, converged),
+            *_warnings_on_rows(state, last),
+            *_tail_warning(fit, state, last),
+            *stages.warnings,
+        ),
         df_null=max(0, rows - layout.intercept),
         formula=spell_formula(fit.formula),
         family=fit.family,
@@ -121,6 +130,27 @@ def _warnings(layout: Layout, shares: Floats, converged: bool) -> Iterator[str]:
             "may be far off. Too few rows, a rare level, terms that determine one another or far too wide --bounds "
             "do this."
         )
+
+
+def _tail_warning(fit: Fit, state: Iterate, last: LastRound) -> Iterator[str]:
+    """Noise can hide a long tail from the count of clipped rows, and from the choice of where to clip."""
+    hidden, clipped = _CLEAR * last.fates_noise, last.fates[Fate.CLIPPED]
+    if fit.family.is_binomial or hidden < 1 or clipped > hidden:
+        return
+    if fit.family is FamilyName.GAUSSIAN:
+        y, kept = MadeUpRows(fit).values(fit.formula.response), state.clip / sqrt(state.leverage)
+        if (width := float(np.nanmax(y) - np.nanmin(y))) < _WIDE * kept:
+            return
+        cause = f"Residuals beyond about {kept:.2g} were clipped, though the response's bounds span {width:.3g}."
+        advice = "Fit its logarithm, or if it has no such tail, narrow its --bounds."
+    elif last.dispersion(state.clip)[0] > _SKEWED or clipped > hidden / 2:
+        cause, advice = "The counts vary widely, and large residuals were clipped.", "Cap the counts with pmin()."
+    else:
+        return
+    yield (
+        f"{cause} Noise can hide up to {hidden:,.0f} such rows. If the response has a long tail, the estimates "
+        f"describe the other rows, and their intervals do not allow for that. {advice}"
+    )
 
 
 def _warnings_on_rows(state: Iterate, last: LastRound) -> Iterator[str]:

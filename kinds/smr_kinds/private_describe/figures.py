@@ -8,20 +8,14 @@ import numpy as np
 
 from smr_common.arrays import Floats
 from smr_common.formula.layout import Levels
-from smr_common.protocol.noise_options import Bound
 from smr_kinds.describe.result import Group
-from smr_kinds.private_describe.sums import BINS
+from smr_kinds.private_describe.bins import QUARTILES, cleaned, shares_below
 
-_QUARTILES = (0.25, 0.5, 0.75)
 _CLEAR = 3.0  # Standard deviations of the noise.
 
 
 def count(value: float) -> int:
     return max(0, round(value))
-
-
-def edges_of(bound: Bound) -> Floats:
-    return np.linspace(bound.low, bound.high, BINS + 1)
 
 
 def _if_clear(value: float, noise: float) -> float:
@@ -33,7 +27,7 @@ def factor_group(name: str, rows: float, counts: Floats, noise: float, levels: L
     """The counts are made to add up to the rows, but for those with a level that was not found."""
     others, missing = (min(_if_clear(value, noise), max(rows, 0.0)) for value in counts[-2:].tolist())
     rest = rows - others - missing
-    own = _cleaned(counts[:-2], rest) if levels and rest >= 0.5 else np.zeros(len(levels))
+    own = cleaned(counts[:-2], rest) if levels and rest >= 0.5 else np.zeros(len(levels))
     return Group(name, count(rows), count(missing), levels=dict(zip(levels, map(count, own.tolist()), strict=True)))
 
 
@@ -44,26 +38,26 @@ class NumberSums:
     counts: Floats  # Present and missing.
     total: Floats  # Of u.
     squares: Floats  # Of 2 u^2 - 1.
-    histogram: Floats
+    histogram: Floats  # In bins of one width.
+    finest: Floats  # In the bins from which quantiles are taken.
 
 
 def number_group(
-    name: str, rows: float, sums: NumberSums, noise: Sequence[float], bound: Bound, probabilities: Sequence[float]
+    name: str, rows: float, sums: NumberSums, noise: Sequence[float], edges: Floats, probabilities: Sequence[float]
 ) -> tuple[Group, float]:
     """Return the group, and the standard deviation of its mean's noise. Too few rows to tell from none give NaN."""
-    (present, missing), half = sums.counts.tolist(), (bound.high - bound.low) / 2
-    wanted = (*_QUARTILES, *probabilities)
+    (present, missing), (low, high) = sums.counts.tolist(), edges[[0, -1]].tolist()
+    half, wanted = (high - low) / 2, (*QUARTILES, *probabilities)
     mean = sd = error = nan
     quantiles, shares = [nan] * len(wanted), None
     if present > max(_CLEAR * noise[0], 0.5):
         centre = float(np.clip(sums.total[0] / present, -1, 1))
         variance = float((sums.squares[0] / present + 1) / 2 - centre**2)
-        mean, sd = bound.low + half * (1 + centre), half * sqrt(min(variance, 1.0)) if variance > 0 else nan
+        mean, sd = low + half * (1 + centre), half * sqrt(min(variance, 1.0)) if variance > 0 else nan
         error = half * hypot(noise[1], centre * noise[0]) / present
-        counts = _cleaned(sums.histogram, present)
+        counts = cleaned(sums.histogram, present)
         shares = tuple((counts / counts.sum()).tolist())
-        below = np.append(0.0, np.cumsum(shares)) + np.linspace(0, 1e-12, BINS + 1)
-        quantiles = np.interp(wanted, below, edges_of(bound)).tolist()
+        quantiles = np.interp(wanted, shares_below(sums.finest, present), edges).tolist()
     q1, median, q3, *others = quantiles
     further: dict[str, float | None] | None = dict(zip(map(repr, probabilities), others, strict=True)) or None
     group = Group(
@@ -80,10 +74,3 @@ def number_group(
         shares,
     )
     return group, error
-
-
-def _cleaned(histogram: Floats, total: float) -> Floats:
-    """Return the nearest counts that are not negative and add up to `total`."""
-    descending = np.sort(histogram)[::-1]
-    shifts = (np.cumsum(descending) - total) / np.arange(1, len(histogram) + 1)
-    return np.asarray(np.maximum(histogram - shifts[descending > shifts][-1], 0.0))

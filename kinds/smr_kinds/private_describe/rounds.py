@@ -1,4 +1,4 @@
-"""A table with noise at the aggregator: settle the levels, then ask once."""
+"""A table with noise at the aggregator: settle the levels, ask for the table, and then refine its histograms."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -16,10 +16,11 @@ from smr_common.protocol.messages import Describe, Plan, Query, Question, Sums
 from smr_common.protocol.noise_options import bound_of
 from smr_kinds.describe.result import OVERALL, DescribedColumn, Group, Participant
 from smr_kinds.describe.task import name_of
-from smr_kinds.private_describe.figures import NumberSums, count, edges_of, factor_group, number_group
+from smr_kinds.private_describe.bins import Bins, Counts, edges_of
+from smr_kinds.private_describe.figures import NumberSums, count, factor_group, number_group
 from smr_kinds.private_describe.result import ColumnNoise, PrivatelyDescribed
-from smr_kinds.private_describe.sums import table_shapes
-from smr_kinds.private_describe.task import PrivateDescribe
+from smr_kinds.private_describe.sums import BINS, group_count, table_shapes
+from smr_kinds.private_describe.task import HISTOGRAMS, PrivateDescribe
 from smr_server._rounds.dialogue import Dialogue, Parties
 from smr_server._rounds.noisy_stages import NoisyStages, first_shapes, too_few_levels
 
@@ -51,12 +52,19 @@ def run(task: PrivateDescribe, parties: Parties) -> Dialogue[PrivatelyDescribed]
     rows_noise, *noises = stages.noise()
     cuts = [_Cut(name, slice(at, at + 1), float(rows[at]), 1.0) for at, name in enumerate(names)]
     cuts += [_Cut(OVERALL, slice(None), float(rows[:-1].sum()), sqrt(len(names)))] * bool(by)
-    found = []
-    for index in range(len(task.table.variables)):
+    sites, told, bins = tuple(_participants(stages)), [], {}
+    for index, expr in enumerate(task.table.variables):
         taken = 4 if task.is_number(index) else 1
-        own = [array.reshape(len(names), -1) for array in arrays[:taken]]
-        found.append(_column(task, index, levels[index], cuts, own, noises[:taken], stages.warnings))
+        told.append(([array.reshape(len(names), -1) for array in arrays[:taken]], noises[:taken]))
         del arrays[:taken], noises[:taken]
+        if task.is_number(index) and (bound := bound_of(expr, task.bounds)):
+            bins[index] = Bins.even(bound, told[-1][0][-1], told[-1][1][-1], float(told[-1][0][0][:, 0].sum()))
+    while stages.number < len(task.privacy.stages) - 1:
+        edges = [own.next_edges(task.table.quantiles) for own in bins.values()]
+        counts = yield from stages.ask(plan, *(each[1:-1] for each in edges))
+        for own, each, told_counts, sd in zip(bins.values(), edges, counts, stages.noise(), strict=True):
+            own.add(Counts(each, told_counts.reshape(len(names), -1), sd))
+    found = [_column(task, at, levels[at], cuts, *own, bins.get(at), stages.warnings) for at, own in enumerate(told)]
     if by and rows[-1] > max(_CLEAR * rows_noise, 0.5):
         stages.warnings.append(f"About {rows[-1]:,.0f} rows are left out: `{name_of(by)}` is missing, or too rare.")
     columns, noise = zip(*found, strict=True)
@@ -66,7 +74,7 @@ def run(task: PrivateDescribe, parties: Parties) -> Dialogue[PrivatelyDescribed]
         by=name_of(by) if by else None,
         where=spell(task.where) if task.where else None,
         columns=columns,
-        sites=tuple(_participants(stages)),
+        sites=sites,
         warnings=(*_noise_warning(columns, noise), *stages.warnings),
         epsilon=task.epsilon,
         delta=task.privacy.delta,
@@ -82,6 +90,7 @@ def _column(
     cuts: Sequence[_Cut],
     arrays: Sequence[Floats],
     noise: Sequence[float],
+    bins: Bins | None,
     warnings: list[str],
 ) -> tuple[DescribedColumn, ColumnNoise]:
     expr = task.variables[index]
@@ -89,9 +98,10 @@ def _column(
     groups: list[Group] = []
     errors: list[float] = []
     for cut in cuts:
-        if bound:
-            sums, own = NumberSums(*map(cut.of, arrays)), [each * cut.widening for each in noise]
-            group, error = number_group(cut.name, cut.rows, sums, own, bound, task.table.quantiles)
+        if bound and bins:
+            parts = (*arrays[:3], bins.drawn.counts, bins.finest.counts)
+            sums, own = NumberSums(*map(cut.of, parts)), [each * cut.widening for each in noise]
+            group, error = number_group(cut.name, cut.rows, sums, own, bins.finest.edges, task.table.quantiles)
             errors.append(error)
         else:
             group = factor_group(
@@ -103,6 +113,8 @@ def _column(
             f"About {others:,.0f} rows have levels of `{name}` that are too rare to be found. Declare them with "
             "factor(), or give --bounds if it is a number."
         )
+    if bins and (width := bins.doubt(task.table.quantiles)):
+        warnings.append(f"The quantiles of `{name}` are known only to within {width:.2g}. Narrow its --bounds.")
     overall = groups.pop() if task.table.by else None
     kind = Kind.NUMBER if bound else Kind.BOOLEAN if levels == LOGICAL_LEVELS else Kind.TEXT
     column = DescribedColumn(
@@ -114,7 +126,7 @@ def _column(
 def _participants(stages: NoisyStages) -> Iterator[Participant]:
     for name, sums in stages.answers.items():
         rows = sums.arrays[0]
-        noise = stages.privacy.party_scale(stages.privacy.stages[-1].shares[0], stages.members(name))
+        noise = stages.privacy.party_scale(stages.privacy.stages[stages.number].shares[0], stages.members(name))
         dropped = count(rows[-1]) if rows[-1] > _CLEAR * noise else 0
         yield Participant(name, count(rows[:-1].sum()), dropped, stages.parties.pools.get(name))
 
@@ -138,4 +150,6 @@ def shapes(task: PrivateDescribe, question: Question) -> list[tuple[int, ...]]:
     if (first := first_shapes(task.privacy, question)) is not None:
         return first
     assert isinstance(question, Query)
+    if question.subject == HISTOGRAMS:
+        return [(group_count(task, question.plan) * BINS,)] * len(task.numbers)
     return table_shapes(task, question.plan)

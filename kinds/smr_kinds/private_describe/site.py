@@ -1,5 +1,6 @@
 """A site's counts and sums for a table with noise."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -9,11 +10,12 @@ from smr_client.design.single_rows import RowEvaluator
 from smr_client.disclosure.bounded_sums import People, cell_sums
 from smr_client.pipeline.noisy_work import NoisyWork, Summer, Sums
 from smr_client.pipeline.work import bad_request
-from smr_common.formula.values import as_factor, plain
+from smr_common.arrays import Floats, Ints
+from smr_common.formula.values import Values, as_factor, plain
 from smr_common.protocol.messages import Plan, Query
 from smr_common.protocol.noise_options import bound_of
 from smr_kinds.private_describe.sums import BINS, group_count, table_shapes
-from smr_kinds.private_describe.task import PrivateDescribe
+from smr_kinds.private_describe.task import HISTOGRAMS, PrivateDescribe
 
 
 class PrivateDescribeWork(NoisyWork[PrivateDescribe]):
@@ -21,10 +23,15 @@ class PrivateDescribeWork(NoisyWork[PrivateDescribe]):
         if len(query.plan.variables) != len(self.task.variables) or not group_count(self.task, query.plan):
             raise bad_request("The aggregator's plan does not fit the job.")
         table_shapes(self.task, query.plan)
-        return partial(_table, self.task, self.site, query.plan)
+        if query.subject != HISTOGRAMS:
+            return partial(_table, self.task, self.site, query.plan)
+        if [array.shape for array in query.arrays] != [(BINS - 1,)] * len(self.task.numbers):
+            raise bad_request("The round's arrays have the wrong shapes.")
+        return partial(_histograms, self.task, self.site, query.plan, [*map(np.sort, query.arrays)])
 
 
-def _table(task: PrivateDescribe, site: str, plan: Plan, piece: MemoryPiece) -> Sums:
+def _rows(task: PrivateDescribe, site: str, plan: Plan, piece: MemoryPiece) -> tuple[list[Values], Ints, People]:
+    """Return the columns of the rows that pass the filter, and each row's group."""
     evaluator, groups = RowEvaluator(piece, site), group_count(task, plan)
     kept = np.flatnonzero(evaluator.passing(task.where))
     people = People(None if piece.people is None else piece.people[kept], len(kept))
@@ -33,6 +40,20 @@ def _table(task: PrivateDescribe, site: str, plan: Plan, piece: MemoryPiece) -> 
     if task.table.by:
         codes = as_factor(variables.pop()).recode(plan.variables[-1]).astype(np.intp)
         group = np.where(codes < 0, groups, codes)  # Every cell of that last group lies beyond the arrays below.
+    return variables, group, people
+
+
+def _histograms(task: PrivateDescribe, site: str, plan: Plan, edges: Sequence[Floats], piece: MemoryPiece) -> Sums:
+    (variables, group, people), groups, sums = _rows(task, site, plan, piece), group_count(task, plan), []
+    for index, inner in zip(task.numbers, edges, strict=True):
+        data = plain(variables[index])
+        cells = np.where(np.isfinite(data), group, groups) * BINS + inner.searchsorted(data, "right")
+        sums.append(cell_sums(cells, groups * BINS, people))
+    return sums
+
+
+def _table(task: PrivateDescribe, site: str, plan: Plan, piece: MemoryPiece) -> Sums:
+    (variables, group, people), groups = _rows(task, site, plan, piece), group_count(task, plan)
     sums = [cell_sums(group, groups + 1, people)]
     for index, (values, levels) in enumerate(zip(variables, plan.variables, strict=False)):
         if not task.is_number(index):

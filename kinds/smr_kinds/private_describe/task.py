@@ -1,8 +1,9 @@
 """Which columns to describe with noise, and how the budget is divided among them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 from smr_common.formula.columns import Kind
 from smr_common.formula.spelling import spell
@@ -23,7 +24,9 @@ from smr_common.protocol.noise_options import (
 from smr_common.protocol.privacy import Privacy, Stage
 from smr_kinds.describe.task import DescribeColumns, name_of
 
-TABLE = "table"
+TABLE, HISTOGRAMS = "table", "histograms"
+_REFINED_SHARE = 0.3  # Of a number's histogram, for each later round.
+_REFINING_REVISION = 3
 # After the rows of each group: a number's count, sum, sum of squares and histogram, or a factor's counts.
 _NUMBER_SHARES, _FACTOR_SHARES = (0.4, 1.0, 0.6, 1.0), (1.0,)
 
@@ -45,6 +48,14 @@ class PrivateDescribe(Task):
     delta: float = 0.0
     bounds: tuple[Bound, ...] = ()
     colluders: int = 0
+    refines: bool = False  # Whether two more rounds have histograms, in bins that the aggregator chooses.
+
+    @property
+    def revision(self) -> int:
+        return _REFINING_REVISION if self.refines else super().revision
+
+    def within(self, revision: int) -> Self:
+        return replace(self, refines=self.refines and revision >= _REFINING_REVISION)
 
     def __post_init__(self) -> None:
         check_noise_options(self.epsilon, self.delta, self.bounds, self.colluders)
@@ -76,9 +87,16 @@ class PrivateDescribe(Task):
     @cached_property
     def privacy(self) -> Privacy:
         usage = usage_of(self.variables, [self.where] if self.where else [], self.bounds)
-        numeric = (kind_of(expr, usage.kinds) is Kind.NUMBER for expr in self.table.variables)
-        shares = (1.0, *(share for each in numeric for share in (_NUMBER_SHARES if each else _FACTOR_SHARES)))
-        return Privacy.of(self.epsilon, self.delta, self.colluders, usage, [Stage(TABLE, shares)])
+        numeric = [kind_of(expr, usage.kinds) is Kind.NUMBER for expr in self.table.variables]
+        later = [Stage(HISTOGRAMS, (_REFINED_SHARE,) * sum(numeric))] * 2 if self.refines and any(numeric) else []
+        own = (*_NUMBER_SHARES[:-1], _NUMBER_SHARES[-1] - _REFINED_SHARE * len(later))
+        shares = (1.0, *(share for each in numeric for share in (own if each else _FACTOR_SHARES)))
+        return Privacy.of(self.epsilon, self.delta, self.colluders, usage, [Stage(TABLE, shares), *later])
+
+    @property
+    def numbers(self) -> list[int]:
+        """The places of the columns that are numbers."""
+        return list(filter(self.is_number, range(len(self.table.variables))))
 
     def is_number(self, index: int) -> bool:
         return kind_of(self.table.variables[index], self.privacy.usage.kinds) is Kind.NUMBER

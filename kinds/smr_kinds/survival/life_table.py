@@ -11,7 +11,7 @@ from scipy import special
 
 from smr_common.arrays import Floats
 from smr_common.statistics.scoring import inverse_root
-from smr_kinds.survival.exchanges import CENSORING, ENTRY, EVENT
+from smr_kinds.survival.exchanges import CENSORING, ENTRY, EVENT, LogRankSums, log_rank_sums
 from smr_server._results.model_fit import Test
 
 
@@ -65,16 +65,21 @@ class LifeTable:
         earlier = np.cumsum(self.events / np.maximum(self.exposed, 1) ** 2, axis=1)
         return np.asarray(events * height * (1 / np.maximum(self.at_risk, 1) + earlier / 2))
 
-    def log_rank(self) -> tuple[Test | None, Floats]:
-        """Return the test, as R's survdiff() has it, and each group's expected events."""
-        events, exposed = self.events.sum(axis=0), self.exposed.sum(axis=0)
-        shares = self.exposed / np.maximum(exposed, 1)
-        spread = events * (exposed - events) / np.maximum(exposed - 1, 1)
-        expected = shares @ events
-        variance = np.diag(shares @ spread) - (shares * spread) @ shares.T
-        informed = np.flatnonzero(np.diag(variance) > 1e-9)[1:]
-        if not len(informed):
-            return None, expected
-        whitened = (self.events.sum(axis=1) - expected)[informed] @ inverse_root(variance[np.ix_(informed, informed)])
-        statistic, df = float(whitened @ whitened), len(whitened)
-        return Test(statistic, df, float(special.chdtrc(df, statistic))), expected
+    def expected(self, strata: int = 1) -> Floats:
+        """(groups,): the events that each would have if those of its stratum shared a hazard. Strata vary fastest."""
+        events, exposed = (each.reshape(-1, strata, len(self.grid)) for each in (self.events, self.exposed))
+        return np.asarray((exposed * events.sum(axis=0) / np.maximum(exposed.sum(axis=0), 1)).sum(axis=2).ravel())
+
+    def log_rank(self, strata: int = 1) -> LogRankSums:
+        width = strata * len(self.grid)
+        return log_rank_sums(self.events.reshape(-1, width), self.exposed.reshape(-1, width))
+
+
+def test_of(sums: LogRankSums) -> Test | None:
+    """Return the log-rank test, as R's survdiff() has it."""
+    informed = np.flatnonzero(np.diag(sums.variance) > 1e-9)[1:]
+    if not len(informed):
+        return None
+    whitened = sums.excess[informed] @ inverse_root(sums.variance[np.ix_(informed, informed)])
+    statistic, df = float(whitened @ whitened), len(whitened)
+    return Test(statistic, df, float(special.chdtrc(df, statistic)))

@@ -37,9 +37,9 @@ def report_html(task: Survival, result: SurvivalCurves, transcript: Transcript) 
 
 def _drawing(curve: Curve, x: Axis, y: Axis, banded: bool) -> _Drawing:
     def stairs(points: Sequence[Point], height: Callable[[Point], float | None]) -> list[str]:
-        corners, last = [], 1.0
+        corners, last = [], 1.0 if not points or (points[0].survival or 0.0) > 0.9 else points[0].survival or 0.0
         for point in points:
-            level = known if (known := height(point)) is not None and known == known else point.survival
+            level = known if (known := height(point)) is not None and known == known else point.survival or 0.0
             corners += [f"{x.at(point.time)},{y.at(last)}", f"{x.at(point.time)},{y.at(level)}"]
             last = level
         return corners

@@ -8,10 +8,21 @@ from smr_common.protocol.agreement import agree
 from smr_common.protocol.messages import Describe, Description, Plan, Planned, Query, Sums
 from smr_common.protocol.wire.envelopes import rejected
 from smr_common.refusals import Code
-from smr_kinds.survival.curves import curves_of, default_times
-from smr_kinds.survival.exchanges import COUNTS, MOST_GROUPS, SPAN, group_count
+from smr_kinds.survival.curves import Counted, curves_of
+from smr_kinds.survival.earlier_curves import earlier_curves_of
+from smr_kinds.survival.exchanges import (
+    COUNTS,
+    ENTRY,
+    LOG_RANK,
+    MOST_GROUPS,
+    SPAN,
+    LogRankSums,
+    group_count,
+    stratum_count,
+)
 from smr_kinds.survival.grids import finer_grid, first_grid, with_times
 from smr_kinds.survival.life_table import LifeTable
+from smr_kinds.survival.reported_times import default_times
 from smr_kinds.survival.result import SurvivalCurves
 from smr_kinds.survival.task import Survival
 from smr_server._rounds.dialogue import Dialogue, Parties, add_up
@@ -19,6 +30,7 @@ from smr_server._rounds.dialogue import Dialogue, Parties, add_up
 ANSWERS = {Describe: Description, Query: Sums}
 _REFINEMENTS = 3
 _OTHER_EXCHANGES = 3
+_ESTIMATES_REVISION = 3
 
 
 def run(task: Survival, parties: Parties) -> Dialogue[SurvivalCurves]:
@@ -33,25 +45,41 @@ def run(task: Survival, parties: Parties) -> Dialogue[SurvivalCurves]:
         )
     spans = yield from parties.require(Query(plan, 0, SPAN), Sums)
     ends = np.clip(np.concatenate([sums.arrays[0] for sums in spans.values()]), -1e40, 1e40)
-    table = yield from _counted(first_grid(float(ends.min()), float(ends.max())), plan, descriptions, parties)
+    table, _ = yield from _counted(first_grid(float(ends.min()), float(ends.max())), plan, descriptions, parties)
     spare = min(description.max_rounds for description in descriptions.values()) - _OTHER_EXCHANGES
-    for _ in range(min(_REFINEMENTS, spare)):
+    is_tested = task.exact_test and _compared(task, plan) > 1 and spare > 0
+    for _ in range(min(_REFINEMENTS, spare - is_tested)):
         if (grid := finer_grid(table)) is None:
             break
-        table = yield from _counted(grid, plan, descriptions, parties)
+        table, _ = yield from _counted(grid, plan, descriptions, parties)
     times = task.times or default_times(table, len(descriptions))
-    table = yield from _counted(with_times(table.grid, times), plan, descriptions, parties)
-    return curves_of(task, plan, descriptions, parties, table, times)
+    table, counts = yield from _counted(with_times(table.grid, times), plan, descriptions, parties)
+    if parties.revision < _ESTIMATES_REVISION:
+        return earlier_curves_of(task, plan, descriptions, parties, table, times)
+    answers = (yield from parties.ask(Query(plan, 0, LOG_RANK, (np.zeros(1),)), Sums))[1] if is_tested else None
+    log_rank = LogRankSums(*add_up(answers)) if answers else None
+    return curves_of(task, Counted(plan, descriptions, table.grid, counts, times, log_rank), parties)
 
 
-def _counted(grid: Floats, plan: Plan, descriptions: dict[str, Description], parties: Parties) -> Dialogue[LifeTable]:
+def _compared(task: Survival, plan: Plan) -> int:
+    return group_count(plan) // stratum_count(plan, task.strata)
+
+
+def _counted(
+    grid: Floats, plan: Plan, descriptions: dict[str, Description], parties: Parties
+) -> Dialogue[tuple[LifeTable, list[Floats]]]:
+    """Return the counts of all parties, and those of each."""
     answers = yield from parties.require(Query(plan, 0, COUNTS, (grid,)), Sums)
     for name, sums in answers.items():
         own = LifeTable(grid, sums.arrays[0])
         if own.counts.min() < 0 or own.rows.sum() != descriptions[name].rows:
             raise rejected(f"the counts of {name} are not those of the {descriptions[name].rows} rows it described")
-    return LifeTable(grid, add_up(answers)[0])
+        if own.counts[ENTRY].sum() > descriptions[name].rows:
+            raise rejected(f"{name} counts more entries than rows")
+    return LifeTable(grid, add_up(answers)[0]), [sums.arrays[0] for sums in answers.values()]
 
 
 def shapes(task: Survival, question: Planned) -> list[tuple[int, ...]]:
+    if isinstance(question, Query) and question.subject == LOG_RANK:
+        return [(_compared(task, question.plan),) * axes for axes in (1, 2)]
     return [(3, group_count(question.plan), len(question.arrays[0])) if question.arrays else (2,)]

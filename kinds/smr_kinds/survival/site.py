@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from smr_client.design.frames import Frame
 from smr_client.design.hashing import Hashes
 from smr_client.disclosure.releases import Release, SumsRelease
 from smr_client.evidence import Cells, Evidence
-from smr_client.pipeline.event_work import EventWork, count_people, tag_of
+from smr_client.pipeline.event_work import count_people, tag_of
 from smr_client.pipeline.pool_survey import votes
 from smr_client.pipeline.step import Step
 from smr_client.pipeline.tables import Table
@@ -22,16 +23,19 @@ from smr_common.formula.layout import Levels
 from smr_common.formula.values import as_factor, plain
 from smr_common.protocol.messages import Plan, Planned, Query, Sums
 from smr_common.refusals import Code, Refusal
+from smr_kinds.cox.site import CoxWork
 from smr_kinds.survival.cells import own_cells, pool_cells
 from smr_kinds.survival.exchanges import (
     CENSORING,
     COUNTS,
     ENTRY,
     EVENT,
+    LOG_RANK,
     LONGEST_GRID,
     MOST_GROUPS,
     SPAN,
     group_count,
+    log_rank_sums,
     settled,
 )
 from smr_kinds.survival.microaggregation import Groups, microaggregate
@@ -47,7 +51,7 @@ class SurvivalWork(Work[Survival]):
 
     def __init__(self, task: Survival, site: str, table: Table, memory: str | None) -> None:
         super().__init__(task, site, table, memory)
-        self.rows = EventWork(task.model, site, table, memory)
+        self.rows = CoxWork(task.test_model, site, table, memory)
         self._groups: tuple[object, Groups] | None = None
 
     def describe(self, step: Step) -> Release:
@@ -75,11 +79,31 @@ class SurvivalWork(Work[Survival]):
                 counts = np.bincount(bins, groups.rows, 3 * group_count(plan) * len(grid))
                 sums = counts.astype(np.float64).reshape(3, -1, len(grid))
                 what, cells = f"counts on a grid of {len(grid)} times", [Cells(self.rows.response, sums)]
+            case Query(plan, 0, subject, (_,)) if subject == LOG_RANK and self.task.exact_test:
+                return self._log_rank(step, plan)
             case _:
                 raise bad_request("Survival curves have no such question.")
         cells.append(Cells(self.rows.response, groups.people))
         people = np.array([float(self.rows.survey(step).people)])
         return SumsRelease(Sums((sums,)), Evidence(rows=people, cells=cells, loads=(), leverage=None), what)
+
+    def _log_rank(self, step: Step, plan: Plan) -> Release:
+        """The rules are those of a Cox model's first round. Where they are not met, only this test is declined."""
+        self._checked_times(step, plan)
+        compared = plan.variables[: len(plan.variables) - self.task.strata]
+        if (count := prod(map(len, compared))) < 2:
+            raise bad_request("There are no groups to compare.")
+        try:
+            sample, evidence = self.rows.at_zero(step, plan)
+        except Refusal as refusal:
+            raise Refusal(Code.OUT_OF_DOMAIN, detail=f"No exact log-rank test: {refusal}") from None
+        sets, group = (
+            sample.risk_sets,
+            np.ravel_multi_index(tuple(sample.rows.codes[: len(compared)]), [*map(len, compared)]),
+        )
+        members = [(group == each).astype(np.float64) for each in range(count)]
+        sums = log_rank_sums(np.array([*map(sets.failing, members)]), np.array([*map(sets.at_risk, members)]))
+        return SumsRelease(Sums(sums), evidence, "the sums of a log-rank test", part=True)
 
     def groups(self, step: Step, plan: Plan) -> Groups:
         def add_up(name: str, own: NDArray[Any]) -> NDArray[Any]:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import isfinite
-from typing import Any
+from typing import Any, Self
 
 from smr_common.choices import FamilyName, LinkName
 from smr_common.errors import SmrError
@@ -19,6 +19,7 @@ from smr_kinds.survival.time_scale import TimeScale, time_scale
 
 MOST_TIMES = 1_000
 _MOST_VARIABLES = 6
+_TEST_REVISION = 3
 
 
 def _read_times(given: str | float | Sequence[float]) -> tuple[float, ...]:
@@ -40,6 +41,8 @@ class Survival(Task):
         None, str, "CONDITION", "Use only the rows that meet it, as in 'age >= 18'.", read_filter
     )
     level: float = option(0.95, float, "NUMBER", "The confidence level. Default: 0.95.")
+    strata: int = 0  # So many of the last groups are in strata().
+    exact_test: bool = False
 
     def __post_init__(self) -> None:
         require(
@@ -53,6 +56,7 @@ class Survival(Task):
         require(len(self.times) <= MOST_TIMES, f"--times takes at most {MOST_TIMES:,} times.")
         require(all(isfinite(time) and abs(time) < 1e100 for time in self.times), "--times must be finite.")
         require(list(self.times) == sorted(set(self.times)), "--times must increase.")
+        require(0 <= self.strata <= len(self.groups), "There are more strata than variables.")
         _ = self.model  # It checks the rest.
 
     @cached_property
@@ -66,9 +70,31 @@ class Survival(Task):
         formula = Formula(self.scale.response, factors, tuple((index,) for index in range(len(factors))), True, ())
         return Fit(formula, FamilyName.COX, LinkName.LOG, where=self.where, level=self.level)
 
+    @cached_property
+    def test_model(self) -> Fit:
+        """The Cox model whose score at zero is the log-rank test's. It has the same rows and variables as `model`."""
+        compared = tuple(range(len(self.groups) - self.strata))
+        formula = replace(self.model.formula, terms=(compared,), strata=self.groups[len(compared) :])
+        return replace(self.model, formula=formula) if compared else self.model
+
+    @property
+    def is_stratified_by_site(self) -> bool:
+        return call_of(Function.SITE) in self.groups[len(self.groups) - self.strata :]
+
+    def strata_names(self) -> tuple[str, ...]:
+        own = self.groups[len(self.groups) - self.strata :]
+        return tuple(dict.fromkeys(map(spell, (call_of(Function.SITE), *own))))
+
     @property
     def kind(self) -> str:
         return "survival"
+
+    @property
+    def revision(self) -> int:
+        return _TEST_REVISION if self.strata or self.exact_test else super().revision
+
+    def within(self, revision: int) -> Self:
+        return self if revision >= _TEST_REVISION else replace(self, strata=0, exact_test=False)
 
     def check_pooled(self) -> None:
         require(
@@ -88,7 +114,10 @@ class Survival(Task):
         return super().spellings() | self.model.spellings()
 
     def formula(self) -> str:
-        return f"{spell(self.response)} ~ {' + '.join(map(spell, self.groups)) or 1}"
+        terms = [*map(spell, self.groups)]
+        if self.strata:
+            terms[-self.strata :] = [f"strata({', '.join(terms[-self.strata :])})"]
+        return f"{spell(self.response)} ~ {' + '.join(terms) or 1}"
 
     def title(self) -> str:
         return f"(survival) {self.formula()}"
@@ -102,8 +131,10 @@ def make_survival(formula: str, **options: Any) -> Survival:
     parsed = parse_formula(converted(formula, str, "formula"))
     require(not (parsed.offsets or parsed.groups), "Survival curves take no offset and no random term.")
     used = sorted({index for term in parsed.terms for index in term})
-    groups = dict.fromkeys([*(parsed.variables[index] for index in used), *parsed.strata])
-    return Survival(parsed.response, tuple(groups), **read_options(Survival, options))
+    strata = dict.fromkeys(parsed.strata)
+    compared = [parsed.variables[index] for index in used if parsed.variables[index] not in strata]
+    given = read_options(Survival, options)
+    return Survival(parsed.response, (*compared, *strata), strata=len(strata), exact_test=True, **given)
 
 
 TASK = Survival

@@ -10,13 +10,14 @@ from typing import TypeVar
 import grpc
 
 from smr_common.errors import SmrError
+from smr_common.formula.sought_texts import sought_texts
 from smr_common.generated import service_pb2 as pb
 from smr_common.generated.service_pb2_grpc import AnalystServiceStub
 from smr_common.identity.membership import Member, Role, join, read_invite
 from smr_common.identity.signing_keys import ensure_signing_key, load_signing_key
 from smr_common.identity.transport import CALL_SECONDS, METADATA, backoff, may_pass
 from smr_common.protocol.fit import Fit
-from smr_common.protocol.job import Job, Task
+from smr_common.protocol.job import TEXTS_REVISION, Job, Task
 from smr_common.protocol.wire.envelopes import Envelope, key_fingerprint, rejected, unseal
 from smr_common.protocol.wire.jobs import SignedJob, job_id, open_job, sign_job
 from smr_common.runtime.files import make_private_folder
@@ -108,14 +109,16 @@ class Session:
         if not enrolled:
             raise SmrError("sites", "No site has joined yet. Invite one with `smr-server invite NAME --out FILE`.")
         chosen = tuple(dict.fromkeys(named)) or enrolled
-        task = task.within(self.common_revision(chosen, listed))
+        task = task.within(revision := self.common_revision(chosen, listed))
         if task.revision > self.aggregator_revision:
             raise SmrError(
                 "version",
                 "The aggregator runs an earlier release, which cannot do this job. Ask for it to be upgraded.",
             )
         seconds = DEFAULT_TIMEOUT if timeout is None else timeout
-        return sign_job(Job(secrets.token_bytes(16), self.member.identity.name, chosen, seconds, task), self._key)
+        checks = revision >= TEXTS_REVISION and task.is_guarded and bool(sought_texts(task.expressions()))
+        job = Job(secrets.token_bytes(16), self.member.identity.name, chosen, seconds, task, checks)
+        return sign_job(job, self._key)
 
     def common_revision(self, names: Sequence[str], listed: Sequence[pb.Site]) -> int:
         """Return the latest revision that the aggregator and the named sites or pools know. No name means all."""

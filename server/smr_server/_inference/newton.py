@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from math import sqrt
 
 import numpy as np
 
@@ -14,6 +15,7 @@ TOLERANCE = 1e-3  # In standard errors.
 _SHRINK, _GROW = 0.02, 20.0  # The most that one step does to v plus the noise variance.
 
 _FAR = 0.5
+_LARGE = 2.0  # A variance, on the scale of a link.
 
 
 @dataclass(frozen=True)
@@ -41,11 +43,18 @@ Evaluate = Callable[[int, Floats], Dialogue[Evaluation | None]]
 
 
 def minimise(
-    evaluate: Evaluate, start: Floats, fallback: Floats, least: float, rounds: range, stop_early: bool
+    evaluate: Evaluate,
+    start: Floats,
+    fallback: Floats,
+    least: float,
+    rounds: range,
+    stop_early: bool,
+    wary: bool = False,
 ) -> Dialogue[Search | None]:
     """Keep v at `least` or more. `evaluate` gives None where a party declines, and `fallback` is then approached.
 
-    beta must be scaled so that its Hessian is well conditioned. Return None if no point could be evaluated.
+    beta must be scaled so that its Hessian is well conditioned. Return None if no point could be evaluated. A `wary`
+    search limits its steps where the likelihood is not concave. Jobs from before revision 3 are replayed without.
     """
     point = start
     search: Search | None = None
@@ -57,7 +66,7 @@ def minimise(
             history.append(Step(number, 2 * found.value if found else None, None, shortened=True))
             point = _shortened(best, point, found) if best else (point + 3 * fallback) / 4
             continue
-        step, covariance, size = _step(found, least)
+        step, covariance, size = _step(found, least, wary)
         history.append(Step(number, 2 * found.value, size))
         point = found.point + step
         point[-1] = max(point[-1], least)
@@ -75,7 +84,7 @@ def _is_separating(history: Sequence[Step]) -> bool:
     return steady and sizes[-1] < 20 * TOLERANCE
 
 
-def _step(at: Evaluation, least: float) -> tuple[Floats, Floats, float]:
+def _step(at: Evaluation, least: float, wary: bool) -> tuple[Floats, Floats, float]:
     """Return the step, the covariance of beta, and the step's length in standard errors."""
     values, vectors = np.linalg.eigh(at.hessian[:-1, :-1])
     values = np.maximum(np.abs(values), 1e-14 * np.abs(values).max(initial=1e-100))
@@ -86,12 +95,20 @@ def _step(at: Evaluation, least: float) -> tuple[Floats, Floats, float]:
     # For equal groups the profile is a log(s) + b / s, with s = v + noise. This curvature reaches its minimum at once.
     scoring = curvature + 2 * slope * at.precision
     low, high = max((_SHRINK - 1) / at.precision, least - at.point[-1]), (_GROW - 1) / at.precision
+    if is_large := wary and at.point[-1] > _LARGE:  # The intercept then grows with the root of v, and must follow it.
+        low, high = max(low, -0.6 * at.point[-1]), min(high, 1.2 * at.point[-1])
     change = float(np.clip(-slope / scoring if scoring > 0 else -np.sign(slope) * high, low, high))
     interior = curvature > 0 and at.point[-1] + change > least
     covariance = inverse + np.outer(pull, pull) / curvature if interior else inverse
     size = np.sqrt(max(0.0, float(at.gradient[:-1] @ own)) + abs(slope * change))
     # Far from the minimum, most of the pull comes from the error in beta, and following it would overshoot.
     follows = abs(change * at.precision) < _FAR or at.gradient[:-1] @ own < 0.1
+    if is_large and not follows:
+        return (
+            np.append(-own - pull * change * 2 / (1 + sqrt(1 + change / at.point[-1])), change),
+            covariance,
+            float(size),
+        )
     return np.append(-own - pull * change * follows, change), covariance, float(size)
 
 

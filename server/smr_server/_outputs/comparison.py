@@ -1,15 +1,19 @@
-"""Compare two fits of the same rows by likelihood ratio and AIC."""
+"""Compare two fits of the same rows by likelihood ratio and AIC, or with robust errors by a Wald test."""
 
 from dataclasses import dataclass
 
+import numpy as np
 from scipy import special
 
 from smr_common.errors import SmrError
 from smr_common.formula.tree import Expr
 from smr_common.protocol.fit import Fit
 from smr_common.runtime.display import printable, table
+from smr_common.statistics.scoring import inverse_root
 from smr_server._results.model_fit import ModelFit
 from smr_server._results.numbers import number, p_value
+
+_WALD = "wald"
 
 
 @dataclass(frozen=True)
@@ -36,10 +40,13 @@ class Comparison:
     def text(self) -> str:
         rows = [["Job", "Formula", "Resid. df", "Deviance", "AIC"]]
         rows += [[m.job, m.formula, f"{m.df_residual:,}", number(m.deviance, 6), number(m.aic, 6)] for m in self.models]
-        lines = ["No likelihood-ratio test: it needs one model's terms to be among the other's."]
+        lines = ["No test: it needs one model's terms to be among the other's."]
         if self.test:
             test = f"{self.test} = {number(self.statistic)} on {self.df} df"
-            lines = [f"Likelihood-ratio test: {test}, p = {p_value(self.p_value)}"]
+            name = (
+                "Wald test, with the larger fit's robust covariance" if self.test == _WALD else "Likelihood-ratio test"
+            )
+            lines = [f"{name}: {test.replace(_WALD, 'chi-squared')}, p = {p_value(self.p_value)}"]
         if (gap := self.aic_difference) is not None:
             lines.append(f"AIC favours job {self.models[gap < 0].job} by {number(abs(gap), 4)}.")
         return table(rows, "<<>>>") + "\n\n" + "\n".join(map(printable, lines))
@@ -60,16 +67,38 @@ def compare(one: tuple[Fit, ModelFit], other: tuple[Fit, ModelFit]) -> Compariso
         drop = small.aic - large.aic + 2 * df
     nested = df > 0 and _is_nested(small_fit, large_fit)
     test = statistic = p = None
-    if nested and large.dispersion:
+    is_robust = not large_fit.formula.is_survival and bool(small.robust or large.robust)
+    if nested and is_robust:
+        test, statistic = _WALD, _wald_statistic(small, large, df)
+        p = float(special.chdtrc(df, statistic))
+    elif nested and large.dispersion:
         statistic = max(0.0, drop) / (1.0 if by_likelihood else large.dispersion)
         if by_likelihood or large_fit.family in ("binomial", "poisson", "negative-binomial", "cox"):
             test, p = "chi-squared", float(special.chdtrc(df, statistic))
         else:
             test, statistic = "F", statistic / df
             p = float(special.fdtrc(df, large.df_residual, statistic))
-    gap = None if small.aic is None or large.aic is None else large.aic - small.aic
+    gap = None if small.aic is None or large.aic is None or large_fit.cluster else large.aic - small.aic
     models = tuple(ComparedModel(m.job, m.formula, m.link, m.df_residual, m.deviance, m.aic) for m in (small, large))
     return Comparison(nested, df, drop, test, statistic, p, gap, models)
+
+
+def _wald_statistic(small: ModelFit, large: ModelFit, df: int) -> float:
+    """Test that the coefficients which only the larger fit has are zero, as R's lmtest::waldtest() does."""
+    if not large.robust:
+        raise SmrError("compare", "Only the smaller fit has --cluster or --robust. Give the larger one the same.")
+    shared = {frozenset(row.term.split(":")) for row in small.coefficients}
+    added = {
+        at: row.estimate
+        for at, row in enumerate(large.coefficients)
+        if row.estimate is not None and frozenset(row.term.split(":")) not in shared
+    }
+    covariance = np.array(large.covariance, dtype=np.float64)[np.ix_([*added], [*added])]
+    whitened = np.array([*added.values()]) @ inverse_root(covariance) if len(added) == df else np.zeros(0)
+    if len(whitened) != df:
+        advice = "Fit both with the same coding and theta, and with more clusters than added coefficients."
+        raise SmrError("compare", f"The {df} added coefficient(s) have no Wald test. {advice}")
+    return float(whitened @ whitened)
 
 
 def _parameters(fit: Fit, result: ModelFit) -> int:
@@ -89,6 +118,8 @@ def _require_comparable(fit: Fit, result: ModelFit, other_fit: Fit, other: Model
     for part in ("family", "theta", "weights"):
         if getattr(fit, part) != getattr(other_fit, part):
             raise SmrError("compare", f"The jobs differ in {part}. Fit both with the same.")
+    if fit.integrates and other_fit.integrates and max(1, fit.quadrature) != max(1, other_fit.quadrature):
+        raise SmrError("compare", "The jobs differ in --quadrature. Fit both with the same.")
     if set(fit.formula.strata) != set(other_fit.formula.strata):
         raise SmrError(
             "compare", "The jobs have different strata, so their likelihoods differ. Fit both with the same."

@@ -23,6 +23,8 @@ class SurvivalResult:
         self.job: str = result.job
         self.nobs: int = result.rows
         self.pvalue: float | None = result.log_rank_test.p_value if result.log_rank_test else None
+        exact = result.stratified_log_rank_test
+        self.stratified_pvalue: float | None = exact.p_value if exact else None
         self.warnings: tuple[str, ...] = result.warnings
 
     def __repr__(self) -> str:

@@ -10,7 +10,7 @@ from smr_common.protocol.fit import Fit
 from smr_common.protocol.job import Task
 from smr_common.runtime.display import printable, table
 from smr_common.runtime.documents import only_when_set
-from smr_server._results.numbers import number, p_value
+from smr_server._results.numbers import digits_apart, number, p_value
 from smr_server._results.result import Result
 
 
@@ -125,7 +125,8 @@ class ModelFit(Result):
         for row in self.coefficients:
             cells = [row.term, number(row.estimate), number(row.std_error), number(row.statistic, 4)]
             ratios = (row.ratio, row.ratio_low, row.ratio_high) if self.ratio else ()
-            rows.append([*cells, p_value(row.p_value), *(number(v, 4) for v in (row.conf_low, row.conf_high, *ratios))])
+            cells += [p_value(row.p_value), number(row.conf_low, 4), number(row.conf_high, 4)]
+            rows.append([*cells, *(number(ratio, digits_apart(row.ratio_low, row.ratio_high)) for ratio in ratios)])
         return rows
 
     def wald_rows(self) -> list[list[str]]:

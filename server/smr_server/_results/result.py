@@ -2,7 +2,7 @@
 
 import json
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from smr_common.errors import SmrError
@@ -31,6 +31,11 @@ class Result(ABC):
     def cautions(self) -> tuple[str, ...]:
         """Return the warnings that go beside the text."""
         return ()
+
+    def with_warnings(self, *texts: str) -> Self:
+        """Put these first. A result without warnings, such as the moments before a fit, stays as it is."""
+        changes: dict[str, Any] = {"warnings": (*texts, *self.cautions())}
+        return replace(self, **changes) if texts and "warnings" in vars(self) else self
 
     def with_remarks(self, task: Task) -> Self:
         """Add what the analyst's end reads from the signed job itself. It is no part of the aggregator's result."""

@@ -15,9 +15,10 @@ from smr_common.errors import SmrError
 from smr_common.limits import REVISION
 from smr_common.protocol.job import Task
 from smr_common.protocol.job_kinds import part_of
-from smr_common.protocol.messages import Answer, Planned, Query, Question, Sums
+from smr_common.protocol.messages import Answer, Description, Planned, Query, Question, Sums
 from smr_common.refusals import Code, Refusal
 from smr_server._results.result import Result
+from smr_server._rounds.condition_warnings import condition_warnings
 
 Outcome = TypeVar("Outcome")
 Body = TypeVar("Body")
@@ -61,6 +62,7 @@ class Parties:
     # The analyst's. It may shape the result, which that analyst's `verify` must accept, but never a question.
     revision: int = REVISION
     bytes_sent: Counter[str] = field(default_factory=Counter)
+    descriptions: dict[str, Description] = field(default_factory=dict)
 
     def ask(self, question: Asked, kind: type[Body]) -> Dialogue[tuple[Asked, dict[str, Body] | None]]:
         """Return the question as sent, and the answers; None if a party declined just these coefficients."""
@@ -90,7 +92,9 @@ class Parties:
     def _exchange(self, question: Question) -> Dialogue[Exchange]:
         exchange = yield question
         self.bytes_sent.update(exchange.sizes)
-        return Exchange(exchange.question, dict(sorted(exchange.answers.items())))
+        answers = dict(sorted(exchange.answers.items()))
+        self.descriptions |= {name: answer for name, answer in answers.items() if isinstance(answer, Description)}
+        return Exchange(exchange.question, answers)
 
 
 def add_up(answers: Mapping[str, Sums]) -> tuple[Floats, ...]:
@@ -98,5 +102,5 @@ def add_up(answers: Mapping[str, Sums]) -> tuple[Floats, ...]:
 
 
 def start_rounds(task: Task, parties: Parties) -> Dialogue[Result]:
-    dialogue: Dialogue[Result] = part_of(task.kind, "rounds").run(task, parties)
-    return dialogue
+    result: Result = yield from part_of(task.kind, "rounds").run(task, parties)
+    return result.with_warnings(*condition_warnings(task, parties.descriptions))

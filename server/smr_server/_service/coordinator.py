@@ -78,7 +78,7 @@ class Coordinator:
         """Return the requests that await a connected site, by job."""
         requests = {}
         for job, running in self.jobs_of(site).items():
-            if running.job.task.revision > site.revision:
+            if running.job.revision > site.revision:
                 self.end(job, _too_old([site.name]))
             elif request := running.request_for(site):
                 requests[job] = request

@@ -32,6 +32,7 @@ def job_id(envelope: Envelope) -> str:
 
 def sign_job(job: Job, key: Ed25519PrivateKey) -> SignedJob:
     message = pb.Job(nonce=job.nonce, analyst=job.analyst, sites=job.sites, timeout_seconds=job.timeout)
+    message.check_texts = job.check_texts
     if job.task.kind != _WITHOUT_TASK or job.task.revision > 1:
         encode_fields(job.task, getattr(message, _MODEL if isinstance(job.task, Fit) else job.task.kind))
     require_within("job_bytes", message.ByteSize())
@@ -48,7 +49,8 @@ def open_job(envelope: Envelope) -> SignedJob:
 def _verified_job(data: bytes) -> Job:
     envelope = Envelope.FromString(data)
     message = unseal(envelope, pb.Job, envelope.signer)
-    return Job(message.nonce, message.analyst, tuple(message.sites), message.timeout_seconds, _task(message))
+    sites, timeout = tuple(message.sites), message.timeout_seconds
+    return Job(message.nonce, message.analyst, sites, timeout, _task(message), message.check_texts)
 
 
 def _task(message: pb.Job) -> Task:
