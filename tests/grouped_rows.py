@@ -45,7 +45,7 @@ def assert_as_in_r(result, expected, tolerance=1e-3):
 
 
 def title(case):
-    return f"{case['formula']} {' '.join(case['options'].values())}"
+    return f"{case['formula']} {' '.join(map(str, case['options'].values()))}"
 
 
 def balanced(groups, size, seed):

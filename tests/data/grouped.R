@@ -21,8 +21,8 @@ d <- d[sample(n), ]
 write.csv(d, gzfile("grouped.csv.gz"), row.names = FALSE, quote = FALSE)
 d$id <- paste(d$site, d$g)
 
-fit <- function(formula, family, link = NULL, weights = NULL, cluster = NULL, robust = NULL) {
-  options <- Filter(Negate(is.null), list(family = family, link = link, weights = weights, cluster = cluster, robust = robust))
+fit <- function(formula, family, link = NULL, weights = NULL, cluster = NULL, robust = NULL, quadrature = NULL) {
+  options <- Filter(Negate(is.null), list(family = family, link = link, weights = weights, cluster = cluster, robust = robust, quadrature = quadrature))
   f <- as.formula(sub("| g)", "| id)", sub("site()", "site", formula, fixed = TRUE), fixed = TRUE))
   d$prior <- if (is.null(weights)) 1 else d[[weights]]
   name <- switch(family, gamma = "Gamma", `inverse-gaussian` = "inverse.gaussian", `negative-binomial` = "poisson", family)
@@ -30,7 +30,7 @@ fit <- function(formula, family, link = NULL, weights = NULL, cluster = NULL, ro
   tight <- glm.control(1e-12, 200)
   if (grepl("|", formula, fixed = TRUE)) {
     control <- glmerControl(optimizer = "bobyqa", tolPwrss = 1e-11)
-    m <- if (family == "gaussian") lmer(f, d, weights = prior, REML = FALSE) else glmer(f, d, kind, control, weights = prior)
+    m <- if (family == "gaussian") lmer(f, d, weights = prior, REML = FALSE) else glmer(f, d, kind, control, weights = prior, nAGQ = max(1, quadrature))
     found <- list(estimate = fixef(m), std_error = sqrt(diag(as.matrix(vcov(m)))), sd = sqrt(VarCorr(m)[[1]][1]), dispersion = sigma(m)^2)
   } else {
     m <- if (family == "negative-binomial") glm.nb(f, d, weights = prior, control = tight) else glm(f, kind, d, prior, control = tight)
@@ -40,7 +40,8 @@ fit <- function(formula, family, link = NULL, weights = NULL, cluster = NULL, ro
     found$theta <- m$theta
     found$theta_std_error <- m$SE.theta
   }
-  if (!is.na(AIC(m))) found$aic <- AIC(m)
+  # With several nodes, lme4 leaves the saturated model's likelihood out of its AIC.
+  if (!is.na(AIC(m)) && (is.null(quadrature) || startsWith(formula, "event") && is.null(weights))) found$aic <- AIC(m)
   c(list(formula = formula, options = options), found)
 }
 ratio <- function(small, large, family, a, b) {
@@ -59,6 +60,18 @@ jsonlite::write_json(list(
     fit("cbind(hits, misses) ~ x + k + (1 | g)", "binomial"),
     fit("count ~ x + offset(log(time)) + (1 | g)", "poisson")
   ),
+  quadrature = list(
+    fit("event ~ x * a + (1 | g)", "binomial", quadrature = 25),
+    fit("event ~ x + (1 | g)", "binomial", quadrature = 2),
+    fit("event ~ x + (1 | g)", "binomial", "probit", "w", quadrature = 5),
+    fit("event ~ x + (1 | g)", "binomial", "cloglog", quadrature = 15),
+    fit("cbind(hits, misses) ~ x + (1 | g)", "binomial", quadrature = 7),
+    fit("count ~ x + offset(log(time)) + (1 | g)", "poisson", quadrature = 9)
+  ),
+  wald = local({
+    m <- glm(event ~ x + a, binomial, d, control = glm.control(1e-12))
+    drop(coef(m)[3:4] %*% solve(vcovCL(m, d$id, type = "HC0")[3:4, 3:4], coef(m)[3:4]))
+  }),
   clustered = list(
     fit("y ~ x + year + k", "gaussian", weights = "w", cluster = "g"),
     fit("y ~ x", "gaussian", cluster = "g", robust = "HC1"),

@@ -19,13 +19,28 @@ from support import column, pooled
 
 
 @pytest.mark.parametrize("in_pool", [False, True])
-@pytest.mark.parametrize("case", EXPECTED["mixed"], ids=title)
+@pytest.mark.parametrize("case", EXPECTED["mixed"] + EXPECTED["quadrature"], ids=title)
 def test_a_fit_matches_lme4(case, in_pool):
     result = fitted(FRAMES, case["formula"], in_pool, **case["options"])
     assert_as_in_r(result, case, 2e-3)
     (effect,) = result["random_effects"]
     assert (effect["sd"], result["dispersion"]) == pytest.approx((case["sd"], case["dispersion"]), rel=1e-3)
     assert (effect["group"], effect["groups"]) == (("site()", 5) if "site()" in case["formula"] else ("g", 90))
+
+
+def test_a_rare_outcome_in_small_groups_converges_and_asks_for_quadrature():
+    rng, rows = np.random.default_rng(1), balanced(600, 2, 1)
+    rows["event"] = 1 * (rng.logistic(size=1_200) < -2.5 + 0.5 * rows.x + rng.normal(0, 2, 600)[rows.g])
+    rough, fine = (fitted([rows], "event ~ x + (1 | g)", family="binomial", quadrature=n) for n in (None, 25))
+    assert rough["converged"] and "--quadrature 25" in rough["warnings"][0]
+    assert rough["random_effects"][0]["sd"] > 5 > 2.5 > fine["random_effects"][0]["sd"] > 1.5
+    assert (fine["quadrature"], fine["warnings"]) == (25, [])
+
+
+@pytest.mark.parametrize(("formula", "nodes"), [("y ~ x + (1 | g)", 5), ("event ~ x", 5), ("event ~ (1 | g)", 0)])
+def test_quadrature_is_refused_where_it_would_do_nothing(formula, nodes):
+    with pytest.raises(SmrError, match="--quadrature"):
+        make_fit(formula, family="gaussian" if formula[0] == "y" else "binomial", quadrature=nodes)
 
 
 def test_the_intraclass_correlation_is_given_where_it_is_defined():

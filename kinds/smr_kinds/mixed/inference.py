@@ -23,7 +23,7 @@ from smr_server._rounds.dialogue import Parties
 from smr_server._rounds.models import AgreedModel
 
 _FEW_GROUPS = 5
-_MOST_DOUBT = 0.4  # The variance of a group's effect, given its rows, for each node.
+_MOST_DOUBT = 0.4  # The variance of a group's effect, given its rows, for each node beyond the third.
 # The variance of the error of the latent variable that a binomial's link implies.
 _LATENT = {LinkName.LOGIT: pi**2 / 3, LinkName.PROBIT: 1.0, LinkName.CLOGLOG: pi**2 / 6, LinkName.LOGLOG: pi**2 / 6}
 
@@ -103,7 +103,7 @@ def _quadrature_warning(fit: Fit, solution: Solution) -> str | None:
     """The more a group's effect is left in doubt, the less its likelihood is like a normal curve."""
     v, nodes = solution.variance, max(1, fit.quadrature)
     doubt = v * (1 - min(1.0, v * solution.search.best.precision))
-    if not fit.integrates or doubt < _MOST_DOUBT * nodes:
+    if not fit.integrates or doubt < _MOST_DOUBT * max(1, nodes - 3):
         return None
     method = "the Laplace approximation" if nodes == 1 else f"quadrature with {nodes} nodes"
     return (

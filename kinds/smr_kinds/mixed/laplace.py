@@ -32,10 +32,9 @@ class Modes(NamedTuple):
     log_e_slope: Floats
 
 
-def laplace(rows: ModelRows, groups: Groups, beta: Floats, v: float, small: Bools) -> tuple[Addends, Modes]:
-    """`small` marks the groups that may not dominate the score."""
+def laplace(rows: ModelRows, groups: Groups, shifted: Floats, v: float, small: Bools) -> tuple[Addends, Modes]:
+    """`shifted` is beta for the shifted design. `small` marks the groups that may not dominate the score."""
     design, p = rows.design, rows.design.p
-    shifted = design.shifted(beta)
     b = _modes(rows, groups, shifted, v)
     scalars, deviance, people = scan(rows, groups, partial(_scalars, design, shifted), b[None])
     assert people

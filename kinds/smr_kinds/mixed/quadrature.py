@@ -1,6 +1,6 @@
 """At a site: adaptive Gauss-Hermite quadrature, with the nodes placed as lme4 places them. See docs/method.md.
 
-The gradient is exact. The Hessian is that of the integral, which it approaches as the nodes grow in number.
+The gradient is exact. With many nodes the Hessian is that of the integral; with few, it comes from differences.
 """
 
 from dataclasses import replace
@@ -19,15 +19,33 @@ from smr_common.protocol.likelihood_sums import Derivatives
 from smr_kinds.mixed.laplace import laplace, row_terms
 
 _LEAST_VARIANCE = 1e-5  # Below it the Laplace approximation is as good, and these formulas lose their digits.
+_MANY_NODES = 15
+_STEP = 1e-4  # In standard errors.
 
 
 def integrated(rows: ModelRows, groups: Groups, beta: Floats, v: float, small: Bools) -> Addends:
     """Return the sums with as many nodes as the job asks for. One is the Laplace approximation."""
-    design, p = rows.design, rows.design.p
-    addends, modes = laplace(rows, groups, beta, v, small)
-    if design.model.fit.quadrature < 2 or v < _LEAST_VARIANCE:
+    shifted, nodes, p = rows.design.shifted(beta), rows.design.model.fit.quadrature, rows.design.p
+    if nodes < 2 or v < _LEAST_VARIANCE:
+        return laplace(rows, groups, shifted, v, small)[0]
+    addends = _quadrature(rows, groups, shifted, v, small)
+    if nodes >= _MANY_NODES:
         return addends
-    shifted, (z, weights) = design.shifted(beta), hermegauss(design.model.fit.quadrature)
+    sums = Derivatives(*addends.sums)
+    steps = _STEP / np.sqrt(np.maximum(np.abs(sums.hessian.diagonal()), 1e-100))
+    steps[-1] = _STEP * max(v, 0.01)
+    moved = (
+        _quadrature(rows, groups, shifted + np.pad(step[:-1], (0, len(shifted) - p)), v + step[-1], small).sums[1]
+        for step in np.diag(np.minimum(steps, 1.0))
+    )
+    hessian = (np.array([*moved]) - sums.gradient) / np.minimum(steps, 1.0)[:, None]
+    return replace(addends, sums=sums._replace(hessian=(hessian + hessian.T) / 2))
+
+
+def _quadrature(rows: ModelRows, groups: Groups, shifted: Floats, v: float, small: Bools) -> Addends:
+    design, p = rows.design, rows.design.p
+    addends, modes = laplace(rows, groups, shifted, v, small)
+    z, weights = hermegauss(design.model.fit.quadrature)
     spread = np.sqrt(v / modes.e)
     b = modes.b + np.outer(z, spread)  # (nodes, groups), as are the next three.
     misfit = np.array([scan(rows, groups, partial(_misfit, design, shifted), node[None])[0][:, 0] for node in b])
