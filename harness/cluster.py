@@ -22,6 +22,7 @@ from smr_common.identity.membership import Invite, Role, write_document
 from smr_common.protocol.job import Task
 from smr_common.protocol.options import make_fit
 from smr_common.runtime.documents import to_json
+from smr_common.runtime.files import write_file
 from smr_server._analyst.session import Session
 from smr_server._service.administration import initialise, open_registry, write_invite
 
@@ -120,7 +121,7 @@ class Cluster:
             accept_pool(member, state, name, code)
 
     def set_policy(self, name: str, **policy: object) -> None:
-        (self.root / name / "policy.yaml").write_text(yaml.safe_dump(policy))
+        write_file(self.root / name / "policy.yaml", yaml.safe_dump({"version": 1} | policy))
 
     def start(self, name: str, **options: Any) -> None:
         with (self.root / f"{name}.log").open("ab") as log:

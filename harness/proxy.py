@@ -1,8 +1,9 @@
-"""An HTTP CONNECT proxy on loopback for one port of loopback. It can cut its connections, or lose their data."""
+"""An HTTP CONNECT proxy on loopback for one port of loopback. It can cut, slow down or silence its connections."""
 
 import select
 import socket
 import threading
+import time
 from contextlib import suppress
 from typing import Self
 
@@ -17,6 +18,7 @@ class Proxy:
         self.tunnels = 0
         self.last_request = b""
         self.silent = False  # While set, data vanishes and no connection closes, as on a dead link.
+        self.bytes_a_second: float | None = None  # If set, a slow line, on which all that was sent waits its turn.
         threading.Thread(target=self._accept, daemon=True).start()
 
     def __enter__(self) -> Self:
@@ -56,7 +58,8 @@ class Proxy:
     def _relay(self, partner: dict[socket.socket, socket.socket]) -> None:
         while ready := select.select(list(partner), [], [], self._idle_seconds)[0]:
             for source in ready:
-                if not (data := source.recv(2**16)):
+                if not (data := source.recv(2**12 if self.bytes_a_second else 2**16)):
                     return
+                time.sleep(len(data) / (self.bytes_a_second or float("inf")))
                 if not self.silent:
                     partner[source].sendall(data)

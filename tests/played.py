@@ -39,7 +39,7 @@ class SiteUnderTest:
         self.restart()
 
     def set_policy(self, **policy):
-        (self.home / "policy.yaml").write_text(yaml.safe_dump(policy))
+        (self.home / "policy.yaml").write_text(yaml.safe_dump({"version": 1} | policy))
 
     def restart(self, cache_bytes=10**9):
         self.state = open_state(self.home)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from smr_common.arrays import Arrays, Floats
+from smr_common.limits import REVISION
 
 ALONE = ""  # In place of a pool's id.
 
@@ -34,6 +35,7 @@ class Party:
     totals: dict[str, Arrays] = field(default_factory=dict)
     histories: Mapping[str, frozenset[str]] = field(default_factory=dict)  # The other parties that each has been.
     remainders: Sequence[Remainder] | None = None  # Set by the work, if any member has a history.
+    revision: int = REVISION  # The latest that every member knows.
 
     @property
     def pooled(self) -> bool:

@@ -8,11 +8,15 @@ PROTOCOL_VERSION = 1
 # Revisions of a version only add to it. Each end learns the other's, and uses no more than both know.
 REVISION = 3
 POOL_REVISION = 2  # It brought pools, proposals, and every kind of job but the GLM.
+PARTS_REVISION = 3  # From it on, a reply or a pool's relay of over PART_BYTES travels in parts.
+PART_BYTES = 128 * 2**10
 
 
 @dataclass(frozen=True)
 class Limits:
     message_bytes: int = 128 * 2**20
+    part_bytes: int = 8 * 2**20
+    relay_bytes: int = 2**30  # Of all of a pool's messages in one turn.
     job_bytes: int = 256 * 2**10
     formula_characters: int = 20_000
     formula_depth: int = 100

@@ -4,6 +4,7 @@ import re
 from enum import StrEnum
 
 from smr_common.errors import SmrError
+from smr_common.limits import LIMITS
 
 _INSPECT = "Ask its operator to run `smr-client inspect --data DIR`"
 _SETTLE = f"{_INSPECT} and settle it in dataset.yaml."
@@ -165,6 +166,11 @@ class Code(StrEnum):
         "too little of its privacy budget is left",
         "`smr-server budget` shows how much. Lower --epsilon, or leave the site out with --sites.",
     )
+    BUDGET_DELTA = (
+        "budget-delta",
+        "too little of its privacy budget's delta is left to find the levels of a factor",
+        "Declare them, as in factor(arm, levels = c('a', 'b')), which takes none. Or lower --delta.",
+    )
     BUDGET_ONLY = (
         "budget-only",
         "it has a privacy budget, and answers only jobs with noise",
@@ -184,6 +190,21 @@ class Code(StrEnum):
         "colluders",
         "its policy wants its pool's noise sized for more colluding members",
         "Raise --colluders to its `min_colluders`.",
+    )
+    TOO_MANY_COEFFICIENTS = (
+        "too-many-coefficients",
+        f"the model has over {LIMITS.coefficients:,} coefficients",
+        "Merge levels, or leave out an interaction.",
+    )
+    TOO_LARGE = (
+        "too-large",
+        f"its reply would have over {LIMITS.message_bytes // 2**20} MiB",
+        "Ask for fewer terms, blocks, columns or groups.",
+    )
+    WORKERS_AWAY = (
+        "workers-away",
+        "its Dask cluster does not answer",
+        "Ask its operator to start it, then run the job again.",
     )
     INTERNAL_ERROR = "internal-error", "it met an unexpected error", _LOG
 
@@ -211,8 +232,9 @@ class Hold(StrEnum):
             Hold.MANUAL: "the site reviews every job",
             Hold.NEW_ANALYST: "the site has not seen this analyst's key before",
             Hold.SIMILAR_ROWS: (
-                "the job's rows differ by very few from rows that could be subtracted. If missing values are the "
-                "cause, give every model of a series the same --complete a,b; otherwise reuse the earlier filter"
+                "the job's rows differ by very few from rows that could be subtracted, perhaps because the site's "
+                "files have changed. If missing values are the cause, give every model of a series the same "
+                "--complete a,b; if a filter is, reuse the earlier one"
             ),
             Hold.SINGLES_OUT: (
                 "the job's expressions or filter single out a row, alone or with earlier jobs. Reuse earlier "
@@ -238,7 +260,8 @@ class Refusal(SmrError):
         self.detail = detail
         self.nearest = nearest
         self.member = ""  # The aggregator's note of which member of a pool sent it.
-        super().__init__(reason.value, f"{self._cause()}. {detail}".strip())
+        code = Code.BUDGET if reason is Code.BUDGET_DELTA else reason  # Programs know both by this one.
+        super().__init__(code.value, f"{self._cause()}. {detail}".strip())
         self.args = (reason, column, detail, nearest)
 
     def _cause(self) -> str:

@@ -206,3 +206,19 @@ def test_without_opendp_the_refusal_names_the_install_command(tmp_path, monkeypa
     site = site_with(tmp_path, 1)
     assert "pip install opendp" in refusal_of(site, epsilon=1).message
     assert left(site) == 1
+
+
+def test_an_admitted_job_keeps_its_cost_until_it_ends(tmp_path):
+    site = site_with(tmp_path, 1.2)
+    first = site.job("event ~ age", epsilon=1, **MODEL)
+    site.ask(first, 0, Describe())
+    assert refusal_of(site, epsilon=1).code == "budget"
+    site.gate.forget_all_but([])
+    assert Played(site).run("event ~ age", epsilon=1, **MODEL)["epsilon"] == 1
+
+
+def test_a_budget_without_delta_says_so_and_still_answers_declared_levels(tmp_path):
+    site = SiteUnderTest(tmp_path, FRAME, privacy_budget={"epsilon": 20, "delta": 1e-11})
+    error = refusal_of(site, "event ~ arm", epsilon=1)
+    assert (error.code, "delta is left" in error.message) == ("budget", True)
+    assert Played(site).run("event ~ age", epsilon=1, **MODEL)["epsilon"] == 1

@@ -1,4 +1,5 @@
 import json
+import socket
 import subprocess
 import time
 
@@ -8,7 +9,9 @@ from distributed import Client, get_task_stream
 
 from harness.cluster import Cluster, command, until
 from harness.every_kind import FORMULA, essence, every_kind, write_study
+from smr_client.dask_executor import DaskExecutor
 from smr_common.protocol.job_kinds import kinds_with
+from smr_common.refusals import Refusal
 
 
 @pytest.fixture(scope="module")
@@ -71,3 +74,31 @@ def test_a_dask_cluster_that_loses_a_worker_mid_round_gives_the_local_result(das
     result, local = cluster.result(job), cluster.fit(FORMULA, sites=("here",), **options)
     assert result["coefficients"] == local["coefficients"]
     assert result["deviance"] == local["deviance"]
+
+
+def test_a_site_finds_its_scheduler_again(tmp_path):
+    def start(port):
+        flags = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+        lines = command("dask", "scheduler", "--port", port, *flags), command("dask", "worker", address, *flags)
+        return [subprocess.Popen(line, cwd=tmp_path, stderr=subprocess.DEVNULL) for line in lines]
+
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        address = f"tcp://127.0.0.1:{(port := free.getsockname()[1])}"
+    processes = start(port)
+    try:
+        Client(address, timeout=60, set_as_default=False).close()
+        executor = DaskExecutor(address)
+        assert list(executor.map(abs, [-1])) == [1]
+        for process in processes:
+            process.terminate()
+            process.wait()
+        with pytest.raises(Refusal, match="workers-away"):
+            list(executor.map(abs, [-1]))
+        until(lambda: executor._client.status == "closed")
+        processes = start(port)
+        Client(address, timeout=60, set_as_default=False).close()
+        assert list(executor.map(abs, [-2])) == [2]
+    finally:
+        for process in processes:
+            process.terminate()
+            process.wait()

@@ -13,6 +13,7 @@ from smr_client.daemon.link import Link
 from smr_client.dask_executor import DaskExecutor
 from smr_client.disclosure.gate import Gate
 from smr_client.disclosure.policy import FILE_NAME, load_policy
+from smr_client.disclosure.policy_record import policy_in_force
 from smr_client.enrolment import ensure_joined, load_site
 from smr_client.executors import LocalThreads, prepare_process
 from smr_client.pipeline.tables import Dataset
@@ -30,7 +31,7 @@ def run_daemon(home: Path, data: Path, cache_bytes: int, dask: str | None, invit
     watch_lifeline(lambda: os.kill(os.getpid(), signal.SIGTERM))
     require_utf8(home)  # Arrow opens the cache in it.
     member = ensure_joined(home, invite) if invite else load_site(home)
-    policy = load_policy(home / FILE_NAME)
+    load_policy(home / FILE_NAME)
     folder = list_folder(data)
     checked = CheckedState(member)  # Before the claim, whose file shows that the site has run.
     claim(home, "smr-client")
@@ -38,6 +39,7 @@ def run_daemon(home: Path, data: Path, cache_bytes: int, dask: str | None, invit
     part_of("glm", "site")  # The usual job need not wait for its code.
     gc.freeze()  # Otherwise each full collection walks all that was imported, and holds up a job for 0.1 s.
     state = checked.state
+    policy = policy_in_force(home / FILE_NAME, state)
     executor = DaskExecutor(dask) if dask else LocalThreads()
     dataset = Dataset(
         data.resolve(), Cache(home / "cache", cache_bytes, executor, 0 if dask else _SHARDS_IN_MEMORY), executor

@@ -53,6 +53,8 @@ def admit(state: Database, identity: Identity, policy: Policy, pool: Pool | None
     permit = Permit(request, signed, policy, pool if signed.job.task.reads_rows else None)
     check_policy(state, identity, permit)
     _check_sequence(state, permit)
+    if privacy := signed.job.task.privacy:
+        budget.reserve(state, policy, signed.id, privacy)
     return permit
 
 

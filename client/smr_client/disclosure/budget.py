@@ -5,13 +5,16 @@ Invariants:
 - Each stage of a job is answered once. Its cost is stored in the transaction of its release, and never given back.
 - A job goes on only if all of it fits in what is left. Costs are in rho, which adds up even where each job is chosen
   in the light of the earlier ones.
+- An admitted job's whole cost is reserved until it ends, so that no later job can make it fail midway.
 - After a loss of the ledger, or in a backup, what was spent is unknown, and nothing is left until the operator says.
 """
 
 import time
+from collections.abc import Collection
 from contextlib import closing
 from dataclasses import dataclass
 from math import floor
+from operator import add
 from pathlib import Path
 
 from smr_client.disclosure import audit, losses
@@ -19,7 +22,7 @@ from smr_client.disclosure.holds import Held, require_approval
 from smr_client.disclosure.policy import Budget, Policy
 from smr_client.disclosure.state import open_state
 from smr_common.errors import SmrError
-from smr_common.protocol.privacy import DEFAULT_DELTA, MOST_EPSILON, USED_SHARE, Privacy
+from smr_common.protocol.privacy import DEFAULT_DELTA, MOST_EPSILON, USED_SHARE, Privacy, selection_delta
 from smr_common.refusals import Code, Hold, Refusal
 from smr_common.runtime.database import Database
 from smr_common.statistics.accounting import SELECTION_SHARE, epsilon_of, rho_of
@@ -33,6 +36,7 @@ class Balance:
     left: float  # The largest epsilon that one more job can have, at the budget's delta.
     jobs: int
     doubt: str | None  # Why more may have been spent than is recorded.
+    lacks_delta: bool = False  # Too little is left to find a factor's levels.
 
     def text(self) -> str:
         head = (
@@ -40,7 +44,8 @@ class Balance:
             f"{self.jobs} job(s) on record; epsilon {self.spent:g} is spent.\n"
         )
         if not self.doubt:
-            return f"{head}Left: enough for one job of epsilon {self.left:g}, or for several smaller ones."
+            levels = "\nDelta has run out, so jobs must declare their factors' levels." * self.lacks_delta
+            return f"{head}Left: enough for one job of epsilon {self.left:g}, or for several smaller ones.{levels}"
         return (
             f"{head}Nothing is left, because {self.doubt}, and more may have been spent. Find out from an exported "
             "audit log or the analysts what all jobs spent, and state it with `smr-client budget --spent EPSILON`."
@@ -61,6 +66,15 @@ def _paid(state: Database, job: str, *, budgeted: bool) -> tuple[float, float]:
     return rho, delta
 
 
+def _reserved(state: Database, but: str | None = None) -> tuple[float, float]:
+    """Return what admitted jobs have still to spend."""
+    rho, delta = 0.0, 0.0
+    for job, whole_rho, whole_delta in state.query("SELECT job, rho, delta FROM reservations WHERE job IS NOT ?", but):
+        paid_rho, paid_delta = _paid(state, job, budgeted=True)
+        rho, delta = rho + max(0.0, whole_rho - paid_rho), delta + max(0.0, whole_delta - paid_delta)
+    return rho, delta
+
+
 def _doubt(state: Database) -> str | None:
     settled, is_backup = state.one("SELECT settled_loss, is_backup FROM budget_standing")
     if any(loss.number > settled for loss in losses.losses(state)):
@@ -69,14 +83,15 @@ def _doubt(state: Database) -> str | None:
 
 
 def balance(state: Database, budget: Budget) -> Balance:
-    (rho, _), doubt = _spent(state, budgeted=True), _doubt(state)
+    (rho, delta), doubt = _spent(state, budgeted=True), _doubt(state)
     whole = rho_of(budget.epsilon, budget.delta)
     if whole < rho <= whole / USED_SHARE:  # The last job was booked in full, but admitted for what it uses.
         rho = whole
-    left = 0.0 if doubt else epsilon_of(whole - rho, budget.delta)
+    left = 0.0 if doubt else epsilon_of(whole - rho - _reserved(state)[0], budget.delta)
     (jobs,) = state.one("SELECT count(DISTINCT job) FROM spending WHERE budgeted AND rho > 0 AND job != ''")
     spent = round(epsilon_of(rho, budget.delta), 4)
-    return Balance(budget.epsilon, budget.delta, spent, floor(left * 1e4 + 1e-6) / 1e4, jobs, doubt)
+    lacks_delta = delta + selection_delta(budget.delta) > SELECTION_SHARE * budget.delta
+    return Balance(budget.epsilon, budget.delta, spent, floor(left * 1e4 + 1e-6) / 1e4, jobs, doubt, lacks_delta)
 
 
 def check(state: Database, policy: Policy, job: str, privacy: Privacy, members: int) -> None:
@@ -85,19 +100,41 @@ def check(state: Database, policy: Policy, job: str, privacy: Privacy, members: 
         raise Refusal(Code.MAX_ROUNDS, detail=f"The job has {len(privacy.stages) - 1} rounds.")
     if privacy.colluders < min(policy.min_colluders, members - 1):
         raise Refusal(Code.COLLUDERS, detail=f"`min_colluders` is {policy.min_colluders}.")
-    budget = policy.privacy_budget
-    rho, delta = _spent(state, budgeted=budget is not None, but=job)
-    if budget is None:
-        if _paid(state, job, budgeted=False)[0] < USED_SHARE * privacy.rho:
-            _hold_if_weak(state, policy, job, rho + USED_SHARE * privacy.rho)
-    elif doubt := _doubt(state):
+    if budget := policy.privacy_budget:
+        _require_room(state, budget, job, privacy)
+    elif _paid(state, job, budgeted=False)[0] < USED_SHARE * privacy.rho:
+        _hold_if_weak(state, policy, job, _spent(state, budgeted=False, but=job)[0] + USED_SHARE * privacy.rho)
+
+
+def _require_room(state: Database, budget: Budget, job: str, privacy: Privacy) -> None:
+    """A reservation holds only under the budget that it was made under."""
+    if doubt := _doubt(state):
         raise Refusal(Code.BUDGET, detail=f"What was spent is unknown, since {doubt}. See `smr-client budget`.")
-    elif _paid(state, job, budgeted=True)[0] < USED_SHARE * privacy.rho and (
-        rho + USED_SHARE * privacy.rho > rho_of(budget.epsilon, budget.delta)
-        or delta + privacy.selection_delta > SELECTION_SHARE * budget.delta
-    ):
+    is_reserved = state.one("SELECT 1 FROM reservations WHERE job = ? AND budget = ?", job, budget.model_dump_json())
+    if is_reserved or _paid(state, job, budgeted=True)[0] >= USED_SHARE * privacy.rho:
+        return
+    rho, delta = map(add, _spent(state, budgeted=True, but=job), _reserved(state, but=job))
+    if rho + USED_SHARE * privacy.rho > rho_of(budget.epsilon, budget.delta):
         left = balance(state, budget).left
         raise Refusal(Code.BUDGET, detail=f"The job asks for epsilon {privacy.epsilon:g}, and {left:g} is left.")
+    if privacy.selection_delta and delta + privacy.selection_delta > SELECTION_SHARE * budget.delta:
+        raise Refusal(Code.BUDGET_DELTA, detail=f"The budget's delta is {budget.delta:g}.")
+
+
+def reserve(state: Database, policy: Policy, job: str, privacy: Privacy) -> None:
+    """Set a job's whole cost aside, or raise `Refusal`."""
+    if budget := policy.privacy_budget:
+        with state.transaction():
+            _require_room(state, budget, job, privacy)
+            row = job, budget.model_dump_json(), privacy.rho, privacy.selection_delta
+            state.query("INSERT OR REPLACE INTO reservations VALUES (?, ?, ?, ?)", *row)
+
+
+def give_back(state: Database, *, job: str | None = None, keep: Collection[str] = ()) -> None:
+    """End the reservation of one job, or else of all but some. What was spent stays spent."""
+    for (reserved,) in state.query("SELECT job FROM reservations"):
+        if reserved == job if job else reserved not in keep:
+            state.query("DELETE FROM reservations WHERE job = ?", reserved)
 
 
 def _hold_if_weak(state: Database, policy: Policy, job: str, rho: float) -> None:
@@ -140,6 +177,7 @@ def settle(state: Database, budget: Budget, epsilon: float) -> None:
         more_delta = min(1.0, more / whole) * (SELECTION_SHARE * budget.delta - delta)
         (number,) = state.one("SELECT count(*) FROM spending WHERE job = ''")
         state.query("INSERT INTO spending VALUES ('', ?, ?, 1, ?, ?)", number, time.time(), more, max(0.0, more_delta))
+        give_back(state)
         last = max((loss.number for loss in losses.losses(state)), default=0)
         state.query("UPDATE budget_standing SET settled_loss = ?, is_backup = 0", last)
         audit.record(state, "decision", "", f"the operator states that epsilon {epsilon:g} of the budget is spent")

@@ -13,13 +13,11 @@ from dataclasses import astuple
 
 import numpy as np
 
-from smr_client.guard.history import Entry, History, RowSets, SpanCache
+from smr_client.guard.history import Entry, History, RowSets, SpanCache, entry_of
 from smr_client.guard.review import Findings
-from smr_client.guard.vectors import Vectors
-from smr_common.errors import SmrError
 from smr_common.generated.request_pb2 import Request
 from smr_common.protocol.wire.envelopes import Envelope
-from smr_common.protocol.wire.jobs import SignedJob, open_job
+from smr_common.protocol.wire.jobs import SignedJob
 from smr_common.runtime.database import Database
 
 
@@ -36,9 +34,8 @@ class ExpressionLedger:
             if released and other not in self._entries:
                 self._entries[other] = self._look_up(other) or Entry(other, ())
         under_way = (self._look_up(other) for other, released in jobs if not released)
-        return History(
-            [self._entries[j] for j, released in jobs if released], [*filter(None, under_way)], self._look_up
-        )
+        entries = [self._entries[other] for other, released in jobs if released]
+        return History(entries, [*filter(None, under_way)], self._look_up, self._signed)
 
     def begin(self, signed: SignedJob, pool: str) -> History:
         """Mark the job as under way, and return the others."""
@@ -65,21 +62,22 @@ class ExpressionLedger:
         }:
             self.withdraw(job)
 
-    def _look_up(self, job: str) -> Entry | None:
+    def _signed(self, job: str) -> bytes:
         """A job that the ledger does not hold whole, as one from before an upgrade, is in the audit log."""
-        sql = "SELECT signed, row_sets, thin_cells FROM expressions WHERE job = ?"
-        stored, row_sets, thin_cells = self._state.one(sql, job) or (None, None, None)
+        (stored,) = self._state.one("SELECT signed FROM expressions WHERE job = ?", job) or (None,)
         if stored is None:
             logged = self._state.one(
                 "SELECT message FROM audit WHERE job = ? AND kind = 'request' AND length(message)", job
             )
             if logged is None:
-                return None
+                return b""
             stored = Request.FromString(Envelope.FromString(logged[0]).payload).job.SerializeToString()
             self._state.query("UPDATE expressions SET signed = ? WHERE job = ?", stored, job)
-        try:
-            analyses = open_job(Envelope.FromString(stored)).job.task.analyses()
-        except SmrError:
-            return None
+        return bytes(stored)
+
+    def _look_up(self, job: str) -> Entry | None:
+        sql = "SELECT row_sets, thin_cells FROM expressions WHERE job = ?"
+        row_sets, thin_cells = self._state.one(sql, job) or (None, None)
         digests = [RowSets(*sets) for sets in json.loads(row_sets or "[]")]
-        return Entry(job, [*map(Vectors, analyses)], digests, np.frombuffer(thin_cells or b"", "<u8").tolist())
+        entry = entry_of(job, self._signed(job))
+        return entry and Entry(job, entry.vectors, digests, np.frombuffer(thin_cells or b"", "<u8").tolist())

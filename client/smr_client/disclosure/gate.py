@@ -20,13 +20,14 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from smr_client.disclosure import admission, audit, ledger, noisy_jobs, pool_session
+from smr_client.disclosure import admission, audit, budget, ledger, noisy_jobs, pool_session
 from smr_client.disclosure.admission import Permit
 from smr_client.disclosure.clearance import Clearance
 from smr_client.disclosure.expression_ledger import ExpressionLedger
 from smr_client.disclosure.masks import derive
 from smr_client.disclosure.pinned_pool import pinned_pool
-from smr_client.disclosure.policy import FILE_NAME, load_policy
+from smr_client.disclosure.policy import FILE_NAME, Policy
+from smr_client.disclosure.policy_record import policy_in_force
 from smr_client.disclosure.pool_session import PoolSession, broken_protocol
 from smr_client.disclosure.releases import Release
 from smr_client.disclosure.state import JobMemory, remember
@@ -37,7 +38,7 @@ from smr_common.formula.columns import column_key
 from smr_common.identity.membership import Member
 from smr_common.identity.pools import Pool
 from smr_common.identity.signing_keys import ensure_signing_key, load_signing_key
-from smr_common.limits import POOL_REVISION, REVISION
+from smr_common.limits import LIMITS, POOL_REVISION, REVISION
 from smr_common.protocol.earlier_revisions import in_revision
 from smr_common.protocol.messages import (
     PROPOSAL_STEP,
@@ -93,6 +94,7 @@ class Gate:
         self._state = state
         self.expressions = ExpressionLedger(state)
         self._sessions: dict[str, PoolSession] = {}
+        self._has_stale_keys = True  # In SQLite's log, of jobs that have ended.
         self.__key = load_signing_key(member.folder)
 
     def receive(self, envelope: Envelope, turn: int = 0, relayed: Sequence[Envelope] = ()) -> SignedRequest:
@@ -114,8 +116,11 @@ class Gate:
             raise Refusal(Code.BAD_REQUEST, detail=f"Step {request.step} was asked before in other words.")
         return Envelope.FromString(row[1]) if row else None
 
+    def policy(self) -> Policy:
+        return policy_in_force(self._policy_path, self._state)
+
     def admit(self, request: SignedRequest) -> Permit:
-        policy, pool = load_policy(self._policy_path), pinned_pool(self._member.folder)
+        policy, pool = self.policy(), pinned_pool(self._member.folder)
         permit = admission.admit(self._state, self._member.identity, policy, pool, request)
         if permit.pool and self.aggregator_revision < POOL_REVISION:
             raise Refusal(Code.POOL_ONLY, detail="The aggregator's release has no pools. See `smr-client pool leave`.")
@@ -130,12 +135,15 @@ class Gate:
         session = self._session(permit.signed.id, permit.pool)
         if not session.has_keys:
             raise NotYetAdded({})
+        session.party.revision = permit.request.pool_revision
         return session.party
 
     def forget_all_but(self, open_jobs: Collection[str]) -> None:
         for job in self._sessions.keys() - set(open_jobs):
             del self._sessions[job]
-        pool_session.forget_all_but(self._state, open_jobs)
+        self._has_stale_keys |= pool_session.forget_all_but(self._state, open_jobs)
+        self._has_stale_keys = self._has_stale_keys and not self._state.empty_log()
+        budget.give_back(self._state, keep=open_jobs)
         self.expressions.withdraw_all_but(open_jobs)
 
     def release(self, request: SignedRequest, outgoing: Proposed | Declined | Notice) -> Envelope:
@@ -155,8 +163,12 @@ class Gate:
             session = self._sessions.get(job)
             if isinstance(body, Refusal) or (isinstance(body, Notice) and body.hold):
                 self.expressions.withdraw(job)
+            if isinstance(body, Refusal):
+                budget.give_back(self._state, job=job)
             reply = Reply(job, request.step, request.hash, body, session.pool.name if session else "", request.turn)
             envelope = seal(encode_reply(reply), self.__key)
+            if (size := envelope.ByteSize()) > LIMITS.message_bytes - 1_024:
+                raise Refusal(Code.TOO_LARGE, detail=f"The reply has {size:,} bytes.")
             number = audit.record(self._state, "release", job, _step(request) + text, envelope.SerializeToString())
             if not isinstance(body, Notice):
                 self._close_turn(request, number, refused=isinstance(body, Refusal))
@@ -166,7 +178,7 @@ class Gate:
 
     def _checked(self, proposed: Proposed) -> tuple[Body, str]:
         """Return what may leave, and the audit log's words for it."""
-        permit = replace(proposed.permit, policy=load_policy(self._policy_path))
+        permit = replace(proposed.permit, policy=self.policy())
         if permit.signed.job.task.reads_rows and pinned_pool(self._member.folder) != permit.pool:
             raise Refusal(Code.POOL_ONLY, detail="The site joined or left a pool during the job.")
         admission.check_policy(self._state, self._member.identity, permit)
@@ -202,7 +214,7 @@ class Gate:
 
     def _notice(self, request: SignedRequest, notice: Notice) -> tuple[Notice, str]:
         if notice.percent_read:
-            policy, task = load_policy(self._policy_path), open_job(request.job).job.task
+            policy, task = self.policy(), open_job(request.job).job.task
             if not noisy_jobs.may_tell_progress(policy, task):
                 raise Refusal(Code.BUDGET_ONLY, detail="Progress would tell the size of the files.")
         return notice, f"notice: waiting ({notice.hold})" if notice.hold else f"notice: {notice.percent_read}% read"
@@ -227,7 +239,7 @@ class Gate:
         if column and column not in open_job(request.job).job.task.spellings():
             column = ""
         if reason is Code.UNKNOWN_COLUMN:
-            names = {column_key(name): name for name in load_policy(self._policy_path).tellable(declined.columns)}
+            names = {column_key(name): name for name in self.policy().tellable(declined.columns)}
             nearest = next((names[key] for key in difflib.get_close_matches(column_key(column), names, 1, 0.5)), "")
         return Refusal(reason, column, nearest=nearest)
 

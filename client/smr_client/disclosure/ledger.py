@@ -25,9 +25,10 @@ def review(state: Database, job: str, coverage: Coverage, least: int) -> int | N
     rewritten = distances(whole, coverage.whole) >= least
     apart = np.where(rewritten & (counts > 0), counts, apart)
     if (apart < least).any():
+        changed = ", and the files have changed since" * bool((whole[apart.argmin()] != coverage.whole).any())
         detail = (
-            f"its rows differ by {apart.min()} from those of job {rows[apart.argmin()][1]}. Approving lets the analyst "
-            "subtract the results, and read the values in the rows that differ"
+            f"its rows differ by {apart.min()} from those of job {rows[apart.argmin()][1]}{changed}. Approving lets "
+            "the analyst subtract the results, and read the values in the rows that differ"
         )
         subject = hashlib.sha256(coverage.covered.tobytes()).hexdigest()
         require_approval(state, job, Held(Hold.SIMILAR_ROWS, subject, detail))

@@ -162,9 +162,11 @@ def _forms(header: str) -> dict[str, list[Form]]:
     return {name: [(kind, tuple(shape)) for kind, shape in forms] for name, forms in json.loads(header).items()}
 
 
-def forget_all_but(state: Database, open_jobs: Collection[str]) -> None:
-    """Without its key, nobody can open an ended job's shares with this site's help."""
-    for job in {job for (job,) in state.query("SELECT job FROM pool_jobs")} - set(open_jobs):
+def forget_all_but(state: Database, open_jobs: Collection[str]) -> bool:
+    """Without its key, nobody can open an ended job's shares with this site's help. Return whether there was any."""
+    ended = {job for (job,) in state.query("SELECT job FROM pool_jobs")} - set(open_jobs)
+    for job in ended:
         with state.transaction():
             for table in ("pool_jobs", "pool_totals"):
                 state.query(f"DELETE FROM {table} WHERE job = ?", job)
+    return bool(ended)

@@ -65,11 +65,17 @@ _MIGRATIONS = [
     CREATE TABLE budget_standing (settled_loss INTEGER NOT NULL, is_backup INTEGER NOT NULL);
     INSERT INTO budget_standing VALUES (0, 0)
     """,
+    """
+    CREATE TABLE policy (settings TEXT NOT NULL);
+    CREATE TABLE reservations (job TEXT PRIMARY KEY, budget TEXT NOT NULL, rho REAL NOT NULL, delta REAL NOT NULL)
+    """,
 ]
 
 
 def open_state(home: Path) -> Database:
-    return Database(home / FILE_NAME, _MIGRATIONS)
+    state = Database(home / FILE_NAME, _MIGRATIONS)
+    state.query("PRAGMA secure_delete = ON")  # It holds the keys of a pool's open jobs.
+    return state
 
 
 @dataclass(frozen=True)

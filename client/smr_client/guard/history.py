@@ -3,18 +3,23 @@
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 
 from smr_client.design.hashing import hash_text
-from smr_client.guard.adding import Adding, add_words, all_have
+from smr_client.guard.adding import Adding, add_small, add_words, all_have
 from smr_client.guard.buckets import Buckets
 from smr_client.guard.indicators import Indicator
 from smr_client.guard.sketching import Marks
 from smr_client.guard.span import Span
 from smr_client.guard.vectors import Vector, Vectors
+from smr_common.errors import SmrError
+from smr_common.limits import LIMITS
+from smr_common.protocol.wire.envelopes import Envelope, parse
+from smr_common.protocol.wire.jobs import open_job
 
 _SCOPES_KEPT = 64
 _SPANS_A_SCOPE = 3
@@ -48,6 +53,7 @@ class History:
     released: Sequence[Entry] = ()
     under_way: Sequence[Entry] = ()  # Other jobs that may be released at any moment.
     look_up: Callable[[str], Entry | None] = lambda job: None  # Any job that the site was ever asked.
+    signed: Callable[[str], bytes] = lambda job: b""  # The same, as its analyst signed it.
 
     @property
     def digest(self) -> int:
@@ -56,12 +62,13 @@ class History:
 
     def in_full(self) -> "History":
         released, under_way = ([e.in_full for e in entries] for entries in (self.released, self.under_way))
-        return History(released, under_way, self.look_up)
+        return replace(self, released=released, under_way=under_way)
 
-    def agreed(self, place: int, members: int) -> Adding["History | None"]:
+    def agreed(self, place: int, members: int, shares_jobs: bool) -> Adding["History | None"]:
         """Return what all of a pool's members can go by, or None if one of them has never heard of another's job.
 
-        A job that only some members have released counts as under way.
+        A job that only some members have released counts as under way. With `shares_jobs`, a member that has
+        forgotten one, as after a restore, is told it by another.
         """
         if members == 1 or (yield from all_have(self.digest)):
             return self
@@ -73,11 +80,35 @@ class History:
         (listed,) = yield (listed,)
         votes = {f"{job:016x}": int(listed[listed[:, 0] == job, 1].sum()) for job in np.unique(listed[:, 0])}
         known = {entry.job: entry for entry in entries}
-        others = [known.get(job) or self.look_up(job) for job, count in votes.items() if count < members]
+        disputed = [job for job, count in votes.items() if count < members]
+        others = [known.get(job) or self.look_up(job) for job in disputed]
         if (yield from add_words(None in others)) != [0]:
-            return None
+            if not shares_jobs:
+                return None
+            tellers = dict(zip(listed[::-1, 0].tolist(), np.arange(members).repeat(counts)[::-1].tolist(), strict=True))
+            told = yield from _shared([self.signed(job) if tellers[int(job, 16)] == place else b"" for job in disputed])
+            others = list(map(entry_of, disputed, told))
+            if None in others:
+                return None
         released = [entry for entry in self.released if votes.get(entry.job) == members]
-        return History(released, [entry for entry in others if entry], self.look_up)
+        return replace(self, released=released, under_way=[entry for entry in others if entry])
+
+
+def entry_of(job: str, signed: bytes) -> Entry | None:
+    """Return None unless these are that very job's bytes, with a sound signature."""
+    try:
+        opened = open_job(parse(Envelope, signed))
+        return Entry(job, [*map(Vectors, opened.job.task.analyses())]) if opened.id == job else None
+    except SmrError:
+        return None
+
+
+def _shared(own: Sequence[bytes]) -> Adding[list[bytes]]:
+    """Each entry is empty at all members but one. Return that one's to all."""
+    sizes = [min(size, 2 * LIMITS.job_bytes) for size in (yield from add_words(*map(len, own)))]
+    padded = b"".join(text[:size].ljust(size, b"\0") for text, size in zip(own, sizes, strict=True))
+    data = (yield from add_small(np.frombuffer(padded, np.uint8), np.uint8)).astype(np.uint8).tobytes()
+    return [data[end - size : end] for size, end in zip(sizes, accumulate(sizes), strict=True)]
 
 
 @dataclass(frozen=True)

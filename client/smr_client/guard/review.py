@@ -61,12 +61,13 @@ class Reviewer:
     place: int = 0  # Among a pool's members.
     members: int = 1
     secret: bytes = b""
+    shares_jobs: bool = True  # Whether every member can tell another of a job that it has forgotten.
 
     def review(self, own: Sequence[Vectors], known: History) -> Adding[Findings]:
         people = min(self._buckets(bucket_count(())).count, _THOROUGH_FROM)
         agreed, discrete, (people,) = yield from together(
             [
-                known.agreed(self.place, self.members),
+                known.agreed(self.place, self.members, self.shares_jobs),
                 discrete_terms(self.rows, own),
                 add_words(_THOROUGH_FROM if self.always_thorough else people),
             ]

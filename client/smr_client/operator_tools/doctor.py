@@ -1,9 +1,13 @@
 """`smr-client doctor`: check each link in the chain, and give the fix for the one that is broken."""
 
+import errno
+import os
+import shutil
 import socket
+import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import closing, suppress
+from contextlib import closing, nullcontext, suppress
 from dataclasses import dataclass
 from functools import partial
 from http.client import HTTPConnection, HTTPException
@@ -17,6 +21,8 @@ from smr_client.continuity.evidence import FIRST_REVISION, compare_with_aggregat
 from smr_client.disclosure import audit, losses
 from smr_client.disclosure.gate import public_key
 from smr_client.disclosure.policy import FILE_NAME, load_policy
+from smr_client.disclosure.policy_record import checked_policy
+from smr_client.disclosure.state import FILE_NAME as STATE_FILE
 from smr_client.enrolment import load_site
 from smr_client.operator_tools.inspection import differences_with_noise, inspect_folder
 from smr_common.errors import SmrError
@@ -29,6 +35,7 @@ from smr_common.protocol.wire.envelopes import key_fingerprint
 from smr_common.runtime.display import when
 
 _SECONDS = 10
+_PROBE_BYTES, _LEAST_FREE_BYTES = 2**18, 2**24
 _CLOCK_SECONDS = 3_600
 _MOVED = "If the aggregator has moved, run `smr-client set-address HOST:PORT`."
 
@@ -50,7 +57,8 @@ def examine(home: Path, data: Path | None) -> Iterator[Finding]:
     with suppress(SmrError):  # `keys` has reported it.
         if warning := expiry_warning(load_site(home).identity.authority):
             yield Finding("CA", "warning", warning)
-    yield _try("policy", lambda: f"approval is {load_policy(home / FILE_NAME).approval}")
+    yield _try("disk", lambda: _disk(home))
+    yield _try("policy", lambda: _policy(home))
     yield (ledger := _try("ledger", lambda: _ledger(load_site(home), online=not broken)))
     whole = ledger.state == "ok"
     yield _try("audit", lambda: _audit(home)) if whole else Finding("audit", "skipped", "needs ledger")
@@ -98,6 +106,35 @@ def _keys(member: Member) -> str:
         )
     end = certificate.not_valid_after_utc
     return f"site {member.identity.name}, {key_fingerprint(signing)}, certified until {end:%Y-%m-%d}"
+
+
+def _disk(home: Path) -> str:
+    """Only a write shows a quota or a read-only mount."""
+    places = [home, *(path for path in home.glob("*") if path.is_dir() or path.name.startswith(STATE_FILE))]
+    try:
+        for path in places:
+            with tempfile.TemporaryFile(dir=path) if path.is_dir() else nullcontext() as file:
+                if file:
+                    file.write(os.urandom(_PROBE_BYTES))
+                    file.flush()
+                    os.fsync(file.fileno())
+                elif not os.access(path, os.W_OK):
+                    raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
+        free = shutil.disk_usage(path := home).free
+    except OSError as error:
+        advice = "Free space, or let this user write there. Until then the site answers nothing."
+        raise _fail(f"Cannot write to {path}: {error.strerror}. {advice}") from None
+    if free < _LEAST_FREE_BYTES:
+        raise _fail(f"The disk of {home} is nearly full: {free / 1e6:.1f} MB are free. Free space.")
+    return f"writable, {free / 1e9:,.1f} GB free"
+
+
+def _policy(home: Path) -> str:
+    policy = load_policy(home / FILE_NAME)
+    if not policy.model_fields_set:
+        with closing(CheckedState(load_site(home)).state) as state:
+            checked_policy(home / FILE_NAME, state)
+    return f"approval is {policy.approval}"
 
 
 def _first_hop(member: Member) -> tuple[str, int]:

@@ -19,6 +19,8 @@ from smr_common.protocol.messages import Propose, Question
 from smr_common.protocol.wire.jobs import SignedJob
 from smr_common.refusals import Code, Refusal
 
+_SHARING_REVISION = 3
+
 
 def site_rows(site: str, table: Table) -> SiteRows:
     def is_readable(column: str) -> bool:
@@ -103,6 +105,7 @@ class Guard:
             place,
             members,
             party.secret,
+            party.revision >= _SHARING_REVISION,
         )
         if self._proposal is None and (isinstance(question, Propose) or "guard: proposal 0" in party.totals):
             history = self._ledger.history(job.id, party.pool)

@@ -18,7 +18,8 @@ from smr_client.pipeline.step import Step
 from smr_client.pipeline.work import Work
 from smr_common.errors import SmrError
 from smr_common.formula.columns import Kind
-from smr_common.formula.labels import look_alikes
+from smr_common.formula.labels import LOGICAL_LEVELS, look_alikes
+from smr_common.formula.layout import lay_out
 from smr_common.formula.signatures import columns_of
 from smr_common.protocol.agreement import agree
 from smr_common.protocol.fit import Fit
@@ -45,7 +46,21 @@ class ModelWork(Work[Fit]):
         return self._survey(step)[0]
 
     def describe(self, step: Step) -> Release:
-        return DescriptionRelease(*self._survey(step))
+        release = DescriptionRelease(*self._survey(step))
+        release.review(step.rules)
+        self._require_few_coefficients(release.survey)
+        return release
+
+    def _require_few_coefficients(self, survey: Survey) -> None:
+        """Other parties can only add levels. Any other fault of the design is the aggregator's to name."""
+        levels = [
+            LOGICAL_LEVELS if v.kind is Kind.BOOLEAN else v.levels() * (v.kind is Kind.TEXT) for v in survey.variables
+        ]
+        try:
+            lay_out(self.task.formula, levels)
+        except SmrError as error:
+            if error.code == "limit":
+                raise Refusal(Code.TOO_MANY_COEFFICIENTS, detail=error.message) from None
 
     def own_plan(self, step: Step, min_block_rows: int) -> Plan:
         """Return the plan as it would be if no other party added a level, or raise `SmrError`."""

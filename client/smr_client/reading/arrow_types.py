@@ -91,7 +91,7 @@ def _from_bytes(array: pa.Array) -> pa.Array:
     is_uuid = array.type == pa.binary(16)
     coded = array.cast(pa.large_binary()).dictionary_encode()
     texts = [str(uuid.UUID(bytes=cell)) if is_uuid else lenient_text(cell) for cell in coded.dictionary.to_pylist()]
-    return pa.array(texts, pa.string()).take(coded.indices)
+    return pa.DictionaryArray.from_arrays(coded.indices, pa.array(texts, pa.string()))
 
 
 def long_integers(array: pa.Array) -> pa.Array | None:

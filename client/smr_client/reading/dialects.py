@@ -101,7 +101,8 @@ def _guess_types(file: DataFile, names: list[str], columns: list[list[str]]) -> 
     types, marks, whole = [], {}, set()
     for place, (name, column) in enumerate(zip(names, columns, strict=True)):
         values = {cell.strip() for cell in column} - set(cells.MISSING)
-        seen = set(cells.classify(pa.array(values, pa.string())).tolist())
+        are_whole = bool(values) and all(map(_INTEGER.fullmatch, values))
+        seen = {Cell.INTEGER} if are_whole else set(cells.classify(pa.array(values, pa.string())).tolist())
         settings = file.settings.for_header(name)[1]
         plain = not (settings.kind or settings.codes or settings.date_format or settings.not_missing or settings.origin)
         plain &= not (depend_on_decimal_mark(settings.missing) or may_be_lists(values) or may_be_diagnoses(values))
@@ -109,7 +110,7 @@ def _guess_types(file: DataFile, names: list[str], columns: list[list[str]]) -> 
             fits = proof in seen and seen <= {proof, doubt, Cell.INTEGER} and settings.decimal in (None, mark)
             if plain and fits and not any(re.search(f"[^-+0-9eE{mark}]", value) for value in values):
                 marks[place] = mark
-        if plain and all(_INTEGER.fullmatch(value) for value in values) and values:
+        if plain and are_whole:
             whole.add(place)
         repeats = len(values) < len(column) / 2 and not seen <= {Cell.INTEGER}
         types.append(pa.dictionary(pa.int32(), pa.string()) if repeats else pa.string())

@@ -28,6 +28,12 @@ def encoded(array: pa.Array) -> pa.DictionaryArray:
     return array if pa.types.is_dictionary(array.type) else array.dictionary_encode()
 
 
+def with_values(array: pa.DictionaryArray, values: pa.Array) -> pa.DictionaryArray:
+    """Replace the dictionary. Arrow's `take` would set aside the values' mean length for every row."""
+    distinct = values.dictionary_encode()
+    return pa.DictionaryArray.from_arrays(distinct.indices.take(array.indices), distinct.dictionary)
+
+
 def codes_of(array: pa.DictionaryArray, missing: int = -1) -> Ints:
     codes = array.indices.cast(pa.int32())
     return np.asarray((codes.fill_null(missing) if codes.null_count else codes).to_numpy())
@@ -52,7 +58,7 @@ def raw_column(column: pa.ChunkedArray, settings: ColumnSettings, used: set[str]
     if numbered_dates:
         array = encoded(array)
         dates = spell_day_numbers(cells.trimmed(array.dictionary), settings.origin)
-        return dates.take(array.indices).dictionary_encode()
+        return with_values(array, dates)
     return array
 
 
@@ -125,4 +131,4 @@ def _recoded(array: pa.DictionaryArray, settings: ColumnSettings, used: set[str]
         keep = settings.case not in ("lower", "upper") or value in cells.MISSING
         folded = value.lower() if settings.case == "lower" else value.upper()
         values.append(codes.get(fold(value), value if keep or verbatim_label(value) == value[:-2] else folded))
-    return pa.array(values, pa.string()).take(array.indices).dictionary_encode()
+    return with_values(array, pa.array(values, pa.string()))

@@ -89,7 +89,10 @@ def _unlabelled_candidates(table: pa.Table, found: Bools) -> Iterator[Ints]:
         if 0 < 4 * column.null_count < len(table):
             yield np.flatnonzero(cells.mask(column.is_null()) & ~found)
     for column in table.columns[:MOST_COLUMNS]:
-        sizes = (pc.binary_length(column.cast(pa.string())) if is_text(column) else column).fill_null(0).to_numpy()
+        if is_text(column):
+            text = encoded(column.combine_chunks())
+            column = pc.binary_length(text.dictionary).take(text.indices)
+        sizes = column.fill_null(0).to_numpy()
         if sizes[-1] > sizes[:-1].max():
             yield np.array([len(table) - 1])
             return

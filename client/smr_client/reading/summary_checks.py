@@ -18,7 +18,12 @@ Texts = NDArray[np.object_]
 
 
 def texts_at(column: pa.ChunkedArray, rows: Ints) -> Texts:
-    return np.array(cells.trimmed(column.take(rows).cast(pa.string())).fill_null("").to_pylist(), dtype=object)
+    taken = column.take(rows).combine_chunks()
+    if not pa.types.is_dictionary(taken.type):
+        return np.array(cells.trimmed(taken.cast(pa.string())).fill_null("").to_pylist(), dtype=object)
+    used, places = np.unique(codes_of(taken), return_inverse=True)  # Decoding it all could ask for gigabytes.
+    texts = cells.trimmed(taken.dictionary.take(pa.array(used, mask=used < 0))).fill_null("")
+    return np.array(texts.to_pylist(), dtype=object)[places]
 
 
 class Sheet:

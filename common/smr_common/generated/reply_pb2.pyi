@@ -136,6 +136,10 @@ class _RefusalCodeEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_RefusalCo
     REFUSAL_CODE_DATE_AS_TIME: _RefusalCode.ValueType  # 74
     REFUSAL_CODE_NEGATIVE_TIME: _RefusalCode.ValueType  # 75
     REFUSAL_CODE_TOO_MANY_COLUMNS: _RefusalCode.ValueType  # 76
+    REFUSAL_CODE_BUDGET_DELTA: _RefusalCode.ValueType  # 77
+    REFUSAL_CODE_TOO_MANY_COEFFICIENTS: _RefusalCode.ValueType  # 78
+    REFUSAL_CODE_TOO_LARGE: _RefusalCode.ValueType  # 79
+    REFUSAL_CODE_WORKERS_AWAY: _RefusalCode.ValueType  # 80
 
 class RefusalCode(_RefusalCode, metaclass=_RefusalCodeEnumTypeWrapper):
     """Stable reasons for a refusal; docs/refusals.md explains each."""
@@ -194,6 +198,10 @@ REFUSAL_CODE_LONG_LEVEL: RefusalCode.ValueType  # 73
 REFUSAL_CODE_DATE_AS_TIME: RefusalCode.ValueType  # 74
 REFUSAL_CODE_NEGATIVE_TIME: RefusalCode.ValueType  # 75
 REFUSAL_CODE_TOO_MANY_COLUMNS: RefusalCode.ValueType  # 76
+REFUSAL_CODE_BUDGET_DELTA: RefusalCode.ValueType  # 77
+REFUSAL_CODE_TOO_MANY_COEFFICIENTS: RefusalCode.ValueType  # 78
+REFUSAL_CODE_TOO_LARGE: RefusalCode.ValueType  # 79
+REFUSAL_CODE_WORKERS_AWAY: RefusalCode.ValueType  # 80
 Global___RefusalCode: _TypeAlias = RefusalCode  # noqa: Y015
 
 @_typing.final

@@ -286,8 +286,14 @@ class ListenResponse(_message.Message):
     OPEN_JOBS_FIELD_NUMBER: _builtins.int
     TURN_FIELD_NUMBER: _builtins.int
     RELAYED_FIELD_NUMBER: _builtins.int
+    RELAY_BYTES_FIELD_NUMBER: _builtins.int
+    POOL_REVISION_FIELD_NUMBER: _builtins.int
     turn: _builtins.int
     """For a member of a pool: the turn to answer."""
+    relay_bytes: _builtins.int
+    """In place of `relayed`: the size of a ListenResponse with only that field, which GetRelay returns. Revision 3."""
+    pool_revision: _builtins.int
+    """The latest revision that every member of the site's pool knows. Revision 3."""
     @_builtins.property
     def request(self) -> _envelope_pb2.Envelope:
         """A signed Request, unless this is only a heartbeat."""
@@ -307,14 +313,168 @@ class ListenResponse(_message.Message):
         open_jobs: _abc.Iterable[_builtins.str] | None = ...,
         turn: _builtins.int = ...,
         relayed: _abc.Iterable[_envelope_pb2.Envelope] | None = ...,
+        relay_bytes: _builtins.int = ...,
+        pool_revision: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["request", b"request"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["open_jobs", b"open_jobs", "relayed", b"relayed", "request", b"request", "turn", b"turn"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["open_jobs", b"open_jobs", "pool_revision", b"pool_revision", "relay_bytes", b"relay_bytes", "relayed", b"relayed", "request", b"request", "turn", b"turn"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___ListenResponse: _TypeAlias = ListenResponse  # noqa: Y015
+
+@_typing.final
+class SubmitPartRequest(_message.Message):
+    """Some bytes of an Envelope with a signed Reply."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    JOB_FIELD_NUMBER: _builtins.int
+    TAG_FIELD_NUMBER: _builtins.int
+    SIZE_FIELD_NUMBER: _builtins.int
+    OFFSET_FIELD_NUMBER: _builtins.int
+    DATA_FIELD_NUMBER: _builtins.int
+    job: _builtins.str
+    """The job that it answers."""
+    tag: _builtins.bytes
+    """Its signature, which tells it from the job's other replies."""
+    size: _builtins.int
+    """Of the whole."""
+    offset: _builtins.int
+    """Where these bytes begin."""
+    data: _builtins.bytes
+    """The bytes."""
+    def __init__(
+        self,
+        *,
+        job: _builtins.str = ...,
+        tag: _builtins.bytes = ...,
+        size: _builtins.int = ...,
+        offset: _builtins.int = ...,
+        data: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["data", b"data", "job", b"job", "offset", b"offset", "size", b"size", "tag", b"tag"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SubmitPartRequest: _TypeAlias = SubmitPartRequest  # noqa: Y015
+
+@_typing.final
+class SubmitPartResponse(_message.Message):
+    """Where to go on."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RECEIVED_FIELD_NUMBER: _builtins.int
+    received: _builtins.int
+    """The bytes that the aggregator has. When that is all, it has taken the reply as Submit does."""
+    def __init__(
+        self,
+        *,
+        received: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["received", b"received"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SubmitPartResponse: _TypeAlias = SubmitPartResponse  # noqa: Y015
+
+@_typing.final
+class GetRelayRequest(_message.Message):
+    """Which bytes of which relay."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STEP_FIELD_NUMBER: _builtins.int
+    TURN_FIELD_NUMBER: _builtins.int
+    OFFSET_FIELD_NUMBER: _builtins.int
+    MOST_FIELD_NUMBER: _builtins.int
+    turn: _builtins.int
+    """The turn to be answered."""
+    offset: _builtins.int
+    """Where to begin."""
+    most: _builtins.int
+    """The most bytes to return."""
+    @_builtins.property
+    def step(self) -> Global___JobStep:
+        """The open request."""
+
+    def __init__(
+        self,
+        *,
+        step: Global___JobStep | None = ...,
+        turn: _builtins.int = ...,
+        offset: _builtins.int = ...,
+        most: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["step", b"step"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["most", b"most", "offset", b"offset", "step", b"step", "turn", b"turn"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetRelayRequest: _TypeAlias = GetRelayRequest  # noqa: Y015
+
+@_typing.final
+class GetRelayResponse(_message.Message):
+    """A part of a relay."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DATA_FIELD_NUMBER: _builtins.int
+    data: _builtins.bytes
+    """Empty if the turn is over."""
+    def __init__(
+        self,
+        *,
+        data: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["data", b"data"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetRelayResponse: _TypeAlias = GetRelayResponse  # noqa: Y015
+
+@_typing.final
+class ReportStorageFaultRequest(_message.Message):
+    """Empty: the call itself is the news."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ReportStorageFaultRequest: _TypeAlias = ReportStorageFaultRequest  # noqa: Y015
+
+@_typing.final
+class ReportStorageFaultResponse(_message.Message):
+    """Empty."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ReportStorageFaultResponse: _TypeAlias = ReportStorageFaultResponse  # noqa: Y015
 
 @_typing.final
 class SubmitRequest(_message.Message):

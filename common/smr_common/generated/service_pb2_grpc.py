@@ -233,6 +233,21 @@ class SiteServiceStub:
                 request_serializer=smr_dot_v1_dot_service__pb2.SetPoolRequest.SerializeToString,
                 response_deserializer=smr_dot_v1_dot_service__pb2.SetPoolResponse.FromString,
                 _registered_method=True)
+        self.SubmitPart = channel.unary_unary(
+                '/smr.v1.SiteService/SubmitPart',
+                request_serializer=smr_dot_v1_dot_service__pb2.SubmitPartRequest.SerializeToString,
+                response_deserializer=smr_dot_v1_dot_service__pb2.SubmitPartResponse.FromString,
+                _registered_method=True)
+        self.GetRelay = channel.unary_unary(
+                '/smr.v1.SiteService/GetRelay',
+                request_serializer=smr_dot_v1_dot_service__pb2.GetRelayRequest.SerializeToString,
+                response_deserializer=smr_dot_v1_dot_service__pb2.GetRelayResponse.FromString,
+                _registered_method=True)
+        self.ReportStorageFault = channel.unary_unary(
+                '/smr.v1.SiteService/ReportStorageFault',
+                request_serializer=smr_dot_v1_dot_service__pb2.ReportStorageFaultRequest.SerializeToString,
+                response_deserializer=smr_dot_v1_dot_service__pb2.ReportStorageFaultResponse.FromString,
+                _registered_method=True)
 
 
 class SiteServiceServicer:
@@ -274,6 +289,27 @@ class SiteServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def SubmitPart(self, request, context):
+        """Delivers a large reply, a part at a time. Revision 3.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def GetRelay(self, request, context):
+        """Returns a part of a pool's messages that were too large for ListenResponse. Revision 3.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ReportStorageFault(self, request, context):
+        """Says that the caller cannot write to its disk, and so can log and sign nothing. Revision 3.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_SiteServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -301,6 +337,21 @@ def add_SiteServiceServicer_to_server(servicer, server):
                     servicer.SetPool,
                     request_deserializer=smr_dot_v1_dot_service__pb2.SetPoolRequest.FromString,
                     response_serializer=smr_dot_v1_dot_service__pb2.SetPoolResponse.SerializeToString,
+            ),
+            'SubmitPart': grpc.unary_unary_rpc_method_handler(
+                    servicer.SubmitPart,
+                    request_deserializer=smr_dot_v1_dot_service__pb2.SubmitPartRequest.FromString,
+                    response_serializer=smr_dot_v1_dot_service__pb2.SubmitPartResponse.SerializeToString,
+            ),
+            'GetRelay': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetRelay,
+                    request_deserializer=smr_dot_v1_dot_service__pb2.GetRelayRequest.FromString,
+                    response_serializer=smr_dot_v1_dot_service__pb2.GetRelayResponse.SerializeToString,
+            ),
+            'ReportStorageFault': grpc.unary_unary_rpc_method_handler(
+                    servicer.ReportStorageFault,
+                    request_deserializer=smr_dot_v1_dot_service__pb2.ReportStorageFaultRequest.FromString,
+                    response_serializer=smr_dot_v1_dot_service__pb2.ReportStorageFaultResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -439,6 +490,87 @@ class SiteService:
             '/smr.v1.SiteService/SetPool',
             smr_dot_v1_dot_service__pb2.SetPoolRequest.SerializeToString,
             smr_dot_v1_dot_service__pb2.SetPoolResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def SubmitPart(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/smr.v1.SiteService/SubmitPart',
+            smr_dot_v1_dot_service__pb2.SubmitPartRequest.SerializeToString,
+            smr_dot_v1_dot_service__pb2.SubmitPartResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetRelay(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/smr.v1.SiteService/GetRelay',
+            smr_dot_v1_dot_service__pb2.GetRelayRequest.SerializeToString,
+            smr_dot_v1_dot_service__pb2.GetRelayResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ReportStorageFault(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/smr.v1.SiteService/ReportStorageFault',
+            smr_dot_v1_dot_service__pb2.ReportStorageFaultRequest.SerializeToString,
+            smr_dot_v1_dot_service__pb2.ReportStorageFaultResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -110,6 +110,12 @@ class SiteServiceStub:
     """Returns one of them as it was signed, since the aggregator's word for it does not count. Revision 2."""
     SetPool: _grpc.UnaryUnaryMultiCallable[_service_pb2.SetPoolRequest, _service_pb2.SetPoolResponse]
     """Says which pool the caller has pinned. Revision 2."""
+    SubmitPart: _grpc.UnaryUnaryMultiCallable[_service_pb2.SubmitPartRequest, _service_pb2.SubmitPartResponse]
+    """Delivers a large reply, a part at a time. Revision 3."""
+    GetRelay: _grpc.UnaryUnaryMultiCallable[_service_pb2.GetRelayRequest, _service_pb2.GetRelayResponse]
+    """Returns a part of a pool's messages that were too large for ListenResponse. Revision 3."""
+    ReportStorageFault: _grpc.UnaryUnaryMultiCallable[_service_pb2.ReportStorageFaultRequest, _service_pb2.ReportStorageFaultResponse]
+    """Says that the caller cannot write to its disk, and so can log and sign nothing. Revision 3."""
 
 @_typing.type_check_only
 class SiteServiceAsyncStub(SiteServiceStub):
@@ -126,6 +132,12 @@ class SiteServiceAsyncStub(SiteServiceStub):
     """Returns one of them as it was signed, since the aggregator's word for it does not count. Revision 2."""
     SetPool: _aio.UnaryUnaryMultiCallable[_service_pb2.SetPoolRequest, _service_pb2.SetPoolResponse]  # type: ignore[assignment]
     """Says which pool the caller has pinned. Revision 2."""
+    SubmitPart: _aio.UnaryUnaryMultiCallable[_service_pb2.SubmitPartRequest, _service_pb2.SubmitPartResponse]  # type: ignore[assignment]
+    """Delivers a large reply, a part at a time. Revision 3."""
+    GetRelay: _aio.UnaryUnaryMultiCallable[_service_pb2.GetRelayRequest, _service_pb2.GetRelayResponse]  # type: ignore[assignment]
+    """Returns a part of a pool's messages that were too large for ListenResponse. Revision 3."""
+    ReportStorageFault: _aio.UnaryUnaryMultiCallable[_service_pb2.ReportStorageFaultRequest, _service_pb2.ReportStorageFaultResponse]  # type: ignore[assignment]
+    """Says that the caller cannot write to its disk, and so can log and sign nothing. Revision 3."""
 
 class SiteServiceServicer(metaclass=_abc_1.ABCMeta):
     """For sites only. A site dials out and opens no port."""
@@ -169,6 +181,30 @@ class SiteServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_service_pb2.SetPoolResponse, _abc.Awaitable[_service_pb2.SetPoolResponse]]:
         """Says which pool the caller has pinned. Revision 2."""
+
+    @_abc_1.abstractmethod
+    def SubmitPart(
+        self,
+        request: _service_pb2.SubmitPartRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_service_pb2.SubmitPartResponse, _abc.Awaitable[_service_pb2.SubmitPartResponse]]:
+        """Delivers a large reply, a part at a time. Revision 3."""
+
+    @_abc_1.abstractmethod
+    def GetRelay(
+        self,
+        request: _service_pb2.GetRelayRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_service_pb2.GetRelayResponse, _abc.Awaitable[_service_pb2.GetRelayResponse]]:
+        """Returns a part of a pool's messages that were too large for ListenResponse. Revision 3."""
+
+    @_abc_1.abstractmethod
+    def ReportStorageFault(
+        self,
+        request: _service_pb2.ReportStorageFaultRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_service_pb2.ReportStorageFaultResponse, _abc.Awaitable[_service_pb2.ReportStorageFaultResponse]]:
+        """Says that the caller cannot write to its disk, and so can log and sign nothing. Revision 3."""
 
 def add_SiteServiceServicer_to_server(servicer: SiteServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...
 

@@ -25,6 +25,10 @@ _CODES: dict[Code, tuple[int, Code]] = {
     Code.DATE_AS_TIME: (3, Code.WRONG_KIND),
     Code.NEGATIVE_TIME: (3, Code.RESPONSE_RANGE),
     Code.TOO_MANY_COLUMNS: (3, Code.BAD_REQUEST),
+    Code.BUDGET_DELTA: (3, Code.BUDGET),
+    Code.TOO_MANY_COEFFICIENTS: (3, Code.BAD_REQUEST),
+    Code.TOO_LARGE: (3, Code.TOO_MANY_BLOCKS),
+    Code.WORKERS_AWAY: (3, Code.INTERNAL_ERROR),
 }
 _HOLDS: dict[Hold, tuple[int, Hold]] = {
     Hold.SUBTRACTION: (2, Hold.SIMILAR_ROWS),

@@ -64,7 +64,7 @@ class Privacy:
     @property
     def selection_delta(self) -> float:
         """The chance that the selection tells a level which one person alone has."""
-        return min(self.delta / 1000, 1e-11) if self.usage.factors else 0.0
+        return selection_delta(self.delta) if self.usage.factors else 0.0
 
     def due(self, stage: int) -> float:
         """Return the rho that is spent once this stage is answered. The first of the job's own pays for all."""
@@ -77,6 +77,10 @@ class Privacy:
 
     def party_scale(self, share: float, members: int) -> float:
         return self.scale(share, members) * sqrt(members)
+
+
+def selection_delta(delta: float) -> float:
+    return min(delta / 1000, 1e-11)
 
 
 def _total(stages: Sequence[Stage]) -> float:

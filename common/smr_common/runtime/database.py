@@ -15,6 +15,7 @@ from typing import Any
 from smr_common.errors import SmrError
 
 DATABASE_FAULTS = ("damaged", "database")  # The codes of errors that waiting does not cure.
+_BUSY_SECONDS = 30
 _DAMAGED = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 _PERMISSIONS = "Check that this user may write the file and its folder, and that it is not mounted read-only."
 _BUSY = "Another program holds it locked. Close that program; nothing stored is lost."
@@ -69,7 +70,7 @@ class Database:
         with self._explained():
             if not path.exists():  # Closing any descriptor of an open database would drop its locks.
                 os.close(os.open(path, os.O_CREAT | os.O_WRONLY, 0o600))
-            self._connection = sqlite3.connect(path, timeout=30, isolation_level=None, check_same_thread=False)
+            self._connection = sqlite3.connect(path, _BUSY_SECONDS, isolation_level=None, check_same_thread=False)
             self._connection.execute("PRAGMA journal_mode = WAL")
             self._connection.execute("PRAGMA synchronous = FULL")
         if self._version() != len(migrations):
@@ -119,6 +120,15 @@ class Database:
                 with suppress(sqlite3.Error):
                     self._connection.rollback()
                 raise
+
+    def empty_log(self) -> bool:
+        """The write-ahead log keeps what has been deleted. Return false if another connection is in the way."""
+        with self._lock:
+            self.query("PRAGMA busy_timeout = 100")
+            try:
+                return not self.one("PRAGMA wal_checkpoint(TRUNCATE)")[0]
+            finally:
+                self.query(f"PRAGMA busy_timeout = {1_000 * _BUSY_SECONDS}")
 
     def backup(self, target: Path) -> None:
         try:

@@ -55,7 +55,12 @@ class SurvivalWork(Work[Survival]):
         self._groups: tuple[object, Groups] | None = None
 
     def describe(self, step: Step) -> Release:
-        return self.rows.describe(step)
+        try:
+            return self.rows.describe(step)
+        except Refusal as refusal:
+            if refusal.reason is Code.TOO_MANY_COEFFICIENTS:
+                raise Refusal(Code.MAX_LEVELS, detail=f"There are over {MOST_GROUPS} groups.") from None
+            raise
 
     def rehearse(self, step: Step, min_block_rows: int) -> Sequence[Release]:
         if self.rows.plan_to_rehearse(step, min_block_rows):

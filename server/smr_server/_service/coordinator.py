@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from smr_common.errors import SmrError
 from smr_common.generated import service_pb2 as pb
 from smr_common.identity.membership import Role
-from smr_common.limits import LIMITS, REVISION
+from smr_common.limits import LIMITS, PART_BYTES, PARTS_REVISION, REVISION
 from smr_common.protocol.wire.envelopes import Envelope, rejected, seal
 from smr_common.protocol.wire.jobs import open_job
 from smr_common.protocol.wire.outcomes import state_name
@@ -25,8 +25,10 @@ from smr_server._service.authority import Authority
 from smr_server._service.job_store import JobStore, StoredJob
 from smr_server._service.registry import Enrolled, Registry
 from smr_server._service.running_job import Notifier, RunningJob
+from smr_server._service.uploads import Uploads
 
 PATROL_SECONDS = 0.5
+_FAULT_SECONDS = 45  # A site that still has the fault reports it again sooner.
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,9 @@ class Coordinator:
         self._store, self._registry, self._authority = store, registry, authority
         self._min_block_rows = min_block_rows
         self._open: dict[str, _Open] = {}
+        self.uploads = Uploads()
         self._unreadable: dict[str, str] = {}
+        self._storage_faults: dict[str, float] = {}  # When each site last reported one.
         self._launching = asyncio.Lock()
         metrics.JOBS_OPEN.set_function(lambda: len(self._open))
         metrics.SITES_ONLINE.set_function(lambda: sum(map(bool, list(self.listeners.values()))))
@@ -62,7 +66,14 @@ class Coordinator:
     def is_online(self, site: str) -> bool:
         return self.listeners[site] > 0
 
+    def note_storage_fault(self, site: str) -> None:
+        self._storage_faults[site] = time.monotonic()
+        for entry in self._open.values():
+            entry.running.changed.fire()
+
     def _obstacle(self, site: str) -> str | None:
+        if site in self._storage_faults and time.monotonic() - self._storage_faults[site] < _FAULT_SECONDS:
+            return "it cannot write to its disk, which may be full; ask its operator to run `smr-client doctor`"
         if self.is_online(site):
             return self._unreadable.get(site)
         return f"offline: {cause}" if (cause := self._registry.obstacle_of(site)) else "offline"
@@ -83,6 +94,23 @@ class Coordinator:
             elif request := running.request_for(site):
                 requests[job] = request
         return requests
+
+    def news_of(self, site: Enrolled, job: str, request: SignedRequest) -> pb.ListenResponse | None:
+        """Return a request as the site can take it. If it cannot, end the job."""
+        news, running = pb.ListenResponse(request=request.envelope, turn=request.turn), self.running(job)
+        size, in_parts = sum(envelope.ByteSize() for envelope in request.relayed), site.revision >= PARTS_REVISION
+        if size > (most := LIMITS.relay_bytes if in_parts else LIMITS.message_bytes) - 2 * LIMITS.job_bytes:
+            upgrade = f", or have {site.name} upgrade smr" * (not in_parts)
+            message = f"The pool's messages to one another have {size:,} bytes, and at most {most:,} can be relayed."
+            self.end(job, SmrError("limit", f"{message} Ask for fewer terms, columns or groups{upgrade}."))
+            return None
+        if in_parts and running and request.turn:
+            members = next(own for own in running.stored.pools.values() if site.name in own)
+            revisions = (each.revision for each in self._registry.members(Role.SITE) if each.name in members)
+            news.pool_revision = running.pool_revisions.setdefault(tuple(members), min(revisions))
+            news.relay_bytes = len(running.relay_for(site, request.step, request.turn)) if size > PART_BYTES else 0
+        news.relayed.extend(() if news.relay_bytes else request.relayed)
+        return news
 
     def with_progress(self, status: pb.JobStatus) -> pb.JobStatus:
         if running := self.running(status.job):
@@ -125,6 +153,7 @@ class Coordinator:
             self._unreadable[site.name] = f"its last reply was rejected: {error}"
             raise
         self._unreadable.pop(site.name, None)
+        self._storage_faults.pop(site.name, None)
         running = self.jobs_of(site).get(reply.job)
         if running is None:
             if reply.job in self._open or not self._store.has(reply.job):
@@ -223,6 +252,7 @@ class Coordinator:
             running.report_trouble(error)
             return
         del self._open[job]
+        self.uploads.keep_only(self._open)
         state = state_name(outcome.state)
         metrics.JOBS_ENDED.labels(state).inc()
         log("job-ended", job=job, state=state, code=outcome.error_code or None)

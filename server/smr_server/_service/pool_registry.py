@@ -81,6 +81,13 @@ class PoolRegistry:
             if not (asked := sorted(proposal.accepted & set(sites))):
                 continue
             only = f"Site {asked[0]} answers only through the pool {name}"
+            sql = "SELECT 1 FROM members WHERE name = ? AND signing_key = ? AND revoked IS NULL"
+            if gone := [m for m in proposal.awaited if not self._database.one(sql, m, proposal.pool.keys[m])]:
+                raise SmrError(
+                    "pool",
+                    f"{only}, whose member {', '.join(gone)} was revoked. Ask the administrator to propose a new pool, "
+                    "and the others to leave this one and accept that.",
+                )
             if proposal.awaited:
                 raise SmrError(
                     "pool",

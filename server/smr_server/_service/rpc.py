@@ -1,7 +1,6 @@
-"""The gRPC services. Every call passes `_Authorizer`, which checks the protocol version, the peer and its role."""
+"""The gRPC services."""
 
 import asyncio
-import re
 import time
 from collections import defaultdict
 from collections.abc import AsyncIterator
@@ -15,94 +14,22 @@ from smr_common.errors import SmrError
 from smr_common.generated import service_pb2 as pb
 from smr_common.generated import service_pb2_grpc as services
 from smr_common.identity.membership import Role
-from smr_common.identity.transport import CODE_KEY, REVISION_KEY, VERSION_KEY, may_pass
-from smr_common.limits import POOL_REVISION, PROTOCOL_VERSION, REVISION
-from smr_common.protocol.wire.envelopes import reject_unknown_fields
-from smr_common.runtime.database import DATABASE_FAULTS
+from smr_common.limits import LIMITS, POOL_REVISION, PROTOCOL_VERSION, REVISION
+from smr_common.protocol.wire.envelopes import Envelope, reject_unknown_fields
 from smr_common.runtime.logs import log
-from smr_server._service import metrics
-from smr_server._service.authority import Authority, read_certificate
+from smr_server._service.authority import Authority
+from smr_server._service.authorizer import Authorizer, Context, peer_of, spoken
 from smr_server._service.config import Config
 from smr_server._service.coordinator import PATROL_SECONDS, Coordinator
 from smr_server._service.job_store import JobStore
 from smr_server._service.registry import Enrolled, Registry
 from smr_server._service.running_job import wait_for
 
-Context = Any  # grpc.aio.ServicerContext, which is generic only in its stubs.
 _REPLIES_LISTED = 1_000
-_STATUS = {
-    "forbidden": grpc.StatusCode.PERMISSION_DENIED,
-    "revoked": grpc.StatusCode.PERMISSION_DENIED,
-    "invite": grpc.StatusCode.PERMISSION_DENIED,
-    "version": grpc.StatusCode.FAILED_PRECONDITION,
-    "limit": grpc.StatusCode.RESOURCE_EXHAUSTED,
-    "job": grpc.StatusCode.NOT_FOUND,
-}
-
-
-def _peer(context: Context) -> tuple[bytes, float]:
-    return read_certificate(context.auth_context()["x509_pem_cert"][0])
-
-
-def _spoken(context: Context) -> tuple[str, int]:
-    """Return the caller's version of the protocol, and its revision."""
-    metadata = dict(context.invocation_metadata() or ())
-    version, revision = (re.fullmatch("[0-9]{1,9}", str(metadata.get(key))) for key in (VERSION_KEY, REVISION_KEY))
-    return version[0] if version else "none", max(1, int(revision[0])) if revision else 1
-
-
-class _Authorizer:
-    def __init__(
-        self, config: Config, authority: Authority, registry: Registry, store: JobStore, coordinator: Coordinator
-    ) -> None:
-        self.config, self.authority, self.registry, self.store, self.coordinator = (
-            config,
-            authority,
-            registry,
-            store,
-            coordinator,
-        )
-
-    @asynccontextmanager
-    async def call(self, request: Message, context: Context) -> AsyncIterator[bytes]:
-        """Yield the peer's TLS key, and turn an error into a status with its code."""
-        try:
-            key, (theirs, revision) = _peer(context)[0], _spoken(context)
-            self.registry.note_protocol(key, theirs, revision)
-            if theirs != str(PROTOCOL_VERSION):
-                message = f"The aggregator speaks protocol version {PROTOCOL_VERSION} and this end speaks {theirs}."
-                raise SmrError("version", f"{message} Upgrade the older one.")
-            reject_unknown_fields(request)
-            yield key
-        except SmrError as error:
-            if error.code in DATABASE_FAULTS:  # A member must wait for the repair, not take the fault for its own.
-                error = SmrError("storage", f"The aggregator has a fault. {error}")
-            log(
-                "call-refused",
-                "warning",
-                call=request.DESCRIPTOR.name,
-                peer=context.peer(),
-                code=error.code,
-                detail=error.message,
-            )
-            metrics.CALLS_REFUSED.labels(error.code).inc()
-            status = (
-                grpc.StatusCode.UNAVAILABLE
-                if may_pass(error)
-                else _STATUS.get(error.code, grpc.StatusCode.INVALID_ARGUMENT)
-            )
-            await context.abort(status, error.message[:1_000], ((CODE_KEY, error.code),))
-
-    def member(self, key: bytes, role: Role) -> Enrolled:
-        """Streams ask again and again, so that a revocation reaches open connections."""
-        member = self.registry.identify(key)
-        if member.role != role:
-            raise SmrError("forbidden", f"Only {role}s may do this, and {member.name} is enrolled as {member.role}.")
-        return member
 
 
 class _Members:
-    def __init__(self, authorizer: _Authorizer) -> None:
+    def __init__(self, authorizer: Authorizer) -> None:
         self._authorizer = authorizer
 
     async def Enrol(self, request: pb.EnrolRequest, context: Context) -> pb.EnrolResponse:
@@ -113,7 +40,7 @@ class _Members:
                 "enrolled",
                 name=await asyncio.to_thread(authorizer.registry.enrol, key, request.tls_key, request.signing_key),
             )
-            authorizer.registry.note_protocol(request.tls_key, *_spoken(context))
+            authorizer.registry.note_protocol(request.tls_key, *spoken(context))
             return pb.EnrolResponse(certificate=certificate)
 
     async def Greet(self, request: pb.GreetRequest, context: Context) -> pb.GreetResponse:
@@ -125,7 +52,7 @@ class _Members:
                 revision=REVISION,
                 authority=authorizer.authority.certificate,
             )
-            if time.time() >= _peer(context)[1]:
+            if time.time() >= peer_of(context)[1]:
                 response.certificate = authorizer.authority.issue("member", key, authorizer.config.certificate_days)
             return response
 
@@ -140,7 +67,7 @@ class _Members:
 
 
 class _Sites:
-    def __init__(self, authorizer: _Authorizer) -> None:
+    def __init__(self, authorizer: Authorizer) -> None:
         self._authorizer = authorizer
         self._turns: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
 
@@ -149,7 +76,7 @@ class _Sites:
         async with authorizer.call(request, context) as key:
             site = authorizer.member(key, Role.SITE)
             # The stream ends when the certificate is due, and the site then greets again for a new one.
-            until = max(_peer(context)[1], time.time() + PATROL_SECONDS)
+            until = max(peer_of(context)[1], time.time() + PATROL_SECONDS)
             sent: dict[str, tuple[int, int]] = {}
             told: list[str] | None = None
             spoke = 0.0
@@ -166,10 +93,10 @@ class _Sites:
                     }
                     if due or told != list(jobs) or time.monotonic() - spoke >= authorizer.config.heartbeat_seconds:
                         told, spoke = list(jobs), time.monotonic()
-                        for issued in due.values():
-                            yield pb.ListenResponse(
-                                request=issued.envelope, open_jobs=told, turn=issued.turn, relayed=issued.relayed
-                            )
+                        for job, issued in due.items():
+                            if news := coordinator.news_of(site, job, issued):
+                                news.open_jobs.extend(told)
+                                yield news
                         if not due:
                             yield pb.ListenResponse(open_jobs=told)
                     await wait_for(woken, min(PATROL_SECONDS, authorizer.config.heartbeat_seconds))
@@ -181,8 +108,35 @@ class _Sites:
         async with self._authorizer.call(request, context) as key:
             site = self._authorizer.member(key, Role.SITE)
             # Shielded, so that a cut connection cannot leave a reply stored but not counted.
-            await asyncio.shield(self._in_turn(request, site))
+            await asyncio.shield(self._in_turn(request.reply, site))
             return pb.SubmitResponse()
+
+    async def SubmitPart(self, request: pb.SubmitPartRequest, context: Context) -> pb.SubmitPartResponse:
+        async with self._authorizer.call(request, context) as key:
+            site, coordinator = self._authorizer.member(key, Role.SITE), self._authorizer.coordinator
+            if request.job not in coordinator.jobs_of(site):  # It has ended, so the rest is not needed.
+                return pb.SubmitPartResponse(received=request.size)
+            received, reply = coordinator.uploads.add(site.name, request)
+            if reply is not None:
+                reject_unknown_fields(reply)
+                await asyncio.shield(self._in_turn(reply, site))
+            return pb.SubmitPartResponse(received=received)
+
+    async def GetRelay(self, request: pb.GetRelayRequest, context: Context) -> pb.GetRelayResponse:
+        async with self._authorizer.call(request, context) as key:
+            site = self._authorizer.member(key, Role.SITE)
+            running = self._authorizer.coordinator.jobs_of(site).get(request.step.job)
+            relay = running.relay_for(site, request.step.step, request.turn) if running else b""
+            return pb.GetRelayResponse(
+                data=relay[request.offset : request.offset + min(request.most, LIMITS.part_bytes)]
+            )
+
+    async def ReportStorageFault(
+        self, request: pb.ReportStorageFaultRequest, context: Context
+    ) -> pb.ReportStorageFaultResponse:
+        async with self._authorizer.call(request, context) as key:
+            self._authorizer.coordinator.note_storage_fault(self._authorizer.member(key, Role.SITE).name)
+            return pb.ReportStorageFaultResponse()
 
     async def ListReplies(self, request: pb.ListRepliesRequest, context: Context) -> pb.ListRepliesResponse:
         async with self._authorizer.call(request, context) as key:
@@ -203,13 +157,13 @@ class _Sites:
             log("pool-accepted" if request.pool else "pool-left", site=site.name, pool=request.pool)
             return pb.SetPoolResponse()
 
-    async def _in_turn(self, request: pb.SubmitRequest, site: Enrolled) -> None:
+    async def _in_turn(self, reply: Envelope, site: Enrolled) -> None:
         async with self._turns[site.name]:  # One at a time, so that a flood from one site cannot starve others.
-            await self._authorizer.coordinator.submit(request.reply, site)
+            await self._authorizer.coordinator.submit(reply, site)
 
 
 class _Analysts:
-    def __init__(self, authorizer: _Authorizer) -> None:
+    def __init__(self, authorizer: Authorizer) -> None:
         self._authorizer = authorizer
         self._store, self._coordinator = authorizer.store, authorizer.coordinator
 
@@ -279,7 +233,7 @@ class _Analysts:
                 raise SmrError("job", f"Job {stored.id} is still running. Wait with `smr-server show --wait`.")
             yield pb.ExportResponse(envelope=stored.envelope)
             # An analyst of 0.1.0 rejects a pool's messages, and its `fit` would then fail for want of a transcript.
-            unreadable = stored.pools and _spoken(context)[1] < POOL_REVISION
+            unreadable = stored.pools and spoken(context)[1] < POOL_REVISION
             for step, site in () if unreadable else self._store.message_keys(stored.id):
                 yield pb.ExportResponse(envelope=await asyncio.to_thread(self._store.message, stored.id, step, site))
             yield pb.ExportResponse(envelope=stored.outcome)
@@ -288,7 +242,7 @@ class _Analysts:
 class _OtherVersions(grpc.GenericRpcHandler):
     """Another version of the protocol has its own services. Their callers are noted, and told both versions."""
 
-    def __init__(self, authorizer: _Authorizer) -> None:
+    def __init__(self, authorizer: Authorizer) -> None:
         self._authorizer = authorizer
 
     def service(self, details: grpc.HandlerCallDetails) -> "grpc.RpcMethodHandler[Any, Any] | None":
@@ -303,7 +257,7 @@ class _OtherVersions(grpc.GenericRpcHandler):
 def add_services(
     server: Any, config: Config, authority: Authority, registry: Registry, store: JobStore, coordinator: Coordinator
 ) -> None:
-    authorizer = _Authorizer(config, authority, registry, store, coordinator)
+    authorizer = Authorizer(config, authority, registry, store, coordinator)
     services.add_MemberServiceServicer_to_server(_Members(authorizer), server)  # type: ignore[arg-type]
     services.add_SiteServiceServicer_to_server(_Sites(authorizer), server)  # type: ignore[arg-type]
     services.add_AnalystServiceServicer_to_server(_Analysts(authorizer), server)  # type: ignore[arg-type]

@@ -77,9 +77,24 @@ class RunningJob:
         self._rows: dict[str, int] = {}
         self._stage, self._had_round = "starting", False
         self._trouble = ""
+        self.pool_revisions: dict[tuple[str, ...], int] = {}  # By members, as of the job's first relay.
+        self._relays: dict[str, tuple[int, bytes]] = {}  # By pool: the open turn, and its messages.
 
     def close(self) -> None:
-        self._collection = None
+        self._collection, self._relays = None, {}
+
+    def relay_for(self, site: Enrolled, step: int, turn: int) -> bytes:
+        """Return the members' messages for a turn as one message, or nothing if that turn is not open."""
+        collection = self._collection
+        if collection is None and step >= self._step:
+            raise SmrError("unreachable", "The job is being resumed. Ask again.")
+        request = collection.request_for(site.name) if collection else None
+        if collection is None or request is None or (request.step, request.turn) != (step, turn):
+            return b""
+        party = collection.party_of[site.name]
+        if self._relays.get(party, (None,))[0] != turn:
+            self._relays[party] = turn, pb.ListenResponse(relayed=request.relayed).SerializeToString()
+        return self._relays[party][1]
 
     def request_for(self, site: Enrolled) -> SignedRequest | None:
         """A site of the first revision knows no proposal. It takes part as it always did."""

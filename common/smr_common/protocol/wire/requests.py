@@ -6,7 +6,7 @@ import numpy as np
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from smr_common.generated import request_pb2 as pb
-from smr_common.limits import require_within
+from smr_common.limits import REVISION, require_within
 from smr_common.protocol.messages import Describe, Plan, Planned, Propose, Query, Question, Represent, Total
 from smr_common.protocol.wire.arrays import decode_arrays, encode_arrays
 from smr_common.protocol.wire.envelopes import Envelope, payload_hash, rejected, seal, unseal
@@ -22,6 +22,7 @@ class SignedRequest:
     envelope: Envelope
     turn: int = 0  # These two travel beside the request, unsigned: the members' own signatures vouch for them.
     relayed: tuple[Envelope, ...] = ()
+    pool_revision: int = REVISION  # Of the pool's oldest member. A wrong one can only make the job wait or fail.
 
     @property
     def hash(self) -> bytes:
