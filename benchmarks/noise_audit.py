@@ -38,13 +38,14 @@ class Audit:
 def _task(case: str) -> Task:
     fit = make_fit("y ~ x", epsilon=EPSILON, delta=DELTA, bounds="x=-3:3,y=-3:3")
     table = DescribeColumns(read_variables(["x", "y"]))
-    return PrivateDescribe(table, EPSILON, DELTA, fit.bounds) if case == "describe" else fit
+    return PrivateDescribe(table, EPSILON, DELTA, fit.bounds, refines=True) if case == "describe" else fit
 
 
 def _questions(task: Task) -> list[Question]:
     assert task.privacy
     if isinstance(task, PrivateDescribe):
-        return [Describe(), Query(Plan((), ((), ()), 0), 1, task.privacy.stages[1].subject)]
+        edges, stages = (np.linspace(-3, 3, 31),) * 2, enumerate(task.privacy.stages[1:], 1)
+        return [Describe(), *(Query(Plan((), ((), ()), 0), n, stage.subject, edges * (n > 1)) for n, stage in stages)]
     arrays = (np.eye(2), np.zeros(2), np.ones(1))
     return [Describe()] + [
         Query(Plan((), ((),), 0), number, stage.subject, (COUNT_EDGES,) if stage.subject == START else arrays)

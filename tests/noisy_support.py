@@ -17,7 +17,12 @@ class Played:
 
     def run(self, formula, **options):
         """Return a whole job's result as JSON, or raise its error."""
-        job, parties = self.site.job(formula, **options), Parties("job", 1)
+        try:
+            return self._run(self.site.job(formula, **options), Parties("job", 1))
+        finally:
+            self.site.gate.forget_all_but([])
+
+    def _run(self, job, parties):
         parties.fail_on({"s": self.site.ask(job, PROPOSAL_STEP, Propose(1))})
         dialogue, exchange = start_rounds(job.job.task, parties), None
         while not isinstance(question := advance(dialogue, exchange), Result):

@@ -72,6 +72,7 @@ def test_jobs_are_answered_until_the_budget_is_spent_and_nothing_gives_it_back(t
 def test_a_proposal_and_a_refused_job_cost_nothing(tmp_path):
     site = site_with(tmp_path, 1, max_rounds=7)
     assert site.ask(site.job("event ~ age", epsilon=1, **MODEL), PROPOSAL_STEP, Propose(1)) == Consent()
+    site.gate.forget_all_but([])
     assert refusal_of(site, "event ~ sex", epsilon=1, bounds="sex=0:1").code == "unknown-column"
     assert refusal_of(site, "event ~ age + arm", epsilon=1).code == "max-rounds"
     assert refusal_of(site, "event ~ age + I(2 * age)", epsilon=1).code == "options"
@@ -114,15 +115,17 @@ def test_nothing_is_spent_or_sent_if_the_release_cannot_be_stored(tmp_path):
     site.state.query("CREATE TRIGGER full BEFORE INSERT ON replies BEGIN SELECT RAISE(ABORT, 'full'); END")
     with pytest.raises(Exception, match="full"):
         ask_stage(site, job, 1)
+    site.gate.forget_all_but([])
     assert budget.balance(site.state, Budget(epsilon=1)).left == 1
 
 
 def test_two_open_jobs_cannot_both_spend_what_is_left(tmp_path):
     site = site_with(tmp_path, 1)
     jobs = [site.job("score ~ age", epsilon=1, bounds=BOUNDS) for _ in range(2)]
-    assert all(isinstance(site.ask(job, 0, Describe()), Sums) for job in jobs)
-    assert isinstance(ask_stage(site, jobs[0], 1), Sums)
-    assert ask_stage(site, jobs[1], 1).reason is Code.BUDGET
+    assert isinstance(site.ask(jobs[0], 0, Describe()), Sums)
+    assert site.ask(jobs[1], 0, Describe()).reason is Code.BUDGET
+    site.set_policy(privacy_budget={"epsilon": 0.5})
+    assert ask_stage(site, jobs[0], 1).reason is Code.BUDGET
 
 
 def test_the_site_keeps_the_schedule_whatever_the_aggregator_asks(tmp_path):

@@ -71,7 +71,7 @@ def test_the_copies_of_a_persons_row_add_nothing():
 def test_dropped_rows_overdispersion_and_an_empty_level_are_warned_of():
     frame = FRAME.assign(visits=FRAME.visits * 3, age=FRAME.age.mask(FRAME.dose > 3))
     result = fit_in_process([frame], "visits ~ age", family="poisson", epsilon=1, bounds=BOUNDS)
-    assert [warning.split()[0] for warning in result["warnings"]] == ["About", "Overdispersion:"]
+    assert [warning.split()[0] for warning in result["warnings"]] == ["About", "Overdispersion:", "The"]
     assert result["sites"][0]["rows_dropped"] == pytest.approx(frame.age.isna().sum(), abs=200)
     result = fit_in_process(
         HALVES, "event ~ factor(arm, levels = c('low', 'high', 'no'))", family="binomial", epsilon=1

@@ -37,6 +37,8 @@ def test_one_members_refusal_costs_the_others_nothing(tmp_path):
     for policy, code in (({"privacy_budget": {"epsilon": 0.5}}, Code.BUDGET), ({"min_colluders": 2}, Code.COLLUDERS)):
         pool.sites["m2"].set_policy(**policy)
         assert pool.run("event ~ age", **MODEL).reason is code
+        for site in pool.sites.values():
+            site.gate.forget_all_but([])
     assert budget.balance(pool.sites["m0"].state, Budget(epsilon=1)).left == 1
     assert pool.run("event ~ age", colluders=2, **MODEL)["colluders"] == 2
 

@@ -60,7 +60,7 @@ def exact_replies(folder, frame, unit):
         (site.data / "dataset.yaml").write_text("unit: id")
     for task, levels, p in JOBS:
         job = site.job(task)
-        given = {"start": (COUNT_EDGES,), "levels": (), "table": ()}
+        given = {"start": (COUNT_EDGES,), "levels": (), "table": (), "histograms": (np.linspace(20, 99, 31),)}
         for number, stage in enumerate(task.privacy.stages):
             if stage.subject == "step" and number > 3:
                 stage_arrays = (np.full((p, p), 1e200), np.full(p, -1e200), np.zeros(1))  # From a hostile aggregator.

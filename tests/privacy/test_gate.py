@@ -185,16 +185,16 @@ def test_a_restarted_site_keeps_its_blocks_and_its_merges(tmp_path, method):
         ("UPDATE audit SET text = 'nothing' WHERE number = 2", "entry 2 was changed"),
         ("UPDATE audit SET message = x'00' WHERE number = 3", "entry 3 was changed"),
         ("DELETE FROM audit WHERE number = 2", "entry 2 was changed or removed"),
-        ("DELETE FROM audit WHERE number = 5", "ends at entry 4"),
+        ("DELETE FROM audit WHERE number = 6", "ends at entry 5"),
     ],
 )
 def test_the_audit_log_holds_what_was_sent_and_shows_tampering(tmp_path, tampering, words):
     site = SiteUnderTest(tmp_path, FRAME)
     site.first_round("score ~ age")
     entries = list(audit.entries(site.state))
-    assert [entry.kind for entry in entries] == ["request", "decision", "release", "request", "release"]
+    assert [entry.kind for entry in entries] == ["request", "decision", "decision", "release", "request", "release"]
     assert entries[-1].message == site.sent.SerializeToString()
-    assert audit.verify(site.state, entries[1].hash) == (5, entries[-1].hash)
+    assert audit.verify(site.state, entries[1].hash) == (6, entries[-1].hash)
     with pytest.raises(SmrError, match="no entry has the hash"):
         audit.verify(site.state, "0" * 64)
     with sqlite3.connect(site.home / "site.db") as connection:

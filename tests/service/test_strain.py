@@ -58,14 +58,16 @@ def test_a_restored_member_learns_the_pools_jobs_and_is_still_guarded(tmp_path):
     pool = PoolUnderTest(tmp_path, [patients(300, seed) for seed in range(3)])
     restored = pool.sites["m1"]
     restored.state.backup(tmp_path / "copy.db")
-    ages = np.sort(np.concatenate([patients(300, seed).age for seed in range(3)]))
-    assert pool.run(f"score ~ I(age > {ages[-30]})")["converged"]
+    scores = np.sort(np.concatenate([patients(300, seed).score for seed in range(3)]))
+    cut, next_cut = (scores[-300:-298] + scores[-299:-297]) / 2
+    assert pool.run(f"age ~ I(score > {cut})")["converged"]
     restored.state.close()
     shutil.copy(tmp_path / "copy.db", restored.home / "site.db")
     pool.restart()
     for formula in ("score ~ dose", "score ~ dose + I(age > 50)"):
         assert pool.run(formula)["converged"]
-    assert pool.run(f"score ~ I(age > {ages[-30]} | dose == {patients(300, 1).dose[0]} & age < 99)").hold
+    assert pool.run(f"age ~ I(score > {next_cut})").hold
+    assert "together with earlier jobs" in restored.state.one("SELECT detail FROM holds")[0]
 
 
 def test_a_budget_for_two_answers_two_of_four_jobs_that_come_at_once(cluster, tmp_path):
@@ -109,7 +111,7 @@ def test_the_causes_of_too_many_coefficients_and_of_a_long_level_are_named(tmp_p
     site = SiteUnderTest(tmp_path, frame)
     assert site.describe("score ~ factor(a) * factor(b)").reason is Code.TOO_MANY_COEFFICIENTS
     assert site.describe("score ~ note").reason is Code.LONG_LEVEL
-    assert isinstance(site.describe("score ~ factor(a) + factor(b)"), Description)
+    assert isinstance(site.describe("score ~ factor(a)"), Description)
 
 
 def test_a_column_beyond_the_listed_ones_is_not_lost_in_silence(tmp_path):

@@ -175,7 +175,7 @@ def test_a_site_in_other_units_is_named_by_the_score_test():
     frames = {name: patients(1_500, seed) for seed, name in enumerate(["a", "b", "c", "odd"])}
     frames["odd"]["dose"] *= 3
     result = fit_in_process(frames, "event ~ age + dose", family="binomial")
-    assert "the most first: odd" in result["warnings"][0]
+    assert "another unit at odd" in result["warnings"][0] and "the most first: odd" in result["warnings"][1]
 
     frame = pd.concat(frames.values(), keys=frames).reset_index(names=["site", "row"])
     reference = pooled("event ~ age + dose", frame, sm.families.Binomial())

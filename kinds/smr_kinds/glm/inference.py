@@ -128,8 +128,8 @@ def _unit_warnings(findings: Findings) -> Iterator[str]:
         return
     columns, responses = {}, {}
     for party, summary in last.summaries.items():
-        table, response = summary.representatives, summary.response
-        columns[party] = spreads_of((table.x.T * Surrogate(last.surrogate.glm, table).weights(last.beta)[0]) @ table.x)
+        own, response = Surrogate(last.surrogate.glm, summary.representatives), summary.response
+        columns[party] = spreads_of((own.table.x.T * own.weights(last.beta)[0]) @ own.table.x)
         if fit.family is FamilyName.GAUSSIAN:
             responses[party] = Spread(response.mean, sqrt(max(0.0, response.deviance) / response.weight))
     yield from unit_warnings(findings.model, columns, responses)

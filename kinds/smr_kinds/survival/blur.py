@@ -20,9 +20,10 @@ from smr_kinds.survival.time_scale import TimeScale
 
 DRAWS = 200
 _USUAL_RUN = 3
-_REACH = 0.8  # Of the way to the next run.
+_REACH = 0.95  # Of the way to the next run.
+_CENTRING = 0.7  # A run's time is nearly the mean of those that it stands for.
 _STRAY = 0.15  # The chance that a party's first event was moved from far back.
-_SURE, _LIKELY = 0.95, 0.6  # That no run straddles a landmark, with several runs on both sides of it, or with one.
+_SURE, _LIKELY = 0.99, 0.75  # That no run straddles a landmark, with several runs on both sides of it, or with one.
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class _Runs:
     cell: Ints
     rows: Ints
     time: Floats
+    origin: Floats  # None of its times is earlier.
     gaps: Floats
     walls: Floats  # The landmarks beside it, or infinity.
     chances: Floats  # That it keeps within those.
@@ -50,9 +52,11 @@ def possible_tables(grid: Floats, counts: Sequence[Floats], scale: TimeScale) ->
     fixed = total.ravel() - np.bincount(start + runs.cell[of], minlength=total.size)
     random = np.random.RandomState(0)  # Its stream never changes, and `verify` must draw the same.
     for _ in range(DRAWS if len(of) + len(groups) else 1):
-        later = random.random_sample(len(of)) * gaps.sum(axis=1) < gaps[:, 0]  # So that the mean stays.
+        later = random.random_sample(len(of)) * gaps.sum(axis=1) < gaps[:, 0]
         distance = _REACH * (1 - np.sqrt(random.random_sample(len(of))))
-        time = runs.time[of] + distance * np.where(later, gaps[:, 1], -gaps[:, 0])
+        shift = distance * np.where(later, gaps[:, 1], -gaps[:, 0])
+        shift -= _CENTRING * (np.bincount(of, shift, len(runs.rows)) / runs.rows)[of]
+        time = np.where(runs.time[of] + shift > runs.origin[of], runs.time[of] + shift, runs.time[of])
         walls = np.where(random.random_sample(runs.walls.shape) < runs.chances, runs.walls, [-np.inf, np.inf])[of]
         time = np.where((time <= walls[:, 0]) | (time > walls[:, 1]), runs.time[of], time)
         if whole.any():
@@ -100,12 +104,13 @@ def _runs_of(grid: Floats, counts: Floats, least: float, whole: Bools, scale: Ti
     for series, own in enumerate(counts.reshape(-1, len(grid))):
         cells = np.flatnonzero(own)
         time = np.where(whole, grid, middles)[cells]
-        gaps = _gaps(time, _origin(grid, counts, series))
+        gaps = _gaps(time, origin := _origin(grid, counts, series))
         tied: Bools = (own[cells] > 3 * least) | (grid[cells] == 0)
         tied |= whole[cells] & (gaps.min(axis=1, initial=np.inf) <= scale.factor * 1.001)
         walls, chances = _walls(time, LANDMARKS * scale.factor if scale.recorded else LANDMARKS[:0])
         rows = np.rint(own[cells]).astype(np.intp)
-        parts: list[Any] = [np.full(len(cells), series), cells, rows, time, gaps, walls, chances]
+        parts: list[Any] = [np.full_like(cells, series), cells, rows, time, np.full_like(time, origin), gaps]
+        parts += [walls, chances]
         yield _Runs(*(each[~tied] for each in parts))
 
 

@@ -106,6 +106,7 @@ class _Group:
     def drawn(self) -> tuple[Ints, bool]:
         """The places of the plot's steps, and whether blur ends it."""
         followed = (self.estimates.at_risk[self.at] >= 0.5) & np.isfinite(self.blur)
+        followed &= np.cumsum(self.counted.table.at_risk[self.at, ::-1])[::-1] > 0
         start = int(followed.argmax())
         blurred = np.flatnonzero(followed & (self.blur > _MOST_BLUR))
         stop = int(blurred[0]) if len(blurred) else len(followed)
