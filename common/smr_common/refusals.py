@@ -39,7 +39,7 @@ class Code(StrEnum):
     AMBIGUOUS_NUMBER = "ambiguous-number", "a number's decimal mark or unit is unclear", _SETTLE
     AMBIGUOUS_DATE = "ambiguous-date", "the order of day and month is unclear", _SETTLE
     PLACEHOLDER_DATE = "placeholder-date", "a date such as 9999-12-31 or 1900-01-01 seems to stand for none", _SETTLE
-    AMBIGUOUS_LEVELS = "ambiguous-levels", "some levels differ only in case or zeros, or have two orders", _SETTLE
+    AMBIGUOUS_LEVELS = "ambiguous-levels", "some levels differ only in how they are typed, or have two orders", _SETTLE
     STRAY_TEXT = "stray-text", "a column of numbers or dates holds a stray word", _SETTLE
     MIXED_KINDS = "mixed-kinds", "the column's kind differs between its files", _SETTLE
     PARTIAL_COLUMN = "partial-column", "only some of its files have the column", _SETTLE

@@ -86,6 +86,12 @@ def test_what_may_be_codes_or_numbers_is_reported(tmp_path, values):
     assert refused.value.reason is Code.AMBIGUOUS_NUMBER
 
 
+@pytest.mark.parametrize("retyped", ["low.", "\uff4c\uff4f\uff57"])
+def test_a_level_that_is_typed_a_little_differently_is_reported(tmp_path, retyped):
+    with pytest.raises(Refusal, match="may be one level"):
+        one_column(tmp_path, ["low", "high", retyped])
+
+
 def test_lists_are_text_beside_decimal_points(tmp_path):
     (tmp_path / "t.csv").write_text('v,x\n"1,2",0.5\n2,1.5\n"1,3",2.25\n')
     assert read(tmp_path, "v", "x").to_dict("list") == {"v": ["1,2", "2", "1,3"], "x": [0.5, 1.5, 2.25]}

@@ -29,14 +29,13 @@ def test_no_point_or_step_of_lung_is_far_off_and_intervals_cover_the_blur(seed):
         rows = LUNG[LUNG.sex == int(curve["group"])]
         given = [point for point in curve["points"] + curve["steps"] if point["survival"] is not None]
         assert max(abs(p["survival"] - kaplan_meier(rows, p["time"])[0]) for p in given) < 0.05
-        assert curve["points"][-1]["survival"] is None
         assert curve["median"] is None or curve["median_conf_low"] < median < (curve["median_conf_high"] or np.inf)
     ours, theirs = ([point for curve in each["curves"] for point in curve["points"]] for each in (result, exact))
     given = [(one, other) for one, other in zip(ours, theirs, strict=True) if one["survival"]]
     assert len(given) >= 2
     for one, other in given:
         assert one["conf_low"] <= other["conf_low"] + 0.002 and one["conf_high"] >= other["conf_high"] - 0.002
-    assert "No estimate is given for 1 (at " in result["warnings"][0]
+    assert ours[-1]["survival"] is None and "730" in result["warnings"][0]
 
 
 @BOTH

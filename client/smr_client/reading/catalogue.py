@@ -12,6 +12,8 @@ from smr_common.formula.orders import OrderConflict, merge_orders
 from smr_common.formula.values import Coding
 from smr_common.refusals import Code, Refusal
 
+_NARROW = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
+
 
 @dataclass(frozen=True)
 class SiteColumn:
@@ -85,19 +87,33 @@ class SiteCatalogue:
 
     def _reject_look_alikes(self, name: str, found: dict[str, ColumnReport]) -> None:
         seen = {label: (file, row) for file, column in found.items() for label, row in column.labels.items()}
-        for pair in look_alikes(seen, last_zeros=True):
+        plain: dict[str, str] = {}  # Each label without wide letters or a last full stop.
+        retyped = [
+            (other, label)
+            for label in seen
+            if (other := plain.setdefault(_plainly(label), label)) != label and any(map(str.isalpha, label))
+        ]
+        for pair in (*look_alikes(seen, last_zeros=True), *retyped):
             is_padded = pair[0] != pair[1] and text_label(pair[0]) == text_label(pair[1])
             if is_padded and any(set(pair) <= column.labels.keys() for column in found.values()):
                 continue
             file, row = max(seen[label] for label in pair)
             place = locate(next(data for data in self._folder.files if data.name == file), row)
-            remedy = "`case: lower`" if pair[0].lower() == pair[1].lower() else "`kind: number`"
+            remedy = (
+                "`case: lower` or "
+                if pair[0].lower() == pair[1].lower()
+                else "`kind: number` or " * (pair not in retyped)
+            )
             raise Refusal(
                 Code.AMBIGUOUS_LEVELS,
                 name,
                 f"{place}, column `{name}`: {pair[0]!r} and {pair[1]!r} may be one level. In dataset.yaml, join "
-                f"them with {remedy} or `codes`, or set `case: keep`.",
+                f"them with {remedy}`codes`, or set `case: keep`.",
             )
+
+
+def _plainly(label: str) -> str:
+    return label.translate(_NARROW).removesuffix(".")
 
 
 def _common_coding(found: dict[str, ColumnReport], keeps_case: bool) -> Coding:
