@@ -5,7 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from harness.connections import connect_at_once
+from tests.harness.connections import connect_at_once
 
 
 def main() -> int:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.measuring import Columns, fresh_sites, report, scratch, seconds_of, write_sites
-from harness.cluster import Cluster
+from tests.harness.cluster import Cluster
 
 NAMES = [f"x{number}" for number in range(8)]
 

@@ -21,7 +21,6 @@ import pandas as pd
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from benchmarks.honest_jobs import STUDIES, generate, load
-from harness.in_process import Site, run_job
 from smr_client.cache.store import Cache
 from smr_client.disclosure.exposure import exposure
 from smr_client.disclosure.expression_ledger import ExpressionLedger
@@ -32,15 +31,16 @@ from smr_client.disclosure.state import open_state
 from smr_client.executors import LocalThreads, prepare_process
 from smr_client.guard.review import Findings
 from smr_client.party import Party
-from smr_client.pipeline.guard import Guard
-from smr_client.pipeline.pipeline import Pipeline
-from smr_client.pipeline.tables import Dataset, FolderTable
+from smr_client.pipeline import Pipeline
+from smr_client.work.guard import Guard
+from smr_client.work.tables import Dataset, FolderTable
 from smr_common.errors import SmrError
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.job import Job, Task
 from smr_common.protocol.messages import PROPOSAL_STEP, Propose
 from smr_common.protocol.options import make_fit
 from smr_common.protocol.wire.jobs import SignedJob, sign_job
+from tests.harness.in_process import Site, run_job
 
 _FIRST = 50
 _LARGE = "survival/rotterdam"

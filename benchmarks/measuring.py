@@ -21,10 +21,9 @@ import pyarrow.parquet as pq
 
 import smr_client
 import smr_common
-import smr_kinds
 import smr_server
-from harness.cluster import Cluster, until
 from smr_client.executors import core_count
+from tests.harness.cluster import Cluster, until
 
 SITES = ("a", "b")
 _BATCH_ROWS = 10**6
@@ -38,7 +37,7 @@ def scratch(gigabytes: float) -> Iterator[Path]:
     free = shutil.disk_usage(tempfile.gettempdir()).free / 1e9
     if free < gigabytes:
         raise SystemExit(f"This needs {gigabytes:.0f} GB of disk, and {free:.0f} are free. Set TMPDIR elsewhere.")
-    for package in (smr_client, smr_common, smr_kinds, smr_server):  # As pip does when it installs them.
+    for package in (smr_client, smr_common, smr_server):  # As pip does when it installs them.
         compileall.compile_dir(package.__path__[0], quiet=1)
     print(f"{core_count()} cores ({platform.machine()}), {psutil.virtual_memory().total / 2**30:.0f} GiB", flush=True)
     with tempfile.TemporaryDirectory(prefix="smr-bench-") as root:

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 import statsmodels.api as sm
 
-from harness.in_process import NO_RULES, Site, piece_of, run_job
 from smr_common.arrays import Floats
 from smr_common.protocol.options import make_fit
 from smr_server._results.model_fit import ModelFit
+from tests.harness.in_process import NO_RULES, Site, piece_of, run_job
 
 FORMULA = "y ~ age + bmi + sbp + male + smoker + factor(arm, levels = c(0, 1, 2))"
 BOUNDS = "age=18:100,bmi=12:60,sbp=70:250,male=0:1,smoker=0:1,y=-10:10"

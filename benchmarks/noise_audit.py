@@ -12,17 +12,17 @@ from unittest.mock import patch
 import numpy as np
 from scipy.stats import beta
 
-from harness.in_process import NO_RULES, Pool, Site, piece_of
 from smr_client.disclosure import noise
 from smr_client.disclosure.noise import NoisyRelease
 from smr_common.arrays import Floats
+from smr_common.kinds.describe.task import DescribeColumns, read_variables
+from smr_common.kinds.noisy_glm.sums import COUNT_EDGES
+from smr_common.kinds.noisy_glm.task import START
+from smr_common.kinds.private_describe.task import PrivateDescribe
 from smr_common.protocol.job import Task
 from smr_common.protocol.messages import Describe, Plan, Query, Question, Sums
-from smr_common.protocol.noisy_fit import START
 from smr_common.protocol.options import make_fit
-from smr_kinds.describe.task import DescribeColumns, read_variables
-from smr_kinds.noisy_glm.sums import COUNT_EDGES
-from smr_kinds.private_describe.task import PrivateDescribe
+from tests.harness.in_process import NO_RULES, Pool, Site, piece_of
 
 EPSILON, DELTA, CONFIDENCE = 1.0, 1e-6, 0.95
 CASES = ("row", "person", "pool", "describe")

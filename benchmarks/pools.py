@@ -11,10 +11,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from benchmarks.measuring import report, scratch, seconds_of
-from harness.cluster import Cluster
-from harness.generators import logistic_table, main_effects
 from smr_client.disclosure import audit
 from smr_client.disclosure.state import open_state
+from tests.harness.cluster import Cluster
+from tests.harness.generators import logistic_table, main_effects
 
 FORMULA = main_effects(7)
 

@@ -23,9 +23,9 @@ from benchmarks.measuring import (
     timed_fit,
     write_sites,
 )
-from harness import generators
-from harness.cluster import AGGREGATOR
-from harness.generators import logistic_table, main_effects
+from tests.harness import generators
+from tests.harness.cluster import AGGREGATOR
+from tests.harness.generators import logistic_table, main_effects
 
 _REPEATS = 3
 AIRLINE_ROWS, AIRLINE_FILES = 188_690_624, 387

@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from benchmarks.measuring import memory_mib, report, scratch, seconds_of
-from harness.cluster import AGGREGATOR, Cluster
-from harness.generators import logistic_table, main_effects
+from tests.harness.cluster import AGGREGATOR, Cluster
+from tests.harness.generators import logistic_table, main_effects
 
 _SITE_ROWS = 5_000
 

@@ -27,11 +27,11 @@ from benchmarks.measuring import (
 )
 from examples.demo import FORMULA, load_flights
 from examples.demo import write_sites as write_flights
-from harness.cluster import command
-from harness.generators import logistic_table, main_effects
 from smr_client.executors import core_count
 from smr_client.reading.files import read_file
 from smr_client.reading.folder import list_folder
+from tests.harness.cluster import command
+from tests.harness.generators import logistic_table, main_effects
 
 ROWS = 10**7
 

@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 from hypothesis import settings
 
-from harness.cluster import Cluster
-from harness.released import NoHistory, Release
 from support import patients, write_site
+from tests.harness.cluster import Cluster
+from tests.harness.released import NoHistory, Release
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

@@ -4,21 +4,21 @@ import json
 
 import pandas as pd
 
-from harness.in_process import Pool, Site, run_job
 from played import SiteUnderTest
 from smr_client.design.people import units_of
 from smr_client.design.pieces import MemoryPiece
-from smr_common.formula.columns import Kind
+from smr_common.formula.columns import ColumnKind
 from smr_common.formula.values import Factor, Numbers
+from smr_common.kinds.describe.figures import Figures
 from smr_common.protocol.messages import PROPOSAL_STEP, Consent, Propose
 from smr_common.protocol.options import make_fit
-from smr_kinds.describe.choosing import choose
-from smr_kinds.describe.figures import Figures
-from smr_kinds.evaluate.choosing import evaluation_of
+from smr_server._analyst.choosing import choose, evaluation_of
+from smr_server._kinds.registry import start_rounds
 from smr_server._results.result import Result
-from smr_server._rounds.dialogue import Exchange, Parties, advance, start_rounds
+from smr_server._rounds.dialogue import Exchange, Parties, advance
 from smr_server._rounds.validation import validate_answer
 from support import ROOT, RULES
+from tests.harness.in_process import Pool, Site, run_job
 
 FLCHAIN = json.loads((ROOT / "tests/data/flchain.json").read_text())
 
@@ -34,7 +34,7 @@ def runs(frame, count):
 
 def _values(column):
     if column.dtype.kind in "fiub":
-        return Numbers(column.to_numpy(float), Kind.BOOLEAN if column.dtype == bool else Kind.NUMBER)
+        return Numbers(column.to_numpy(float), ColumnKind.BOOLEAN if column.dtype == bool else ColumnKind.NUMBER)
     codes, labels = pd.factorize(column)
     return Factor(codes, list(labels))
 

@@ -5,10 +5,10 @@ import json
 import numpy as np
 import pandas as pd
 
-from harness.in_process import Pool, Site, federate, piece_of
+from smr_common.kinds.survival.task import make_survival
 from smr_common.protocol.options import make_fit
-from smr_kinds.survival.task import make_survival
 from support import ROOT, RULES
+from tests.harness.in_process import Pool, Site, federate, piece_of
 
 R = json.loads((ROOT / "tests/data/cox_reference.json").read_text())
 DATA = pd.read_csv(ROOT / "tests/data/cox_reference.csv")

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from harness.in_process import Pool, Site, federate, piece_of
 from smr_common.protocol.options import make_fit
 from support import ROOT, RULES, column
+from tests.harness.in_process import Pool, Site, federate, piece_of
 
 EXPECTED = json.loads((ROOT / "tests/data/grouped.json").read_text())
 ROWS = pd.read_csv(ROOT / "tests/data/grouped.csv.gz")

@@ -1,9 +1,9 @@
 """The jobs that come before a fit, run on sites in one process."""
 
-from harness.in_process import Site, piece_of, run_job
 from smr_common.limits import REVISION
 from smr_server._analyst.fit_sources import FederationSources
 from support import RULES
+from tests.harness.in_process import Site, piece_of, run_job
 
 
 class InProcessSources(FederationSources):

@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from smr_common.kinds.noisy_glm.sums import COUNT_EDGES
 from smr_common.protocol.messages import PROPOSAL_STEP, Plan, Propose, Query
 from smr_common.runtime.documents import to_json
-from smr_kinds.noisy_glm.sums import COUNT_EDGES
+from smr_server._kinds.registry import start_rounds
 from smr_server._results.result import Result
-from smr_server._rounds.dialogue import Exchange, Parties, advance, start_rounds
+from smr_server._rounds.dialogue import Exchange, Parties, advance
 
 BOUNDS = "age=18:100,dose=0:8,score=-6:6"
 

@@ -11,8 +11,9 @@ from smr_client.daemon.worker import JobWorker
 from smr_client.disclosure.gate import Gate, public_key
 from smr_client.disclosure.state import open_state
 from smr_client.executors import LocalThreads
-from smr_client.pipeline.tables import Dataset
+from smr_client.work.tables import Dataset
 from smr_common.identity.membership import Identity, Member
+from smr_common.kinds.columns.task import ListColumns
 from smr_common.protocol.agreement import agree
 from smr_common.protocol.job import Job
 from smr_common.protocol.messages import Describe, Description, Represent
@@ -20,7 +21,6 @@ from smr_common.protocol.options import make_fit
 from smr_common.protocol.wire.jobs import sign_job
 from smr_common.protocol.wire.replies import open_reply
 from smr_common.protocol.wire.requests import sign_request
-from smr_kinds.columns.task import ListColumns
 from support import write_site
 
 

@@ -10,9 +10,10 @@ from smr_common.protocol.messages import PROPOSAL_STEP, Consent, Describe, Descr
 from smr_common.protocol.wire.replies import open_reply
 from smr_common.protocol.wire.requests import sign_request
 from smr_common.runtime.documents import to_json
+from smr_server._kinds.registry import start_rounds
 from smr_server._results.result import Result
 from smr_server._rounds.collection import Collection
-from smr_server._rounds.dialogue import Parties, advance, start_rounds
+from smr_server._rounds.dialogue import Parties, advance
 
 
 class PoolUnderTest:

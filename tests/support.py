@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 
-from harness.in_process import Site, federate, piece_of
 from smr_client.disclosure.policy import Policy
 from smr_common.protocol.options import make_fit
+from tests.harness.in_process import Site, federate, piece_of
 
 ROOT = Path(__file__).parent.parent
 RULES = Policy().rules

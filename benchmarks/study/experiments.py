@@ -14,11 +14,11 @@ import pyarrow.parquet as pq
 import smr_server
 from benchmarks.study import comparators
 from benchmarks.study.trials import Record, Trial, compact, equal_depth, k_means
-from harness import generators
-from harness.generators import DISTRIBUTIONS, covariates
-from harness.in_process import piece_of
 from smr_client.blocks.grids import Grid
 from smr_client.executors import prepare_process
+from tests.harness import generators
+from tests.harness.generators import DISTRIBUTIONS, covariates
+from tests.harness.in_process import piece_of
 
 Rng = np.random.Generator
 PAPER_ROWS = 10**6

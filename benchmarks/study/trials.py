@@ -7,8 +7,6 @@ from typing import Any
 import numpy as np
 
 from benchmarks.study.comparators import full_data
-from harness.generators import main_effects, respond
-from harness.in_process import NO_RULES, Site, federate, piece_of
 from smr_client.blocks.grids import Grid
 from smr_client.blocks.kmeans import SUBSET_ROWS, KMeans
 from smr_client.blocks.neighbours import spread
@@ -17,6 +15,8 @@ from smr_client.design.pieces import Piece
 from smr_common.arrays import Floats, Ints
 from smr_common.protocol.messages import Answer, Question, Represent
 from smr_common.protocol.options import make_fit
+from tests.harness.generators import main_effects, respond
+from tests.harness.in_process import NO_RULES, Site, federate, piece_of
 
 Record = dict[str, Any]
 _FAMILIES = {"logit": "binomial", "cloglog": "binomial", "log": "poisson", "identity": "gaussian"}

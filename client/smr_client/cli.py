@@ -9,6 +9,7 @@ import typer
 
 from smr_common.errors import SmrError
 from smr_common.protocol.fit import Fit
+from smr_common.protocol.fit_options import FitOptions
 from smr_common.runtime.commands import AsJson, Home, JobId, Proxy, Version, home_of, new_app, run, say, with_options
 from smr_common.runtime.display import printable, table, when
 from smr_common.runtime.documents import to_json
@@ -106,11 +107,14 @@ def preview(
     as_json: AsJson = False,
     home: Home = None,
 ) -> None:
-    """Show, offline, what the first round of a fit would send."""
+    """Show, offline, what the first round of a fit would send, and whether the job would wait."""
     from smr_client.operator_tools.preview import preview_at
+    from smr_common.kinds.survival.task import make_survival
+    from smr_common.protocol.resolution import Draft
 
-    found = preview_at(_home(home), data, formula, options, policy, survival)
-    print(json.dumps(to_json(found)) if as_json else found.text())
+    model = make_survival(formula, **options) if survival else Draft(formula, FitOptions.read(options))
+    found = preview_at(_home(home), data, model, policy)
+    print(json.dumps(found.printed()) if as_json else found.text())
 
 
 @app.command()
@@ -300,9 +304,9 @@ def leave(home: Home = None) -> None:
 @app.command(hidden=True)
 def local_table(file: Path, kinds: str) -> None:
     from smr_client.operator_tools.local_table import write_columns
-    from smr_common.formula.columns import Kind
+    from smr_common.formula.columns import ColumnKind
 
-    write_columns(file, {name: [*map(Kind, wanted)] for name, wanted in json.loads(kinds).items()})
+    write_columns(file, {name: [*map(ColumnKind, wanted)] for name, wanted in json.loads(kinds).items()})
 
 
 def main() -> None:

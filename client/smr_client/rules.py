@@ -13,7 +13,7 @@ import numpy as np
 from smr_client.design.survey import Survey
 from smr_client.evidence import Evidence, Leverage, Load, SquaredLoad
 from smr_common.arrays import Bools, Floats
-from smr_common.formula.columns import Kind
+from smr_common.formula.columns import ColumnKind
 from smr_common.limits import LIMITS
 from smr_common.refusals import Code, Refusal
 
@@ -69,7 +69,7 @@ class Rules:
                 Code.MIN_BLOCK_ROWS, detail=f"{survey.people} {counted} remain, of {self.min_block_rows} needed."
             )
         for variable in survey.counted():
-            if len(variable.counts) > self.max_levels and variable.kind is Kind.TEXT:
+            if len(variable.counts) > self.max_levels and variable.kind is ColumnKind.TEXT:
                 raise Refusal(Code.MAX_LEVELS, variable.name, f"It has {len(variable.counts)} levels.")
             for label, rows in variable.counts.items():
                 if rows < self.min_cell_rows:
@@ -77,8 +77,11 @@ class Rules:
                 if len(label) > LIMITS.label_characters:
                     raise Refusal(Code.LONG_LEVEL, variable.name, f"The level {label[:40]!r}... has {len(label)}.")
 
+    def is_too_large(self, rows: int, parameters: int) -> bool:
+        return parameters * self.min_rows_per_parameter > rows
+
     def check_design(self, rows: int, parameters: int) -> None:
-        if parameters * self.min_rows_per_parameter > rows:
+        if self.is_too_large(rows, parameters):
             raise Refusal(Code.MIN_ROWS_PER_PARAMETER, detail=f"{parameters} parameters for {rows} rows.")
 
     def check_leverage(self, leverage: Leverage) -> None:

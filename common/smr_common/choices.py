@@ -13,6 +13,12 @@ class FamilyName(StrEnum):
     QUASIPOISSON = "quasipoisson"
     NEGATIVE_BINOMIAL = "negative-binomial"
     COX = "cox"
+    ORDINAL = "ordinal"
+    MULTINOMIAL = "multinomial"
+
+    @property
+    def has_categories(self) -> bool:
+        return self in (FamilyName.ORDINAL, FamilyName.MULTINOMIAL)
 
     @property
     def is_binomial(self) -> bool:
@@ -73,4 +79,25 @@ LINKS_OF = {
     FamilyName.QUASIPOISSON: _COUNT,
     FamilyName.NEGATIVE_BINOMIAL: _COUNT,
     FamilyName.COX: (_L.LOG,),
+    FamilyName.ORDINAL: (_L.LOGIT, _L.PROBIT, _L.CLOGLOG, _L.LOGLOG),
+    FamilyName.MULTINOMIAL: (_L.LOGIT,),
 }
+
+
+class JobKind(StrEnum):
+    """Each is a folder of this name in the `kinds` of all three packages."""
+
+    BUDGET = "budget"
+    COLUMNS = "columns"
+    COX = "cox"
+    DESCRIBE = "describe"
+    EVALUATE = "evaluate"
+    GLM = "glm"
+    MIXED = "mixed"
+    MOMENTS = "moments"
+    MULTINOMIAL = "multinomial"
+    NEGATIVE_BINOMIAL = "negative_binomial"
+    NOISY_GLM = "noisy_glm"
+    ORDINAL = "ordinal"
+    PRIVATE_DESCRIBE = "private_describe"
+    SURVIVAL = "survival"

@@ -1,5 +1,8 @@
 """The error that users are meant to read."""
 
+from copy import copy
+from typing import Self
+
 
 class SmrError(Exception):
     """A failure with a stable `code`, and a message that names the cause and the next step."""
@@ -11,3 +14,9 @@ class SmrError(Exception):
 
     def __str__(self) -> str:
         return self.message
+
+    def followed_by(self, advice: str) -> Self:
+        longer = copy(self)
+        longer.message = f"{self.message}\n{advice}"
+        longer.args = self.code, longer.message
+        return longer

@@ -5,7 +5,6 @@ COPY pyproject.toml README.md ./
 COPY common common
 COPY client client
 COPY server server
-COPY kinds kinds
 RUN python -m venv /opt/smr && /opt/smr/bin/pip install --no-cache-dir '.[stats-files,noise]'
 
 FROM python:3.12-slim

@@ -10,25 +10,24 @@ from tempfile import TemporaryDirectory
 from typing import Any, Self
 
 from smr_common.errors import SmrError
+from smr_common.kinds.budget.task import ShowBudget
+from smr_common.kinds.survival.task import make_survival
 from smr_common.option_fields import read_sites, read_timeout
+from smr_common.protocol.fit_options import FitOptions
 from smr_common.protocol.job import Task
-from smr_common.protocol.resolution import resolve_fit
+from smr_common.protocol.resolution import Draft, resolve_fit
 from smr_common.protocol.wire.jobs import SignedJob
 from smr_common.runtime.commands import home_of
-from smr_kinds.budget.task import ShowBudget
-from smr_kinds.columns.listing import list_columns
-from smr_kinds.describe.choosing import choose
-from smr_kinds.evaluate.choosing import evaluation_of
-from smr_kinds.evaluate.evaluation_result import EvaluationResult
-from smr_kinds.evaluate.result import Evaluated
-from smr_kinds.survival.result import SurvivalCurves
-from smr_kinds.survival.task import make_survival
 from smr_server._analyst.arguments import as_path, as_text, site_folders, with_named_family
+from smr_server._analyst.choosing import choose, evaluation_of
 from smr_server._analyst.fit_sources import FederationSources
+from smr_server._analyst.listing import list_columns
 from smr_server._analyst.session import Finished, Session, Watcher
+from smr_server._kinds.evaluate.result import Evaluated
+from smr_server._kinds.survival.result import SurvivalCurves
 from smr_server._outputs.fit_result import FitResult
 from smr_server._outputs.survival_result import SurvivalResult
-from smr_server._outputs.table_result import TableResult
+from smr_server._outputs.table_result import EvaluationResult, TableResult
 from smr_server._rounds.transcript import Transcript, open_transcript
 from smr_server._simulation import Simulation
 
@@ -87,7 +86,7 @@ class Federation:
         sources = FederationSources(
             self._open(), sites or (), lambda task: self._run(task, sites, timeout).result(), warnings.warn
         )
-        fit = resolve_fit(formula, with_named_family(options), sources)
+        fit = resolve_fit(Draft(formula, FitOptions.read(with_named_family(options))), sources)
         result = self._result(self._run(fit, sites, timeout))
         if not result.converged and not fit.planned_rounds:
             raise SmrError(

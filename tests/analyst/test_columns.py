@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import smr_server
-from harness.released import ReleasedCluster
 from support import write_site
+from tests.harness.released import ReleasedCluster
 
 
 def frame(**columns):

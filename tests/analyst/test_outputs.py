@@ -12,12 +12,12 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 
-from harness.cluster import Cluster, command
 from smr_common.option_fields import options_of
 from smr_common.protocol.fit import Fit
 from smr_common.runtime.display import spreadsheet_text
 from smr_server._analyst.study import _Study
 from support import patients, pooled, write_site
+from tests.harness.cluster import Cluster, command
 
 HOSTILE = [
     "<script>document.title='run'</script>",

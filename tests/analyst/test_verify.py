@@ -5,7 +5,10 @@ import json
 
 import pytest
 
-from smr_server._rounds.stated_results import first_difference
+from smr_common.errors import SmrError
+from smr_server._analyst.verification import verify_transcript
+from smr_server._inference.score_search import ScoreLikelihood
+from smr_server._rounds.stated_results import corrections, first_difference
 from support import fit_in_process, patients
 
 
@@ -24,29 +27,6 @@ def places(content, path=()):
             yield from places(value, (*path, key))
 
 
-def test_nothing_can_be_left_out(result):
-    assert len(result["warnings"]) == 4
-    assert first_difference(result, result, 1) is None
-    for *path, last in places(result):
-        stated = holder = copy.deepcopy(result)
-        for key in path:
-            holder = holder[key]
-        del holder[last]
-        assert first_difference(stated, result, 1), (path, last)
-
-
-def test_a_warning_cannot_be_cut_short_or_played_down(result):
-    for change in (lambda w: w[:20], lambda w: w.replace("51 row", "1 row")):
-        assert "leaves out" in first_difference(result | {"warnings": [*map(change, result["warnings"])]}, result, 1)
-
-
-def test_the_first_revisions_result_stands_when_a_warning_is_reworded_or_added(result):
-    later = result | {"warnings": [*(f"{w} See the manual." for w in result["warnings"]), "Something new."]}
-    assert first_difference(result, later, 1) is None
-    assert first_difference(result | {"warnings": result["warnings"][1:]}, later, 1)
-    assert first_difference(later | {"warnings": later["warnings"][:-1]}, later, 3)
-
-
 def test_the_json_says_whether_the_aggregators_key_was_known(clinics, tmp_path):
     clinics.server("export", clinics.fit("score ~ age")["job"], "--out", tmp_path / "t.json")
     line = ["smr-server", "verify", tmp_path / "t.json", "--json", "--home", tmp_path / "nowhere"]
@@ -55,3 +35,43 @@ def test_the_json_says_whether_the_aggregators_key_was_known(clinics, tmp_path):
     bare = unknown["signers"][0]["key"].removeprefix("key:").upper()
     known = json.loads(clinics.run(*line, "--key", bare).stdout)
     assert (known["aggregator_key_known"], known["warnings"]) == (True, [])
+
+
+def test_nothing_can_be_left_out(result):
+    assert result["warning_codes"] == ["aliased", "overdispersion", "dropped-rows", "sites-disagree"]
+    assert first_difference(result, result, 1) is None
+    for *path, last in places(result):
+        stated = holder = copy.deepcopy(result)
+        for key in path:
+            holder = holder[key]
+        del holder[last]
+        # Without any codes it is an earlier release's result.
+        assert bool(first_difference(stated, result, 1)) != (last == "warning_codes"), (path, last)
+
+
+def test_a_warning_may_be_reworded_but_not_swapped_for_another(result):
+    reworded = result | {"warnings": [f"{text} See the manual." for text in result["warnings"]]}
+    assert first_difference(result, reworded, 1) is None
+    assert corrections(result, reworded) == ["warnings"]
+    swapped = result | {"warning_codes": ["units", *result["warning_codes"][1:]]}
+    assert "aliased" in first_difference(swapped, result, 1)
+
+
+def test_a_result_without_codes_is_held_to_the_warnings_that_its_release_knew(result):
+    released = {name: value for name, value in result.items() if name != "warning_codes"}
+    later = result | {"warnings": [*result["warnings"], "New."], "warning_codes": [*result["warning_codes"], "units"]}
+    assert first_difference(released, later, 1) is None
+    assert first_difference(released | {"warnings": result["warnings"][1:]}, later, 1)
+    assert first_difference(result, later, 1)
+
+
+def test_a_transcript_verifies_after_the_solver_has_changed(clinics, monkeypatch):
+    def verdict(**options):
+        envelopes = clinics.session.transcript(clinics.fit("arm ~ age + event", family="multinomial", **options)["job"])
+        return verify_transcript(envelopes, None)
+
+    monkeypatch.setattr(ScoreLikelihood, "onward", lambda _, search: search.best.point + 0.9 * search.best.step)
+    converged = verdict()
+    assert (converged.result.converged, converged.corrected) == (True, ())
+    with pytest.raises(SmrError, match="request 3 does not follow"):  # Unconverged, the steps decide the result.
+        verdict(rounds=3)

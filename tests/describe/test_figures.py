@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from describing import FLCHAIN, describe, description, flchain, run_at, runs
 from played import SiteUnderTest
 from played_pool import PoolUnderTest
+from smr_client.kinds.describe.ranks import RankSketch
 from smr_common.errors import SmrError
-from smr_kinds.describe.ranks import RankSketch
-from smr_kinds.describe.report import report_html
+from smr_server._kinds.describe.report import report_html
 from smr_server._results.records import records_csv
 from support import patients
 

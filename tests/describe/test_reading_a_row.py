@@ -10,14 +10,14 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 from describing import describe, description, flchain, run_at, told
-from harness.in_process import NO_RULES
 from played import SiteUnderTest
 from played_pool import PoolUnderTest
+from smr_client.kinds.describe.suppression import withheld_cells
 from smr_common.protocol.messages import Describe, Notice, Plan, Query
 from smr_common.protocol.options import make_fit
 from smr_common.refusals import Code
-from smr_kinds.describe.suppression import withheld_cells
 from support import RULES, patients, write_site
+from tests.harness.in_process import NO_RULES
 
 PLAN = Plan((), (), 1)
 

@@ -11,17 +11,17 @@ from scipy.stats import mannwhitneyu
 
 import smr_server
 from describing import FLCHAIN, evaluate, evaluation, flchain, parties_of, run_at, runs
-from harness.in_process import NO_RULES, run_job
 from played import SiteUnderTest
 from played_pool import PoolUnderTest
 from smr_common.errors import SmrError
+from smr_common.kinds.evaluate.sums import read_sums
 from smr_common.protocol.messages import Describe, Query
 from smr_common.protocol.options import make_fit
 from smr_common.refusals import Code
-from smr_kinds.evaluate.choosing import evaluation_of
-from smr_kinds.evaluate.report import report_html
-from smr_kinds.evaluate.sums import read_sums
+from smr_server._analyst.choosing import evaluation_of
+from smr_server._kinds.evaluate.report import report_html
 from support import patients, pooled
+from tests.harness.in_process import NO_RULES, run_job
 
 BINOMIAL = sm.families.Binomial()
 

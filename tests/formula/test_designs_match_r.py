@@ -1,16 +1,16 @@
 import numpy as np
 import pytest
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from harness.in_process import piece_of
 from smr_client.design.design_info import DesignInfo
 from smr_client.design.frames import Model, frame_of
 from smr_client.design.survey import join_surveys, survey_frame
-from smr_common.identity.signing_keys import Ed25519PrivateKey
 from smr_common.protocol.agreement import agree
 from smr_common.protocol.job import Job
 from smr_common.protocol.options import make_fit
 from smr_common.protocol.wire.jobs import open_job, sign_job
 from support import R, r_data
+from tests.harness.in_process import piece_of
 
 PIECE = piece_of(r_data())
 

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 
-from harness.in_process import NO_RULES, piece_of
 from smr_common.choices import LinkName
 from smr_common.formula.evaluation import Evaluator
 from smr_common.formula.linear_predictor import fitted_mean
@@ -11,6 +10,7 @@ from smr_common.formula.signatures import check_expression
 from smr_common.formula.spelling import spell
 from smr_common.protocol.options import make_fit
 from support import column, fit_in_process, pooled, r_data
+from tests.harness.in_process import NO_RULES, piece_of
 
 DATA = r_data().dropna()
 LINKS = sm.families.links

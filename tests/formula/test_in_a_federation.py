@@ -8,8 +8,8 @@ import pytest
 import statsmodels.api as sm
 
 import smr_server
-from harness.cluster import command
 from support import assert_matches, patients, pooled, write_site
+from tests.harness.cluster import command
 
 
 def test_pooled_constants_serve_the_fit_its_predictions_and_verify(clinics, all_patients, tmp_path):

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 
-from harness.in_process import NO_RULES, piece_of
 from in_process_sources import InProcessSources
 from smr_client.design.design_info import DesignInfo
 from smr_client.design.frames import Model, frame_of
@@ -12,10 +11,12 @@ from smr_common.formula.signatures import width_of
 from smr_common.formula.spelling import spell
 from smr_common.formula.tree import Column
 from smr_common.protocol.agreement import agree
+from smr_common.protocol.fit_options import FitOptions
 from smr_common.protocol.options import make_fit
-from smr_common.protocol.resolution import resolve_fit
+from smr_common.protocol.resolution import Draft, resolve_fit
 from smr_common.protocol.wire.expressions import encode_expression
 from support import R, r_data
+from tests.harness.in_process import NO_RULES, piece_of
 
 FEW = r_data()[["x", "z", "age", "a", "flag", "odd name", "y", "cost"]]
 HALVES = [FEW[:300], FEW[300:]]
@@ -23,7 +24,7 @@ HALVES = [FEW[:300], FEW[300:]]
 
 def resolved(formula, frames=HALVES, revision=2, **options):
     sources = InProcessSources(frames, NO_RULES, revision)
-    return resolve_fit(formula, options, sources), sources
+    return resolve_fit(Draft(formula, FitOptions.read(options)), sources), sources
 
 
 @pytest.mark.parametrize("expected", R["resolved"], ids=lambda design: design["formula"])
@@ -77,7 +78,7 @@ def test_the_dot_leaves_out_the_columns_that_group_the_rows():
 def test_a_groupings_labels_are_not_asked_for_with_the_moments():
     frame = FEW.assign(ward=[f"w{row}" if row % 10 else "" for row in range(600)])
     sources = InProcessSources([frame])
-    resolve_fit("Surv(age, flag) ~ scale(x)", {"family": "cox", "cluster": "ward"}, sources)
+    resolve_fit(Draft("Surv(age, flag) ~ scale(x)", FitOptions.read({"family": "cox", "cluster": "ward"})), sources)
     assert sources.asked == ["moments"]  # Its 541 labels would have been refused.
 
 
@@ -148,7 +149,10 @@ def test_a_difference_from_r_or_from_what_was_likely_meant_is_remarked_on(term, 
 
 def test_splines_take_their_knots_from_one_job_and_no_end_is_an_extreme():
     sources = InProcessSources(HALVES)
-    fit = resolve_fit("y ~ ns(x, df = 4) + bs(cost, df = 5) + ns(age, knots = c(19, 50)) + ns(z, 2)", {}, sources)
+    fit = resolve_fit(
+        Draft("y ~ ns(x, df = 4) + bs(cost, df = 5) + ns(age, knots = c(19, 50)) + ns(z, 2)", FitOptions.read({})),
+        sources,
+    )
     found = pooled_constants(fit.expressions())
     assert sources.asked == ["describe"]
     assert [*map(width_of, fit.formula.variables)] == [4, 5, 3, 2]
@@ -166,12 +170,15 @@ def test_splines_take_their_knots_from_one_job_and_no_end_is_an_extreme():
 @pytest.mark.parametrize(("term", "words"), [("ns(age %% 2, df = 6)", "coincide"), ("ns(a, df = 3)", "no quantiles")])
 def test_a_spline_of_few_values_is_refused(term, words):
     with pytest.raises(SmrError, match=words):
-        resolve_fit(f"y ~ {term}", {}, InProcessSources(HALVES))
+        resolve_fit(Draft(f"y ~ {term}", FitOptions.read({})), InProcessSources(HALVES))
 
 
 @pytest.mark.parametrize("term", ["scale(age)", "ns(age, df = 3)", "I(age - mean(age))"])
 def test_a_fit_with_noise_launches_no_exact_job(term):
     sources = InProcessSources(HALVES)
     with pytest.raises(SmrError, match="exact figures"):
-        resolve_fit(f"flag ~ {term}", {"family": "binomial", "epsilon": 1, "bounds": "age=18:100"}, sources)
+        resolve_fit(
+            Draft(f"flag ~ {term}", FitOptions.read({"family": "binomial", "epsilon": 1, "bounds": "age=18:100"})),
+            sources,
+        )
     assert not sources.asked

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from smr_common.errors import SmrError
-from smr_common.formula.columns import Kind
+from smr_common.formula.columns import ColumnKind
 from smr_common.formula.evaluation import Evaluator
 from smr_common.formula.parser import parse_formula
 from smr_common.formula.spelling import spell, spell_formula
@@ -22,7 +22,7 @@ COLUMNS = {"a": Numbers(np.array([0.0, 1])), "b": Numbers(np.array([5.0, 7])), "
 )
 def test_surv_gives_its_times_and_then_the_event(response, expected):
     values, _ = Evaluator(COLUMNS.__getitem__, 2, COLUMNS["a"]).evaluate(parse_formula(f"{response} ~ 0").response)
-    assert values.kind is Kind.NUMBER
+    assert values.kind is ColumnKind.NUMBER
     assert values.data.tolist() == expected
 
 

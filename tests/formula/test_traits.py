@@ -1,7 +1,7 @@
 import pytest
 
-from smr_common.formula import is_tailored, revision_of
 from smr_common.formula.parser import parse_formula
+from smr_common.formula.traits import is_tailored, revision_of
 
 
 def variable(text):

@@ -5,10 +5,10 @@ import pytest
 import statsmodels.api as sm
 
 from grouped_rows import EXPECTED, FRAMES, ROWS, assert_as_in_r, fitted, title
-from harness.in_process import NO_RULES
 from smr_common.errors import SmrError
 from smr_common.protocol.options import make_fit
 from support import column, pooled
+from tests.harness.in_process import NO_RULES
 
 
 @pytest.mark.parametrize("in_pool", [False, True])

@@ -7,12 +7,12 @@ import pandas as pd
 import pytest
 
 from grouped_rows import answers_to, balanced, fitted, parties_of
-from harness.in_process import NO_RULES, federate
 from smr_common.errors import SmrError
 from smr_common.protocol.likelihood_sums import CLUSTERS, CROSS_PRODUCTS, DERIVATIVES, START, ClusterSums, StartSums
 from smr_common.protocol.messages import Query, Sums
 from smr_common.refusals import Code
 from support import RULES
+from tests.harness.in_process import NO_RULES, federate
 
 ROWS = balanced(30, 5, 3)
 SECRET = pd.DataFrame({"g": [99], "x": [1.2345], "y": [-0.6789], "event": [1]})

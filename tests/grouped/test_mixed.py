@@ -9,13 +9,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from grouped_rows import EXPECTED, FRAMES, ROWS, answers_to, assert_as_in_r, balanced, fitted, parties_of, title
-from harness.in_process import NO_RULES, federate
 from smr_common.errors import SmrError
 from smr_common.protocol.likelihood_sums import DERIVATIVES, START, Derivatives
 from smr_common.protocol.messages import Query, Represent
 from smr_common.protocol.options import make_fit
 from smr_common.refusals import Code
 from support import column, pooled
+from tests.harness.in_process import NO_RULES, federate
 
 
 @pytest.mark.parametrize("in_pool", [False, True])

@@ -14,7 +14,7 @@ from smr_client.disclosure.policy import Policy
 from smr_client.operator_tools.preview import preview
 from smr_common.protocol.options import make_fit
 from smr_common.runtime.documents import to_json
-from smr_server._rounds.transcript import verify_transcript
+from smr_server._analyst.verification import verify_transcript
 from support import write_site
 
 CASES = [EXPECTED["mixed"][0], EXPECTED["mixed"][8], EXPECTED["clustered"][3], EXPECTED["theta"][3]]
@@ -70,7 +70,7 @@ def test_a_pool_with_real_gates_survives_restarts(tmp_path, case):
 def test_a_preview_shows_the_sums(tmp_path, case):
     rows = FRAMES["s0"]
     shown = preview(write_site(tmp_path, rows), "s0", make_fit(case["formula"], **case["options"]), Policy(), None)
-    content = json.loads(json.dumps(to_json(shown), allow_nan=False))
+    content = json.loads(json.dumps(shown.printed(), allow_nan=False))
     assert f"Rows: {len(rows)} used" in shown.text()
     if "clusters" in content:
         assert (content["clusters"], content["largest_cluster"]) == (18, 20)

@@ -23,7 +23,7 @@ from smr_client.cache.cell_pieces import cell_pieces
 from smr_client.cache.store import Cache
 from smr_client.executors import LocalThreads
 from smr_client.operator_tools.inspection import differences_with_noise
-from smr_common.formula.columns import Kind
+from smr_common.formula.columns import ColumnKind
 from smr_common.formula.expressions import parse_expression
 from smr_common.formula.values import Factor
 from smr_common.refusals import Code, Refusal
@@ -131,7 +131,10 @@ def as_read(write, rows, dataset):
     with tempfile.TemporaryDirectory() as name:
         write(folder := Path(name), rows)
         (folder / "dataset.yaml").write_text(dataset)
-        readings = [cells_of(folder, dict.fromkeys("ab", kind)) for kind in (Kind.TEXT, Kind.NUMBER, Kind.DATE)]
+        readings = [
+            cells_of(folder, dict.fromkeys("ab", kind))
+            for kind in (ColumnKind.TEXT, ColumnKind.NUMBER, ColumnKind.DATE)
+        ]
     return list(zip(*(column for reading in readings for column in reading.values()), strict=True))
 
 
@@ -148,30 +151,30 @@ def test_an_added_row_changes_no_other(form, data, dataset):
 
 def test_an_unlabelled_code_leaves_the_labels(tmp_path):
     FORMATS["spss"][0](tmp_path, [("x", 1), ("x", 3), ("x", 7)])
-    assert cells_of(tmp_path, {"b": Kind.TEXT}) == {"b": ["Yes", "No (3)", "7"]}
+    assert cells_of(tmp_path, {"b": ColumnKind.TEXT}) == {"b": ["Yes", "No (3)", "7"]}
 
 
 def test_a_yes_is_one_unless_the_job_asks_for_a_code(tmp_path):
     statistics("sav", "write_sav", variable_value_labels={"b": {1: "Yes", 2: "No"}})(tmp_path, [("x", 1), ("x", 2)])
-    assert cells_of(tmp_path, {"b": Kind.NUMBER}, "b") == {"b": [1, 0]}
-    assert cells_of(tmp_path, {"b": Kind.NUMBER}, "b == 2") == {"b": [1, 2]}
+    assert cells_of(tmp_path, {"b": ColumnKind.NUMBER}, "b") == {"b": [1, 0]}
+    assert cells_of(tmp_path, {"b": ColumnKind.NUMBER}, "b == 2") == {"b": [1, 2]}
 
 
 def test_a_latin_value_leaves_the_others(tmp_path):
     FORMATS["parquet"][0](tmp_path, [("Genève".encode(), 1), (b"Z\xfcrich", 2)])
-    assert cells_of(tmp_path, {"a": Kind.TEXT}) == {"a": ["Genève", "Zürich"]}
+    assert cells_of(tmp_path, {"a": ColumnKind.TEXT}) == {"a": ["Genève", "Zürich"]}
 
 
 @pytest.mark.parametrize("more", [[], [("V70", "1")]])
 def test_a_code_keeps_its_zero(tmp_path, more):
     FORMATS["comma"][0](tmp_path, [("042", "1"), *more])
-    assert cells_of(tmp_path, {"a": Kind.TEXT})["a"][0] == "042"
+    assert cells_of(tmp_path, {"a": ColumnKind.TEXT})["a"][0] == "042"
 
 
 def test_a_placeholder_is_missing_unless_it_is_only_compared(tmp_path):
     FORMATS["comma"][0](tmp_path, [("9999-12-31", "1"), ("1900-01-01", "1"), ("1970-01-02 12:00", "1")])
-    assert cells_of(tmp_path, {"a": Kind.DATE}, "year(a)") == {"a": [None, None, 1.5]}
-    assert cells_of(tmp_path, {"a": Kind.DATE}, "a > '2020-01-01'") == {"a": [2_932_896, None, 1.5]}
+    assert cells_of(tmp_path, {"a": ColumnKind.DATE}, "year(a)") == {"a": [None, None, 1.5]}
+    assert cells_of(tmp_path, {"a": ColumnKind.DATE}, "a > '2020-01-01'") == {"a": [2_932_896, None, 1.5]}
 
 
 @pytest.mark.parametrize(
@@ -185,20 +188,20 @@ def test_a_placeholder_is_missing_unless_it_is_only_compared(tmp_path):
 )
 def test_layouts_that_the_header_shows(tmp_path, content):
     (tmp_path / "t.txt").write_text(content, newline="")
-    assert cells_of(tmp_path, dict.fromkeys("ab", Kind.NUMBER)) == {"a": [5, 7], "b": [6, 8]}
+    assert cells_of(tmp_path, dict.fromkeys("ab", ColumnKind.NUMBER)) == {"a": [5, 7], "b": [6, 8]}
 
 
 def test_an_unclosed_quote_spoils_only_its_row(tmp_path):
     (tmp_path / "t.csv").write_text('a,b\n1,"x\n2,y\n3,"z"\n')
-    assert cells_of(tmp_path, {"a": Kind.NUMBER}) == {"a": [None, 2, 3]}
+    assert cells_of(tmp_path, {"a": ColumnKind.NUMBER}) == {"a": [None, 2, 3]}
 
 
 def test_values_never_pass_for_a_header_and_the_operator_hears_of_a_title(tmp_path):
     (tmp_path / "t.csv").write_text("Export of 2024\n\na,b\n" + "1,2\n3,4\n" * 5)
     with pytest.raises(Refusal) as refused:
-        cells_of(tmp_path, {"a": Kind.NUMBER})
+        cells_of(tmp_path, {"a": ColumnKind.NUMBER})
     assert refused.value.reason is Code.NO_HEADER
     assert "header_row" in next(differences_with_noise(tmp_path))
     (tmp_path / "dataset.yaml").write_text("header_row: 3")
-    assert cells_of(tmp_path, {"a": Kind.NUMBER}) == {"a": [1, 3] * 5}
+    assert cells_of(tmp_path, {"a": ColumnKind.NUMBER}) == {"a": [1, 3] * 5}
     assert not list(differences_with_noise(tmp_path))

@@ -5,7 +5,6 @@ import sys
 import numpy as np
 import pytest
 
-from harness.seeded_noise import seeded_noise
 from noisy_support import BOUNDS, Played, ask_stage
 from played import SiteUnderTest
 from smr_client.disclosure import budget, losses
@@ -15,13 +14,14 @@ from smr_client.disclosure.releases import BalanceRelease, DescriptionRelease
 from smr_client.disclosure.state import JobMemory, open_state
 from smr_client.party import NotYetAdded
 from smr_common.errors import SmrError
-from smr_common.formula.columns import Kind
+from smr_common.formula.columns import ColumnKind
+from smr_common.kinds.budget.task import ShowBudget
 from smr_common.protocol.messages import PROPOSAL_STEP, Consent, Describe, Notice, Plan, Propose, Query, Sums
 from smr_common.protocol.wire.requests import sign_request
 from smr_common.refusals import Code, Hold, Refusal
 from smr_common.runtime.backups import back_up
-from smr_kinds.budget.task import ShowBudget
 from support import patients
+from tests.harness.seeded_noise import seeded_noise
 
 MODEL = {"family": "binomial", "bounds": BOUNDS}
 FRAME = patients(1500, 1)
@@ -171,7 +171,7 @@ def test_columns_have_only_their_declared_kinds(tmp_path):
     site = site_with(tmp_path, 3)
     (site.data / "dataset.yaml").write_text("columns: {dose: {kind: number}}")
     kinds = site.ask(site.job(None), 0, Describe()).kinds
-    assert kinds == dict.fromkeys(FRAME, Kind.UNDECLARED) | {"dose": Kind.NUMBER}
+    assert kinds == dict.fromkeys(FRAME, ColumnKind.UNDECLARED) | {"dose": ColumnKind.NUMBER}
 
 
 def test_after_a_loss_nothing_is_left_until_the_operator_says_what_was_spent(tmp_path):

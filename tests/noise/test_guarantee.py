@@ -8,12 +8,12 @@ from hypothesis.extra.numpy import arrays
 from opendp import combinators, domains, measurements, metrics, mod
 
 from benchmarks.noise_audit import CASES, EPSILON, audit
-from harness.seeded_noise import seeded_noise
 from smr_client.disclosure.bounded_sums import People, cell_sums, gram_sum, vector_sum
 from smr_client.disclosure.noise import discrete_gaussian
 from smr_common.protocol.label_table import Label, labels_in, table_of
 from smr_common.protocol.options import make_fit
 from smr_common.statistics.accounting import epsilon_of, rho_of
+from tests.harness.seeded_noise import seeded_noise
 
 
 @pytest.mark.parametrize("case", CASES)

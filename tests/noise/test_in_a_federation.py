@@ -12,7 +12,7 @@ import statsmodels.api as sm
 import smr_server
 from noisy_support import BOUNDS
 from smr_common.errors import SmrError
-from smr_server._rounds.transcript import verify_transcript
+from smr_server._analyst.verification import verify_transcript
 from support import patients, pooled
 
 

@@ -4,16 +4,16 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 
-from harness.in_process import NO_RULES, Site, federate, piece_of
-from harness.seeded_noise import seeded_noise
 from noisy_support import BOUNDS, Played
 from played import SiteUnderTest
 from smr_client.disclosure.policy import Policy
 from smr_client.operator_tools.preview import preview
 from smr_common.errors import SmrError
 from smr_common.protocol.options import make_fit
-from smr_kinds.describe.choosing import choose
+from smr_server._analyst.choosing import choose
 from support import column, fit_in_process, patients, pooled, write_site
+from tests.harness.in_process import NO_RULES, Site, federate, piece_of
+from tests.harness.seeded_noise import seeded_noise
 
 FRAME = patients(40_000, 7)
 HALVES = [FRAME[::2], FRAME[1::2]]
@@ -124,7 +124,7 @@ def test_a_text_response_or_a_factor_of_rare_levels_says_what_to_write():
 def test_a_preview_shows_the_noise_and_the_cost(tmp_path):
     fit, policy = make_fit("score ~ arm", epsilon=1, bounds=BOUNDS), Policy(privacy_budget={"epsilon": 1})
     found = preview(write_site(tmp_path, FRAME[:50]), "here", fit, policy, None)
-    assert sum(each.share for each in found.sums) == pytest.approx(0.98)
+    assert sum(each.share for each in found.shown.sums) == pytest.approx(0.98)
     assert "would spend 100.0% of the whole budget" in found.text()
 
 

@@ -4,8 +4,6 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 
-from harness.in_process import Pool, federate
-from harness.seeded_noise import seeded_noise
 from noisy_support import BOUNDS
 from played_pool import PoolUnderTest
 from smr_client.disclosure import budget
@@ -14,6 +12,8 @@ from smr_common.protocol.messages import Consent, PoolKey, Share
 from smr_common.protocol.wire.replies import open_reply
 from smr_common.refusals import Code
 from support import column, patients, pooled, sites_of, thirds
+from tests.harness.in_process import Pool, federate
+from tests.harness.seeded_noise import seeded_noise
 
 FRAME = patients(9000, 4)
 MODEL = {"family": "binomial", "epsilon": 1, "bounds": BOUNDS}

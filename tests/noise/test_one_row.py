@@ -4,16 +4,16 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from harness.seeded_noise import seeded_noise
 from noisy_support import BOUNDS, Played
 from played import SiteUnderTest
+from smr_common.kinds.noisy_glm.sums import COUNT_EDGES
 from smr_common.protocol.label_table import labels_in
 from smr_common.protocol.messages import PROPOSAL_STEP, Describe, Plan, Propose, Query, Sums
 from smr_common.protocol.options import make_fit
 from smr_common.refusals import Code
-from smr_kinds.describe.choosing import choose
-from smr_kinds.noisy_glm.sums import COUNT_EDGES
+from smr_server._analyst.choosing import choose
 from support import column, patients
+from tests.harness.seeded_noise import seeded_noise
 
 BUDGET = {"privacy_budget": {"epsilon": 1000}}
 FRAME = patients(1200, 3).assign(

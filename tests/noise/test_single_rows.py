@@ -11,7 +11,7 @@ from smr_client.design.single_rows import RowEvaluator, blank_row
 from smr_client.reading.dataset_file import ColumnSettings
 from smr_client.reading.single_cells import CellForm, read_cells
 from smr_common.errors import SmrError
-from smr_common.formula.columns import Kind
+from smr_common.formula.columns import ColumnKind
 from smr_common.formula.expressions import parse_expression
 from smr_common.formula.usage import kind_of, kinds_by_use
 from smr_common.formula.values import Factor
@@ -34,12 +34,12 @@ def read(cells, kind):
     return read_cells(pa.array(cells, pa.string()), kind, FORM)
 
 
-@pytest.mark.parametrize("kind", [Kind.NUMBER, Kind.TEXT, Kind.DATE])
+@pytest.mark.parametrize("kind", [ColumnKind.NUMBER, ColumnKind.TEXT, ColumnKind.DATE])
 def test_a_cell_reads_the_same_alone_and_among_others(kind):
     assert listed(read(CELLS, kind)) == [listed(read([cell], kind))[0] for cell in CELLS]
 
 
-@pytest.mark.parametrize("kind", [Kind.NUMBER, Kind.TEXT])
+@pytest.mark.parametrize("kind", [ColumnKind.NUMBER, ColumnKind.TEXT])
 def test_a_number_reads_the_same_as_text_and_as_stored(kind):
     cells = ["1", "1.50", "1.234", "-2e3", "inf", "0.1", "123456789012345", "+4", ".5", "5.", "1E-7", "-0"]
     assert listed(read(cells, kind)) == listed(read_cells(pa.array(list(map(float, cells))), kind, FORM))
@@ -63,7 +63,7 @@ def test_an_expression_is_refused_for_its_kinds_or_never(text):
         expr = parse_expression(text)
     except SmrError:
         return
-    kinds = kinds_by_use([(expr, Kind.TEXT)])
+    kinds = kinds_by_use([(expr, ColumnKind.TEXT)])
     columns = {name: read(CELLS[:: 1 if name == "a" else -1], kind) for name, kind in kinds.items()}
 
     def evaluated(rows):

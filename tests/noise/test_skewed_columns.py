@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from describing import description, parties_of
-from harness.in_process import run_job
-from harness.seeded_noise import seeded_noise
 from smr_common.protocol.options import make_fit
+from tests.harness.in_process import run_job
+from tests.harness.seeded_noise import seeded_noise
 
 
 @pytest.fixture(autouse=True)

@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 
-from harness.cluster import AGGREGATOR, until
-from harness.released import MixedCluster, ReleasedCluster
 from smr_common.errors import SmrError
 from support import assert_matches, patients, pooled, write_site
+from tests.harness.cluster import AGGREGATOR, until
+from tests.harness.released import MixedCluster, ReleasedCluster
 
 FRAME = patients(260, 1)
 PARTS = {"a": FRAME[:1], "b": FRAME[1:12], "c": FRAME[12:60]}

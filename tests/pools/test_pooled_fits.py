@@ -9,12 +9,12 @@ import statsmodels.api as sm
 from hypothesis import given
 from hypothesis import strategies as st
 
-from harness.in_process import Pool, Site, federate, piece_of
 from played_pool import PoolUnderTest
 from smr_common.errors import SmrError
 from smr_common.protocol.options import make_fit
 from smr_common.refusals import Code
 from support import RULES, assert_matches, column, patients, pooled, sites_of
+from tests.harness.in_process import Pool, Site, federate, piece_of
 
 FRAME = patients(240, 1).assign(
     w=lambda f: 1 + f.index % 3, time=lambda f: 1 + f.index % 7, cost=lambda f: np.exp(f.score / 3)

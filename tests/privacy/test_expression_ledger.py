@@ -15,10 +15,10 @@ from smr_client.disclosure.exposure import exposure
 from smr_client.disclosure.expression_ledger import ExpressionLedger
 from smr_client.disclosure.state import open_state
 from smr_common.formula.spelling import spell
+from smr_common.kinds.describe.task import DescribeColumns, read_variables
+from smr_common.kinds.survival.task import make_survival
 from smr_common.protocol.messages import PROPOSAL_STEP, Consent, Describe, Description, Notice, Propose
 from smr_common.refusals import Hold
-from smr_kinds.describe.task import DescribeColumns, read_variables
-from smr_kinds.survival.task import make_survival
 from support import ROOT, thirds, write_site
 
 FRAME = staff()

@@ -4,7 +4,6 @@ import json
 
 import pytest
 
-from harness.cluster import until
 from played import SiteUnderTest
 from probes import staff
 from smr_client.disclosure import holds
@@ -12,6 +11,7 @@ from smr_common.errors import SmrError
 from smr_common.protocol.messages import PROPOSAL_STEP, Consent, Notice, Propose, Summary
 from smr_common.refusals import Hold
 from support import write_site
+from tests.harness.cluster import until
 
 
 def test_a_job_stopped_elsewhere_does_not_block_its_corrected_version(cluster, tmp_path):

@@ -224,7 +224,7 @@ def test_the_quick_bound_on_leverage_is_a_bound_and_misses_no_row_outside_the_sa
         exact
         < preview(
             write_site(tmp_path / "plain", frame), "s", make_fit("score ~ age + dose"), Policy(), None
-        ).largest_leverage
+        ).shown.largest_leverage
         < 0.1
     )
     site = SiteUnderTest(tmp_path, frame.assign(id=frame.index), check_expressions=False)

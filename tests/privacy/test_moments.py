@@ -8,15 +8,15 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from harness.in_process import NO_RULES, Site, piece_of, run_job
 from played import SiteUnderTest
 from played_pool import PoolUnderTest
 from smr_common.errors import SmrError
 from smr_common.formula.expressions import parse_expression
+from smr_common.kinds.moments.task import Moments
 from smr_common.protocol.messages import Describe, Description, Notice, Plan, Query, Summary, Sums
 from smr_common.refusals import Code
-from smr_kinds.moments.task import Moments
 from support import RULES
+from tests.harness.in_process import NO_RULES, Site, piece_of, run_job
 
 RNG = np.random.default_rng(5)
 STAFF = pd.DataFrame({"id": np.arange(400), "pay": RNG.normal(50, 9, 400).round(3), "score": RNG.normal(size=400)})

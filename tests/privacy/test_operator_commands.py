@@ -6,9 +6,13 @@ import pandas as pd
 import pyarrow.csv
 import pytest
 
-from harness.cluster import until
+from played import SiteUnderTest
+from smr_client.operator_tools.preview import preview
 from smr_common.errors import SmrError
+from smr_common.protocol.options import make_fit
+from smr_common.refusals import Hold
 from support import patients, write_site
+from tests.harness.cluster import until
 
 
 def test_manual_approval_names_who_is_waited_for_and_survives_a_restart(cluster, tmp_path):
@@ -58,3 +62,20 @@ def test_the_audit_log_holds_every_reply_that_the_aggregator_stored(clinics, tmp
     logged = [base64.b64decode(entry["message"]) for entry in entries if entry["text"].startswith("step")]
     assert logged == [envelope.SerializeToString() for envelope in clinics.session.transcript(job)[1:-1]]
     assert "admitted from local" in clinics.client("south", "audit", "--job", job).stdout
+
+
+def test_preview_says_why_a_job_would_wait_and_records_nothing(tmp_path):
+    frame = patients(300, 7)
+    site, where = SiteUnderTest(tmp_path, frame), f"age < {frame.age.max()}"
+
+    def reasons(**options):
+        shown = preview(site.data, "s", make_fit("score ~ dose", **options), site.gate.policy(), None, state=site.state)
+        return [wait.reason for wait in shown.holds]
+
+    assert Hold.SIMILAR_ROWS not in reasons(where=where)
+    site.first_round("score ~ dose")
+    assert reasons() == []
+    assert reasons(where=where)[0] is Hold.SIMILAR_ROWS is site.describe("score ~ dose", where=where).hold
+    assert site.state.one("SELECT count(*) FROM ledger") == (1,)
+    site.set_policy(approval="manual")
+    assert reasons() == [Hold.MANUAL]

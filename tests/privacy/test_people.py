@@ -5,13 +5,13 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 
-from harness.in_process import Site, federate, piece_of
 from played import SiteUnderTest
 from played_pool import PoolUnderTest
 from smr_common.protocol.messages import Describe, Description, Notice, Summary
 from smr_common.protocol.options import make_fit
 from smr_common.refusals import Code, Hold, Refusal
 from support import RULES, assert_matches, pooled, write_site
+from tests.harness.in_process import Site, federate, piece_of
 
 
 def visits(people=150, each=20, seed=0):

@@ -9,7 +9,6 @@ from pathlib import Path
 import pytest
 import yaml
 
-from harness.cluster import command, until
 from smr_client.disclosure.policy import load_policy
 from smr_common.option_fields import options_of
 from smr_common.protocol.fit import Fit
@@ -19,6 +18,7 @@ from smr_server._analyst.study import load_study
 from smr_server._service.config import load_config
 from support import ROOT, patients, write_site
 from tables import read
+from tests.harness.cluster import command, until
 
 DEPLOY = ROOT / "deploy"
 

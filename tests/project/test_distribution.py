@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from harness.cluster import command
 from support import ROOT, patients, write_site
+from tests.harness.cluster import command
 
 
 def test_a_built_wheel_runs_outside_the_checkout(tmp_path):
@@ -40,7 +40,7 @@ def test_a_built_wheel_runs_outside_the_checkout(tmp_path):
     ("modules", "heavy"),
     [
         ("smr_server._cli, smr_client.cli", "numpy grpc pydantic rich cryptography"),
-        ("smr_server._analyst.session, smr_kinds.glm.result, smr_common.protocol.options", "numpy pydantic"),
+        ("smr_server._analyst.session, smr_server._results.model_fit, smr_common.protocol.options", "numpy pydantic"),
     ],
 )
 def test_help_and_fit_import_nothing_heavy(modules, heavy):

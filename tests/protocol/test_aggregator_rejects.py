@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from harness.cluster import Cluster
 from smr_client.enrolment import load_site
 from smr_common.errors import SmrError
 from smr_common.generated import service_pb2 as pb
@@ -23,6 +22,7 @@ from smr_common.protocol.wire.requests import open_request
 from smr_server._service.administration import initialise
 from smr_server._service.authority import Authority
 from support import column, patients, sites_of
+from tests.harness.cluster import Cluster
 
 FORMULA = "score ~ age + arm"
 UNKNOWN_FIELD = b"\xfa\x01\x03row"
@@ -95,7 +95,7 @@ def spoil_array(name, index, value):
         (spoil_array("records", 0, 19), "too few records: 19"),
         (spoil_array("records", 0, 1_000), "the site described 300"),
         (spoil_array("weight", 0, -1), "not positive"),
-        (lambda reply: reply.totals.SetInParent(), "a Totals in answer to Represent"),
+        (lambda reply: reply.totals.SetInParent(), "a Totals in answer to a question for a Summary"),
         (lambda reply: setattr(reply.refusal, "code", 999), "unknown RefusalCode"),
         (lambda reply: reply.refusal.MergeFrom(type(reply.refusal)(code=1, column="Ann, 54")), "other than a part"),
     ],

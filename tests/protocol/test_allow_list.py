@@ -35,7 +35,7 @@ ALLOWED = {
     "SubmitPartRequest": "job: string, tag: bytes, size: uint64, offset: uint64, data: bytes",
     "GetRelayRequest": "step: JobStep, turn: uint32, offset: uint64, most: uint32",
     "ReportStorageFaultRequest": "",
-    "Variable": "kind: Kind, levels: string[]",
+    "Variable": "kind: Kind, levels: string[], ordered: bool",
     "Summary": "representatives: Representatives, totals: Totals, response: ResponseSums",
     "Representatives": "block: sint32[], records: uint64[], weight: double[], y: double[], "
     "offset: double[], x: double[]",

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from played import SiteUnderTest
-from smr_common.formula.columns import Kind
+from smr_common.formula.columns import ColumnKind
 from smr_common.refusals import Code, Refusal
 from support import column, fit_in_process, patients, write_site
 from tables import one_column, read, snapshot_of
@@ -132,7 +132,7 @@ def test_files_that_disagree_about_a_column_are_reported(tmp_path):
     for name, reason in (("sex", "mixed-kinds"), ("age", "partial-column"), ("extra", "partial-column")):
         with pytest.raises(Refusal, match=reason):
             read(tmp_path, name)
-    assert snapshot_of(tmp_path).catalogue.kind("sex") is Kind.UNUSABLE
+    assert snapshot_of(tmp_path).catalogue.kind("sex") is ColumnKind.UNUSABLE
     settings = "columns:\n  sex: {codes: {1: male, 2: female}}\n"
     settings += "  age: {from: Alter, missing: [-99]}\n  extra: {optional: yes}\n"
     (tmp_path / "dataset.yaml").write_text(settings)

@@ -13,7 +13,7 @@ import pyreadstat
 import pytest
 
 from smr_client.operator_tools.inspection import inspect_folder, render_inspection
-from smr_client.pipeline.tables import FolderTable
+from smr_client.work.tables import FolderTable
 from smr_common.formula.evaluation import Evaluator
 from smr_common.formula.expressions import parse_expression
 from smr_common.formula.signatures import columns_of

@@ -8,17 +8,17 @@ import pyreadstat
 import pytest
 import statsmodels.api as sm
 
-from harness.in_process import Pool, Site, run_job
 from played import SiteUnderTest
 from smr_client.cache.store import Cache
 from smr_client.executors import LocalThreads
 from smr_client.party import Party
-from smr_client.pipeline.pipeline import Pipeline
-from smr_client.pipeline.tables import Dataset, FolderTable
+from smr_client.pipeline import Pipeline
+from smr_client.work.tables import Dataset, FolderTable
 from smr_common.errors import SmrError
 from smr_common.formula.orders import merge_orders
 from smr_common.runtime.documents import to_json
 from support import RULES, assert_matches, make_fit, patients, pooled
+from tests.harness.in_process import Pool, Site, run_job
 
 ARMS, STATES = ["low", "control", "high"], ["well", "ill"]
 FRAME = patients(1_800, 4).assign(state=lambda frame: np.take(STATES, frame.event))

@@ -17,7 +17,7 @@ from smr_client.reading.conversion import convert
 from smr_client.reading.dataset_file import DatasetSettings
 from smr_client.reading.files import locate, read_file
 from smr_client.reading.folder import DataFile, list_folder
-from smr_common.formula.columns import Kind
+from smr_common.formula.columns import ColumnKind
 from smr_common.refusals import Code, Refusal
 from tables import read
 
@@ -309,10 +309,10 @@ def test_one_column_of_phrases_is_not_split_at_its_spaces(tmp_path):
 )
 def test_row_for_row_keeps_every_row(tmp_path, content, expected):
     (tmp_path / "t.csv").write_text(content)
-    file = DataFile.at(tmp_path / "t.csv", "t.csv", DatasetSettings()).row_for_row({"x": Kind.NUMBER})
+    file = DataFile.at(tmp_path / "t.csv", "t.csv", DatasetSettings()).row_for_row({"x": ColumnKind.NUMBER})
     report, (batch,) = read_file(file, lambda batch: batch)
     place = [column.name for column in report.columns].index("x")
-    values = convert(batch.column(place), report.columns[place], Kind.NUMBER).data
+    values = convert(batch.column(place), report.columns[place], ColumnKind.NUMBER).data
     assert [None if np.isnan(value) else value for value in values] == expected
 
 

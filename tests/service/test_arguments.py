@@ -3,7 +3,7 @@ import subprocess
 
 import pytest
 
-from harness.cluster import command
+from tests.harness.cluster import command
 
 LATIN_1 = os.fsdecode("größe".encode("latin-1"))
 

@@ -7,7 +7,6 @@ from datetime import timedelta
 import grpc
 import pytest
 
-from harness.cluster import AGGREGATOR, edit_yaml, until
 from smr_client.enrolment import join_site, load_site
 from smr_client.operator_tools.doctor import examine
 from smr_common.errors import SmrError
@@ -18,6 +17,7 @@ from smr_server._service.administration import initialise, write_invite
 from smr_server._service.authority import Authority, certify_authority
 from smr_server._service.config import load_config
 from smr_server._service.server_certificate import ServerCertificate
+from tests.harness.cluster import AGGREGATOR, edit_yaml, until
 
 
 def restart(cluster):

@@ -7,14 +7,14 @@ import pytest
 import statsmodels.api as sm
 
 import smr_server
-from harness.cluster import AGGREGATOR
-from harness.release_fixtures import EXACT_JOBS, NOISY_JOBS, write_rows
-from harness.released import MixedCluster, ReleasedCluster
 from smr_common.limits import REVISION
 from smr_common.protocol.earlier_revisions import in_revision
 from smr_common.protocol.messages import Notice
 from smr_common.refusals import Code, Hold, Refusal
 from support import assert_matches, pooled
+from tests.harness.cluster import AGGREGATOR
+from tests.harness.release_fixtures import EXACT_JOBS, NOISY_JOBS, write_rows
+from tests.harness.released import MixedCluster, ReleasedCluster
 
 FORMULA = "y ~ x + arm"
 # One process of the released command line, for a job that it then exports and verifies.

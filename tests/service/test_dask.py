@@ -7,11 +7,11 @@ import psutil
 import pytest
 from distributed import Client, get_task_stream
 
-from harness.cluster import Cluster, command, until
-from harness.every_kind import FORMULA, essence, every_kind, write_study
 from smr_client.dask_executor import DaskExecutor
-from smr_common.protocol.job_kinds import kinds_with
+from smr_common.choices import JobKind
 from smr_common.refusals import Refusal
+from tests.harness.cluster import Cluster, command, until
+from tests.harness.every_kind import FORMULA, essence, every_kind, write_study
 
 
 @pytest.fixture(scope="module")
@@ -50,7 +50,7 @@ def dask(tmp_path_factory):
 def test_dask_runs_every_kind_of_job_and_gives_the_local_result(dask):
     cluster, client, _ = dask
     tasks = every_kind(cluster)
-    assert {task.kind for task in tasks} == set(kinds_with("site"))
+    assert {task.kind for task in tasks} == set(JobKind)
     for task in tasks:
         with get_task_stream(client) as stream:
             local, remote = (cluster.result(cluster.launch_task(task, (site,))) for site in ("here", "dask"))

@@ -10,7 +10,6 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 
-from harness.cluster import command
 from smr_client.disclosure import audit, holds
 from smr_client.disclosure.gate import Gate, public_key
 from smr_client.disclosure.policy import Policy, load_policy
@@ -23,7 +22,7 @@ from smr_common.protocol.wire.envelopes import key_fingerprint
 from smr_common.protocol.wire.jobs import open_job
 from smr_common.runtime.documents import to_json
 from smr_server._analyst.session import Session
-from smr_server._results.result import read_result
+from smr_server._kinds.registry import read_result
 from smr_server._rounds.transcript import read_transcript
 from smr_server._service.authority import Authority
 from smr_server._service.config import load_config
@@ -31,6 +30,7 @@ from smr_server._service.job_store import JobStore
 from smr_server._service.registry import Registry
 from smr_server._service.schema import open_database
 from support import ROOT, assert_matches, pooled
+from tests.harness.cluster import command
 
 RELEASED = ROOT / "tests/data/released/0.1.0"
 RESULT = json.loads((RELEASED / "result.json").read_text())

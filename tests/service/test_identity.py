@@ -5,13 +5,13 @@ from datetime import UTC, datetime, timedelta
 import pytest
 from cryptography import x509
 
-from harness.cluster import Cluster, until
 from smr_client.enrolment import join_site
 from smr_common.errors import SmrError
 from smr_common.identity.membership import Role
 from smr_common.runtime.processes import NEEDS_OPERATOR
 from smr_server._service.administration import write_invite
 from support import patients, write_site
+from tests.harness.cluster import Cluster, until
 
 
 def test_an_invite_works_once_and_expires(cluster, tmp_path):

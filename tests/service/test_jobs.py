@@ -8,14 +8,14 @@ import subprocess
 import psutil
 import pytest
 
-from harness.cluster import command, until
-from harness.faults import run_faults
 from smr_common.errors import SmrError
 from smr_common.generated import service_pb2 as pb
 from smr_common.identity.signing_keys import load_signing_key
 from smr_common.protocol.wire.envelopes import seal
-from smr_server._rounds.transcript import verify_transcript
+from smr_server._analyst.verification import verify_transcript
 from support import patients, write_site
+from tests.harness.cluster import command, until
+from tests.harness.faults import run_faults
 
 
 def test_kills_and_cut_connections_lose_nothing_and_change_nothing(tmp_path):

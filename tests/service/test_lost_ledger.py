@@ -7,7 +7,6 @@ import signal
 import numpy as np
 import pytest
 
-from harness.cluster import until
 from played import SiteUnderTest
 from smr_client.continuity import acknowledgement
 from smr_client.continuity.checkpoint import CheckedState, LedgerLost
@@ -22,6 +21,7 @@ from smr_common.runtime.processes import NEEDS_OPERATOR
 from smr_server._service.job_store import JobStore
 from smr_server._service.schema import open_database
 from support import ROOT, patients, write_site
+from tests.harness.cluster import until
 
 FRAME = patients(300, 1).assign(id=range(300))
 

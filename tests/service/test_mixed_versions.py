@@ -7,13 +7,13 @@ import pytest
 import statsmodels.api as sm
 
 import smr_server
-from harness.cluster import AGGREGATOR, until
-from harness.released import MixedCluster, ReleasedCluster
 from smr_common.limits import REVISION
 from smr_common.protocol.earlier_revisions import in_revision
 from smr_common.protocol.messages import Notice
 from smr_common.refusals import Code, Hold, Refusal
 from support import assert_matches, patients, pooled, write_site
+from tests.harness.cluster import AGGREGATOR, until
+from tests.harness.released import MixedCluster, ReleasedCluster
 
 FRAMES = {"old": patients(400, 1).assign(id=range(400)), "new": patients(400, 2).assign(id=range(1, 401))}
 FORMULA = "event ~ age + arm"

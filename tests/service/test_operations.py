@@ -10,12 +10,12 @@ import psutil
 import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
-from harness.cluster import Cluster, command, edit_yaml, until
-from harness.proxy import Proxy
 from smr_client.disclosure.state import open_state
 from smr_common.errors import SmrError
 from smr_common.runtime.database import Database
 from support import patients, write_site
+from tests.harness.cluster import Cluster, command, edit_yaml, until
+from tests.harness.proxy import Proxy
 
 
 def test_a_site_stays_connected_through_a_proxy_that_cuts_idle_connections(tmp_path):

@@ -9,9 +9,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from harness.cluster import AGGREGATOR, Cluster, edit_yaml, until
-from harness.connections import connect_at_once
-from harness.proxy import Proxy
 from smr_client.enrolment import ensure_joined, join_site, load_site
 from smr_client.operator_tools.doctor import examine
 from smr_common.errors import SmrError
@@ -25,6 +22,9 @@ from smr_server._service.administration import initialise, write_invite
 from smr_server._service.registry import Registry
 from smr_server._service.schema import open_database
 from support import patients, write_site
+from tests.harness.cluster import AGGREGATOR, Cluster, edit_yaml, until
+from tests.harness.connections import connect_at_once
+from tests.harness.proxy import Proxy
 
 
 @pytest.fixture(scope="module")

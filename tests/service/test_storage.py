@@ -9,7 +9,6 @@ from contextlib import closing
 
 import pytest
 
-from harness.cluster import command
 from smr_common.errors import SmrError
 from smr_common.identity.membership import Role
 from smr_common.identity.transport import may_pass
@@ -18,6 +17,7 @@ from smr_common.runtime.database import Database
 from smr_common.runtime.processes import NEEDS_OPERATOR
 from smr_server._service.administration import initialise, open_registry
 from support import ROOT, patients, write_site
+from tests.harness.cluster import command
 
 SCHEMA = ["CREATE TABLE t (a UNIQUE)"]
 AFTER_3_34 = re.compile(

@@ -8,9 +8,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from harness.cluster import until
-from harness.generators import logistic_table, main_effects
-from harness.proxy import Proxy
 from played import SiteUnderTest
 from played_pool import PoolUnderTest
 from smr_client.disclosure.state import open_state
@@ -19,6 +16,9 @@ from smr_common.errors import SmrError
 from smr_common.protocol.messages import Description
 from smr_common.refusals import Code
 from support import column, patients, write_site
+from tests.harness.cluster import until
+from tests.harness.generators import logistic_table, main_effects
+from tests.harness.proxy import Proxy
 
 
 def test_a_large_reply_crosses_a_slow_line_on_one_connection(cluster, tmp_path):

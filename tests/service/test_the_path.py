@@ -11,9 +11,9 @@ import pytest
 import statsmodels.api as sm
 import yaml
 
-from harness.cluster import Cluster, command, until
-from harness.generators import logistic_table, main_effects
 from support import assert_matches, column, patients, pooled, write_site
+from tests.harness.cluster import Cluster, command, until
+from tests.harness.generators import logistic_table, main_effects
 
 
 def run(*words, **options):

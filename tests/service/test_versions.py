@@ -7,10 +7,10 @@ import tomllib
 import grpc
 import pytest
 
-from harness.cluster import command, until
 from smr_client.enrolment import load_site
 from smr_common.identity.transport import METADATA
 from support import ROOT
+from tests.harness.cluster import command, until
 
 
 @pytest.mark.parametrize("program", ["smr-client", "smr-server"])

@@ -7,11 +7,11 @@ import pytest
 from describing import describe
 from follow_up import cohort, cox, parties
 from grouped_rows import EXPECTED, FRAMES, parties_of
-from harness.in_process import run_job
 from smr_common.errors import SmrError
 from smr_common.protocol.options import make_fit
 from smr_server._outputs.comparison import compare
 from support import column, fit_in_process
+from tests.harness.in_process import run_job
 
 
 def weighed(seed, factor=1.0, mean=75.0):

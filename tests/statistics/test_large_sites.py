@@ -13,7 +13,7 @@ from smr_client.blocks import building
 from smr_client.cache.disk import bytes_under
 from smr_client.cache.store import Cache
 from smr_client.executors import LocalThreads
-from smr_client.pipeline.tables import Dataset
+from smr_client.work.tables import Dataset
 from smr_common.protocol.messages import Describe, Represent
 from smr_common.refusals import Code
 from support import assert_matches, column, fit_in_process, patients, pooled, write_site

@@ -3,13 +3,13 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 
-from harness.generators import AIRLINE_FORMULA, ORACLE, flights, logistic_table, main_effects
-from harness.in_process import NO_RULES, Site, federate, piece_of
 from smr_client.blocks.merging import merge_broken
 from smr_client.blocks.tally import Census
 from smr_common.choices import PartitionName
 from smr_common.protocol.options import make_fit
 from support import RULES, assert_matches, patients, pooled, sites_of
+from tests.harness.generators import AIRLINE_FORMULA, ORACLE, flights, logistic_table, main_effects
+from tests.harness.in_process import NO_RULES, Site, federate, piece_of
 
 FORMULA = "event ~ age + dose + arm"
 

@@ -6,13 +6,14 @@ import pytest
 import statsmodels.api as sm
 from scipy import stats
 
-from harness.in_process import NO_RULES
 from smr_common.choices import LINKS_OF
 from smr_common.errors import SmrError
 from smr_common.runtime.documents import to_json
+from smr_server._kinds.registry import start_rounds
 from smr_server._results.result import Result
-from smr_server._rounds.dialogue import Exchange, Parties, advance, start_rounds
+from smr_server._rounds.dialogue import Exchange, Parties, advance
 from support import RULES, R, assert_matches, column, fit_in_process, patients, pooled, r_data, sites_of, thirds
+from tests.harness.in_process import NO_RULES
 
 pytestmark = pytest.mark.filterwarnings("ignore:The .* link function does not respect")
 LINK = sm.families.links
@@ -41,7 +42,13 @@ FAMILIES = {
 
 
 @pytest.mark.parametrize(
-    ("family", "link"), [(family, link) for family, links in LINKS_OF.items() for link in links if family != "cox"]
+    ("family", "link"),
+    [
+        (family, link)
+        for family, links in LINKS_OF.items()
+        for link in links
+        if family != "cox" and not family.has_categories
+    ],
 )
 def test_every_family_and_link_matches_statsmodels(family, link):
     rng = np.random.default_rng(3)

@@ -7,11 +7,11 @@ import statsmodels.api as sm
 from hypothesis import given
 from hypothesis import strategies as st
 
-from harness.generators import logistic_table, main_effects
-from harness.in_process import NO_RULES, federate
 from smr_client.representatives.score_matching import closest_root
 from smr_common.protocol.messages import Describe, Plan, Represent
 from support import RULES, column, fit_in_process, patients, pooled, sites_of, thirds
+from tests.harness.generators import logistic_table, main_effects
+from tests.harness.in_process import NO_RULES, federate
 
 LINK = sm.families.links
 # The nine rows of the paper's table of GLMs.

@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from statsmodels.duration.hazard_regression import PHReg
 
 from follow_up import CENTRES, DATA, R, cohort, cox
-from harness.in_process import NO_RULES, Site, federate, piece_of
 from smr_common.errors import SmrError
 from smr_common.protocol.options import make_fit
 from support import RULES, column
+from tests.harness.in_process import NO_RULES, Site, federate, piece_of
 
 
 def assert_as_r(result, expected):

@@ -5,13 +5,13 @@ import pandas as pd
 import pytest
 
 from follow_up import cohort, cox, parties
-from harness.in_process import NO_RULES
 from smr_common.errors import SmrError
 from smr_common.protocol.messages import Plan, Query, Represent
 from smr_common.protocol.options import make_fit
+from smr_common.protocol.score_representatives import derivatives
 from smr_common.refusals import Code, Refusal
-from smr_kinds.cox.exchanges import derivatives
 from support import RULES, column
+from tests.harness.in_process import NO_RULES
 
 FRAME = cohort(300, 5)
 ZERO = np.zeros(1)

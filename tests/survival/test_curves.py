@@ -10,12 +10,12 @@ from hypothesis import strategies as st
 from statsmodels.duration.survfunc import survdiff
 
 from follow_up import CENTRES, DATA, R, cohort, curves, kaplan_meier, parties
-from harness.in_process import NO_RULES, Pool, Site, federate, piece_of
 from smr_common.errors import SmrError
+from smr_common.kinds.survival.task import make_survival
 from smr_common.protocol.messages import Plan, Query
 from smr_common.refusals import Code, Refusal
-from smr_kinds.survival.task import make_survival
 from support import RULES
+from tests.harness.in_process import NO_RULES, Pool, Site, federate, piece_of
 
 BOTH = pytest.mark.parametrize("pool", [False, True])
 PLAN = Plan(("0", "1"), (), 1)

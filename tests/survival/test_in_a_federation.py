@@ -7,14 +7,14 @@ import pytest
 
 import smr_server
 from follow_up import CENTRES, DATA, R, cohort, cox, curves, kaplan_meier
-from harness.cluster import Cluster
 from played import SiteUnderTest
 from played_pool import PoolUnderTest
 from smr_client.disclosure.policy import Policy
 from smr_client.operator_tools.preview import preview
+from smr_common.kinds.survival.task import make_survival
 from smr_common.protocol.options import make_fit
-from smr_kinds.survival.task import make_survival
 from support import ROOT, column, write_site
+from tests.harness.cluster import Cluster
 
 MARKUP = "<b>u"
 
@@ -89,9 +89,9 @@ def test_preview_shows_what_would_leave(tmp_path):
     rows = CENTRES[2]
     folder = write_site(tmp_path / "data", rows)
     model = preview(folder, "here", make_fit("Surv(time, status) ~ age + arm"), Policy(), None)
-    assert (model.events, model.terms) == (rows.event.sum(), ("age", "armlow", "armnone"))
-    assert f"Events: {rows.event.sum()}, coded 2" in model.text()
-    counts = preview(folder, "here", make_survival("Surv(time, event) ~ ward"), Policy(), None).counts
+    assert (model.printed()["events"], model.shown.terms) == (rows.event.sum(), ("age", "armlow", "armnone"))
+    assert f"Events, as sent: {rows.event.sum()}, coded 2" in model.text()
+    counts = preview(folder, "here", make_survival("Surv(time, event) ~ ward"), Policy(), None).shown.counts
     assert sum(c.rows for c in counts if (c.group, c.what) == ("v", "events")) == rows.event[rows.ward == "v"].sum()
     assert min(count.rows for count in counts) >= 3
 

@@ -24,7 +24,7 @@ from smr_client.reading.files import locate
 from smr_client.reading.folder import DataFile
 from smr_client.reading.reports import ColumnReport, FileReport
 from smr_common.arrays import Bools, Ints
-from smr_common.formula.columns import Kind
+from smr_common.formula.columns import ColumnKind
 from smr_common.formula.values import Numbers, Values
 from smr_common.refusals import Code, Refusal
 
@@ -54,7 +54,7 @@ class PieceFile:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._views: dict[tuple[int, Kind], Values] = {}
+        self._views: dict[tuple[int, ColumnKind], Values] = {}
 
     def __reduce__(self) -> tuple[type["PieceFile"], tuple[Path]]:
         return PieceFile, (self.path,)

@@ -15,7 +15,7 @@ from smr_client.reading.folder import DataFile
 from smr_client.reading.layouts import NAMES
 from smr_client.reading.reports import FileReport
 from smr_client.reading.single_cells import CellForm, read_cells
-from smr_common.formula.columns import Kind, matching_columns
+from smr_common.formula.columns import ColumnKind, matching_columns
 from smr_common.formula.tree import Expr
 from smr_common.formula.usage import is_compared_with_number, is_only_ordered
 from smr_common.formula.values import Values
@@ -27,7 +27,7 @@ _WITH_DECIMAL_COMMAS = tuple(name for separator, name in NAMES.items() if separa
 @dataclass(frozen=True)
 class _Source:
     place: int | None  # None if this file lacks the column.
-    kind: Kind
+    kind: ColumnKind
     form: CellForm
 
     def read(self, batch: pa.RecordBatch) -> Values:
@@ -59,14 +59,14 @@ class CellPiece:
         return MemoryPiece(values, len(kept), people=units_of(people.take(kept)))
 
 
-def cell_pieces(snapshot: Snapshot, kinds: Mapping[str, Kind], uses: Sequence[Expr]) -> list[CellPiece]:
+def cell_pieces(snapshot: Snapshot, kinds: Mapping[str, ColumnKind], uses: Sequence[Expr]) -> list[CellPiece]:
     """`uses` are the job's expressions."""
     assert all(file.cell_by_cell for file in snapshot.folder.files)
     files = [(file, entry.report) for file, (_, entry) in zip(snapshot.folder.files, snapshot.entries, strict=True)]
     sources = {name: _sources(files, name, kind, uses) for name, kind in kinds.items()}
     unit = snapshot.folder.settings.unit
     try:
-        units = _sources(files, unit, Kind.TEXT, ()) if unit else None
+        units = _sources(files, unit, ColumnKind.TEXT, ()) if unit else None
     except Refusal:  # Its name may be one that the policy denies.
         raise Refusal(Code.BAD_DATASET_FILE, detail=f"`unit: {unit}` names no single column of every file.") from None
     stored: list[tuple[int, Path | None, int]] = [
@@ -78,7 +78,9 @@ def cell_pieces(snapshot: Snapshot, kinds: Mapping[str, Kind], uses: Sequence[Ex
     ]
 
 
-def _sources(files: list[tuple[DataFile, FileReport]], name: str, kind: Kind, uses: Sequence[Expr]) -> list[_Source]:
+def _sources(
+    files: list[tuple[DataFile, FileReport]], name: str, kind: ColumnKind, uses: Sequence[Expr]
+) -> list[_Source]:
     sources, lacking = [], []
     wants_codes = any(is_compared_with_number(name, expr) for expr in uses)
     keeps_open_ends = all(is_only_ordered(name, expr) for expr in uses)

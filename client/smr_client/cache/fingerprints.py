@@ -8,7 +8,7 @@ from smr_client.reading import cells
 from smr_client.reading.conversion import convert
 from smr_client.reading.raw_columns import codes_of, is_dated, is_text
 from smr_client.reading.reports import ColumnReport
-from smr_common.formula.columns import Kind, loose_key
+from smr_common.formula.columns import ColumnKind, loose_key
 from smr_common.formula.values import Numbers
 
 _TILE = 2**14
@@ -22,7 +22,7 @@ def fingerprints(batch: pa.RecordBatch, reports: list[ColumnReport]) -> Hashes:
     columns = [
         (_bits(array, report), np.uint64(hash_text(loose_key(report.name))))
         for array, report in zip(batch.columns, reports, strict=True)
-        if report.kind is not Kind.EMPTY
+        if report.kind is not ColumnKind.EMPTY
     ]
     nothing = sum(((_MISSING + (_MISSING >> _HALF)) * salt for _, salt in columns), np.zeros(1, dtype=np.uint64))
     hashes = np.full(len(batch), -nothing)
@@ -40,12 +40,12 @@ def fingerprints(batch: pa.RecordBatch, reports: list[ColumnReport]) -> Hashes:
 def _bits(array: pa.Array, report: ColumnReport) -> Hashes:
     if report.single_precision:  # Ledgers know it by its stored value, not by the decimal that it stands for.
         array = array.cast(pa.float32(), safe=False).cast(pa.float64())
-    if not is_text(array) or report.numerals or report.kind not in (Kind.TEXT, Kind.UNUSABLE):
-        is_date = report.kind is Kind.DATE or is_dated(array)
-        values = convert(array, report, Kind.DATE if is_date else Kind.NUMBER)
+    if not is_text(array) or report.numerals or report.kind not in (ColumnKind.TEXT, ColumnKind.UNUSABLE):
+        is_date = report.kind is ColumnKind.DATE or is_dated(array)
+        values = convert(array, report, ColumnKind.DATE if is_date else ColumnKind.NUMBER)
         assert isinstance(values, Numbers)
         data = np.floor(values.data) if is_date else values.data  # Ledgers know a timestamp by its day.
-        if report.kind is not Kind.TEXT or report.numerals:
+        if report.kind is not ColumnKind.TEXT or report.numerals:
             return data.view(np.uint64)
         array = pa.array(data, from_pandas=True).cast(pa.string())
     if pa.types.is_dictionary(array.type):

@@ -9,7 +9,7 @@ from smr_client.daemon.link import Link
 from smr_client.daemon.worker import JobWorker
 from smr_client.disclosure import holds
 from smr_client.disclosure.gate import Gate
-from smr_client.pipeline.tables import Dataset
+from smr_client.work.tables import Dataset
 from smr_common.errors import SmrError
 from smr_common.generated import service_pb2 as pb
 from smr_common.identity.transport import backoff

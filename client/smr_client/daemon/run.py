@@ -16,10 +16,9 @@ from smr_client.disclosure.policy import FILE_NAME, load_policy
 from smr_client.disclosure.policy_record import policy_in_force
 from smr_client.enrolment import ensure_joined, load_site
 from smr_client.executors import LocalThreads, prepare_process
-from smr_client.pipeline.tables import Dataset
 from smr_client.reading.folder import list_folder
+from smr_client.work.tables import Dataset
 from smr_common.errors import SmrError
-from smr_common.protocol.job_kinds import part_of
 from smr_common.runtime.arguments import require_utf8
 from smr_common.runtime.logs import log
 from smr_common.runtime.processes import claim, watch_lifeline
@@ -36,7 +35,6 @@ def run_daemon(home: Path, data: Path, cache_bytes: int, dask: str | None, invit
     checked = CheckedState(member)  # Before the claim, whose file shows that the site has run.
     claim(home, "smr-client")
     prepare_process()
-    part_of("glm", "site")  # The usual job need not wait for its code.
     gc.freeze()  # Otherwise each full collection walks all that was imported, and holds up a job for 0.1 s.
     state = checked.state
     policy = policy_in_force(home / FILE_NAME, state)

@@ -13,9 +13,9 @@ from smr_client.disclosure.noisy_jobs import may_tell_progress
 from smr_client.disclosure.releases import Release
 from smr_client.disclosure.state import JobMemory, recall
 from smr_client.party import NotYetAdded
-from smr_client.pipeline.guard import Guard
-from smr_client.pipeline.pipeline import Pipeline
-from smr_client.pipeline.tables import Dataset, FolderTable
+from smr_client.pipeline import Pipeline
+from smr_client.work.guard import Guard
+from smr_client.work.tables import Dataset, FolderTable
 from smr_common.errors import SmrError
 from smr_common.protocol.messages import Notice, Planned
 from smr_common.protocol.wire.envelopes import Envelope

@@ -12,7 +12,7 @@ from smr_client.design.matrix import Matrix, Sparse
 from smr_client.design.rows import Columns, Rows
 from smr_client.design.survey import Survey, VariableSurvey
 from smr_common.arrays import Floats, Ints
-from smr_common.formula.columns import Kind
+from smr_common.formula.columns import ColumnKind
 from smr_common.formula.labels import LOGICAL_LEVELS, truth_of
 from smr_common.formula.layout import ColumnGroup, Levels, lay_out
 from smr_common.formula.values import Factor, Numbers, Values, as_factor
@@ -48,7 +48,7 @@ class DesignInfo:
     """
 
     def __init__(self, model: Model, plan: Plan, survey: Survey, min_cell_rows: int) -> None:
-        _require_plan_fits(plan, survey)
+        _require_plan_fits(plan, survey, model.fit.family.has_categories)
         self.model, self.plan = model, plan
         self.layout = lay_out(model.fit.formula, plan.variables)
         self.p = len(self.layout.names)
@@ -107,6 +107,12 @@ class DesignInfo:
 
     def rows(self, frame: Frame) -> Rows:
         return self.columns(frame).load()
+
+    def blank_rows(self, count: int) -> Rows:
+        """Return rows without weight, at the means of the numeric columns."""
+        centre = np.pad(self.shift[self.plain_columns], (0, self.number_count - len(self.plain_columns)))
+        codes = np.zeros((len(self._factors), count), dtype=np.int16)
+        return Rows(np.tile(centre[:, None], count), codes, np.zeros(count), np.zeros(count))
 
     def columns(self, frame: Frame) -> Columns:
         numbers = [] if frame.offset is None else [frame.offset]
@@ -191,16 +197,16 @@ def _category(factors: list[Factor]) -> Ints | None:
     return hashes
 
 
-def _require_plan_fits(plan: Plan, survey: Survey) -> None:
+def _require_plan_fits(plan: Plan, survey: Survey, has_categories: bool) -> None:
     def fits(variable: VariableSurvey, levels: Levels) -> bool:
-        if variable.kind is not Kind.TEXT:
-            return not levels or (variable.kind is Kind.BOOLEAN and levels == LOGICAL_LEVELS)
+        if variable.kind is not ColumnKind.TEXT:
+            return not levels or (variable.kind is ColumnKind.BOOLEAN and levels == LOGICAL_LEVELS)
         known = set(variable.counts) <= set(levels) or (levels == LOGICAL_LEVELS and truth_of(variable.counts))
         return bool(known) and len(set(levels)) == len(levels)
 
     if not (
         len(plan.variables) == len(survey.variables)
-        and len(plan.response) in (0, 2)
+        and (has_categories or len(plan.response) in (0, 2))
         and all(map(fits, (survey.response, *survey.variables), (plan.response, *plan.variables)))
     ):
         raise Refusal(Code.BAD_REQUEST, detail="The aggregator's plan does not fit this site's description.")

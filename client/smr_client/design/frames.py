@@ -8,7 +8,7 @@ import numpy as np
 from smr_client.design.hashing import Hashes, hash_rows, hash_text, scramble
 from smr_client.design.pieces import Piece
 from smr_common.arrays import Bools, Floats, Ints
-from smr_common.formula.columns import Kind
+from smr_common.formula.columns import ColumnKind
 from smr_common.formula.evaluation import Evaluator
 from smr_common.formula.parameters import operands
 from smr_common.formula.signatures import calls_of
@@ -73,7 +73,9 @@ def frame_of(model: Model, piece: Piece, chosen: Ints | None = None, *, whole: b
     if filtered and fit.completed:
         filtered = int(screen.failing(fit.own_filter).sum()) if fit.own_filter else 0
     response = screen.values(fit.formula.response)
-    if not fit.family.is_binomial:
+    if fit.family.has_categories:
+        response = as_factor(response)
+    elif not fit.family.is_binomial:
         response = as_numbers(response)
     variables = [screen.values(variable) for variable in fit.formula.variables]
     offsets = [screen.numbers(offset) for offset in fit.formula.offsets]
@@ -96,8 +98,12 @@ def frame_of(model: Model, piece: Piece, chosen: Ints | None = None, *, whole: b
             screen.suspect(stop < 0, Code.NEGATIVE_TIME, fit.formula.response, response.data)
         response = Numbers(stop)
     elif isinstance(response, Factor):
-        if not fit.family.is_binomial:
-            raise Refusal(Code.WRONG_KIND, spell(fit.formula.response), "A text response needs a binomial family.")
+        if not (fit.family.is_binomial or fit.family.has_categories):
+            raise Refusal(
+                Code.WRONG_KIND,
+                spell(fit.formula.response),
+                "A text response needs a binomial, ordinal or multinomial family.",
+            )
     elif fit.has_trials:
         counts, trials = response.data, response.data.sum(axis=0)
         screen.suspect(in_any_column(counts < 0), Code.RESPONSE_RANGE, fit.formula.response, counts)
@@ -177,7 +183,7 @@ class _Screen:
 
     def failing(self, where: Expr) -> Bools:
         passes, _ = self._evaluator.evaluate(where)
-        if not isinstance(passes, Numbers) or passes.kind not in (Kind.BOOLEAN, Kind.EMPTY):
+        if not isinstance(passes, Numbers) or passes.kind not in (ColumnKind.BOOLEAN, ColumnKind.EMPTY):
             raise Refusal(Code.WRONG_KIND, spell(where), "A filter must be true or false, as `age > 17` is.")
         return np.asarray(passes.data != 1)
 
@@ -187,7 +193,7 @@ class _Screen:
 
     def values(self, expr: Expr) -> Values:
         values, undefined = self._evaluator.evaluate(expr)
-        if values.kind is Kind.DATE:
+        if values.kind is ColumnKind.DATE:
             raise Refusal(Code.WRONG_KIND, spell(expr))
         if self._whole or (isinstance(values, Numbers) and values.is_finite()):
             return values

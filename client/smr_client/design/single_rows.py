@@ -9,7 +9,7 @@ import numpy as np
 
 from smr_client.design.pieces import MemoryPiece
 from smr_common.arrays import Bools
-from smr_common.formula.columns import Kind
+from smr_common.formula.columns import ColumnKind
 from smr_common.formula.conditions import COMPARISONS, day_of
 from smr_common.formula.evaluation import Evaluator
 from smr_common.formula.labels import truth_of
@@ -44,21 +44,21 @@ class RowEvaluator(Evaluator):
         return super()._apply(call, arguments)
 
 
-def _read_as(factor: Factor, kind: Kind) -> Numbers:
+def _read_as(factor: Factor, kind: ColumnKind) -> Numbers:
     def read(label: str) -> float:
-        if kind is Kind.NUMBER and label in (codes := factor.coding.numbers or {}):
+        if kind is ColumnKind.NUMBER and label in (codes := factor.coding.numbers or {}):
             return codes[label]
         with suppress(ValueError):
-            return day_of(label) if kind is Kind.DATE else float((truth_of([label]) or {}).get(label, label))
+            return day_of(label) if kind is ColumnKind.DATE else float((truth_of([label]) or {}).get(label, label))
         return np.nan
 
     return Numbers(by_label(factor, read), kind)
 
 
-def blank_row(kinds: Mapping[str, Kind]) -> MemoryPiece:
+def blank_row(kinds: Mapping[str, ColumnKind]) -> MemoryPiece:
     """Return one row with nothing in it, on which a job's faults of kind show."""
     values: dict[str, Values] = {
-        name: Factor(np.full(1, -1), ()) if kind is Kind.TEXT else Numbers(np.full(1, np.nan), kind)
+        name: Factor(np.full(1, -1), ()) if kind is ColumnKind.TEXT else Numbers(np.full(1, np.nan), kind)
         for name, kind in kinds.items()
     }
     return MemoryPiece(values, 1)
@@ -77,7 +77,7 @@ def _join(parts: list[Values]) -> Values:
         numbers = [part for part in parts if isinstance(part, Numbers)]
         zones = [np.full(len(part.data), np.nan) if part.zones is None else part.zones for part in numbers]
         data, kind = np.concatenate([part.data for part in numbers]), parts[0].kind
-        return Numbers(data, kind, zones=np.concatenate(zones) if kind is Kind.DATE else None)
+        return Numbers(data, kind, zones=np.concatenate(zones) if kind is ColumnKind.DATE else None)
     place: dict[str, int] = {}
     tables = [np.array([*(place.setdefault(label, len(place)) for label in each.labels), -1]) for each in factors]
     codes = [table.take(each.codes, mode="wrap") for table, each in zip(tables, factors, strict=True)]

@@ -9,7 +9,7 @@ import numpy as np
 from smr_client.design.frames import Frame, Model
 from smr_client.design.hashing import Hashes
 from smr_client.design.people import Headcount, distinct, join_in_pairs
-from smr_common.formula.columns import Kind
+from smr_common.formula.columns import ColumnKind
 from smr_common.formula.spelling import spell
 from smr_common.formula.values import Factor, Values
 from smr_common.protocol.messages import Description, Variable
@@ -23,10 +23,11 @@ class VariableSurvey:
     """`counts` has the people of each level, or of each value of a number that takes at most two."""
 
     name: str
-    kind: Kind
+    kind: ColumnKind
     counts: Counter[str] = field(default_factory=Counter)
     continuous: bool = False
     order: tuple[str, ...] = ()  # Those of its levels whose order the files declare.
+    is_ranked: bool = False  # For an ordinal response: whether that settles the place of every level.
 
     def levels(self) -> tuple[str, ...]:
         return (*self.order, *sorted(self.counts.keys() - set(self.order)))
@@ -48,12 +49,12 @@ class Survey:
 
     def counted(self) -> list[VariableSurvey]:
         """Return the variables whose every level or class must have enough rows."""
-        return [self.response, *(variable for variable in self.variables if variable.kind is not Kind.NUMBER)]
+        return [self.response, *(variable for variable in self.variables if variable.kind is not ColumnKind.NUMBER)]
 
     def description(self, max_rounds: int, row_set: int) -> Description:
         """Return what the aggregator is told: levels, but not their counts, nor any number's values."""
         response, *variables = (
-            Variable(variable.kind, variable.levels() if variable.kind is Kind.TEXT else ())
+            Variable(variable.kind, variable.levels() if variable.kind is ColumnKind.TEXT else (), variable.is_ranked)
             for variable in (self.response, *self.variables)
         )
         return Description(self.rows, self.dropped, response, tuple(variables), max_rounds, row_set)
@@ -66,13 +67,13 @@ class PartSurvey:
     kept: tuple[int, ...]
     dropped: int
     everyone: Headcount
-    variables: tuple[tuple[str, Kind, Headcount | None], ...]  # The response comes first.
+    variables: tuple[tuple[str, ColumnKind, Headcount | None], ...]  # The response comes first.
 
     def join(self, other: "PartSurvey") -> "PartSurvey":
         variables = []
         for (name, kind, one), (_, _, another) in zip(self.variables, other.variables, strict=True):
             both = one.join(another) if one and another else None
-            variables.append((name, kind, both if both and (kind is Kind.TEXT or len(both.rows) <= 2) else None))
+            variables.append((name, kind, both if both and (kind is ColumnKind.TEXT or len(both.rows) <= 2) else None))
         everyone = self.everyone.join(other.everyone)
         return PartSurvey(self.kept + other.kept, self.dropped + other.dropped, everyone, tuple(variables))
 
@@ -84,7 +85,7 @@ def survey_frame(model: Model, frame: Frame, max_levels: int) -> PartSurvey:
         for expr, values in zip((formula.response, *formula.variables), (frame.response, *frame.variables), strict=True)
     ]
     if frame.trials is not None and (frame.trials != 1).any():
-        variables[0] = variables[0][0], Kind.NUMBER, None
+        variables[0] = variables[0][0], ColumnKind.NUMBER, None
     excluded = 0 if frame.excluded is None else int(frame.excluded.sum())
     everyone = Headcount(Counter({"": frame.rows}), None if frame.units is None else {"": distinct(frame.units)})
     return PartSurvey((frame.rows,), excluded - frame.filtered, everyone, tuple(variables))

@@ -5,7 +5,7 @@ import time
 from dataclasses import dataclass
 
 from smr_client.disclosure import audit, budget, losses
-from smr_client.disclosure.holds import Held, require_approval
+from smr_client.disclosure.holds import Held, require_approval, require_approvals
 from smr_client.disclosure.policy import Policy
 from smr_client.party import ALONE
 from smr_client.rules import Rules
@@ -66,10 +66,7 @@ def check_policy(state: Database, identity: Identity, permit: Permit) -> None:
     policy.check_task(signed.job.task)
     if privacy := signed.job.task.privacy:
         budget.check(state, policy, signed.id, privacy, permit.members)
-    if hold := losses.review_hold(state):
-        require_approval(state, signed.id, hold)
-    elif policy.approval == "manual":
-        require_approval(state, signed.id, Held(Hold.MANUAL, "", "approval is manual"))
+    require_approvals(state, signed.id, standing_holds(state, policy))
     _check_party(state, permit)
     if isinstance(question, Planned) and not permit.request.turn:
         rounds, totals = state.one("SELECT rounds, totals FROM jobs WHERE id = ?", signed.id) or (0, 0)
@@ -138,3 +135,9 @@ def _count_job(state: Database, permit: Permit) -> None:
         state.query("INSERT INTO jobs (id, started, pool) VALUES (?, ?, ?)", signed.id, time.time(), pool)
         analyst = f"{signed.job.analyst} ({key_fingerprint(signed.envelope.signer)})"
         audit.record(state, "decision", signed.id, f"admitted from {analyst}: {signed.job.task.describe()}")
+
+
+def standing_holds(state: Database, policy: Policy) -> list[Held]:
+    """Return the reason, if there is one, for which every job waits."""
+    manual = Held(Hold.MANUAL, "", "approval is manual") if policy.approval == "manual" else None
+    return [hold] if (hold := losses.review_hold(state) or manual) else []

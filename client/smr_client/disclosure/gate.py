@@ -6,7 +6,7 @@ A request takes one path: `receive` and `admit`, then the pipeline proposes a re
 Invariants:
 - A request counts only if the aggregator signed it and `admission` finds the analyst's job sound, under the
   policy as it stands when the answer is released.
-- An answer leaves only after its `Clearance`, whatever the kind of job.
+- An answer leaves only once `clear` has found it of a declared form and within the rules, whatever the kind of job.
 - A member of a pool sends nothing of its own rows unmasked. It sends a share, or what every member has been found
   to have too. So one member's refusal keeps the others' answers meaningless.
 - A site with a privacy budget, and any site in a job with noise, lets nothing of its rows out but a `NoisyRelease`.
@@ -16,14 +16,17 @@ Invariants:
 """
 
 import difflib
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 from smr_client.disclosure import admission, audit, budget, ledger, noisy_jobs, pool_session
 from smr_client.disclosure.admission import Permit
-from smr_client.disclosure.clearance import Clearance
+from smr_client.disclosure.bookkeeping import enter, read_ledgers
+from smr_client.disclosure.clearance import Proposal, clear
 from smr_client.disclosure.expression_ledger import ExpressionLedger
+from smr_client.disclosure.holds import require_approvals
 from smr_client.disclosure.masks import derive
 from smr_client.disclosure.pinned_pool import pinned_pool
 from smr_client.disclosure.policy import FILE_NAME, Policy
@@ -188,28 +191,33 @@ class Gate:
         if isinstance(release, NotYetAdded):
             assert session  # Only a pool has anything to add.
             return _among_members(session, permit, release)
-        clearance = Clearance(self._state, permit, self.party(permit), release, proposed.findings)
-        clearance.check()
+        proposal = Proposal(
+            permit.signed.job.task, permit.request.question, self.party(permit), release, proposed.findings
+        )
+        clearance = clear(proposal, permit.policy, read_ledgers(self._state, release))
+        if clearance.refusal:
+            raise clearance.refusal
+        require_approvals(self._state, permit.signed.id, clearance.holds)
         if permit.request.step == PROPOSAL_STEP:
             return Consent(), release.summary()
+        record = partial(enter, self._state, permit, proposal, self.expressions)
         if session:
-            return self._through_pool(session, clearance)
-        return release.body(permit.policy, clearance.record(self.expressions)), release.summary()
+            return self._through_pool(session, permit, release, record)
+        return release.body(permit.policy, record()), release.summary()
 
-    def _through_pool(self, session: PoolSession, clearance: Clearance) -> tuple[Body, str]:
-        request, release = clearance.permit.request, clearance.release
-        policy, coverage = (
-            clearance.permit.policy.model_copy(update={"max_rounds": session.max_rounds}),
-            release.covers(),
-        )
+    def _through_pool(
+        self, session: PoolSession, permit: Permit, release: Release, record: Callable[[], int]
+    ) -> tuple[Body, str]:
+        request, coverage = permit.request, release.covers()
+        policy = permit.policy.model_copy(update={"max_rounds": session.max_rounds})
         body = release.body(policy, ledger.pool_number(coverage) if coverage else 0)
         if release.is_part:
             assert isinstance(body, Sums)  # Nothing else adds up.
-            clearance.record(self.expressions)
+            record()
             return session.share(request, body), f"its masked share of {release.summary()}"
         if assent := session.assent(request, encode_reply(Reply("", 0, b"", body)).SerializeToString()):
             return assent, "its assent, for the members alone, to the pool's answer"
-        clearance.record(self.expressions)
+        record()
         return body, f"the pool's answer: {release.summary()}"
 
     def _notice(self, request: SignedRequest, notice: Notice) -> tuple[Notice, str]:

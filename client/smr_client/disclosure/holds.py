@@ -1,7 +1,7 @@
 """Jobs that wait for the operator, and the operator's decisions."""
 
 import time
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 
 from smr_client.disclosure import audit
@@ -42,19 +42,6 @@ def require_approval(state: Database, job: str, hold: Held) -> None:
         raise Refusal(Code.OPERATOR_DENIED)
     if decision != "approved":
         raise hold
-
-
-def check_all(checks: Iterable[Callable[[], object]]) -> None:
-    """Raise the first hold with all the others, so that the operator decides once, knowing every reason."""
-    found = []
-    for check in checks:
-        try:
-            check()
-        except Held as hold:
-            found.append(hold)
-    if found:
-        found[0].others = found[1:]
-        raise found[0]
 
 
 def is_decided(state: Database, job: str, hold: Held) -> bool:
@@ -106,3 +93,16 @@ def decide(state: Database, prefix: str, approve: bool) -> str:
         state.query("UPDATE holds SET state = ? WHERE job = ? AND state = 'pending'", decision, job)
         audit.record(state, "decision", job, f"{decision} by the operator ({reasons})")
     return job
+
+
+def require_approvals(state: Database, job: str, holds: Iterable[Held]) -> None:
+    """Raise the first that is still open with all the others, so that the operator decides once."""
+    waiting = []
+    for hold in holds:
+        try:
+            require_approval(state, job, hold)
+        except Held:
+            waiting.append(hold)
+    if waiting:
+        waiting[0].others = waiting[1:]
+        raise waiting[0]

@@ -2,47 +2,15 @@
 
 import hashlib
 import secrets
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from smr_client.design.sketches import Coverage, count_distances, distances, sketches_from
-from smr_client.disclosure.holds import Held, require_approval
+from smr_client.disclosure.holds import Held
 from smr_common.refusals import Hold
 from smr_common.runtime.database import Database
-
-
-def review(state: Database, job: str, coverage: Coverage, least: int) -> int | None:
-    """Raise `Held` if the job's rows are too like an earlier job's. Return their number if they are the same."""
-    rows = state.query(
-        "SELECT row_set, job, covered, whole FROM ledger WHERE pool = ? ORDER BY row_set", coverage.scope
-    )
-    covered, whole = (sketches_from(b"".join(row[column] for row in rows)) for column in (2, 3))
-    apart = distances(covered, coverage.covered)
-    if (apart == 0).any():
-        return int(rows[apart.argmin()][0])
-    # An edit to every row, such as a new column, changes every fingerprint. Only the counts then compare.
-    counts = count_distances(covered, coverage.covered)
-    rewritten = distances(whole, coverage.whole) >= least
-    apart = np.where(rewritten & (counts > 0), counts, apart)
-    if (apart < least).any():
-        changed = ", and the files have changed since" * bool((whole[apart.argmin()] != coverage.whole).any())
-        detail = (
-            f"its rows differ by {apart.min()} from those of job {rows[apart.argmin()][1]}{changed}. Approving lets "
-            "the analyst subtract the results, and read the values in the rows that differ"
-        )
-        subject = hashlib.sha256(coverage.covered.tobytes()).hexdigest()
-        require_approval(state, job, Held(Hold.SIMILAR_ROWS, subject, detail))
-    return None
-
-
-def enter(state: Database, job: str, coverage: Coverage, least: int) -> int:
-    """Return the number of the job's row set, or raise `Held`. Call it inside the release's transaction."""
-    if (known := review(state, job, coverage, least)) is not None:
-        return known
-    row_set = pool_number(coverage) if coverage.pool else _new_number()
-    insert = "INSERT INTO ledger (row_set, job, covered, whole, pool) VALUES (?, ?, ?, ?, ?)"
-    state.query(insert, row_set, job, coverage.covered.tobytes(), coverage.whole.tobytes(), coverage.scope)
-    return row_set
 
 
 def _new_number() -> int:
@@ -53,3 +21,50 @@ def _new_number() -> int:
 def pool_number(coverage: Coverage) -> int:
     """All members must tell the same number. Their secret keys are in the sketch, so it says nothing else."""
     return 2**48 + int.from_bytes(hashlib.sha256(coverage.scope.encode() + coverage.covered.tobytes()).digest()[:6])
+
+
+class LedgerEntry(NamedTuple):
+    number: int
+    job: str
+    covered: bytes
+    whole: bytes
+
+
+def row_sets(state: Database, coverage: Coverage) -> list[LedgerEntry]:
+    """Return those that these rows are compared with."""
+    sql = "SELECT row_set, job, covered, whole FROM ledger WHERE pool = ? ORDER BY row_set"
+    return [LedgerEntry(*row) for row in state.query(sql, coverage.scope)]
+
+
+def holds_for(coverage: Coverage, earlier: Sequence[LedgerEntry], least: int) -> Iterator[Held]:
+    """The same rows again are always allowed."""
+    covered, whole = (
+        sketches_from(b"".join(parts)) for parts in ([e.covered for e in earlier], [e.whole for e in earlier])
+    )
+    apart = distances(covered, coverage.covered)
+    if (apart == 0).any():
+        return
+    # An edit to every row, such as a new column, changes every fingerprint. Only the counts then compare.
+    counts = count_distances(covered, coverage.covered)
+    rewritten = distances(whole, coverage.whole) >= least
+    apart = np.where(rewritten & (counts > 0), counts, apart)
+    if (apart < least).any():
+        changed = ", and the files have changed since" * bool((whole[apart.argmin()] != coverage.whole).any())
+        detail = (
+            f"its rows differ by {apart.min()} from those of job {earlier[int(apart.argmin())].job}{changed}. "
+            "Approving "
+            "lets the analyst subtract the results, and read the values in the rows that differ"
+        )
+        yield Held(Hold.SIMILAR_ROWS, hashlib.sha256(coverage.covered.tobytes()).hexdigest(), detail)
+
+
+def enter(state: Database, job: str, coverage: Coverage) -> int:
+    """Return the number of the job's row set. Call it inside the release's transaction."""
+    earlier = row_sets(state, coverage)
+    apart = distances(sketches_from(b"".join(each.covered for each in earlier)), coverage.covered)
+    if (apart == 0).any():
+        return earlier[int(apart.argmin())].number
+    row_set = pool_number(coverage) if coverage.pool else _new_number()
+    insert = "INSERT INTO ledger (row_set, job, covered, whole, pool) VALUES (?, ?, ?, ?, ?)"
+    state.query(insert, row_set, job, coverage.covered.tobytes(), coverage.whole.tobytes(), coverage.scope)
+    return row_set

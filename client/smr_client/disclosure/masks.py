@@ -18,7 +18,7 @@ from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from cryptography.hazmat.primitives.keywrap import aes_key_unwrap, aes_key_wrap
 
-from smr_common.protocol.fixed_point import Accumulator, Form
+from smr_common.protocol.fixed_point import Accumulator, NumberForm
 from smr_common.protocol.messages import SealedShare
 
 _NONCE = bytes(12)  # Each key is used once.
@@ -35,7 +35,7 @@ class PairKeys:
             name: private.exchange(X25519PublicKey.from_public_bytes(public[name])) for name in sorted(public)
         }
 
-    def masked(self, encoded: bytes, forms: list[Form], context: bytes) -> bytes:
+    def masked(self, encoded: bytes, forms: list[NumberForm], context: bytes) -> bytes:
         share, zeros = Accumulator.of(forms), bytes(len(encoded))
         share.add(encoded)
         for name, secret in self._secrets.items():

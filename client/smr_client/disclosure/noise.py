@@ -17,7 +17,7 @@ from smr_client.disclosure.bounded_sums import Bounded, BoundedLabels
 from smr_client.disclosure.policy import Policy
 from smr_client.disclosure.releases import Release
 from smr_client.rules import Rules
-from smr_common.arrays import Floats, Ints
+from smr_common.arrays import Arrays, Floats, Ints
 from smr_common.protocol.label_table import Label, table_of
 from smr_common.protocol.messages import Answer, Sums
 from smr_common.protocol.privacy import Privacy
@@ -81,6 +81,10 @@ class NoisyRelease(Release):
                 for each, share in zip(self.sums, self.privacy.stages[self.stage].shares, strict=True)
             )
         )
+
+    def zeros(self) -> Arrays:
+        """Return arrays of the shapes that would leave."""
+        return tuple(np.zeros_like(each.values) if isinstance(each, Bounded) else table_of(()) for each in self.sums)
 
     def _selected(self, labels: BoundedLabels, share: float) -> Floats:
         scale, threshold = selection_rule(self.privacy, share)

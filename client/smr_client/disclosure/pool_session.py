@@ -25,7 +25,7 @@ from smr_client.party import Party
 from smr_common.arrays import Arrays
 from smr_common.identity.pools import Pool
 from smr_common.protocol import fixed_point
-from smr_common.protocol.fixed_point import Form
+from smr_common.protocol.fixed_point import NumberForm
 from smr_common.protocol.messages import PoolKey, Reply, SealedShare, Share, Sums
 from smr_common.protocol.wire.requests import SignedRequest
 from smr_common.refusals import Code, Refusal
@@ -158,7 +158,7 @@ class PoolSession:
         self.party.totals |= {name: tuple(next(arrays) for _ in own) for name, own in forms.items()}
 
 
-def _forms(header: str) -> dict[str, list[Form]]:
+def _forms(header: str) -> dict[str, list[NumberForm]]:
     return {name: [(kind, tuple(shape)) for kind, shape in forms] for name, forms in json.loads(header).items()}
 
 

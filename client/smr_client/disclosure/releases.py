@@ -11,13 +11,15 @@ from smr_client.design.survey import Survey
 from smr_client.disclosure.policy import Policy
 from smr_client.evidence import Evidence
 from smr_client.rules import Rules
-from smr_common.formula.columns import Kind
+from smr_common.formula.columns import ColumnKind
 from smr_common.limits import LIMITS
 from smr_common.protocol.messages import Answer, Catalogue, Consent, Description, Summary, Sums, Totals
 from smr_common.refusals import Code, Refusal
 
 
 class Release(ABC):
+    """A closed set: the gate knows each subclass by name, and lets no other out."""
+
     @abstractmethod
     def review(self, rules: Rules) -> None:
         """Raise `Refusal` unless this may leave."""
@@ -35,6 +37,10 @@ class Release(ABC):
         return None
 
     @property
+    def parts(self) -> Sequence["Release"]:
+        return ()
+
+    @property
     def is_part(self) -> bool:
         """Whether, in a pool, the body is this member's addend. If not, every member must have the same body."""
         return False
@@ -42,9 +48,9 @@ class Release(ABC):
 
 @dataclass(frozen=True)
 class CatalogueRelease(Release):
-    kinds: dict[str, Kind]
+    kinds: dict[str, ColumnKind]
     yes_no: frozenset[str] = frozenset()
-    declared: Mapping[str, Kind] = field(default_factory=dict)  # By dataset.yaml.
+    declared: Mapping[str, ColumnKind] = field(default_factory=dict)  # By dataset.yaml.
 
     def review(self, rules: Rules) -> None:
         """No row is behind it. The policy on columns is applied to the body."""
@@ -54,7 +60,7 @@ class CatalogueRelease(Release):
         if len(names) > LIMITS.columns:
             raise Refusal(Code.TOO_MANY_COLUMNS, detail=f"{len(names):,} are permitted, of {LIMITS.columns:,} at most.")
         if policy.privacy_budget:  # One row can change the kind that a column is found to have.
-            return Catalogue({name: self.declared.get(name, Kind.UNDECLARED) for name in names})
+            return Catalogue({name: self.declared.get(name, ColumnKind.UNDECLARED) for name in names})
         kinds = {name: self.kinds[name] for name in names}
         return Catalogue(kinds, tuple(name for name in kinds if name in self.yes_no))
 
@@ -74,45 +80,6 @@ class BalanceRelease(Release):
 
     def summary(self) -> str:
         return "what is left of the privacy budget"
-
-
-@dataclass(frozen=True)
-class DescriptionRelease(Release):
-    survey: Survey
-    coverage: Coverage
-
-    def review(self, rules: Rules) -> None:
-        rules.check_survey(self.survey)
-
-    def body(self, policy: Policy, row_set: int) -> Answer:
-        return self.survey.description(policy.max_rounds, row_set)
-
-    def summary(self) -> str:
-        return f"kinds, levels and the count of {self.survey.rows} rows"
-
-    def covers(self) -> Coverage | None:
-        return self.coverage
-
-
-@dataclass(frozen=True)
-class ScarceTextsRelease(Release):
-    """A description, which also says which texts in the job's conditions fewer than `min_cell_rows` people have."""
-
-    described: Release
-    scarce: tuple[int, ...]
-
-    def review(self, rules: Rules) -> None:
-        self.described.review(rules)
-
-    def body(self, policy: Policy, row_set: int) -> Answer:
-        body = self.described.body(policy, row_set)
-        return replace(body, scarce_texts=self.scarce) if isinstance(body, Description) else body
-
-    def summary(self) -> str:
-        return f"{self.described.summary()}, and that {len(self.scarce)} text(s) of its conditions are scarce"
-
-    def covers(self) -> Coverage | None:
-        return self.described.covers()
 
 
 @dataclass(frozen=True)
@@ -167,3 +134,31 @@ class ConsentRelease(Release):
 
     def covers(self) -> Coverage | None:
         return self.rehearsed[0].covers()
+
+    @property
+    def parts(self) -> Sequence[Release]:
+        return self.rehearsed
+
+
+@dataclass(frozen=True)
+class DescriptionRelease(Release):
+    description: Description
+    behind: Survey | Evidence  # A model's survey, or the counts of the labels that `describe` tells.
+    coverage: Coverage
+
+    def review(self, rules: Rules) -> None:
+        if isinstance(self.behind, Survey):
+            rules.check_survey(self.behind)
+        else:
+            rules.check(self.behind)
+
+    def body(self, policy: Policy, row_set: int) -> Answer:
+        return replace(self.description, max_rounds=policy.max_rounds, row_set=row_set)
+
+    def summary(self) -> str:
+        scarce = len(self.description.scarce_texts)
+        texts = f", and that {scarce} text(s) of its conditions are scarce" if scarce else ""
+        return f"kinds, levels and the count of {self.description.rows} rows{texts}"
+
+    def covers(self) -> Coverage | None:
+        return self.coverage

@@ -4,8 +4,9 @@ The rules must hold for what would be left. Where that cannot be checked, the jo
 """
 
 import json
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
-from smr_client.disclosure.holds import Held, require_approval
+from smr_client.disclosure.holds import Held
 from smr_client.party import ALONE, Party, Remainder
 from smr_client.rules import Rules
 from smr_common.refusals import Hold
@@ -25,23 +26,22 @@ def breaks_rules(remainder: Remainder, rules: Rules) -> bool:
     return bool(0 < remainder.rows < rules.min_block_rows or rules.small_cells(remainder.cells).any())
 
 
-def review(state: Database, job: str, party: Party, rules: Rules) -> None:
-    """Raise `Held` if a job's first release would leave too few rows once earlier ones are subtracted."""
-    for pool, members in state.query("SELECT pool, members FROM parties WHERE pool NOT IN (?, ?)", party.pool, ALONE):
-        gone = sorted(set(json.loads(members)) - set(party.members or [party.site]))
-        subject = f"{pool} {party.pool}"
-        approved = "SELECT 1 FROM holds WHERE reason = ? AND subject = ? AND state = 'approved'"
-        if gone and not state.one(approved, Hold.SUBTRACTION, subject):
+def holds_for(
+    party: Party, pools: Mapping[str, Sequence[str]], accepted: Collection[str], rules: Rules
+) -> Iterator[Held]:
+    """Find whether a job's first release would leave too few rows once earlier ones are subtracted."""
+    for pool, members in pools.items():
+        gone, subject = sorted(set(members) - set(party.members or [party.site])), f"{pool} {party.pool}"
+        if gone and pool not in (party.pool, ALONE) and subject not in accepted:
             detail = (
                 f"this site answered in a pool with {', '.join(gone)} before. Subtracting its answers from that pool's "
                 "gives away their sums, so ask their operators. An approval holds for later jobs too"
             )
-            require_approval(state, job, Held(Hold.SUBTRACTION, subject, detail))
-    if not any(party.histories.values()):
-        return
-    if party.remainders is None or any(breaks_rules(remainder, rules) for remainder in party.remainders):
+            yield Held(Hold.SUBTRACTION, subject, detail)
+    remainders = party.remainders
+    if any(party.histories.values()) and (remainders is None or any(breaks_rules(r, rules) for r in remainders)):
         detail = (
             "members of the pool have answered alone or in another pool. Subtracting those answers from this job's "
             "could give away the sums of a few rows at the other members, or those of a level with one or two"
         )
-        require_approval(state, job, Held(Hold.SUBTRACTION, "", detail))
+        yield Held(Hold.SUBTRACTION, "", detail)

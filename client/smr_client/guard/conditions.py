@@ -13,7 +13,7 @@ from smr_client.guard.syntax import bare, is_call, is_condition, is_factor, is_p
 from smr_client.guard.tiles import Tile
 from smr_client.guard.vectors import Vectors
 from smr_common.arrays import Floats, Ints
-from smr_common.formula.signatures import operands
+from smr_common.formula.parameters import operands
 from smr_common.formula.spelling import spell
 from smr_common.formula.tree import Call, Expr, Function
 from smr_common.formula.values import Factor, as_factor

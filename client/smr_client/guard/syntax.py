@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 from smr_common.formula.conditions import COMPARISONS
 from smr_common.formula.literals import is_flag
-from smr_common.formula.signatures import bind, calls_of, columns_of, operands
+from smr_common.formula.parameters import bind, operands
+from smr_common.formula.signatures import calls_of, columns_of
 from smr_common.formula.traits import is_tailored
 from smr_common.formula.tree import Call, Column, Expr, Function, Number, Text
 

@@ -12,7 +12,7 @@ from smr_client.reading.catalogue import SiteCatalogue
 from smr_client.reading.files import read_file
 from smr_client.reading.folder import DataFile, list_folder
 from smr_client.reading.reports import ColumnReport, FileReport
-from smr_common.formula.columns import Kind
+from smr_common.formula.columns import ColumnKind
 from smr_common.limits import LIMITS
 from smr_common.refusals import Refusal
 from smr_common.runtime.display import printable, table
@@ -53,7 +53,7 @@ def inspect_folder(data: Path) -> dict[str, Any]:
             "columns": [
                 {"name": c.name, "kind": c.kind, "missing": c.missing, "levels": _levels(c)[: _SHOWN_LEVELS + 1]}
                 | ({"declared_order": True} if c.order else {})
-                | ({"decimal": c.decimal} if c.kind is Kind.NUMBER else {})
+                | ({"decimal": c.decimal} if c.kind is ColumnKind.NUMBER else {})
                 for c in report.columns
             ],
             "warnings": report.warnings,

@@ -8,15 +8,15 @@ import numpy as np
 from smr_client.design.frames import Model, frame_of
 from smr_client.disclosure.policy import Policy
 from smr_client.party import Party
-from smr_client.pipeline.pipeline import Pipeline
-from smr_client.pipeline.tables import Table
+from smr_client.pipeline import Pipeline
+from smr_client.work.tables import Table
 from smr_common.arrays import Floats
 from smr_common.errors import SmrError
 from smr_common.formula.tree import Expr, Formula
 from smr_common.formula.values import plain
+from smr_common.kinds.moments.task import Moments
 from smr_common.limits import REVISION
 from smr_common.protocol.fit import Fit
-from smr_common.protocol.job_kinds import part_of
 from smr_common.protocol.messages import Describe, Plan, Query, Sums
 from smr_common.protocol.resolution import Catalogues, FitRows
 from smr_common.refusals import Code, Refusal
@@ -38,7 +38,7 @@ class LocalSources:
 
     def moments(self, degrees: Mapping[Expr, int], rows: FitRows) -> Sequence[PowerSums]:
         """Answer the job that would come first, so that its refusal shows too."""
-        task = part_of("moments", "task").TASK(tuple(degrees), tuple(degrees.values()), *rows)
+        task = Moments(tuple(degrees), tuple(degrees.values()), *rows)
         pipeline = Pipeline(task, self.table, Party(self.site))
         pipeline.offline(0, Describe(), self.policy)
         totals, number = [np.zeros(length) for length in task.lengths], 0

@@ -16,11 +16,11 @@ from smr_client.reading.dataset_file import load_dataset_settings
 from smr_client.reading.files import read_file
 from smr_client.reading.folder import DataFile, Folder
 from smr_client.reading.reports import FileReport
-from smr_common.formula.columns import Kind
+from smr_common.formula.columns import ColumnKind
 from smr_common.formula.values import MILLISECONDS, Factor, Values
 
 
-def write_columns(path: Path, kinds: Mapping[str, Sequence[Kind]]) -> None:
+def write_columns(path: Path, kinds: Mapping[str, Sequence[ColumnKind]]) -> None:
     """A column whose guessed kind is not among those given for it is read as the first of them."""
     file = DataFile.at(path, path.name, load_dataset_settings(path.parent))
     given = {name: wanted[0] for name, wanted in kinds.items() if len(wanted) == 1}
@@ -53,6 +53,6 @@ def _arrow(values: Values) -> pa.Array:
     if isinstance(values, Factor):
         return pa.array(values.labels, pa.string()).take(pa.array(values.codes, mask=values.missing()))
     array = pa.array(values.data, from_pandas=True)
-    if values.kind is Kind.DATE:
+    if values.kind is ColumnKind.DATE:
         return pc.round(pc.multiply(array, MILLISECONDS)).cast(pa.int64()).cast(pa.timestamp("ms"))
-    return array.cast(pa.bool_()) if values.kind is Kind.BOOLEAN else array
+    return array.cast(pa.bool_()) if values.kind is ColumnKind.BOOLEAN else array

@@ -8,8 +8,8 @@ import numpy as np
 from smr_client.disclosure.policy import Policy
 from smr_client.disclosure.releases import Release
 from smr_client.party import NotYetAdded, Party
-from smr_client.pipeline.pipeline import Pipeline
-from smr_client.pipeline.tables import Table
+from smr_client.pipeline import Pipeline
+from smr_client.work.tables import Table
 from smr_common.identity.pools import Pool
 from smr_common.limits import LIMITS
 from smr_common.protocol.job import Task

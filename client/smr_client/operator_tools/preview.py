@@ -1,47 +1,74 @@
 """`smr-client preview`: what a fit would first send, worked out offline. Nothing is signed or recorded."""
 
 import tempfile
-from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 from smr_client.cache.store import Cache
+from smr_client.disclosure import budget
+from smr_client.disclosure.admission import standing_holds
+from smr_client.disclosure.bookkeeping import read_ledgers
+from smr_client.disclosure.clearance import Proposal, clear
+from smr_client.disclosure.expression_ledger import ExpressionLedger
+from smr_client.disclosure.holds import Held
 from smr_client.disclosure.pinned_pool import pinned_pool
 from smr_client.disclosure.policy import FILE_NAME, Policy, load_policy
+from smr_client.disclosure.releases import ConsentRelease
+from smr_client.disclosure.state import FILE_NAME as STATE_FILE
+from smr_client.disclosure.state import open_state
 from smr_client.enrolment import load_site
 from smr_client.executors import LocalThreads, prepare_process
 from smr_client.operator_tools.local_sources import LocalSources
-from smr_client.operator_tools.pool_preview import pool_preview
+from smr_client.operator_tools.model_preview import ModelPreview, model_preview
+from smr_client.operator_tools.noisy_preview import NoisyPreview, noisy_preview
+from smr_client.operator_tools.pool_preview import PoolPreview, pool_preview
+from smr_client.operator_tools.survival_preview import SurvivalPreview, survival_preview
 from smr_client.party import Party
-from smr_client.pipeline.pipeline import Pipeline
-from smr_client.pipeline.tables import Dataset, FolderTable
+from smr_client.pipeline import Pipeline
+from smr_client.work.guard import Guard
+from smr_client.work.tables import Dataset, FolderTable
 from smr_common.errors import SmrError
 from smr_common.identity.membership import Member
 from smr_common.identity.pools import Pool
 from smr_common.protocol.fit import Fit
-from smr_common.protocol.job import Task
-from smr_common.protocol.job_kinds import part_of
-from smr_common.protocol.resolution import Sources, check_draft, resolve_fit
-from smr_common.refusals import Code, Refusal
+from smr_common.protocol.job import Job, Task
+from smr_common.protocol.messages import Describe, Propose
+from smr_common.protocol.resolution import Draft, resolve_fit
+from smr_common.protocol.wire.envelopes import Envelope
+from smr_common.protocol.wire.jobs import SignedJob
+from smr_common.refusals import Code, Hold, Refusal
+from smr_common.runtime.database import Database
+from smr_common.runtime.display import printable
+from smr_common.runtime.documents import to_json
 from smr_common.runtime.files import make_private_folder
 
 
-class Preview(Protocol):
-    """A dataclass, whose fields are what `--json` prints."""
+@dataclass(frozen=True)
+class Wait:
+    reason: Hold
+    detail: str
 
-    def text(self) -> str: ...
+
+@dataclass(frozen=True)
+class Preview:
+    shown: ModelPreview | NoisyPreview | PoolPreview | SurvivalPreview
+    holds: tuple[Wait, ...] | None  # None in a pool, whose totals cannot be known offline.
+
+    def printed(self) -> dict[str, Any]:
+        content: dict[str, Any] = to_json(self.shown)
+        facts = content.pop("facts", ())
+        return content | {name: value for name, value, _ in facts} | {"holds": to_json(self.holds)}
+
+    def text(self) -> str:
+        verdict = [f"It would wait for you ({wait.reason}): {wait.detail}." for wait in self.holds or ()]
+        verdict += ["From an analyst whom you know, it would not wait for you."] * (self.holds == ())
+        return "\n\n".join(filter(None, [self.shown.text(), "\n".join(map(printable, verdict))]))
 
 
-def preview_at(
-    home: Path, data: Path, formula: str, options: Mapping[str, Any], policy_file: Path | None, curves: bool = False
-) -> Preview:
-    """Preview under a site's own name and policy, or with the defaults if it has not joined yet."""
-    model: Task | Callable[[Sources], Fit] = partial(resolve_fit, formula, options)
-    if curves:
-        model = part_of("survival", "task").make_survival(formula, **options)
-    else:
-        check_draft(formula, options)
+def preview_at(home: Path, data: Path, model: Task | Draft, policy_file: Path | None) -> Preview:
+    """Preview under a site's own name, policy and ledgers, or with the defaults if it has not joined yet."""
     member: Member | None
     try:
         member, scratch = load_site(home), make_private_folder(home / "cache")
@@ -50,16 +77,18 @@ def preview_at(
     site, pool = (member.identity.name, pinned_pool(member.folder)) if member else ("here", None)
     path = policy_file or home / FILE_NAME
     policy = load_policy(path) if policy_file or scratch or path.exists() else Policy()
-    return preview(data, site, model, policy, scratch, pool)
+    state = open_state(home) if member and (home / STATE_FILE).exists() else None
+    return preview(data, site, model, policy, scratch, pool, state)
 
 
 def preview(
     data: Path,
     site: str,
-    model: Task | Callable[[Sources], Fit],
+    model: Task | Draft,
     policy: Policy,
     scratch: Path | None,
     pool: Pool | None = None,
+    state: Database | None = None,
 ) -> Preview:
     """Levels are this site's alone. Other sites' levels would add columns of zeros, or move the reference."""
     prepare_process()
@@ -68,15 +97,39 @@ def preview(
         dataset = Dataset(data, Cache(Path(folder), 2**62, executor), executor)
         table = FolderTable(dataset, dataset.snapshot(cell_by_cell=bool(policy.privacy_budget)), "preview")
         try:
-            fit = model if isinstance(model, Task) else model(LocalSources(site, table, policy))
-            policy.check_task(fit)
-            if fit.privacy:
+            task = model if isinstance(model, Task) else resolve_fit(model, LocalSources(site, table, policy))
+            policy.check_task(task)
+            if task.privacy:
                 table = FolderTable(dataset, dataset.snapshot(cell_by_cell=True), "preview")
             if pool:
-                return pool_preview(fit, table, site, pool, policy)
-            found: Preview = part_of(fit.kind, "preview").preview(Pipeline(fit, table, Party(site)), policy)
+                return Preview(pool_preview(task, table, site, pool, policy), None)
+            pipeline = Pipeline(task, table, Party(site))
+            show = noisy_preview if task.privacy else model_preview if isinstance(task, Fit) else survival_preview
+            shown = show(pipeline, policy)
+            holds = _holds(pipeline, policy, state or open_state(Path(folder)))
         except Refusal as refusal:
             if refusal.reason is Code.UNKNOWN_COLUMN:
                 raise Refusal(refusal.reason, refusal.column, "`smr-client inspect` lists the columns.") from None
             raise
-    return found
+    return Preview(shown, tuple(Wait(hold.reason, hold.detail) for hold in holds))
+
+
+def _holds(pipeline: Pipeline, policy: Policy, state: Database) -> list[Held]:
+    """Put the job to the gate's own checks as a proposal, which enters no ledger."""
+    task, party, question = pipeline.work.task, pipeline.party, Propose(0)
+    job = SignedJob("preview", Job(b"", "operator", (party.site,), 1, task), Envelope())
+    holds = standing_holds(state, policy)
+    if task.privacy:
+        try:
+            budget.check(state, policy, job.id, task.privacy, 1)
+        except Held as hold:
+            holds.append(hold)
+        return holds
+    guard = Guard(job, pipeline.work.table, None, party, ExpressionLedger(state))
+    describe = partial(pipeline.compute, 0, Describe(), policy.rules_for(task, question))
+    first, findings = guard.beside(describe, question, policy)
+    release = ConsentRelease([first])
+    clearance = clear(Proposal(task, question, party, release, findings), policy, read_ledgers(state, release))
+    if clearance.refusal:
+        raise clearance.refusal
+    return [*holds, *clearance.holds]

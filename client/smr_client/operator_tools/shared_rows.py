@@ -12,7 +12,7 @@ from smr_client.design.hashing import Hashes
 from smr_client.reading.files import read_file
 from smr_client.reading.folder import DataFile
 from smr_client.reading.reports import FileReport
-from smr_common.formula.columns import Kind, column_key
+from smr_common.formula.columns import ColumnKind, column_key
 
 _LEAST_ROWS = 5
 _MOST_HOLDERS = 20  # A row in more files than this is counted for the first ones only.
@@ -40,7 +40,7 @@ def shared_rows(files: Sequence[tuple[DataFile, FileReport]]) -> Iterator[tuple[
 
 def _telling_columns(report: FileReport) -> set[str]:
     """A column with one value, such as the date of the export, would only hide that rows are the same."""
-    return {column_key(c.name) for c in report.columns if c.kind is not Kind.EMPTY and not c.is_constant}
+    return {column_key(c.name) for c in report.columns if c.kind is not ColumnKind.EMPTY and not c.is_constant}
 
 
 def _hashes(report: FileReport, keys: set[str], batch: pa.RecordBatch) -> Hashes:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from smr_client.reading.files import locate
 from smr_client.reading.folder import Folder
 from smr_client.reading.reports import ColumnReport, FileReport
-from smr_common.formula.columns import Kind, column_key, matching_columns
+from smr_common.formula.columns import ColumnKind, column_key, matching_columns
 from smr_common.formula.labels import are_spellings_of_truth, look_alikes, text_label, truth_of
 from smr_common.formula.orders import OrderConflict, merge_orders
 from smr_common.formula.values import Coding
@@ -17,7 +17,7 @@ _NARROW = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
 
 @dataclass(frozen=True)
 class SiteColumn:
-    kind: Kind
+    kind: ColumnKind
     places: dict[str, int]  # By file, its index among that file's columns.
     order: tuple[str, ...] = ()  # Its levels in their declared order. Others may occur too.
     is_yes_no: bool = False  # It is text, and all of it words for true and false.
@@ -49,11 +49,11 @@ class SiteCatalogue:
                 names.setdefault(key, [report.columns[place].name for place in places])
         return list(dict.fromkeys(name for spellings in names.values() for name in spellings))
 
-    def kind(self, name: str) -> Kind:
+    def kind(self, name: str) -> ColumnKind:
         try:
             return self.column(name).kind
         except Refusal:
-            return Kind.UNUSABLE
+            return ColumnKind.UNUSABLE
 
     def column(self, name: str) -> SiteColumn:
         places: dict[str, int] = {}
@@ -77,11 +77,13 @@ class SiteCatalogue:
             advice = "In dataset.yaml, give its other name under `from`, set `optional: true`, or ignore the file."
             raise Refusal(Code.PARTIAL_COLUMN, name, f"{lacking[0]} has no column `{name}`. {advice}")
         kind = _common_kind(name, found)
-        if kind is Kind.TEXT and settings.case != "keep":
+        if kind is ColumnKind.TEXT and settings.case != "keep":
             self._reject_look_alikes(name, found)
         _reject_mixed_units(name, found)
-        yes_no = kind is Kind.TEXT and bool(truth_of(label for column in found.values() for label in column.labels))
-        coding = _common_coding(found, settings.case == "keep") if kind is Kind.TEXT else Coding()
+        yes_no = kind is ColumnKind.TEXT and bool(
+            truth_of(label for column in found.values() for label in column.labels)
+        )
+        coding = _common_coding(found, settings.case == "keep") if kind is ColumnKind.TEXT else Coding()
         placeholders = tuple(column for column in found.values() if column.placeholder)
         return SiteColumn(kind, places, _common_order(name, found), yes_no, coding, placeholders)
 
@@ -118,9 +120,9 @@ def _plainly(label: str) -> str:
 
 def _common_coding(found: dict[str, ColumnReport], keeps_case: bool) -> Coding:
     """Labels stand for numbers only if they do so in every file, and for the same."""
-    filled = [column for column in found.values() if column.kind is not Kind.EMPTY]
+    filled = [column for column in found.values() if column.kind is not ColumnKind.EMPTY]
     coding = Coding(verbatim=any(column.verbatim for column in filled), keeps_case=keeps_case)
-    if all(column.numerals or column.durations or column.kind is Kind.NUMBER for column in filled):
+    if all(column.numerals or column.durations or column.kind is ColumnKind.NUMBER for column in filled):
         return replace(coding, numbers={})
     codes = {label: code for column in filled for label, code in column.codes.items()}
     agree = all(column.codes and column.codes.items() <= codes.items() for column in filled)
@@ -146,21 +148,21 @@ def _common_order(name: str, found: dict[str, ColumnReport]) -> tuple[str, ...]:
         raise Refusal(Code.AMBIGUOUS_LEVELS, name, detail) from None
 
 
-def _common_kind(name: str, found: dict[str, ColumnReport]) -> Kind:
-    files = {column.kind: file for file, column in found.items() if column.kind is not Kind.EMPTY}
-    texts = [column for column in found.values() if column.kind is Kind.TEXT]
+def _common_kind(name: str, found: dict[str, ColumnReport]) -> ColumnKind:
+    files = {column.kind: file for file, column in found.items() if column.kind is not ColumnKind.EMPTY}
+    texts = [column for column in found.values() if column.kind is ColumnKind.TEXT]
     kinds = set(files)
-    if kinds == {Kind.TEXT} and len(texts) > 1 and are_spellings_of_truth(text.labels for text in texts):
-        return Kind.BOOLEAN
+    if kinds == {ColumnKind.TEXT} and len(texts) > 1 and are_spellings_of_truth(text.labels for text in texts):
+        return ColumnKind.BOOLEAN
     if len(kinds) <= 1:
-        return min(kinds, default=Kind.EMPTY)
-    if kinds == {Kind.TEXT, Kind.NUMBER} and all(
+        return min(kinds, default=ColumnKind.EMPTY)
+    if kinds == {ColumnKind.TEXT, ColumnKind.NUMBER} and all(
         text.durations or (text.only_typed and text.numerals) for text in texts
     ):
-        return Kind.NUMBER
-    if kinds == {Kind.TEXT, Kind.NUMBER} and all(text.all_digits for text in texts):
-        return Kind.TEXT
-    if Kind.DATE not in kinds and all(truth_of(text.labels) for text in texts):
-        return Kind.NUMBER if Kind.NUMBER in kinds else Kind.BOOLEAN
+        return ColumnKind.NUMBER
+    if kinds == {ColumnKind.TEXT, ColumnKind.NUMBER} and all(text.all_digits for text in texts):
+        return ColumnKind.TEXT
+    if ColumnKind.DATE not in kinds and all(truth_of(text.labels) for text in texts):
+        return ColumnKind.NUMBER if ColumnKind.NUMBER in kinds else ColumnKind.BOOLEAN
     places = " but ".join(f"{kind} in {file}" for kind, file in files.items())
     raise Refusal(Code.MIXED_KINDS, name, f"`{name}` is {places}. Set `kind` or `codes` in dataset.yaml.")

@@ -12,13 +12,13 @@ from smr_client.reading.raw_columns import codes_of, encoded, is_dated, is_text
 from smr_client.reading.reports import ColumnReport
 from smr_client.reading.times import read_durations, stored_times
 from smr_common.arrays import Floats, Ints
-from smr_common.formula.columns import Kind
+from smr_common.formula.columns import ColumnKind
 from smr_common.formula.labels import truth_of
 from smr_common.formula.values import Coding, Factor, Numbers, Values, as_factor
 
 
-def nothing(rows: int, kind: Kind, coding: Coding | None = None) -> Values:
-    if kind is Kind.TEXT:
+def nothing(rows: int, kind: ColumnKind, coding: Coding | None = None) -> Values:
+    if kind is ColumnKind.TEXT:
         return Factor(np.full(rows, -1), (), coding=coding or Coding())
     return Numbers(np.full(rows, np.nan), kind)
 
@@ -27,8 +27,8 @@ def stored_numbers(array: pa.Array) -> Numbers:
     """Return a raw column that is not text."""
     if is_dated(array):
         days, zones = stored_times(array)
-        return Numbers(days, Kind.DATE, zones=zones)
-    kind = Kind.BOOLEAN if array.type == pa.bool_() else Kind.NUMBER
+        return Numbers(days, ColumnKind.DATE, zones=zones)
+    kind = ColumnKind.BOOLEAN if array.type == pa.bool_() else ColumnKind.NUMBER
     return Numbers(array.cast(pa.float64()).to_numpy(zero_copy_only=False), kind)
 
 
@@ -36,14 +36,14 @@ def by_code(meanings: Floats, codes: Ints) -> Floats:
     return np.asarray(np.append(meanings, np.nan).take(codes, mode="wrap"))
 
 
-def convert(array: pa.Array, report: ColumnReport, kind: Kind, coding: Coding | None = None) -> Values:
+def convert(array: pa.Array, report: ColumnReport, kind: ColumnKind, coding: Coding | None = None) -> Values:
     """Return the values as `kind`, which is the report's own or what the site's files agree on, as is `coding`."""
     coding = coding or Coding()
-    if report.kind is Kind.EMPTY:
+    if report.kind is ColumnKind.EMPTY:
         return nothing(len(array), kind, coding)
     if not is_text(array):
         numbers = stored_numbers(array)
-        if kind is not Kind.TEXT:
+        if kind is not ColumnKind.TEXT:
             return replace(numbers, kind=kind)
         factor = as_factor(numbers)
         if coding.numbers is not None and not coding.labelled:
@@ -53,11 +53,11 @@ def convert(array: pa.Array, report: ColumnReport, kind: Kind, coding: Coding | 
     text = cells.trimmed(array.dictionary)
     codes = codes_of(array)
     absent = cells.among(text, report.missing_words)
-    if kind is Kind.DATE:
+    if kind is ColumnKind.DATE:
         days, zones = read_moments(text, report.date_form)
         zones = None if zones is None else by_code(zones, codes)
         return Numbers(by_code(np.where(absent, np.nan, days), codes), kind, zones=zones)
-    if kind is not Kind.TEXT:
+    if kind is not ColumnKind.TEXT:
         return Numbers(by_code(np.where(absent, np.nan, _meanings(text, report)), codes), kind)
     place: dict[str, int] = {}
     labels = [report.label(value) for value in text.to_pylist()]
@@ -70,7 +70,7 @@ def convert(array: pa.Array, report: ColumnReport, kind: Kind, coding: Coding | 
 def _meanings(text: pa.Array, report: ColumnReport) -> Floats:
     if report.durations:
         return read_durations(text)
-    if report.kind is Kind.NUMBER or report.numerals:
+    if report.kind is ColumnKind.NUMBER or report.numerals:
         return cells.read_numbers(text, report.decimal)
     words = dict.fromkeys((*cells.TRUE_WORDS, "1"), True) | dict.fromkeys((*cells.FALSE_WORDS, "0"), False)
     lower = pc.utf8_lower(text).to_pylist()

@@ -10,7 +10,7 @@ from typing import Annotated, Literal
 from pydantic import BeforeValidator, Field, field_validator
 
 from smr_common.errors import SmrError
-from smr_common.formula.columns import Kind, column_key
+from smr_common.formula.columns import ColumnKind, column_key
 from smr_common.refusals import Code, Refusal
 from smr_common.runtime.settings import FormatVersion, Settings, load_settings
 
@@ -88,10 +88,10 @@ class DatasetSettings(FormatSettings):
     def all_missing_codes(self) -> set[str]:
         return {*self.missing, *(code for column in self.columns.values() for code in column.missing)}
 
-    def with_kinds(self, kinds: Mapping[str, Kind]) -> "DatasetSettings":
+    def with_kinds(self, kinds: Mapping[str, ColumnKind]) -> "DatasetSettings":
         columns = dict(self.columns)
         for wanted, kind in kinds.items():
-            if kind in (Kind.NUMBER, Kind.TEXT, Kind.BOOLEAN, Kind.DATE):
+            if kind in (ColumnKind.NUMBER, ColumnKind.TEXT, ColumnKind.BOOLEAN, ColumnKind.DATE):
                 name = self.for_header(wanted)[0]
                 columns[name] = columns.get(name, ColumnSettings()).model_copy(update={"kind": kind.value})
         return self.model_copy(update={"columns": columns})

@@ -22,7 +22,7 @@ Example = tuple[int, str]  # A row, and the text in it.
 
 
 @dataclass
-class Evidence:
+class FormatClues:
     missing: int = 0
     counts: Counter[Cell] = field(default_factory=Counter)
     first: dict[Cell, Example] = field(default_factory=dict)
@@ -43,7 +43,7 @@ class Evidence:
     # Text that has the value of a code for missing, by the decimal mark or form of date under which it does.
     coded: Counter[tuple[str, str]] = field(default_factory=Counter)
 
-    def add(self, later: "Evidence", start: int) -> None:
+    def add(self, later: "FormatClues", start: int) -> None:
         """Take in the evidence of a later batch, which begins at row `start`."""
         self.missing += later.missing
         self.counts.update(later.counts)
@@ -79,9 +79,9 @@ class Evidence:
         return min((self.first[cell] for cell in kinds if cell in self.first), default=None)
 
 
-def gather(array: pa.Array, settings: ColumnSettings, stored: pa.DataType | None) -> tuple[pa.Array, Evidence]:
+def gather(array: pa.Array, settings: ColumnSettings, stored: pa.DataType | None) -> tuple[pa.Array, FormatClues]:
     """Return the raw column in the form best to store, and what it shows. `stored` is its type, if the file has one."""
-    evidence = Evidence(missing=array.null_count, single_precision=array.type == pa.float32())
+    evidence = FormatClues(missing=array.null_count, single_precision=array.type == pa.float32())
     if is_text(array) and stored is not None and not (settings.codes or settings.origin):
         evidence.long_integers = pa.types.is_integer(stored) or pa.types.is_decimal(stored)
         evidence.typed = not evidence.long_integers
@@ -116,7 +116,7 @@ def _free_text(array: pa.Array) -> dict[str, int]:
     return found if len(found) > 3 * PROBE else {}
 
 
-def _gather_text(array: pa.DictionaryArray, settings: ColumnSettings, evidence: Evidence) -> None:
+def _gather_text(array: pa.DictionaryArray, settings: ColumnSettings, evidence: FormatClues) -> None:
     text = cells.trimmed(array.dictionary)
     codes = codes_of(array, len(text))
     counts = np.bincount(codes, minlength=len(text) + 1)[:-1]

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from smr_client.executors import map_in_threads
 from smr_client.reading.dataset_file import ColumnSettings
-from smr_client.reading.evidence import Evidence, gather
+from smr_client.reading.evidence import FormatClues, gather
 from smr_client.reading.folder import DataFile
 from smr_client.reading.formats import as_refusal, open_source
 from smr_client.reading.raw_columns import level_labels, raw_column, widened
@@ -20,7 +20,7 @@ from smr_client.reading.reports import ColumnReport, FileReport, Problem
 from smr_client.reading.source import BATCH_ROWS, Source
 from smr_client.reading.summaries import Summaries, find_summaries
 from smr_client.reading.verdicts import SeenColumn, decide
-from smr_common.formula.columns import Kind, matching_columns
+from smr_common.formula.columns import ColumnKind, matching_columns
 from smr_common.formula.labels import is_number_label, verbatim_label
 from smr_common.refusals import Code, Refusal
 
@@ -32,7 +32,7 @@ class _Digest(Generic[Kept]):
     """What one batch came to."""
 
     rows: int
-    evidence: list[Evidence]
+    evidence: list[FormatClues]
     kept: list[Kept]
     summaries: Summaries
     nameless: list[int]  # The places of columns that have values but no name.
@@ -112,7 +112,7 @@ def _read(
         ]
         reports = decide(file, replace(source, locate=partial(_locate_among, source.locate, passed)), ordered)
         if file.cell_by_cell:
-            reports = [ColumnReport(name=c.name, kind=Kind.UNDECLARED, codes=c.codes) for c in columns.values()]
+            reports = [ColumnReport(name=c.name, kind=ColumnKind.UNDECLARED, codes=c.codes) for c in columns.values()]
     warnings = list(dict.fromkeys(source.warnings))
     return FileReport(name=file.name, format=source.format, rows=rows, columns=reports, warnings=warnings), kept
 
@@ -126,7 +126,7 @@ def _columns(file: DataFile, source: Source, headers: list[str]) -> dict[int, Se
             settings = settings.model_copy(update={"origin": source.origin})
         if header or name in file.settings.columns:
             codes = _recoded(source.codes.get(place, {}), settings)
-            columns[place] = SeenColumn(name, settings, Evidence(), codes=codes, header=header or _by_place(place))
+            columns[place] = SeenColumn(name, settings, FormatClues(), codes=codes, header=header or _by_place(place))
     return columns
 
 
@@ -176,7 +176,7 @@ def _digest(
         table = table.take(np.delete(np.arange(len(table)), summaries.rows))
     rows = len(table)
     if not rows:
-        return _Digest(0, [Evidence() for _ in columns], [], summaries, [])
+        return _Digest(0, [FormatClues() for _ in columns], [], summaries, [])
     nameless = [at for at in range(table.num_columns) if at not in columns and table.column(at).null_count < rows]
     given = [*table.columns, *(pa.chunked_array([pa.repeat(value, rows)]) for value in constants)]
     arrays, evidence = [], []
@@ -184,9 +184,9 @@ def _digest(
         used: set[str] = set()
         raw = raw_column(given[place], column.settings, used)
         if raw is None:
-            array, found = pa.nulls(rows), Evidence(unsupported=True)
+            array, found = pa.nulls(rows), FormatClues(unsupported=True)
         elif file.cell_by_cell:
-            array, found = widened(raw), Evidence()
+            array, found = widened(raw), FormatClues()
         else:
             is_typed = source.is_typed and place < table.num_columns and place not in source.numeral_labels
             array, found = gather(raw, column.settings, given[place].type if is_typed else None)

@@ -8,7 +8,7 @@ from pathlib import Path, PurePath
 
 from smr_client.reading.dataset_file import FILE_NAME, DatasetSettings, is_named_by, load_dataset_settings
 from smr_client.reading.table_formats import refuse_versioned_tables
-from smr_common.formula.columns import Kind
+from smr_common.formula.columns import ColumnKind
 from smr_common.refusals import Code, Refusal
 
 COMPRESSIONS = {".gz": "gzip", ".gzip": "gzip", ".zst": "zstd", ".zstd": "zstd", ".bz2": "bz2"}
@@ -39,7 +39,7 @@ class DataFile:
     def at(cls, path: Path, name: str, settings: DatasetSettings) -> "DataFile":
         return cls(path, name, format_of(path) or "text", settings.for_file(name), stamp_of(path))
 
-    def row_for_row(self, kinds: Mapping[str, Kind]) -> "DataFile":
+    def row_for_row(self, kinds: Mapping[str, ColumnKind]) -> "DataFile":
         """Return the file to be read with no row passed over, and with these columns' kinds in place of guesses."""
         return replace(self, settings=self.settings.with_kinds(kinds), every_row=True)
 

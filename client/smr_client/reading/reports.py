@@ -2,7 +2,7 @@
 
 from pydantic import BaseModel
 
-from smr_common.formula.columns import Kind
+from smr_common.formula.columns import ColumnKind
 from smr_common.formula.labels import text_label, verbatim_label
 from smr_common.refusals import Code, Refusal
 
@@ -17,7 +17,7 @@ class Problem(BaseModel):
 
 class ColumnReport(BaseModel):
     name: str  # The study's name for it.
-    kind: Kind
+    kind: ColumnKind
     header: str = ""  # The file's name for it.
     missing: int = 0
     is_constant: bool = False

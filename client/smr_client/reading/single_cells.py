@@ -22,7 +22,7 @@ from smr_client.reading.placeholders import is_open_end, is_placeholder
 from smr_client.reading.raw_columns import codes_of, encoded, is_text
 from smr_client.reading.times import read_durations
 from smr_common.arrays import Bools, Floats, Ints
-from smr_common.formula.columns import Kind
+from smr_common.formula.columns import ColumnKind
 from smr_common.formula.labels import number_label, truth_of, verbatim_label
 from smr_common.formula.values import Coding, Factor, Numbers, Values, as_factor
 
@@ -42,27 +42,27 @@ class CellForm:
     keeps_open_ends: bool = False  # The job only asks whether a date is earlier or later.
 
 
-def read_cells(array: pa.Array, kind: Kind, form: CellForm) -> Values:
+def read_cells(array: pa.Array, kind: ColumnKind, form: CellForm) -> Values:
     """As numbers, true and yes are 1, false and no are 0, and a date is its days since 1970."""
     verbatim = form.is_typed or form.settings.kind == "text"
     coding = Coding(form.codes or None, bool(form.codes), verbatim, form.settings.case == "keep")
     if not is_text(array):
         numbers = stored_numbers(array)
-        if numbers.kind is Kind.DATE:
+        if numbers.kind is ColumnKind.DATE:
             numbers = replace(numbers, data=np.where(_stand_for_none(numbers.data, form), np.nan, numbers.data))
-        if kind is Kind.TEXT:
+        if kind is ColumnKind.TEXT:
             with np.errstate(all="ignore"):
                 return replace(as_factor(numbers), coding=coding)
-        return replace(numbers, kind=kind) if kind in (numbers.kind, Kind.NUMBER) else nothing(len(array), kind)
+        return replace(numbers, kind=kind) if kind in (numbers.kind, ColumnKind.NUMBER) else nothing(len(array), kind)
     array = encoded(array)
     text, codes = cells.trimmed(array.dictionary).fill_null(""), codes_of(array)
     classes = cells.classify(text)
     meanings = _days(text, classes, form)
     is_none = _stand_for_none(meanings, form)
-    if kind is Kind.TEXT:
+    if kind is ColumnKind.TEXT:
         return _labels(pc.if_else(is_none, "", text), np.where(is_none, Cell.WORD, classes), codes, form, coding)
     meanings[is_none] = np.nan
-    if kind is Kind.NUMBER:
+    if kind is ColumnKind.NUMBER:
         spans = np.isin(classes, (Cell.CLOCK, Cell.DURATION))
         meanings[spans] = read_durations(text.filter(spans))
         truths = _truths(text, classes)

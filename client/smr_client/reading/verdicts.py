@@ -11,13 +11,13 @@ from smr_client.reading import cells, codes
 from smr_client.reading.cells import NUMERIC, Cell
 from smr_client.reading.dataset_file import ColumnSettings
 from smr_client.reading.dates import ORDERS
-from smr_client.reading.evidence import Evidence, Example
+from smr_client.reading.evidence import Example, FormatClues
 from smr_client.reading.folder import DataFile
 from smr_client.reading.missing_codes import days_among
 from smr_client.reading.placeholders import is_open_end, spelt
 from smr_client.reading.reports import ColumnReport, Problem
 from smr_client.reading.source import Source
-from smr_common.formula.columns import Kind
+from smr_common.formula.columns import ColumnKind
 from smr_common.formula.labels import are_codes, text_label, truth_of, verbatim_label
 from smr_common.formula.orders import OrderConflict, merge_orders
 from smr_common.refusals import Code
@@ -31,7 +31,7 @@ _PROOFS = {".": Cell.POINT, ",": Cell.COMMA}
 class SeenColumn:
     name: str
     settings: ColumnSettings
-    evidence: Evidence
+    evidence: FormatClues
     orders: Sequence[tuple[str, ...]] = ()  # Each order of its levels that the file declares.
     codes: dict[str, float] = field(default_factory=dict)  # The number behind each value label.
     header: str = ""  # As the file has it.
@@ -51,14 +51,14 @@ class _Unsettled(Exception):
 def decide(file: DataFile, source: Source, columns: Sequence[SeenColumn]) -> list[ColumnReport]:
     kinds = [_kind(column) for column in columns]
 
-    def evidence_of(*wanted: Kind) -> list[Evidence]:
+    def evidence_of(*wanted: ColumnKind) -> list[FormatClues]:
         return [column.evidence for column, kind in zip(columns, kinds, strict=True) if kind in wanted]
 
     # One program wrote the file, so a habit that one column proves holds for the others.
-    numeric = [evidence for evidence in evidence_of(Kind.NUMBER) if not _may_be_lists(evidence)]
+    numeric = [evidence for evidence in evidence_of(ColumnKind.NUMBER) if not _may_be_lists(evidence)]
     marks = source.decimal_marks.union(*map(_decimal_marks, numeric))
-    orders = {order for evidence in evidence_of(Kind.DATE) if (order := _proven_order(evidence))}
-    blanks = {word for evidence in evidence_of(Kind.NUMBER, Kind.DATE) for word in evidence.weak}
+    orders = {order for evidence in evidence_of(ColumnKind.DATE) if (order := _proven_order(evidence))}
+    blanks = {word for evidence in evidence_of(ColumnKind.NUMBER, ColumnKind.DATE) for word in evidence.weak}
     uses = Counter(column.name for column in columns)
     reports = []
     for column, kind in zip(columns, kinds, strict=True):
@@ -72,24 +72,24 @@ def decide(file: DataFile, source: Source, columns: Sequence[SeenColumn]) -> lis
                 raise _Unsettled(Code.WRONG_KIND, None, "holds lists or the like. Export it as numbers or text.")
             if uses[column.name] > 1:
                 raise _Unsettled(Code.DUPLICATE_HEADER, None, "is in the header twice. Rename one.")
-            if kind is Kind.NUMBER and not (column.settings.kind or column.settings.decimal or report.durations):
+            if kind is ColumnKind.NUMBER and not (column.settings.kind or column.settings.decimal or report.durations):
                 _find_codes(report, column, marks, source)
-            if report.kind is Kind.TEXT:
+            if report.kind is ColumnKind.TEXT:
                 weak &= weak if report.numerals else blanks - ({"-"} if "+" in evidence.words else set())
                 _note_text(report, column, weak, source.warnings)
             else:
                 _reject_strays(kind, column)
-            if report.kind is Kind.NUMBER:
+            if report.kind is ColumnKind.NUMBER:
                 report.decimal = _decimal(column, marks, source.separator)
                 report.unit = "days" if report.durations else _unit(column, source.warnings)
-            if kind is Kind.DATE:
+            if kind is ColumnKind.DATE:
                 report.date_form = _date_form(column, file.settings.date_order, orders)
                 _note_placeholders(report, column, file, source)
-            if kind in (Kind.TEXT, Kind.NUMBER):
+            if kind in (ColumnKind.TEXT, ColumnKind.NUMBER):
                 report.order = _order(column, report.verbatim)
         except _Unsettled as fault:
-            report.kind, report.problem = Kind.UNUSABLE, fault.problem(file, source, column.name)
-        reading = {Kind.NUMBER: report.decimal, Kind.DATE: report.date_form}.get(
+            report.kind, report.problem = ColumnKind.UNUSABLE, fault.problem(file, source, column.name)
+        reading = {ColumnKind.NUMBER: report.decimal, ColumnKind.DATE: report.date_form}.get(
             kind if report.numerals else report.kind
         )
         coded = {text: count for (under, text), count in evidence.coded.items() if under == reading}
@@ -99,36 +99,40 @@ def decide(file: DataFile, source: Source, columns: Sequence[SeenColumn]) -> lis
     return reports
 
 
-def _kind(column: SeenColumn) -> Kind:
+def _kind(column: SeenColumn) -> ColumnKind:
     evidence = column.evidence
     if column.settings.kind:
-        return Kind(column.settings.kind)
+        return ColumnKind(column.settings.kind)
     numbers, dates = evidence.count(*NUMERIC), evidence.count(Cell.DATE)
     truths, words = evidence.count(Cell.TRUTH), evidence.count(Cell.WORD, Cell.CLOCK, Cell.DURATION)
     if not numbers + dates + truths + words:
-        return Kind.EMPTY
+        return ColumnKind.EMPTY
     if column.settings.levels or column.codes or (column.orders and evidence.units):
-        return Kind.TEXT
+        return ColumnKind.TEXT
     if _are_durations(evidence) and evidence.count(Cell.DURATION):
-        return Kind.NUMBER
+        return ColumnKind.NUMBER
     if dates > numbers + truths + words:
-        return Kind.DATE
+        return ColumnKind.DATE
     if not numbers:
         logical = not words + dates or set(evidence.words) - set(evidence.weak) == {"T", "F"}
-        return Kind.BOOLEAN if logical else Kind.TEXT
+        return ColumnKind.BOOLEAN if logical else ColumnKind.TEXT
     fractions = evidence.count(Cell.POINT, Cell.COMMA, Cell.EITHER_POINT, Cell.EITHER_COMMA)
     if evidence.count(Cell.CODE) and not fractions and not words and not evidence.long_integers:
-        return Kind.TEXT
+        return ColumnKind.TEXT
     others = words + dates + truths
-    return Kind.TEXT if others and (evidence.typed or _are_categories(evidence, numbers, others)) else Kind.NUMBER
+    return (
+        ColumnKind.TEXT
+        if others and (evidence.typed or _are_categories(evidence, numbers, others))
+        else ColumnKind.NUMBER
+    )
 
 
-def _are_durations(evidence: Evidence) -> bool:
+def _are_durations(evidence: FormatClues) -> bool:
     spans = evidence.count(Cell.CLOCK, Cell.DURATION)
     return spans > 0 and spans + evidence.count(Cell.WEAK_MISSING) == evidence.counts.total()
 
 
-def _may_be_lists(evidence: Evidence) -> bool:
+def _may_be_lists(evidence: FormatClues) -> bool:
     return codes.may_be_lists(evidence.numbers)
 
 
@@ -141,11 +145,11 @@ def _find_codes(report: ColumnReport, column: SeenColumn, marks: set[str], sourc
     if _may_be_lists(evidence) and "," not in marks:
         if not marks and not evidence.typed:
             raise _Unsettled(Code.AMBIGUOUS_NUMBER, evidence.example(Cell.COMMA), f"may be a list of codes. {remedy}")
-        report.kind = Kind.TEXT
+        report.kind = ColumnKind.TEXT
     elif evidence.long_integers or codes.are_grades(texts):
-        report.kind, report.numerals = Kind.TEXT, True
+        report.kind, report.numerals = ColumnKind.TEXT, True
     elif evidence.typed and (len(texts) <= _MOST_LEVELS or codes.twin(texts)):
-        report.kind, report.only_typed = Kind.TEXT, not are_codes(texts)
+        report.kind, report.only_typed = ColumnKind.TEXT, not are_codes(texts)
         with suppress(_Unsettled):
             report.decimal, report.unit = _decimal(column, marks, source.separator), _unit(column, [])
             report.numerals = True
@@ -165,7 +169,7 @@ def _note_placeholders(report: ColumnReport, column: SeenColumn, file: DataFile,
         report.only_open_ends = bool(is_open_end(np.array(found)).all())
 
 
-def _are_categories(evidence: Evidence, numbers: int, others: int) -> bool:
+def _are_categories(evidence: FormatClues, numbers: int, others: int) -> bool:
     """Tell categories such as 1, 2, 3, "4+" or mixed codes from numbers with a stray word."""
     if others < 3 and numbers > others:
         return False
@@ -190,9 +194,9 @@ def _note_text(report: ColumnReport, column: SeenColumn, blanks: set[str], warni
         warnings.append(f"`{report.name}`: {word!r} is read as {reading}; `{key}` in dataset.yaml changes that")
 
 
-def _reject_strays(kind: Kind, column: SeenColumn) -> None:
+def _reject_strays(kind: ColumnKind, column: SeenColumn) -> None:
     evidence = column.evidence
-    if kind is Kind.BOOLEAN:
+    if kind is ColumnKind.BOOLEAN:
         seen = evidence.words | evidence.numbers
         known = {*cells.TRUE_WORDS, *cells.FALSE_WORDS, *cells.WEAK_MISSING, "0", "1"}
         strays = [(row, text) for text, row in seen.items() if text.lower() not in known and not truth_of([text])]
@@ -200,19 +204,19 @@ def _reject_strays(kind: Kind, column: SeenColumn) -> None:
         numbers = np.concatenate([[], *evidence.stored])
         wrong = bool(stray or evidence.count(Cell.DATE) or (np.abs(numbers - 0.5) > 0.5).any())
     else:
-        foreign = [Cell.WORD, Cell.TRUTH, *(NUMERIC if kind is Kind.DATE else (Cell.DATE,))]
-        foreign += [] if kind is Kind.NUMBER and _are_durations(evidence) else [Cell.CLOCK, Cell.DURATION]
+        foreign = [Cell.WORD, Cell.TRUTH, *(NUMERIC if kind is ColumnKind.DATE else (Cell.DATE,))]
+        foreign += [] if kind is ColumnKind.NUMBER and _are_durations(evidence) else [Cell.CLOCK, Cell.DURATION]
         stray, wrong = evidence.example(*foreign), bool(evidence.count(*foreign))
     if wrong:
         advice = "Correct it, or in dataset.yaml list it under `missing` or `codes`, or set `kind: text`."
-        if kind is Kind.DATE:
+        if kind is ColumnKind.DATE:
             advice += " If it is one, set the column's `date_format`, or its `origin` for a count of days."
         if stray and stray[0] == 0:
             advice += " If its row belongs to the header, set `data_row`."
         raise _Unsettled(Code.STRAY_TEXT, stray, f"is not a {kind}. {advice}")
 
 
-def _decimal_marks(evidence: Evidence) -> set[str]:
+def _decimal_marks(evidence: FormatClues) -> set[str]:
     return {mark for mark, cell in _PROOFS.items() if evidence.count(cell)}
 
 
@@ -267,7 +271,7 @@ def _order(column: SeenColumn, verbatim: bool) -> tuple[str, ...]:
         raise _Unsettled(Code.AMBIGUOUS_LEVELS, None, explanation) from None
 
 
-def _proven_order(evidence: Evidence) -> str | None:
+def _proven_order(evidence: FormatClues) -> str | None:
     possible = [order for order in ORDERS if order not in evidence.bad_dates]
     return possible[0] if len(possible) == 1 else None
 

@@ -7,7 +7,7 @@ import numpy as np
 from smr_common.arrays import Bools, Floats
 from smr_common.formula.arithmetic import apply_arithmetic, is_arithmetic, rounded, significant
 from smr_common.formula.bases import polynomial_of, scaling_of, spline_of
-from smr_common.formula.columns import Kind
+from smr_common.formula.columns import ColumnKind
 from smr_common.formula.conditions import COMPARISONS, by_day, choose, compare, day_of, equals_text, extreme, logic
 from smr_common.formula.factors import crossed, cut, declared
 from smr_common.formula.labels import are_reversed, text_label, verbatim_label
@@ -57,7 +57,7 @@ class Evaluator:
             case F.SITE:
                 return self._site
             case F.NA:
-                return Numbers(np.full(self._rows, np.nan), Kind.BOOLEAN)
+                return Numbers(np.full(self._rows, np.nan), ColumnKind.BOOLEAN)
             case word if word in BARE_WORDS:
                 return self._constant(constants(expr)[0])
             case F.MEAN | F.SD:
@@ -71,12 +71,14 @@ class Evaluator:
             return self._apply(expr, arguments)
         except WrongKind:
             # A column with no value has no kind of its own, as at a member of a pool with one row.
-            if all(argument.kind is not Kind.EMPTY for argument in arguments):
+            if all(argument.kind is not ColumnKind.EMPTY for argument in arguments):
                 raise
-            return Numbers(np.full(self._rows, np.nan), Kind.EMPTY)
+            return Numbers(np.full(self._rows, np.nan), ColumnKind.EMPTY)
 
     def _constant(self, value: float | str) -> Numbers:
-        return Numbers(np.full(self._rows, float(value)), Kind.BOOLEAN if isinstance(value, bool) else Kind.NUMBER)
+        return Numbers(
+            np.full(self._rows, float(value)), ColumnKind.BOOLEAN if isinstance(value, bool) else ColumnKind.NUMBER
+        )
 
     def _branch(self, expr: Expr, taken: Bools) -> Values:
         """Evaluate a branch of ifelse(), where an undefined value matters only in the rows that take it."""
@@ -103,10 +105,10 @@ class Evaluator:
             case F.AND | F.OR | F.NOT | F.XOR:
                 return logic(function, [plain(argument) for argument in arguments])
             case F.IS_NA:
-                return Numbers(first.missing().astype(np.float64), Kind.BOOLEAN)
+                return Numbers(first.missing().astype(np.float64), ColumnKind.BOOLEAN)
             case F.IN:
                 codes = as_factor(first).match(wanted_values(call.arguments[1]))
-                return Numbers((codes >= 0).astype(np.float64), Kind.BOOLEAN)
+                return Numbers((codes >= 0).astype(np.float64), ColumnKind.BOOLEAN)
             case F.PMIN | F.PMAX:
                 return extreme(function, arguments, flag(bind(call).get("na.rm"), False))
             case F.ROUND | F.SIGNIF:
@@ -119,12 +121,12 @@ class Evaluator:
                 return Numbers(np.trunc(data) if function is F.AS_INTEGER else data)
             case F.AS_LOGICAL:
                 data = self._read(first, _TRUTHS.__getitem__) if isinstance(first, Factor) else plain(first)
-                return Numbers(np.sign(np.abs(data)), Kind.BOOLEAN)
+                return Numbers(np.sign(np.abs(data)), ColumnKind.BOOLEAN)
             case F.AS_DATE:
-                if isinstance(first, Numbers) and first.kind is not Kind.DATE:
+                if isinstance(first, Numbers) and first.kind is not ColumnKind.DATE:
                     raise WrongKind
                 return Numbers(
-                    np.floor(self._read(first, day_of) if isinstance(first, Factor) else first.data), Kind.DATE
+                    np.floor(self._read(first, day_of) if isinstance(first, Factor) else first.data), ColumnKind.DATE
                 )
             case F.SCALE:
                 scaling = scaling_of(call)
@@ -152,7 +154,7 @@ class Evaluator:
 
     def _arithmetic(self, function: Function, arguments: list[Values]) -> Numbers:
         match function, arguments:
-            case F.SUBTRACT, [Numbers(kind=Kind.DATE) as later, Numbers(kind=Kind.DATE) as earlier]:
+            case F.SUBTRACT, [Numbers(kind=ColumnKind.DATE) as later, Numbers(kind=ColumnKind.DATE) as earlier]:
                 return Numbers(elapsed(later, earlier))
         inputs = [plain(argument) for argument in arguments]
         result = apply_arithmetic(function, inputs)
@@ -203,7 +205,7 @@ def _compared(call: Call, left: Values, right: Values) -> Numbers:
     for fixed, values in zip(operands(call), (right, left), strict=True):
         if isinstance(fixed, Text) and isinstance(values, Factor) and call.function in (F.EQUAL, F.NOT_EQUAL):
             return equals_text(call.function, values, verbatim_label(fixed.value))
-    if Kind.DATE in (left.kind, right.kind):
+    if ColumnKind.DATE in (left.kind, right.kind):
         one, other = (not any(columns_of(operand)) for operand in operands(call))
         left, right = by_day(left, right) if other else left, by_day(right, left) if one else right
     return compare(call.function, left, right)
@@ -211,7 +213,7 @@ def _compared(call: Call, left: Values, right: Values) -> Numbers:
 
 def _check_survival(call: Call, arguments: list[Values]) -> None:
     *times, event = arguments
-    if any(time.kind is Kind.DATE for time in times):
+    if any(time.kind is ColumnKind.DATE for time in times):
         raise Refusal(Code.DATE_AS_TIME, spell(call))
     if isinstance(event, Factor) and event.coding.labelled:
         label = {code: label for label, code in (event.coding.numbers or {}).items()}
@@ -222,7 +224,7 @@ def _check_survival(call: Call, arguments: list[Values]) -> None:
 
 
 def _calendar(function: Function, values: Values) -> Numbers:
-    if isinstance(values, Factor) or values.kind is not Kind.DATE:
+    if isinstance(values, Factor) or values.kind is not ColumnKind.DATE:
         raise WrongKind
     days = np.floor(np.nan_to_num(values.data)).astype(np.int64)
     if function is F.WEEKDAY:

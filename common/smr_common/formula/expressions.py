@@ -75,12 +75,17 @@ def check_depth(tokens: Tokens, depth: int) -> None:
 
 def _named_call(tokens: Tokens, first: Token, depth: int) -> Call:
     package, name = (first.text, tokens.take().text) if tokens.accept("::") else ("", first.text)
+    if tokens.in_response and name in ("ordered", "as.ordered"):
+        name = Function.FACTOR
     if name not in _NAMED:
         raise tokens.error(unknown_function(name, _NAMED), first.place)
     if package and package not in PACKAGES:
         raise tokens.error(f"Unknown package `{package}`; leave the prefix out", first.place)
     tokens.expect("(")
     arguments, names = _arguments(tokens, depth + 1)
+    if tokens.in_response and (flags := {"ordered", "ordered_result"} & set(names)):
+        at = names.index(min(flags))
+        del arguments[at], names[at]
     if package and name not in _NAMELESS:
         arguments, names = [*arguments, Text(package)], [*names, ".package"]
     return _call(tokens, first.place, Function(name), arguments, names)

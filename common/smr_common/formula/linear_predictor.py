@@ -9,7 +9,8 @@ from smr_common.arrays import Floats
 from smr_common.choices import LinkName
 from smr_common.formula.layout import Levels, lay_out
 from smr_common.formula.literals import vector_of
-from smr_common.formula.signatures import is_relabelled, operands, width_of
+from smr_common.formula.parameters import operands
+from smr_common.formula.signatures import is_relabelled, width_of
 from smr_common.formula.tree import Call, Expr, Formula, Function, Number, call_of
 
 F = Function

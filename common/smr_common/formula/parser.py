@@ -44,7 +44,7 @@ class _Parser:
     def formula(self) -> Formula:
         tokens = self._tokens
         start = tokens.peek().place
-        response = None if tokens.symbol() == "~" else expression(tokens)
+        response = None if tokens.symbol() == "~" else self._response()
         if response is None or not any(columns_of(response)):
             raise tokens.error("Expected a response, as in `y ~ x`", start)
         tokens.expect("~")
@@ -71,6 +71,13 @@ class _Parser:
             strata=tuple(self._strata),
             groups=tuple(self._groups),
         )
+
+    def _response(self) -> Expr:
+        """A response has no contrasts, so there an ordered factor is a factor."""
+        self._tokens.in_response = True
+        response = expression(self._tokens)
+        self._tokens.in_response = False
+        return response
 
     def _sum(self, depth: int) -> Terms:
         check_depth(self._tokens, depth)

@@ -27,6 +27,8 @@ class Token:
 
 
 class Tokens:
+    in_response = False
+
     def __init__(self, source: str) -> None:
         require_within("formula_characters", len(source))
         self._source = source

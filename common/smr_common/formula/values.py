@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from smr_common.arrays import Bools, Floats, Ints
-from smr_common.formula.columns import Kind
+from smr_common.formula.columns import ColumnKind
 from smr_common.formula.labels import LOGICAL_LEVELS, are_codes, number_label, spelling_key, text_label, truth_of
 
 _SMALL_RANGE = 4096
@@ -26,7 +26,7 @@ class Numbers:
     """
 
     data: Floats
-    kind: Kind = Kind.NUMBER
+    kind: ColumnKind = ColumnKind.NUMBER
     bounds: tuple[float, float] | None = None  # If known: no value is missing or infinite, and all lie within these.
     zones: Floats | None = None  # How many days each time as written is ahead of UTC; NaN where that is not known.
 
@@ -62,7 +62,7 @@ class Factor:
 
     codes: Ints
     labels: Sequence[str]
-    kind: Kind = Kind.TEXT
+    kind: ColumnKind = ColumnKind.TEXT
     coding: Coding = Coding()
 
     def missing(self) -> Bools:
@@ -127,7 +127,7 @@ def elapsed(later: Numbers, earlier: Numbers) -> Floats:
 
 def plain(values: Values) -> Floats:
     values = as_numbers(values)
-    if isinstance(values, Factor) or values.kind is Kind.DATE:
+    if isinstance(values, Factor) or values.kind is ColumnKind.DATE:
         raise WrongKind
     return values.data
 
@@ -139,10 +139,10 @@ def by_label(factor: Factor, read: Callable[[str], float]) -> Floats:
 def as_factor(values: Values) -> Factor:
     if isinstance(values, Factor):
         return values
-    data, missing = np.floor(values.data) if values.kind is Kind.DATE else values.data, values.missing()
+    data, missing = np.floor(values.data) if values.kind is ColumnKind.DATE else values.data, values.missing()
     if missing.all():
         return Factor(np.full(len(data), -1), ())
-    if values.kind is Kind.BOOLEAN:
+    if values.kind is ColumnKind.BOOLEAN:
         return Factor(np.where(missing, -1, data).astype(np.int8), LOGICAL_LEVELS)
     low, high = float(np.fmin.reduce(data)), float(np.fmax.reduce(data))
     filled = np.where(missing, low, data) if missing.any() else data
@@ -151,6 +151,6 @@ def as_factor(values: Values) -> Factor:
     else:
         distinct, codes = np.unique(filled, return_inverse=True)
     codes[missing] = -1
-    if values.kind is Kind.DATE:
+    if values.kind is ColumnKind.DATE:
         return Factor(codes, distinct.astype(np.int64).astype("datetime64[D]").astype(str).tolist())
     return Factor(codes, [number_label(value) for value in distinct.tolist()])

@@ -41,6 +41,9 @@ class _FamilyEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Family.ValueTy
     FAMILY_QUASIPOISSON: _Family.ValueType  # 7
     FAMILY_NEGATIVE_BINOMIAL: _Family.ValueType  # 8
     FAMILY_COX: _Family.ValueType  # 9
+    FAMILY_ORDINAL: _Family.ValueType  # 10
+    """The rest are of revision 3."""
+    FAMILY_MULTINOMIAL: _Family.ValueType  # 11
 
 class Family(_Family, metaclass=_FamilyEnumTypeWrapper):
     """The response's distribution."""
@@ -55,6 +58,9 @@ FAMILY_QUASIBINOMIAL: Family.ValueType  # 6
 FAMILY_QUASIPOISSON: Family.ValueType  # 7
 FAMILY_NEGATIVE_BINOMIAL: Family.ValueType  # 8
 FAMILY_COX: Family.ValueType  # 9
+FAMILY_ORDINAL: Family.ValueType  # 10
+"""The rest are of revision 3."""
+FAMILY_MULTINOMIAL: Family.ValueType  # 11
 Global___Family: _TypeAlias = Family  # noqa: Y015
 
 class _Link:

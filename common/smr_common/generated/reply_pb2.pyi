@@ -507,8 +507,11 @@ class Variable(_message.Message):
 
     KIND_FIELD_NUMBER: _builtins.int
     LEVELS_FIELD_NUMBER: _builtins.int
+    ORDERED_FIELD_NUMBER: _builtins.int
     kind: Global___Kind.ValueType
     """Number, text (a factor) or boolean."""
+    ordered: _builtins.bool
+    """For the response of an ordinal model: whether the files declare the order of all of these. Revision 3."""
     @_builtins.property
     def levels(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """A factor's levels, sorted, each held by enough rows."""
@@ -518,10 +521,11 @@ class Variable(_message.Message):
         *,
         kind: Global___Kind.ValueType = ...,
         levels: _abc.Iterable[_builtins.str] | None = ...,
+        ordered: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "levels", b"levels"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "levels", b"levels", "ordered", b"ordered"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

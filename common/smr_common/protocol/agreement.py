@@ -2,17 +2,26 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from itertools import pairwise
 
+from smr_common.choices import FamilyName
 from smr_common.errors import SmrError
-from smr_common.formula.columns import Kind
-from smr_common.formula.labels import LOGICAL_LEVELS, are_reversed, are_spellings_of_truth, look_alikes, truth_of
+from smr_common.formula.columns import ColumnKind
+from smr_common.formula.labels import (
+    LOGICAL_LEVELS,
+    are_reversed,
+    are_spellings_of_truth,
+    is_number_label,
+    look_alikes,
+    truth_of,
+)
 from smr_common.formula.layout import Levels
-from smr_common.formula.levels import order_levels, order_source
+from smr_common.formula.levels import fixed_levels, order_levels, order_source
 from smr_common.formula.orders import OrderConflict, merge_orders
 from smr_common.formula.parameters import operands
 from smr_common.formula.spelling import spell
 from smr_common.formula.tree import Call, Expr
-from smr_common.limits import require_within
+from smr_common.limits import MOST_CATEGORIES, require_within
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.messages import Description, Plan, Variable
 
@@ -23,7 +32,9 @@ def agree(fit: Fit, descriptions: Mapping[str, Description], min_block_rows: int
     response = _levels(formula.response, responses)
     if formula.is_survival:
         response = _event_codes(formula.response, responses)
-    elif all(variable.kind is not Kind.TEXT for variable in responses.values()):
+    elif fit.family.has_categories:
+        response = _categories(fit, responses, response)
+    elif all(variable.kind is not ColumnKind.TEXT for variable in responses.values()):
         response = ()
     elif len(response) != 2:
         raise SmrError(
@@ -53,13 +64,13 @@ def _event_codes(surv: Expr, responses: Mapping[str, Variable]) -> Levels:
 
 def _levels(expr: Expr, variables: Mapping[str, Variable]) -> Levels:
     sites = {variable.kind: site for site, variable in variables.items()}
-    texts = {site: variable.levels for site, variable in variables.items() if variable.kind is Kind.TEXT}
-    if Kind.TEXT not in sites:
-        return () if Kind.NUMBER in sites else LOGICAL_LEVELS
-    if Kind.NUMBER not in sites:
-        if Kind.BOOLEAN in sites and all(map(truth_of, texts.values())):
+    texts = {site: variable.levels for site, variable in variables.items() if variable.kind is ColumnKind.TEXT}
+    if ColumnKind.TEXT not in sites:
+        return () if ColumnKind.NUMBER in sites else LOGICAL_LEVELS
+    if ColumnKind.NUMBER not in sites:
+        if ColumnKind.BOOLEAN in sites and all(map(truth_of, texts.values())):
             return LOGICAL_LEVELS
-        if Kind.BOOLEAN not in sites and are_spellings_of_truth(texts.values()):
+        if ColumnKind.BOOLEAN not in sites and are_spellings_of_truth(texts.values()):
             return LOGICAL_LEVELS
     if len(sites) > 1:
         places = " but ".join(f"{kind} at site {site}" for kind, site in sites.items())
@@ -109,7 +120,7 @@ def _declared_order(expr: Expr, texts: Mapping[str, Levels]) -> tuple[list[str],
 
 
 def event_warnings(fit: Fit, plan: Plan) -> Iterator[str]:
-    if plan.response and not fit.formula.is_survival and are_reversed(*plan.response):
+    if plan.response and fit.family.is_binomial and are_reversed(*plan.response):
         name, (first, second) = spell(fit.formula.response), plan.response
         yield (
             f"The event is {second!r}, the second level of `{name}`, as in R. If you mean {first!r}, write "
@@ -130,3 +141,30 @@ def order_warnings(fit: Fit, descriptions: Mapping[str, Description]) -> Iterato
                 f"{', '.join(order[:12])}{', ...' * (len(order) > 12)}; the files of {', '.join(against[:12])} "
                 "declare another order, or none."
             )
+
+
+def _categories(fit: Fit, responses: Mapping[str, Variable], levels: Levels) -> Levels:
+    expr, name = fit.formula.response, spell(fit.formula.response)
+    if not 2 <= len(levels) <= MOST_CATEGORIES:
+        raise SmrError(
+            "levels",
+            f"The response `{name}` has {len(levels)} level(s), and --family {fit.family} takes from 2 to "
+            f"{MOST_CATEGORIES}. Check --where, or join levels with cut() or factor(levels =, labels =).",
+        )
+    if fit.family is not FamilyName.ORDINAL or levels == LOGICAL_LEVELS or fixed_levels(expr):
+        return levels
+    declared = [variable.levels for variable in responses.values() if variable.ordered]
+    if not declared and all(map(is_number_label, levels)):
+        return levels
+    with suppress(OrderConflict):
+        order = merge_orders({str(number): own for number, own in enumerate(declared)})
+        if set(order) == set(levels) and set(pairwise(order)) <= {pair for own in declared for pair in pairwise(own)}:
+            return tuple(order_levels(expr, levels, {order_source(expr): order}.get))
+    if all(map(is_number_label, levels)) and all(list(own) == [x for x in levels if x in own] for own in declared):
+        return levels
+    listed = ", ".join(f'"{level}"' for level in levels[:20])
+    raise SmrError(
+        "levels",
+        f"The sites' files do not settle the order of the levels of `{name}`. List them from lowest to highest, as in "
+        f"factor({spell(order_source(expr) or expr)}, levels = c({listed})), or use --family multinomial.",
+    )

@@ -3,11 +3,11 @@
 from dataclasses import replace
 from typing import TypeVar
 
-from smr_common.formula.columns import Kind
+from smr_common.formula.columns import ColumnKind
 from smr_common.protocol.messages import Body, Catalogue, Notice
 from smr_common.refusals import Code, Hold, Refusal
 
-_Value = TypeVar("_Value", Code, Hold, Kind)
+_Value = TypeVar("_Value", Code, Hold, ColumnKind)
 
 # For each value that a revision added: that revision, and the older value that stands in for it.
 _CODES: dict[Code, tuple[int, Code]] = {
@@ -36,7 +36,7 @@ _HOLDS: dict[Hold, tuple[int, Hold]] = {
     Hold.LONE_CELLS: (2, Hold.SIMILAR_ROWS),
     Hold.WEAK_NOISE: (2, Hold.SIMILAR_ROWS),
 }
-_KINDS: dict[Kind, tuple[int, Kind]] = {Kind.UNDECLARED: (2, Kind.UNUSABLE)}
+_KINDS: dict[ColumnKind, tuple[int, ColumnKind]] = {ColumnKind.UNDECLARED: (2, ColumnKind.UNUSABLE)}
 
 
 def in_revision(body: Body, revision: int) -> Body:

@@ -1,4 +1,4 @@
-"""A model and the way to fit it: the task of every kind of job that `fit` launches. Its fields are the options."""
+"""A model and the way to fit it: the task of every kind of job that `fit` launches."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -6,38 +6,24 @@ from functools import cached_property
 from math import isfinite
 from typing import Self
 
-from smr_common.choices import LINKS_OF, FamilyName, LinkName, Method, PartitionName, Robust
-from smr_common.errors import SmrError
-from smr_common.formula.expressions import parse_expression
-from smr_common.formula.signatures import check_expression, check_formula, columns_of, operands
-from smr_common.formula.spelling import NAME, spell, spell_formula, spell_term
+from smr_common.choices import LINKS_OF, FamilyName, JobKind, Method, Robust
+from smr_common.formula.parameters import operands
+from smr_common.formula.signatures import check_expression, check_formula, columns_of
+from smr_common.formula.spelling import spell, spell_formula, spell_term
 from smr_common.formula.traits import is_tailored, revision_of
 from smr_common.formula.tree import Call, Column, Expr, Formula, Function, Number, call_of
+from smr_common.kinds.models import model_of
+from smr_common.kinds.noisy_glm.task import privacy_of
 from smr_common.limits import LIMITS, POOL_REVISION, require_within
-from smr_common.option_fields import Names, one_of, option, revision_of_options, split_names
+from smr_common.option_fields import revision_of_options
+from smr_common.protocol.fit_options import FitSettings
 from smr_common.protocol.job import Analysis, Task, require
 from smr_common.protocol.noise_options import (
-    Bound,
-    bounds_option,
     check_noise_options,
-    colluders_option,
-    delta_option,
-    epsilon_option,
 )
-from smr_common.protocol.noisy_fit import check_noisy_fit, privacy_of
 from smr_common.protocol.privacy import Privacy
 
-_MOST_NODES = 100
-_NODES_REVISION = 3
-MIXED_LINKS = {
-    FamilyName.GAUSSIAN: (LinkName.IDENTITY,),
-    FamilyName.BINOMIAL: (LinkName.LOGIT, LinkName.PROBIT, LinkName.CLOGLOG, LinkName.LOGLOG),
-    FamilyName.POISSON: (LinkName.LOG,),
-}
-
-
-def read_filter(text: str) -> Expr | None:
-    return parse_expression(text) if text else None
+_THIRD_REVISION = 3
 
 
 def _may_mark(expr: Expr) -> bool:
@@ -56,102 +42,9 @@ def with_complete(where: Expr | None, columns: Sequence[str]) -> Expr | None:
     return where
 
 
-def _read_weights(text: str) -> Expr | None:
-    """What is no expression may still be a column's name, as `survey weight` and `2020` are."""
-    try:
-        expr = parse_expression(text)
-    except SmrError:
-        if "fitted(" in text or len(text) > LIMITS.label_characters:
-            raise
-        return _read_column(text)
-    return expr if isinstance(expr, Column | Call) and not NAME.fullmatch(text) else _read_column(text)
-
-
-def _read_column(text: str) -> Expr | None:
-    if text.replace(" ", "") == "site()":
-        return call_of(Function.SITE)
-    return Column(text.strip("`")) if text else None
-
-
-def _read_robust(given: str | bool) -> Robust:
-    return Robust.HC1 if given is True else one_of(Robust, "robust")(given or Robust.NONE)
-
-
 @dataclass(frozen=True)
-class Fit(Task):
+class Fit(FitSettings, Task):
     formula: Formula
-    family: FamilyName = option(
-        FamilyName.GAUSSIAN,
-        str,
-        "NAME",
-        f"{', '.join(FamilyName)}. Default: gaussian.",
-        one_of(FamilyName, "family"),
-        1,
-    )
-    link: LinkName = option(
-        LinkName.IDENTITY,
-        str,
-        "NAME",
-        f"{', '.join(LinkName)}. Default: the family's own.",
-        one_of(LinkName, "link"),
-        1,
-    )
-    theta: float = option(0.0, float, "NUMBER", "The negative binomial's shape. Default: estimated.", revision=1)
-    weights: Expr | None = option(
-        None, str, "EXPRESSION", "Prior weights: a column, or such as '1 / fitted(\"JOB\")'.", _read_weights, 1
-    )
-    where: Expr | None = option(
-        None, str, "CONDITION", "Use only the rows that meet it, as in 'age >= 18'.", read_filter, 1
-    )
-    complete: tuple[str, ...] = option(
-        (),
-        Names,
-        "COLUMNS",
-        "Use only the rows that have all of these, as in a,b, so that a series of models shares its rows.",
-        split_names,
-        sent=False,
-    )
-    method: Method = option(
-        Method.SMR_EXACT, str, "NAME", f"{', '.join(Method)}. Default: smr-exact.", one_of(Method, "method"), 1
-    )
-    partition: PartitionName = option(
-        PartitionName.TREE,
-        str,
-        "NAME",
-        f"{', '.join(PartitionName)}. Default: tree.",
-        one_of(PartitionName, "partition"),
-        1,
-    )
-    # smr-exact is exact with any blocks, and larger ones are quicker and tell less. The others need small ones.
-    blocks: int = option(
-        16,
-        int,
-        "K",
-        "The most blocks a site, for tree and kmeans. Default: 16, or 256 for the paper's methods.",
-        revision=1,
-    )
-    splits: int = option(4, int, "M", "Intervals a column, for a grid. Default: 4.", revision=1)
-    by: tuple[str, ...] = option(
-        (), Names, "COLUMNS", "Partition within each file and each category of these, as in a,b.", split_names, 1
-    )
-    rounds: int = option(0, int, "T", "Run exactly this many rounds; for smr, after the round of means.", revision=1)
-    seed: int = option(0, int, "N", "Seeds the partition. Default: 0.", revision=1)
-    robust: Robust = option(
-        Robust.NONE, bool | str, "[HC0|HC1]", "Sandwich standard errors. Alone, it means HC1.", _read_robust, 1
-    )
-    level: float = option(0.95, float, "NUMBER", "The confidence level. Default: 0.95.", revision=1)
-    min_block_rows: int = option(0, int, "N", "Ask for larger blocks than the sites' policies do.", revision=1)
-    cluster: Expr | None = option(
-        None, str, "COLUMN", "Cluster-robust standard errors. Each cluster lies within one site.", _read_column
-    )
-    epsilon: float = epsilon_option()
-    delta: float = delta_option()
-    bounds: tuple[Bound, ...] = bounds_option()
-    colluders: int = colluders_option()
-    # 0 is also the Laplace approximation, with the search that aggregators before revision 3 make.
-    quadrature: int = option(
-        0, int, "N", "Nodes for each random intercept, as lme4's nAGQ. Default: 1, which is Laplace's.", revision=3
-    )
     completed: int = 0  # So many conditions at the end of `where` come from `complete`. Their rows count as dropped.
 
     def __post_init__(self) -> None:
@@ -166,8 +59,7 @@ class Fit(Task):
             require_within(limit, getattr(self, limit))
         require_within("terms", len(self.by))
         check_noise_options(self.epsilon, self.delta, self.bounds, self.colluders)
-        if self.epsilon:
-            check_noisy_fit(self)
+        model_of(self)[1](self)
         links = ", ".join(LINKS_OF[self.family])
         require(self.link in LINKS_OF[self.family], f"The {self.family} family takes the links {links}.")
         if self.family is FamilyName.NEGATIVE_BINOMIAL:
@@ -190,59 +82,21 @@ class Fit(Task):
             isinstance(self.cluster, Column | None) or self.cluster == call_of(Function.SITE),
             "--cluster takes a column, or site().",
         )
-        if self.estimates_theta:
-            require(self.method is Method.SMR_EXACT, "Estimating theta needs --method smr-exact. Or give --theta.")
-            require(self.rounds not in (1, 2), "Estimating theta takes at least three rounds. Raise --rounds.")
-        require(0 <= self.quadrature <= _MOST_NODES, f"--quadrature must be from 1 to {_MOST_NODES}.")
         require(
             self.integrates or not self.quadrature,
             "--quadrature needs a random intercept, in a binomial or Poisson model. A linear one is exact without.",
         )
-        if self.family is FamilyName.COX or self.formula.is_survival:
-            self._check_cox()
-        elif self.formula.groups:
-            self._check_mixed()
 
-    def _check_mixed(self) -> None:
-        require(len(self.formula.groups) == 1, "Crossed and nested random effects are not supported. Give one (1 | g).")
-        require(
-            self.family in MIXED_LINKS,
-            f"A random intercept needs --family {', '.join(MIXED_LINKS)}. With {self.family}, use --cluster.",
-        )
-        links = MIXED_LINKS[self.family]
-        require(self.link in links, f"With a random intercept, the {self.family} family takes {', '.join(links)}.")
-        require(self.method is Method.SMR_EXACT, "A random intercept needs --method smr-exact.")
-        require(
-            self.cluster is None and self.robust is Robust.NONE,
-            "A model with a random intercept has no sandwich. Leave out either it, or --cluster and --robust.",
-        )
+    def require_one_block(self, model: str) -> None:
+        require(self.method is Method.SMR_EXACT, f"{model} needs --method smr-exact.")
         require(
             (self.partition, self.blocks, self.by) == (Fit.partition, Fit.blocks, ()),
-            "A mixed model takes each site as one block. Leave out --partition, --blocks and --by.",
-        )
-        require(self.rounds != 1, "A mixed model takes at least two rounds. Raise --rounds.")
-
-    def _check_cox(self) -> None:
-        require(self.family is FamilyName.COX, "A Surv() response needs --family cox.")
-        require(
-            self.formula.is_survival, "--family cox needs the response Surv(time, event) or Surv(start, stop, event)."
-        )
-        require(not self.formula.groups, "A Cox model takes no random term. Use strata(g), or --cluster g.")
-        require(self.method is Method.SMR_EXACT, "--family cox needs --method smr-exact.")
-        require(
-            (self.partition, self.blocks, self.by) == (Fit.partition, Fit.blocks, ()),
-            "A Cox model takes each site as one block. Leave out --partition, --blocks and --by.",
+            f"{model} takes each site as one block. Leave out --partition, --blocks and --by.",
         )
 
     @property
-    def kind(self) -> str:
-        if self.epsilon:
-            return "noisy_glm"
-        if self.family is FamilyName.COX:
-            return "cox"
-        if self.formula.groups:
-            return "mixed"
-        return "negative_binomial" if self.estimates_theta else "clustered" if self.cluster else "glm"
+    def kind(self) -> JobKind:
+        return model_of(self)[0]
 
     @cached_property
     def privacy(self) -> Privacy | None:
@@ -261,7 +115,7 @@ class Fit(Task):
         return where
 
     def within(self, revision: int) -> Self:
-        if revision >= _NODES_REVISION:
+        if revision >= _THIRD_REVISION:
             return self
         return replace(self, completed=0, quadrature=self.quadrature * (self.quadrature > 1))
 
@@ -275,8 +129,13 @@ class Fit(Task):
 
     @property
     def revision(self) -> int:
-        is_plain = self.kind == "glm" and not (self.formula.strata or self.formula.groups)
-        least = _NODES_REVISION if self.completed else 1 if is_plain else POOL_REVISION
+        least = (
+            _THIRD_REVISION
+            if self.completed or self.family.has_categories
+            else 1
+            if self.kind is JobKind.GLM
+            else POOL_REVISION
+        )
         return max(least, revision_of_options(self), *map(revision_of, self.expressions()))
 
     @property

@@ -14,24 +14,24 @@ from numpy.typing import NDArray
 
 from smr_common.arrays import Arrays
 
-Form = tuple[Literal["word", "integer", "real"], tuple[int, ...]]  # An array's type of number, and its shape.
+NumberForm = tuple[Literal["word", "integer", "real"], tuple[int, ...]]  # An array's type of number, and its shape.
 LARGEST = 2.0**116  # A thousand of these still add up without wrapping round.
 _POINT, _LIMBS, _WIDE = 128, 8, 32
 
 
-def forms_of(arrays: Arrays) -> list[Form]:
+def forms_of(arrays: Arrays) -> list[NumberForm]:
     return [
         ("word" if array.dtype == np.uint64 else "integer" if array.dtype == object else "real", array.shape)
         for array in map(np.asarray, arrays)
     ]
 
 
-def _counts(forms: Iterable[Form]) -> tuple[int, int]:
+def _counts(forms: Iterable[NumberForm]) -> tuple[int, int]:
     sizes = [(kind == "word", prod(shape)) for kind, shape in forms]
     return sum(size for word, size in sizes if word), sum(size for word, size in sizes if not word)
 
 
-def byte_length(forms: Iterable[Form]) -> int:
+def byte_length(forms: Iterable[NumberForm]) -> int:
     words, wide = _counts(forms)
     return 8 * words + _WIDE * wide
 
@@ -52,7 +52,7 @@ def encode(arrays: Arrays) -> bytes:
     return b"".join(words + wide)
 
 
-def decode(data: bytes, forms: list[Form]) -> Arrays:
+def decode(data: bytes, forms: list[NumberForm]) -> Arrays:
     arrays: list[NDArray[Any]] = []
     word, wide = 0, 8 * _counts(forms)[0]
     for kind, shape in forms:
@@ -78,7 +78,7 @@ class Accumulator:
     limbs: NDArray[np.int64]
 
     @classmethod
-    def of(cls, forms: Iterable[Form]) -> "Accumulator":
+    def of(cls, forms: Iterable[NumberForm]) -> "Accumulator":
         words, wide = _counts(forms)
         return cls(np.zeros(words, dtype=np.uint64), np.zeros((wide, _LIMBS), dtype=np.int64))
 
@@ -94,7 +94,7 @@ class Accumulator:
         return self.words.astype("<u8").tobytes() + limbs.astype("<u4").tobytes()
 
 
-def add_up(parts: Iterable[bytes], forms: list[Form]) -> bytes:
+def add_up(parts: Iterable[bytes], forms: list[NumberForm]) -> bytes:
     accumulator = Accumulator.of(forms)
     for part in parts:
         accumulator.add(part)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
-from smr_common.choices import Method
+from smr_common.choices import JobKind, Method
 from smr_common.errors import SmrError
 from smr_common.formula.signatures import columns_of
 from smr_common.formula.spelling import spell
@@ -54,8 +54,7 @@ class Task(ABC):
 
     @property
     @abstractmethod
-    def kind(self) -> str:
-        """The name of the kind's folder in `smr_kinds`."""
+    def kind(self) -> JobKind: ...
 
     @abstractmethod
     def expressions(self) -> Iterator[Expr]:

@@ -6,6 +6,7 @@ x is a row of the design less the party's `shift`, which is all zero without an 
 from typing import NamedTuple
 
 from smr_common.arrays import Floats
+from smr_common.protocol.declarations import Array, Declared
 
 START, DERIVATIVES, CROSS_PRODUCTS, CLUSTERS = "start", "derivatives", "cross-products", "clusters"
 
@@ -42,12 +43,25 @@ class ClusterSums(NamedTuple):
     clusters: Floats
 
 
-def shapes_of(subject: str, p: int) -> list[tuple[int, ...]]:
-    q = p + 1
-    shapes: dict[str, list[tuple[int, ...]]] = {
-        START: [(q, q), (q,), (1,), (1,), (1,)],
-        DERIVATIVES: [(1,), (q,), (q, q), (2,)],
-        CROSS_PRODUCTS: [(3, q, q), (3,)],
-        CLUSTERS: [(p, p), (p,), (1,)],
-    }
-    return shapes.get(subject, [])
+_SHIFT = "The weighted means of the numeric columns"
+START_SUMS = Declared(
+    "Round 1 of a mixed model, or of an estimated theta",
+    Array("gram", ("q", "q"), "Cross-products of the design and the smoothed response"),
+    Array("shift", ("q",), f"{_SHIFT}, and of that response"),
+    Array("weight", (1,), "The sum of the prior weights"),
+    Array("likelihood_constant", (1,), "The part of the log-likelihood that no coefficient changes"),
+    Array("groups", (1,), "The count of groups or clusters"),
+)
+DERIVATIVE_SUMS = Declared(
+    "Their later rounds, unless the model is linear",
+    Array("value", (1,), "Minus the log-likelihood"),
+    Array("gradient", ("q",), "Its derivatives in the coefficients and the variance"),
+    Array("hessian", ("q", "q"), "Its second derivatives"),
+    Array("precisions", (2,), "The groups' precisions, and their squares, summed"),
+)
+CLUSTER_SUMS = Declared(
+    "A GLM with `--cluster`, at the end",
+    Array("meat", ("p", "p"), "Each cluster's score times its transpose, summed"),
+    Array("shift", ("p",), _SHIFT),
+    Array("clusters", (1,), "The count of clusters"),
+)

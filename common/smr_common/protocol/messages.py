@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from smr_common.arrays import Bools, Floats, Ints
-from smr_common.formula.columns import Kind
+from smr_common.formula.columns import ColumnKind
 from smr_common.formula.layout import Levels
 from smr_common.refusals import Hold, Refusal
 from smr_common.statistics.glm import ResponseSums
@@ -82,8 +82,9 @@ class Consent:
 
 @dataclass(frozen=True)
 class Variable:
-    kind: Kind
+    kind: ColumnKind
     levels: Levels = ()
+    ordered: bool = False
 
 
 @dataclass(frozen=True)
@@ -158,7 +159,7 @@ class Sums:
 
 @dataclass(frozen=True)
 class Catalogue:
-    kinds: dict[str, Kind]
+    kinds: dict[str, ColumnKind]
     yes_no: tuple[str, ...] = ()
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from smr_common.errors import SmrError
 from smr_common.formula.bases import lacks_constants
-from smr_common.formula.columns import Kind, column_key
+from smr_common.formula.columns import ColumnKind, column_key
 from smr_common.formula.levels import fixed_levels
 from smr_common.formula.signatures import calls_of
 from smr_common.formula.spelling import spell
@@ -137,10 +137,10 @@ def usage_of(variables: Sequence[Expr], numbers: Sequence[Expr], bounds: Sequenc
             f"`{spell(call)}` needs exact figures from the data, which --epsilon rules out. Write its numbers out, "
             "as in I((age - 50) / 10), poly(age, 2, raw = TRUE) or ns(age, knots = 50, Boundary.knots = c(18, 100)).",
         )
-    uses = [(expr, Kind.NUMBER if bound_of(expr, bounds) else Kind.TEXT) for expr in variables]
-    kinds = kinds_by_use([*uses, *((expr, Kind.NUMBER) for expr in numbers)])
-    for expr in (expr for expr in variables if kind_of(expr, kinds) is Kind.DATE):
+    uses = [(expr, ColumnKind.NUMBER if bound_of(expr, bounds) else ColumnKind.TEXT) for expr in variables]
+    kinds = kinds_by_use([*uses, *((expr, ColumnKind.NUMBER) for expr in numbers)])
+    for expr in (expr for expr in variables if kind_of(expr, kinds) is ColumnKind.DATE):
         raise SmrError("options", f"`{spell(expr)}` is a date. Use year(), quarter(), month() or weekday() of it.")
-    labelled = [expr for expr in variables if kind_of(expr, kinds) is Kind.TEXT]
+    labelled = [expr for expr in variables if kind_of(expr, kinds) is ColumnKind.TEXT]
     factors = tuple(dict.fromkeys(expr for expr in labelled if not (fixed_levels(expr) or is_site(expr))))
     return Usage(kinds, factors, tuple(inner for inner in map(unwrapped, factors) if isinstance(inner, Column)))

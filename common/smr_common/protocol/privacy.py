@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from math import sqrt
 
-from smr_common.formula.columns import Kind
+from smr_common.formula.columns import ColumnKind
 from smr_common.formula.tree import Column, Expr
 from smr_common.statistics.accounting import rho_of
 
@@ -30,7 +30,7 @@ class Stage:
 class Usage:
     """How a job takes its columns."""
 
-    kinds: Mapping[str, Kind]
+    kinds: Mapping[str, ColumnKind]
     factors: tuple[Expr, ...]  # Those whose levels the job does not declare.
     unbounded: tuple[Column, ...]  # Taken for factors only because they have no bounds.
     binary: tuple[Column, ...] = ()  # Taken to hold 0 and 1.

@@ -4,13 +4,13 @@
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 from smr_common.errors import SmrError
 from smr_common.formula.bases import lacks_constants
-from smr_common.formula.columns import Kind, column_key, matching_columns
+from smr_common.formula.columns import ColumnKind, column_key, matching_columns
 from smr_common.formula.expressions import parse_expression
 from smr_common.formula.literals import constants
 from smr_common.formula.parameters import bind, operands
@@ -19,12 +19,13 @@ from smr_common.formula.signatures import calls_of, columns_of
 from smr_common.formula.spelling import NAME, spell
 from smr_common.formula.tree import Call, Column, Expr, Function, Number, call_of
 from smr_common.protocol.fit import Fit
-from smr_common.protocol.options import make_fit
+from smr_common.protocol.fit_options import FitOptions
+from smr_common.protocol.options import fit_of
 from smr_common.protocol.pooled_constants import degree_needed, probabilities_needed, with_knots, with_moments
 from smr_common.statistics.moments import PowerSums
 
 F = Function
-Catalogues = Mapping[str, Mapping[str, Kind]]  # By site.
+Catalogues = Mapping[str, Mapping[str, ColumnKind]]  # By site.
 
 
 class Sources(Protocol):
@@ -53,15 +54,21 @@ class FitRows(NamedTuple):
     weights: Expr | None
 
 
-def check_draft(formula: str, options: Mapping[str, Any]) -> None:
-    """Raise for any fault that shows without asking the sites."""
-    make_fit(formula, lambda: ("one column", "another"), **options)
+@dataclass(frozen=True)
+class Draft:
+    """A fit as a person gives it. Making one raises for any fault that shows without asking the sites."""
+
+    formula: str
+    options: FitOptions
+
+    def __post_init__(self) -> None:
+        fit_of(self.formula, self.options, lambda: ("one column", "another"))
 
 
-def resolve_fit(formula: str, options: Mapping[str, Any], sources: Sources) -> Fit:
+def resolve_fit(draft: Draft, sources: Sources) -> Fit:
     catalogues = cache(sources.columns)
-    fit = make_fit(formula, lambda: _shared_columns(catalogues(), sources.warn), **options)
-    fit = _settle_weights(fit, options.get("weights") and str(options["weights"]), catalogues)
+    fit = fit_of(draft.formula, draft.options, lambda: _shared_columns(catalogues(), sources.warn))
+    fit = _settle_weights(fit, draft.options.weights_text, catalogues)
     fit = _settle_words(fit, catalogues)
     earlier = cache(sources.fitted)
     fit = _changed(fit, partial(rewrite, change=partial(_settle_fitted, earlier)))
@@ -100,7 +107,7 @@ def _shared_columns(catalogues: Catalogues, warn: Callable[[str], None]) -> list
                 left_out.setdefault("not at every site", []).append(name)
                 continue
             kinds = {site[own[0]] for site, own in zip(catalogues.values(), matches, strict=True)}
-            if unfit := kinds & {Kind.DATE, Kind.EMPTY, Kind.UNUSABLE}:
+            if unfit := kinds & {ColumnKind.DATE, ColumnKind.EMPTY, ColumnKind.UNUSABLE}:
                 left_out.setdefault(min(unfit), []).append(name)
             else:
                 usable.append(name)
@@ -111,7 +118,7 @@ def _shared_columns(catalogues: Catalogues, warn: Callable[[str], None]) -> list
     return [name for name in first if name in kept]
 
 
-def _by_key(kinds: Mapping[str, Kind]) -> dict[str, list[str]]:
+def _by_key(kinds: Mapping[str, ColumnKind]) -> dict[str, list[str]]:
     names: dict[str, list[str]] = {}
     for name in kinds:
         names.setdefault(column_key(name), []).append(name)

@@ -6,19 +6,19 @@ from math import isnan
 from typing import TypeVar
 
 from smr_common.errors import SmrError
-from smr_common.formula.columns import Kind
+from smr_common.formula.columns import ColumnKind
 from smr_common.formula.spelling import spell
 from smr_common.formula.tree import Expr
+from smr_common.kinds.columns.task import ListColumns
+from smr_common.kinds.describe.task import DescribeColumns
+from smr_common.kinds.moments.task import Moments
 from smr_common.protocol.job import Task
 from smr_common.protocol.resolution import Catalogues, FitRows
 from smr_common.statistics.moments import PowerSums
-from smr_kinds.columns.result import Columns
-from smr_kinds.columns.task import ListColumns
-from smr_kinds.describe.result import Described
-from smr_kinds.describe.task import DescribeColumns
-from smr_kinds.moments.result import PooledMoments
-from smr_kinds.moments.task import Moments
 from smr_server._analyst.session import Session
+from smr_server._kinds.columns.result import Columns
+from smr_server._kinds.describe.result import Described
+from smr_server._kinds.moments.result import PooledMoments
 from smr_server._results.result import Result
 
 _Result = TypeVar("_Result", bound=Result)
@@ -52,7 +52,7 @@ class FederationSources:
         for variable, column in zip(variables, self._answer(task, Described).columns, strict=True):
             group = column.groups[0].partial or column.groups[0]
             told = {p: value for p in probabilities if (value := (group.quantiles or {}).get(repr(p))) is not None}
-            if column.kind is not Kind.NUMBER or len(told) < len(probabilities) or any(map(isnan, told.values())):
+            if column.kind is not ColumnKind.NUMBER or len(told) < len(probabilities) or any(map(isnan, told.values())):
                 raise SmrError(
                     "formula",
                     f"The sites gave no quantiles of `{spell(variable)}`, which a spline needs to be a number with "
@@ -72,8 +72,8 @@ class FederationSources:
             result.check(fit)
         except SmrError as error:
             raise SmrError(error.code, f'fitted("{job}") needs a job with a sound fit. {error}') from None
-        if fit.formula.is_survival or fit.formula.groups:
-            raise SmrError("job", f'fitted("{job}") needs a GLM: a survival or mixed model has no mean for a row.')
+        if fit.formula.is_survival or fit.formula.groups or fit.family.has_categories:
+            raise SmrError("job", f'fitted("{job}") needs a GLM: no other model has one mean for a row.')
         levels = [result.levels.get(spell(variable), ()) for variable in fit.formula.variables]
         return fitted_mean(fit.formula, levels, [row.estimate or 0.0 for row in result.coefficients], fit.link)
 

@@ -21,8 +21,9 @@ from smr_common.protocol.job import TEXTS_REVISION, Job, Task
 from smr_common.protocol.wire.envelopes import Envelope, key_fingerprint, rejected, unseal
 from smr_common.protocol.wire.jobs import SignedJob, job_id, open_job, sign_job
 from smr_common.runtime.files import make_private_folder
+from smr_server._kinds.registry import read_result
 from smr_server._results.model_fit import ModelFit
-from smr_server._results.result import Result, read_result
+from smr_server._results.result import Result
 
 ANALYST_FOLDER = "analyst"
 DEFAULT_TIMEOUT = 86_400

@@ -1,11 +1,10 @@
 """The `smr-server` command. Each command imports what it needs, so that `--help` is quick."""
 
-from smr_common.protocol.job_kinds import kinds_with, part_of
 from smr_common.runtime.commands import Version, new_app, run
-from smr_server._cli import administration, fitting, jobs, pools
+from smr_server._cli import administration, fitting, jobs, pools, tables
 
 app = new_app("Run the aggregator, and fit models across its sites.")
-for commands in (administration, fitting, *(part_of(kind, "commands") for kind in kinds_with("commands")), jobs):
+for commands in (administration, fitting, tables, jobs):
     app.add_typer(commands.app)
 
 

@@ -11,8 +11,9 @@ import typer
 from smr_common.errors import SmrError
 from smr_common.option_fields import options_of, read_sites
 from smr_common.protocol.fit import Fit
+from smr_common.protocol.fit_options import FitOptions
 from smr_common.protocol.job import Task
-from smr_common.protocol.resolution import check_draft, resolve_fit
+from smr_common.protocol.resolution import Draft, resolve_fit
 from smr_common.runtime.commands import AsJson, Home, say, with_options
 from smr_server._cli.context import session_at
 from smr_server._cli.launching import Outputs, Report, Representatives, Sites, Timeout, follow
@@ -27,28 +28,24 @@ Formula = Annotated[str | None, typer.Argument(help="Such as 'y ~ x + factor(g)'
 Spec = Annotated[Path | None, typer.Option(metavar="FILE", help="A study file. Flags override it.")]
 
 
-def _plan(spec: Path | None, flags: dict[str, Any]) -> tuple[Outputs, dict[str, Any]]:
-    """Lay the flags that were given over the study file. Return the outputs, and all that was given."""
-
+def _plan(spec: Path | None, options: FitOptions, flags: dict[str, Any]) -> tuple[Draft, Outputs, dict[str, Any]]:
+    """Lay the flags that were given over the spec file. Return the fit, the outputs, and the other flags."""
     given: dict[str, Any] = {}
     if spec:
         from smr_server._analyst.study import load_study
 
         given = load_study(spec)
+        options = options.over(FitOptions.read({name: given.pop(name, None) for name in options_of(Fit)}))
     given |= {name: value for name, value in flags.items() if value is not None and value is not False and value != []}
     if "formula" not in given:
         raise SmrError("options", "Give a formula, such as 'y ~ x', or a study file with --spec.")
-    check_draft(given["formula"], _options(given))
+    draft = Draft(given["formula"], options)
     outputs = Outputs(**{name: given[name] for name in Outputs.__annotations__ if name in given})
     outputs.check()
-    return outputs, given
+    return draft, outputs, given
 
 
-def _options(given: dict[str, Any]) -> dict[str, Any]:
-    return {name: given[name] for name in options_of(Fit) if name in given}
-
-
-def _sign(session: "Session", given: dict[str, Any], also: "Watcher | None" = None) -> "SignedJob":
+def _sign(session: "Session", draft: Draft, given: dict[str, Any], also: "Watcher | None" = None) -> "SignedJob":
     """Run any jobs that the formula needs first, and then sign its fit."""
     from smr_server._analyst.fit_sources import FederationSources
 
@@ -59,7 +56,7 @@ def _sign(session: "Session", given: dict[str, Any], also: "Watcher | None" = No
         return follow(session, session.sign(task, sites, timeout), also).result()
 
     sources = FederationSources(session, sites, run, lambda text: say(f"Warning: {text}"))
-    return session.sign(resolve_fit(given["formula"], _options(given), sources), sites, timeout)
+    return session.sign(resolve_fit(draft, sources), sites, timeout)
 
 
 @app.command()
@@ -78,11 +75,13 @@ def fit(
 ) -> None:
     """Fit a model across the sites, and print its table."""
     flags = {"formula": formula, "sites": sites, "timeout": timeout, "detach": detach}
-    outputs, given = _plan(spec, options | flags | vars(Outputs(as_json, report, representatives)))
+    draft, outputs, given = _plan(
+        spec, FitOptions.read(options), flags | vars(Outputs(as_json, report, representatives))
+    )
     if given.get("detach") and (outputs.report or outputs.representatives):
         raise SmrError("options", "--detach writes no files. Give those options to `smr-server show JOB` later.")
     session = session_at(home)
-    signed = _sign(session, given)
+    signed = _sign(session, draft, given)
     if given.get("detach"):
         session.launch(signed)
         print(json.dumps({"job": signed.id}) if outputs.as_json else signed.id)
@@ -111,13 +110,15 @@ def simulate(
     from smr_server._simulation import Simulation
 
     flags = {"formula": formula, "sites": sites, "timeout": timeout, "data": data, "policy": policy, "pool": pool}
-    outputs, given = _plan(spec, options | flags | vars(Outputs(as_json, report, representatives)))
+    draft, outputs, given = _plan(
+        spec, FitOptions.read(options), flags | vars(Outputs(as_json, report, representatives))
+    )
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, lambda received, _: sys.exit(128 + received))
     try:
         with Simulation(given.get("data", []), given.get("policy"), given.get("pool", False)) as simulation:
             session = session_at(simulation.home)
-            outputs.deliver(session, follow(session, _sign(session, given, simulation.watch), simulation.watch))
+            outputs.deliver(session, follow(session, _sign(session, draft, given, simulation.watch), simulation.watch))
     except KeyboardInterrupt:
         say("Interrupted. The simulation and its job are gone.")
         raise

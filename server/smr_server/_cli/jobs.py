@@ -12,6 +12,7 @@ from smr_common.runtime.display import printable, table, when
 from smr_common.runtime.documents import to_json
 from smr_server._cli.context import finished_job, server_home, session_at
 from smr_server._cli.launching import Csv, Outputs, Report, Representatives, follow
+from smr_server._results.records import csv_text
 
 if TYPE_CHECKING:
     from smr_common.generated.service_pb2 import JobStatus
@@ -129,10 +130,9 @@ def predict(
     require_writable(out)
     fit, result = finished_job(session_at(home), job).model()
     rows = read_local_file(file, predictor_kinds(fit, result))
-    values = prediction.predict(fit, result, rows, linear=linear, site=site).tolist()
-    text = "row,prediction\n" + "".join(
-        f"{row},{value if value == value else ''}\n" for row, value in enumerate(values, 1)
-    )
+    found = prediction.predict(fit, result, rows, linear=linear, site=site)
+    lines = enumerate(zip(*(column.tolist() for column in found.values()), strict=True), 1)
+    text = csv_text([["row", *found], *([row, *to_json(values)] for row, values in lines)])
     if out:
         write_file(out, text)
     else:
@@ -163,7 +163,8 @@ def verify(
     """Check every signature in a transcript and recompute its result, offline."""
     from smr_common.protocol.wire.envelopes import key_fingerprint
     from smr_server._analyst.session import ANALYST_FOLDER
-    from smr_server._rounds.transcript import read_transcript, verify_transcript
+    from smr_server._analyst.verification import verify_transcript
+    from smr_server._rounds.transcript import read_transcript
 
     if key is not None:
         key = "key:" + key.strip().lower().removeprefix("key:")

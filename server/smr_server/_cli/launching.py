@@ -52,7 +52,7 @@ class Outputs:
             write_file(self.csv, records_csv(finished.result().records()))
         if not (self.report or self.representatives):
             return
-        from smr_server._outputs.report import report_of
+        from smr_server._kinds.registry import report_of
         from smr_server._outputs.representatives_file import representatives_csv
         from smr_server._rounds.transcript import open_transcript
 
@@ -61,7 +61,7 @@ class Outputs:
         if self.report:
             write_file(self.report, report_of(result, transcript))
         if self.representatives:
-            terms = [row.term for row in finished.model()[1].coefficients]
+            terms = finished.model()[1].parameter_names
             write_file(self.representatives, representatives_csv(transcript, terms))
             if not any(transcript.summaries()):
                 say("Warning: the sites sent sums, and no representatives. `smr-server export JOB` has them.")

@@ -7,9 +7,8 @@ import numpy as np
 
 from smr_common.arrays import Bools, Floats
 from smr_common.errors import SmrError
-from smr_common.protocol.likelihood_sums import DERIVATIVES, START, Derivatives, StartSums
+from smr_common.protocol.likelihood_sums import START, StartSums
 from smr_common.protocol.messages import Query, Sums
-from smr_server._inference.newton import Evaluation
 from smr_server._rounds.dialogue import Dialogue, Parties
 from smr_server._rounds.models import AgreedModel
 
@@ -52,16 +51,6 @@ class Basis:
         return sum(float(getattr(start, name)[0]) for start in self.starts.values())
 
 
-def first_round(model: AgreedModel, parties: Parties) -> Dialogue[Basis]:
-    answers = yield from parties.require(Query(model.plan, 1, START), Sums)
-    starts = {name: StartSums(*sums.arrays) for name, sums in answers.items()}
-    if min(start.weight[0] for start in starts.values()) <= 0:
-        raise SmrError("rejected", "A site sent a weight that is not positive. Ask its operator to read its log.")
-    centre = np.average([s.shift for s in starts.values()], axis=0, weights=[s.weight[0] for s in starts.values()])
-    gram = _pooled(starts, centre, {name: start.gram for name, start in starts.items()})
-    return Basis(starts, centre, gram, *_orthonormal(gram[:-1, :-1], centre[:-1]))
-
-
 def _pooled(starts: Mapping[str, StartSums], centre: Floats, products: Mapping[str, Floats]) -> Floats:
     total = np.zeros(())
     for name, own in products.items():
@@ -88,20 +77,14 @@ def _orthonormal(gram: Floats, centre: Floats) -> tuple[Floats, Bools]:
     return root[:, :rank], estimable
 
 
-def evaluate(
-    model: AgreedModel, basis: Basis, parties: Parties, number: int, point: Floats
-) -> Dialogue[Evaluation | None]:
-    """Ask for the derivatives at (gamma, v)."""
-    query = Query(model.plan, number, DERIVATIVES, (basis.root @ point[:-1], point[-1:]))
-    _, answers = yield from parties.ask(query, Sums)
-    if answers is None:
-        return None
-    parts = []
-    for name, sums in answers.items():
-        own = Derivatives(*sums.arrays)
-        change = np.pad(basis.root_about(basis.starts[name].shift[:-1]), (0, 1))
-        change[-1, -1] = 1.0
-        parts.append(own._replace(gradient=own.gradient @ change, hessian=change.T @ own.hessian @ change))
-    total = Derivatives(*(np.sum(arrays, axis=0) for arrays in zip(*parts, strict=True)))
-    precision = max(1e-100, float(total.precisions[1])) / max(1e-100, float(total.precisions[0]))
-    return Evaluation(point, float(total.value[0]), total.gradient, total.hessian, precision)
+def first_round(model: AgreedModel, parties: Parties) -> Dialogue[Basis]:
+    answers = yield from parties.require(Query(model.plan, 1, START), Sums)
+    return basis_of({name: StartSums(*sums.arrays) for name, sums in answers.items()})
+
+
+def basis_of(starts: dict[str, StartSums]) -> Basis:
+    if min(start.weight[0] for start in starts.values()) <= 0:
+        raise SmrError("rejected", "A site sent a weight that is not positive. Ask its operator to read its log.")
+    centre = np.average([s.shift for s in starts.values()], axis=0, weights=[s.weight[0] for s in starts.values()])
+    gram = _pooled(starts, centre, {name: start.gram for name, start in starts.items()})
+    return Basis(starts, centre, gram, *_orthonormal(gram[:-1, :-1], centre[:-1]))

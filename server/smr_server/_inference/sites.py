@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from smr_common.protocol.messages import Description, Representatives
 from smr_server._results.model_fit import Contribution
+from smr_server._results.warning_codes import Caution, WarningCode
 from smr_server._rounds.dialogue import Parties
 
 RARE = 1e-3  # The p-value under which a diagnostic speaks up.
@@ -30,18 +31,22 @@ def contribution(name: str, description: Description, table: Representatives | N
     )
 
 
-def site_warnings(sites: Sequence[Contribution], remedy: str = "site()") -> Iterator[str]:
+def site_warnings(sites: Sequence[Contribution], remedy: str = "site()") -> Iterator[Caution]:
     for site in sites:
         if site.rows_dropped:
             dropped = f"{site.rows_dropped:,} row(s) ({site.rows_dropped / (site.rows + site.rows_dropped):.1%})"
             party = "Pool" if site.members else "Site"
-            yield f"{party} {site.name} dropped {dropped} with a missing value or no weight."
+            yield WarningCode.DROPPED_ROWS.saying(
+                f"{party} {site.name} dropped {dropped} with a missing value or no weight."
+            )
     tests = {site.name: site.disagreement for site in sites if site.disagreement}
     odd = [(name, test) for name, test in tests.items() if test.p_value < RARE / len(tests)]
     if odd:
         odd.sort(key=lambda entry: -entry[1].statistic / entry[1].df)
         names = [f"{name} (chi-squared {test.statistic:.0f} on {test.df} df)" for name, test in odd]
         yield (
-            f"Data that disagree with the pooled fit, the most first: {listed(names)}. Check units and coding, "
-            f"or add {remedy} to the formula."
+            WarningCode.SITES_DISAGREE.saying(
+                f"Data that disagree with the pooled fit, the most first: {listed(names)}. Check units and coding, "
+                f"or add {remedy} to the formula."
+            )
         )

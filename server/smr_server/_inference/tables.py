@@ -1,22 +1,28 @@
 """The coefficient table and Wald tests, as R's `summary(glm())` defines them."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from smr_common.arrays import Bools, Floats
-from smr_common.formula.layout import Layout
+from smr_common.choices import FamilyName, LinkName, Robust
+from smr_common.formula.spelling import spell, spell_formula
+from smr_common.protocol.fit import Fit
 from smr_common.statistics.scoring import inverse_root
-from smr_server._results.model_fit import Coefficient, WaldTest
+from smr_server._results.model_fit import Coefficient, Contribution, ModelFit, RoundRecord, WaldTest
+from smr_server._rounds.models import AgreedModel
 
 
 @dataclass(frozen=True)
 class Estimates:
+    names: Sequence[str]
+    terms: Mapping[str, Sequence[int]]  # The places of each term's coefficients.
     beta: Floats
     covariance: Floats
     estimable: Bools
-    df: int | None  # Of the t distribution; None for the normal.
+    df: int | None = None  # Of the t distribution; None for the normal.
 
     def covariance_rows(self) -> list[list[float | None]]:
         rows: list[list[float | None]] = np.where(
@@ -25,7 +31,7 @@ class Estimates:
         return rows
 
 
-def coefficient_table(layout: Layout, estimates: Estimates, level: float, ratios: bool) -> tuple[Coefficient, ...]:
+def coefficient_table(estimates: Estimates, level: float, ratios: bool) -> tuple[Coefficient, ...]:
     beta, df = np.where(estimates.estimable, estimates.beta, np.nan), estimates.df
     error = np.where(estimates.estimable, np.sqrt(np.diag(estimates.covariance)), np.nan)
     quantile = special.ndtri((1 + level) / 2) if df is None else special.stdtrit(df, (1 + level) / 2)
@@ -39,14 +45,14 @@ def coefficient_table(layout: Layout, estimates: Estimates, level: float, ratios
             columns |= {"ratio": np.exp(beta), "ratio_low": np.exp(low), "ratio_high": np.exp(high)}
     return tuple(
         Coefficient(term, **{name: float(values[index]) for name, values in columns.items()})
-        for index, term in enumerate(layout.names)
+        for index, term in enumerate(estimates.names)
     )
 
 
-def wald_tests(layout: Layout, estimates: Estimates) -> tuple[WaldTest, ...]:
+def wald_tests(estimates: Estimates) -> tuple[WaldTest, ...]:
     """Test each term of several columns. With an estimated dispersion, p comes from F = statistic / df."""
     tests = []
-    for term, span in layout.terms.items():
+    for term, span in estimates.terms.items():
         columns = [column for column in span if estimates.estimable[column]]
         covariance = estimates.covariance[np.ix_(columns, columns)]
         if len(span) < 2 or not columns or not np.isfinite(covariance).all():
@@ -61,3 +67,60 @@ def wald_tests(layout: Layout, estimates: Estimates) -> tuple[WaldTest, ...]:
             )
             tests.append(WaldTest(term, df, statistic, float(p)))
     return tuple(tests)
+
+
+def ratio_name(fit: Fit) -> str | None:
+    if fit.formula.is_survival:
+        return "hazard ratio"
+    if fit.link is LinkName.LOGIT:
+        return "odds ratio"
+    if fit.link is not LinkName.LOG:
+        return None
+    counts = fit.family in (FamilyName.POISSON, FamilyName.QUASIPOISSON, FamilyName.NEGATIVE_BINOMIAL)
+    return "risk ratio" if fit.family.is_binomial else "rate ratio" if counts else "ratio of means"
+
+
+def tabulate(
+    model: AgreedModel,
+    job: str,
+    estimates: Estimates,
+    sites: tuple[Contribution, ...],
+    history: Sequence[RoundRecord],
+    *,
+    converged: bool,
+    deviance: float | None,
+    parameters: int,
+) -> ModelFit:
+    """Return the result of a maximum likelihood fit. A model replaces the fields that it defines otherwise."""
+    fit, rows, ratio = model.fit, sum(site.rows for site in sites), ratio_name(model.fit)
+    return ModelFit(
+        job=job,
+        converged=converged,
+        rounds=len(history),
+        rows=rows,
+        deviance=deviance,
+        null_deviance=None,
+        dispersion=1.0,
+        aic=None if deviance is None else deviance + 2 * parameters,
+        df_residual=rows - parameters,
+        coefficients=coefficient_table(estimates, fit.level, ratios=ratio is not None),
+        sites=sites,
+        df_null=rows - fit.formula.intercept,
+        formula=spell_formula(fit.formula),
+        family=fit.family,
+        link=fit.link,
+        theta=fit.theta or None,
+        weights=spell(fit.weights) if fit.weights else None,
+        where=spell(fit.where) if fit.where else None,
+        method=fit.method,
+        approximate=not converged,
+        robust=None if fit.robust is Robust.NONE else fit.robust,
+        distribution="z" if estimates.df is None else "t",
+        level=fit.level,
+        ratio=ratio,
+        response_levels=model.plan.response,
+        levels={spell(v): own for v, own in zip(fit.formula.variables, model.layout.levels, strict=True) if own},
+        covariance=estimates.covariance_rows(),
+        wald_tests=wald_tests(estimates),
+        history=tuple(history),
+    )

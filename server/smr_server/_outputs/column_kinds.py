@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 
 from smr_common.formula.arithmetic import is_arithmetic
-from smr_common.formula.columns import Kind
+from smr_common.formula.columns import ColumnKind
 from smr_common.formula.conditions import COMPARISONS
 from smr_common.formula.labels import LOGICAL_LEVELS, is_number_label, truth_of
 from smr_common.formula.literals import constant_labels
@@ -16,9 +16,9 @@ from smr_common.protocol.fit import Fit
 from smr_server._results.model_fit import ModelFit
 
 F = Function
-Kinds = tuple[Kind, ...]  # Any of these will do, and the first is taken otherwise. Empty if nothing is known.
+Kinds = tuple[ColumnKind, ...]  # Any of these will do, and the first is taken otherwise. Empty if nothing is known.
 ISO_DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")
-_NUMERIC = (Kind.NUMBER, Kind.BOOLEAN)
+_NUMERIC = (ColumnKind.NUMBER, ColumnKind.BOOLEAN)
 _PASS_ON = (F.PARENTHESES, F.IDENTITY, F.FACTOR, F.AS_FACTOR, F.AS_CHARACTER, F.DROPLEVELS, F.RELEVEL, F.RELEVEL_AT)
 _OF_NUMBERS = (F.CUT, F.POLY, F.NS, F.BS, F.SCALE, F.ROUND, F.SIGNIF, F.AND, F.OR, F.NOT, F.XOR)
 
@@ -36,15 +36,15 @@ def predictor_kinds(fit: Fit, result: ModelFit) -> dict[str, Kinds]:
 
 def _of_labels(labels: Sequence[str]) -> Kinds:
     if tuple(labels) == LOGICAL_LEVELS:
-        return (Kind.BOOLEAN,)
+        return (ColumnKind.BOOLEAN,)
     if all(map(is_number_label, labels)):
-        return (Kind.NUMBER,)
-    return (Kind.DATE,) if all(map(ISO_DATE.fullmatch, labels)) else (Kind.TEXT,)
+        return (ColumnKind.NUMBER,)
+    return (ColumnKind.DATE,) if all(map(ISO_DATE.fullmatch, labels)) else (ColumnKind.TEXT,)
 
 
 def _of_constant(expr: Expr) -> Kinds:
     if isinstance(expr, Text):
-        return (Kind.TEXT, Kind.BOOLEAN) if truth_of([expr.value]) else _of_labels([expr.value])
+        return (ColumnKind.TEXT, ColumnKind.BOOLEAN) if truth_of([expr.value]) else _of_labels([expr.value])
     return _NUMERIC if isinstance(expr, Number) else ()
 
 
@@ -65,9 +65,9 @@ def _demands(expr: Expr, wanted: Kinds) -> Iterator[tuple[str, Kinds]]:
     elif function is F.IN:
         demands[0] = _of_labels(constant_labels(expr.arguments[1]))
     elif function in (F.YEAR, F.QUARTER, F.MONTH, F.WEEKDAY):
-        demands = [(Kind.DATE,)]
+        demands = [(ColumnKind.DATE,)]
     elif function is F.SUBTRACT:
-        demands = [(*_NUMERIC, Kind.DATE)] * len(parts)
+        demands = [(*_NUMERIC, ColumnKind.DATE)] * len(parts)
     elif function in _OF_NUMBERS or is_arithmetic(function):
         demands = [_NUMERIC] * len(parts)
     for part, demand in zip(parts, demands, strict=True):

@@ -56,11 +56,11 @@ def compare(one: tuple[Fit, ModelFit], other: tuple[Fit, ModelFit]) -> Compariso
     """The test is that of R's `anova`: chi-squared, or F where the dispersion is estimated."""
     if one[0].epsilon or other[0].epsilon:
         raise SmrError("compare", "A fit with --epsilon has no deviance. Use its Wald tests and intervals instead.")
-    (small_fit, small), (large_fit, large) = sorted((one, other), key=lambda pair: _parameters(*pair))
+    (small_fit, small), (large_fit, large) = sorted((one, other), key=lambda pair: pair[1].parameters)
     _require_comparable(small_fit, small, large_fit, large)
     if small.deviance is None or large.deviance is None:
         raise SmrError("compare", "One of the fits has no deviance. Compare their coefficients instead.")
-    df, drop = _parameters(large_fit, large) - _parameters(small_fit, small), small.deviance - large.deviance
+    df, drop = large.parameters - small.parameters, small.deviance - large.deviance
     # Deviances at different thetas, or with and without a random intercept, have different origins.
     by_likelihood = any(fit.formula.groups or fit.estimates_theta for fit in (small_fit, large_fit))
     if by_likelihood and small.aic is not None and large.aic is not None:
@@ -73,7 +73,11 @@ def compare(one: tuple[Fit, ModelFit], other: tuple[Fit, ModelFit]) -> Compariso
         p = float(special.chdtrc(df, statistic))
     elif nested and large.dispersion:
         statistic = max(0.0, drop) / (1.0 if by_likelihood else large.dispersion)
-        if by_likelihood or large_fit.family in ("binomial", "poisson", "negative-binomial", "cox"):
+        if (
+            by_likelihood
+            or large_fit.family in ("binomial", "poisson", "negative-binomial", "cox")
+            or large_fit.family.has_categories
+        ):
             test, p = "chi-squared", float(special.chdtrc(df, statistic))
         else:
             test, statistic = "F", statistic / df
@@ -99,12 +103,6 @@ def _wald_statistic(small: ModelFit, large: ModelFit, df: int) -> float:
         advice = "Fit both with the same coding and theta, and with more clusters than added coefficients."
         raise SmrError("compare", f"The {df} added coefficient(s) have no Wald test. {advice}")
     return float(whitened @ whitened)
-
-
-def _parameters(fit: Fit, result: ModelFit) -> int:
-    """Return the coefficients, and any variance parameter but the dispersion."""
-    estimated = sum(row.estimate is not None for row in result.coefficients)
-    return estimated + len(fit.formula.groups) + fit.estimates_theta
 
 
 def _require_comparable(fit: Fit, result: ModelFit, other_fit: Fit, other: ModelFit) -> None:

@@ -1,6 +1,7 @@
 """A finished fit, for Python."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import MISSING, fields
 from os import PathLike
 from typing import Any
 from weakref import WeakMethod
@@ -15,12 +16,12 @@ from smr_common.protocol.fit import Fit
 from smr_common.runtime.documents import to_json
 from smr_common.runtime.files import write_file
 from smr_server._analyst.arguments import as_path, as_text
+from smr_server._kinds.registry import report_of
 from smr_server._outputs.column_kinds import predictor_kinds
 from smr_server._outputs.comparison import compare
 from smr_server._outputs.new_rows import as_frame, read_frame, read_local_file
 from smr_server._outputs.prediction import predict
-from smr_server._outputs.report import report_of
-from smr_server._results.model_fit import ModelFit
+from smr_server._results.model_fit import Coefficient, ModelFit
 from smr_server._rounds.transcript import Transcript
 
 
@@ -29,6 +30,11 @@ class _Summary(str):
 
     def __repr__(self) -> str:
         return str(self)
+
+
+def _frame(rows: list[dict[str, Any]]) -> pd.DataFrame:
+    columns = [*rows[0]] if rows else [field.name for field in fields(Coefficient) if field.default is MISSING]
+    return pd.DataFrame(rows, columns=columns).set_index("term").astype(np.float64)
 
 
 class FitResult:
@@ -50,6 +56,7 @@ class FitResult:
         self.aic: float | None = result.aic
         self.theta: float | None = result.theta
         self.warnings: tuple[str, ...] = result.warnings
+        self.warning_codes: tuple[str, ...] = result.with_warnings().warning_codes or ()
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_fetch": None}
@@ -79,6 +86,11 @@ class FitResult:
         effects = self.to_dict().get("random_effects", [])
         return pd.DataFrame(effects, columns=["group", "sd", "groups", "icc"]).set_index("group")
 
+    @property
+    def thresholds(self) -> pd.DataFrame:
+        """An ordinal model's thresholds, shaped as `to_frame`. Any other model has none."""
+        return _frame(self.to_dict().get("thresholds", []))
+
     def cov_params(self) -> pd.DataFrame:
         terms = self.params.index
         return pd.DataFrame(self._result.covariance, index=terms, columns=terms, dtype=float)
@@ -97,7 +109,7 @@ class FitResult:
 
     def to_frame(self) -> pd.DataFrame:
         """Return the coefficient table, indexed by term."""
-        return pd.DataFrame(to_json(self._result.coefficients)).set_index("term").astype(np.float64)
+        return _frame(to_json(self._result.coefficients))
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `--json` prints."""
@@ -109,10 +121,11 @@ class FitResult:
         *,
         linear: bool = False,
         site: str | None = None,
-    ) -> pd.Series:
+    ) -> pd.Series | pd.DataFrame:
         """Return each row's mean, or its linear predictor; NaN where a value is missing. The rows may be in a file.
 
-        An unseen level is an error. A model with site() needs `site`.
+        A model of categories gives a frame, with a column for each. An unseen level is an error.
+        A model with site() needs `site`.
         """
         kinds, index = predictor_kinds(self._fit, self._result), None
         if isinstance(frame, str | PathLike):
@@ -122,7 +135,8 @@ class FitResult:
             table, index = read_frame(frame, kinds), frame.index
         site = None if site is None else as_text(site, "site")
         values = predict(self._fit, self._result, table, linear=converted(linear, bool, "linear"), site=site)
-        return pd.Series(values, index=index, name="prediction")
+        columns = pd.DataFrame(values, index=index)
+        return columns["prediction"] if list(values) == ["prediction"] else columns
 
     def compare(self, other: "FitResult | str") -> dict[str, Any]:
         """Return what `smr-server compare --json` prints. A job's id will do while the federation is open."""

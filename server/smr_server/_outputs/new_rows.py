@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from smr_common.errors import SmrError
-from smr_common.formula.columns import Kind, matching_columns
+from smr_common.formula.columns import ColumnKind, matching_columns
 from smr_common.formula.labels import MISSING_WORDS, truth_of
 from smr_server._outputs.column_kinds import Kinds
 
@@ -72,10 +72,10 @@ def _typed(array: pa.Array, wanted: Kinds) -> pa.Array:
         return array
     text = pc.utf8_trim_whitespace(array.cast(pa.large_string()))
     text = pc.if_else(pc.is_in(text, pa.array(MISSING_WORDS, text.type)), None, text)
-    if Kind.TEXT in wanted:
+    if ColumnKind.TEXT in wanted:
         return text
     labels = text.drop_null().unique()
-    for kind in wanted or (Kind.NUMBER, Kind.DATE):
+    for kind in wanted or (ColumnKind.NUMBER, ColumnKind.DATE):
         try:
             return _meanings(labels, kind).take(pc.index_in(text, labels))
         except pa.ArrowInvalid:
@@ -83,10 +83,10 @@ def _typed(array: pa.Array, wanted: Kinds) -> pa.Array:
     return text
 
 
-def _meanings(labels: pa.Array, kind: Kind) -> pa.Array:
-    if kind is Kind.NUMBER:
+def _meanings(labels: pa.Array, kind: ColumnKind) -> pa.Array:
+    if kind is ColumnKind.NUMBER:
         return labels.cast(pa.float64())
-    if kind is Kind.DATE:
+    if kind is ColumnKind.DATE:
         local = pc.replace_substring_regex(labels, r"(:[\d.]+) ?(Z|[A-Z]{3,4}|[+-][\d:]+)$", r"\1")
         return local.cast(pa.timestamp("us"))
     words = labels.to_pylist()

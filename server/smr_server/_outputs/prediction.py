@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from smr_common.arrays import Floats
 from smr_common.errors import SmrError
-from smr_common.formula.columns import Kind, matching_columns
+from smr_common.formula.columns import ColumnKind, matching_columns
 from smr_common.formula.evaluation import Evaluator
 from smr_common.formula.labels import text_label, verbatim_label
 from smr_common.formula.layout import lay_out
@@ -18,27 +18,23 @@ from smr_common.formula.tree import Expr, Function
 from smr_common.formula.values import MILLISECONDS, UNSEEN, Factor, Numbers, Values, as_factor
 from smr_common.protocol.fit import Fit
 from smr_common.refusals import Refusal
-from smr_common.statistics.glm import Glm
 from smr_server._outputs.column_kinds import Kinds, predictor_kinds
 from smr_server._results.model_fit import ModelFit
 
 _NUMERIC_TYPES = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean)
 
 
-def predict(fit: Fit, result: ModelFit, table: pa.Table, *, linear: bool, site: str | None) -> Floats:
-    """Return the mean, or with `linear` the linear predictor; NaN where a value is missing.
-
-    For a Cox model it is the hazard, relative to that of a row with zeros and reference levels.
-    """
+def predict(fit: Fit, result: ModelFit, table: pa.Table, *, linear: bool, site: str | None) -> dict[str, Floats]:
+    """Return the mean or each category's probability, or the `linear` predictors; NaN if a value is missing."""
     formula, rows = fit.formula, len(table)
     _check_site(fit, result, site)
     columns = {name: _column(table, name, kinds) for name, kinds in predictor_kinds(fit, result).items()}
     evaluator = Evaluator(columns.__getitem__, rows, Factor(np.full(rows, 0 if site else -1), (site or "",)))
     levels = [result.levels.get(spell(variable), ()) for variable in formula.variables]
     data = [_evaluate(evaluator, variable, own) for variable, own in zip(formula.variables, levels, strict=True)]
-    beta = np.array([row.estimate or 0.0 for row in result.coefficients] + [0.0])
     layout = lay_out(formula, levels)
-    eta = np.full(rows, beta[0] * layout.intercept) + sum(_evaluate(evaluator, o, ())[0] for o in formula.offsets)
+    beta = np.pad(np.reshape(result.slopes(), (-1, len(layout.names))), ((0, 0), (0, 1)))
+    eta = np.tile(beta[:, :1] * layout.intercept, rows) + sum(_evaluate(evaluator, o, ())[0] for o in formula.offsets)
     for group in layout.groups:
         cells, values = np.zeros(rows), np.ones(rows)
         for variable in reversed(group.factors):
@@ -46,12 +42,10 @@ def predict(fit: Fit, result: ModelFit, table: pa.Table, *, linear: bool, site: 
         for variable, part in group.numbers:
             values = values * data[variable][part]
         eta += np.where(
-            np.isnan(cells), np.nan, values * beta[list(group.columns)][np.nan_to_num(cells).astype(np.intp)]
+            np.isnan(cells), np.nan, values * beta[:, list(group.columns)][:, np.nan_to_num(cells).astype(np.intp)]
         )
     with np.errstate(all="ignore"):
-        if formula.is_survival:
-            return np.asarray(eta if linear else np.exp(eta))
-        return eta if linear else Glm(fit.family, fit.link, result.theta or 0.0).mean(eta)[0]
+        return dict(zip(result.predictor_names, eta, strict=True)) if linear else result.predicted(eta)
 
 
 def _check_site(fit: Fit, result: ModelFit, site: str | None) -> None:
@@ -81,7 +75,7 @@ def _evaluate(evaluator: Evaluator, expr: Expr, levels: tuple[str, ...]) -> Floa
                 f"Row {row + 1}: the fit saw no level {level!r} of `{spell(expr)}`. Use one of: {known}.",
             )
         return np.where(codes < 0, np.nan, codes)[None]
-    if not isinstance(values, Numbers) or values.kind is Kind.DATE:
+    if not isinstance(values, Numbers) or values.kind is ColumnKind.DATE:
         raise SmrError("predict", f"`{spell(expr)}` is of another kind here than in the fit. Convert the column.")
     data = np.atleast_2d(values.data)
     faulty = np.isinf(data).any(axis=0) | (False if undefined is None else undefined)
@@ -101,21 +95,25 @@ def _column(table: pa.Table, name: str, kinds: Kinds) -> Values:
     array = table.column(matches[0]).combine_chunks()
     array = array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
     if array.null_count == len(array):
-        kind = kinds[0] if kinds else Kind.NUMBER
-        return Factor(np.full(len(array), -1), ()) if kind is Kind.TEXT else Numbers(np.full(len(array), np.nan), kind)
+        kind = kinds[0] if kinds else ColumnKind.NUMBER
+        return (
+            Factor(np.full(len(array), -1), ())
+            if kind is ColumnKind.TEXT
+            else Numbers(np.full(len(array), np.nan), kind)
+        )
     if pa.types.is_timestamp(array.type) or pa.types.is_date(array.type):
         moments = array.cast(pa.timestamp("ms", getattr(array.type, "tz", None)), safe=False)
         local, universal = (_floats(times.cast(pa.int64())) for times in (pc.local_timestamp(moments), moments))
         zones = (local - universal) / MILLISECONDS if moments.type.tz else None
-        return Numbers(local / MILLISECONDS, Kind.DATE, zones=zones)
+        return Numbers(local / MILLISECONDS, ColumnKind.DATE, zones=zones)
     if pa.types.is_duration(array.type):
         return Numbers(_floats(array.cast(pa.duration("ms"), safe=False).cast(pa.int64())) / MILLISECONDS)
     if not (pa.types.is_string(array.type) or pa.types.is_large_string(array.type)):
         if not any(test(array.type) for test in _NUMERIC_TYPES):
             raise SmrError("predict", f"The column `{name}` holds no numbers, text or dates. Convert it.")
         data = _floats(array)
-        binary = kinds == (Kind.BOOLEAN,) and np.isin(data[~np.isnan(data)], (0, 1)).all()
-        return Numbers(data, Kind.BOOLEAN if binary or pa.types.is_boolean(array.type) else Kind.NUMBER)
+        binary = kinds == (ColumnKind.BOOLEAN,) and np.isin(data[~np.isnan(data)], (0, 1)).all()
+        return Numbers(data, ColumnKind.BOOLEAN if binary or pa.types.is_boolean(array.type) else ColumnKind.NUMBER)
     coded = array.dictionary_encode()
     return Factor(coded.indices.fill_null(-1).to_numpy(), [*map(verbatim_label, coded.dictionary.to_pylist())])
 

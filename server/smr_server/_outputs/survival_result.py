@@ -7,9 +7,9 @@ import pandas as pd
 
 from smr_common.runtime.documents import to_json
 from smr_common.runtime.files import write_file
-from smr_kinds.survival.result import SurvivalCurves
 from smr_server._analyst.arguments import as_path
-from smr_server._outputs.report import report_of
+from smr_server._kinds.registry import report_of
+from smr_server._kinds.survival.result import SurvivalCurves
 from smr_server._rounds.transcript import Transcript
 
 _FIGURES = {"time": float, "survival": float, "conf_low": float, "conf_high": float, "at_risk": int}

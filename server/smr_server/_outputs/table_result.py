@@ -7,7 +7,8 @@ import pandas as pd
 
 from smr_common.runtime.files import write_file
 from smr_server._analyst.arguments import as_path
-from smr_server._outputs.report import report_of
+from smr_server._kinds.evaluate.result import Evaluated
+from smr_server._kinds.registry import report_of
 from smr_server._results.result import Result
 from smr_server._rounds.transcript import Transcript
 
@@ -37,3 +38,17 @@ class TableResult:
 
     def write_report(self, path: str | PathLike[str]) -> None:
         write_file(as_path(path, "path"), report_of(self._result, self._transcript))
+
+
+class EvaluationResult(TableResult):
+    """How well a model predicts, from `Federation.evaluate`. The attributes are over all rows.
+
+    A binary model has `auc` and `brier`, and any other `rmse`. Those that it lacks are None.
+    """
+
+    def __init__(self, result: Evaluated, transcript: Transcript) -> None:
+        super().__init__(result, transcript)
+        self.nobs: int = result.rows
+        self.auc: float | None = result.auc
+        self.brier: float | None = result.brier
+        self.rmse: float | None = result.rmse

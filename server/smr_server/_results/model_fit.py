@@ -1,9 +1,10 @@
 """The result of fitting a model. docs/reference.md explains each field. What is unknown is None, or NaN."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
-from smr_common.choices import FamilyName
+from smr_common.choices import FamilyName, LinkName
 from smr_common.errors import SmrError
 from smr_common.formula.remarks import differences_from_r, pooled_constants
 from smr_common.protocol.fit import Fit
@@ -11,7 +12,11 @@ from smr_common.protocol.job import Task
 from smr_common.runtime.display import printable, table
 from smr_common.runtime.documents import only_when_set
 from smr_server._results.numbers import digits_apart, number, p_value
-from smr_server._results.result import Result
+from smr_server._results.result import WarnedResult
+from smr_server._results.warning_codes import WarningCode
+
+if TYPE_CHECKING:
+    from smr_common.arrays import Floats
 
 
 @dataclass(frozen=True)
@@ -61,7 +66,7 @@ class Contribution:
 
 
 @dataclass(frozen=True)
-class Step:
+class RoundRecord:
     round: int
     deviance: float | None
     step: float | None  # The largest change of a coefficient, in standard errors.
@@ -69,7 +74,7 @@ class Step:
 
 
 @dataclass(frozen=True, kw_only=True)
-class ModelFit(Result):
+class ModelFit(WarnedResult):
     """A kind of model with more to say extends this, and its lines of text."""
 
     converged: bool
@@ -82,7 +87,6 @@ class ModelFit(Result):
     df_residual: int
     coefficients: tuple[Coefficient, ...]
     sites: tuple[Contribution, ...]
-    warnings: tuple[str, ...]
     df_null: int
     formula: str
     family: str
@@ -100,16 +104,21 @@ class ModelFit(Result):
     levels: dict[str, tuple[str, ...]]
     covariance: list[list[float | None]]
     wald_tests: tuple[WaldTest, ...]
-    history: tuple[Step, ...]
+    history: tuple[RoundRecord, ...]
     constants: dict[str, dict[str, tuple[float, ...]]] | None = only_when_set()
+    cluster: str | None = only_when_set()
+    clusters: int | None = only_when_set()
 
-    def cautions(self) -> tuple[str, ...]:
-        return self.warnings
+    @property
+    def parameters(self) -> int:
+        """Those that are estimated, but for a dispersion."""
+        return sum(row.estimate is not None for row in self.coefficients)
 
     def with_remarks(self, task: Task) -> Self:
         expressions = list(task.expressions())
-        warnings = tuple(dict.fromkeys((*self.warnings, *differences_from_r(expressions, self.levels))))
-        return replace(self, warnings=warnings, constants=pooled_constants(expressions) or None)
+        remarks = WarningCode.DIFFERS_FROM_R.each(differences_from_r(expressions, self.levels))
+        result = replace(self, constants=pooled_constants(expressions) or None)
+        return result.with_warnings(*remarks, last=True) if remarks else result
 
     def check(self, task: Task) -> None:
         if not self.converged and isinstance(task, Fit) and not task.planned_rounds:
@@ -130,8 +139,26 @@ class ModelFit(Result):
         return rows
 
     def wald_rows(self) -> list[list[str]]:
-        tests = [[t.term, str(t.df), number(t.statistic, 4), p_value(t.p_value)] for t in self.wald_tests]
-        return [["Wald test", "Df", "Chi-squared", "p"], *tests] if tests else []
+        return rows_of_tests("Wald test", self.wald_tests) if self.wald_tests else []
+
+    @property
+    def parameter_names(self) -> list[str]:
+        """The columns of the representatives."""
+        return [row.term for row in self.coefficients]
+
+    @property
+    def predictor_names(self) -> tuple[str, ...]:
+        return ("prediction",)
+
+    def slopes(self) -> list[float]:
+        """Return each linear predictor's coefficient for each column of the design. An aliased one counts as 0."""
+        return [row.estimate or 0.0 for row in self.coefficients]
+
+    def predicted(self, eta: "Floats") -> "dict[str, Floats]":
+        """Return what the model predicts, by name, from linear predictors of the shape (predictors, rows)."""
+        from smr_common.statistics.glm import Glm  # It loads NumPy.
+
+        return {"prediction": Glm(FamilyName(self.family), LinkName(self.link), self.theta or 0.0).mean(eta[0])[0]}
 
     def further_tables(self) -> dict[str, list[list[str]]]:
         """Return the kind's own tables by title, each with its header first."""
@@ -139,18 +166,23 @@ class ModelFit(Result):
 
     def model_lines(self) -> list[str]:
         lines = [f"Family: {self.family}, link: {self.link}, method: {self.method}"]
-        options = {"Theta": self.theta, "Weights": self.weights, "Where": self.where}
+        options = {"Theta": self.theta_text(), "Weights": self.weights, "Where": self.where}
         lines += [f"{name}: {value}" for name, value in options.items() if value]
-        if self.response_levels:
-            lines.append("The event is {1!r}, against {0!r}.".format(*self.response_levels))
-        elif self.family in (FamilyName.BINOMIAL, FamilyName.QUASIBINOMIAL):
-            counted = self.formula.startswith("cbind(")
-            lines.append(
-                f"The event is {'what the first column counts' if counted else 'TRUE or 1, against FALSE or 0'}."
-            )
+        lines += self.response_lines()
         if self.robust:
             lines.append(f"Standard errors are robust ({self.robust}).")
+        if self.cluster:
+            lines.append(f"They allow for {self.clusters:,} clusters of {self.cluster}, within sites.")
         return lines + ["Estimates and standard errors are approximate."] * self.approximate
+
+    def theta_text(self) -> str:
+        return str(self.theta or "")
+
+    def response_lines(self) -> list[str]:
+        if self.response_levels:
+            return ["The event is {1!r}, against {0!r}.".format(*self.response_levels)]
+        event = "what the first column counts" if self.formula.startswith("cbind(") else "TRUE or 1, against FALSE or 0"
+        return [f"The event is {event}."] * (self.family in (FamilyName.BINOMIAL, FamilyName.QUASIBINOMIAL))
 
     def statistic_lines(self) -> list[str]:
         return [
@@ -183,3 +215,8 @@ class ModelFit(Result):
             "\n".join(map(printable, lines)) for lines in ([self.formula, *self.model_lines()], self.statistic_lines())
         )
         return "\n\n".join(filter(None, [head, *tables, foot, sites]))
+
+
+def rows_of_tests(title: str, tests: Sequence[WaldTest]) -> list[list[str]]:
+    rows = [[test.term, str(test.df), number(test.statistic, 4), p_value(test.p_value)] for test in tests]
+    return [[title, "Df", "Chi-squared", "p"], *rows]

@@ -1,5 +1,6 @@
-"""Numbers for people to read."""
+"""Numbers, and the promise of a job with noise, for people to read."""
 
+from collections.abc import Iterable
 from math import floor, inf, isnan, log10
 
 
@@ -18,3 +19,9 @@ def digits_apart(low: float | None, high: float | None) -> int:
 
 def p_value(value: float | None) -> str:
     return "NA" if value is None or isnan(value) else "<2e-16" if value < 2e-16 else f"{value:.3g}"
+
+
+def guarantee_lines(epsilon: float, delta: float, colluders: int | None) -> Iterable[str]:
+    yield f"Differentially private at each site, with epsilon {epsilon:g} and delta {delta:g}. Every figure has noise."
+    if colluders is not None:
+        yield f"A pool's members share its noise. That holds while at most {colluders} of them collude(s)."

@@ -1,14 +1,15 @@
 """What the result of any kind of job can do."""
 
-import json
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from smr_common.errors import SmrError
 from smr_common.protocol.job import Task
-from smr_common.protocol.job_kinds import part_of
-from smr_common.runtime.documents import from_json, to_json
+from smr_common.runtime.documents import only_when_set, to_json
+from smr_server._results.warning_codes import Caution, WarningCode
+
+CODES_REVISION = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,10 +33,13 @@ class Result(ABC):
         """Return the warnings that go beside the text."""
         return ()
 
-    def with_warnings(self, *texts: str) -> Self:
+    def with_warnings(self, *cautions: Caution) -> Self:
         """Put these first. A result without warnings, such as the moments before a fit, stays as it is."""
-        changes: dict[str, Any] = {"warnings": (*texts, *self.cautions())}
-        return replace(self, **changes) if texts and "warnings" in vars(self) else self
+        return self
+
+    def for_revision(self, revision: int) -> Self:
+        """Leave out what an analyst of this revision does not know."""
+        return self
 
     def with_remarks(self, task: Task) -> Self:
         """Add what the analyst's end reads from the signed job itself. It is no part of the aggregator's result."""
@@ -46,6 +50,19 @@ class Result(ABC):
         return
 
 
-def read_result(task: Task, text: str) -> Result:
-    kind: type[Result] = part_of(task.kind, "result").RESULT
-    return from_json(kind, json.loads(text)).with_remarks(task)
+@dataclass(frozen=True, kw_only=True)
+class WarnedResult(Result):
+    warnings: tuple[str, ...] = ()
+    warning_codes: tuple[str, ...] | None = only_when_set()  # One for each warning. Aggregators before 0.3.0 give none.
+
+    def cautions(self) -> tuple[str, ...]:
+        return self.warnings
+
+    def with_warnings(self, *cautions: Caution, last: bool = False) -> Self:
+        codes = self.warning_codes or (WarningCode.UNCODED,) * len(self.warnings)
+        own = list(zip(codes, self.warnings, strict=False))
+        pairs = [*own, *cautions] if last else [*cautions, *own]
+        return replace(self, warning_codes=tuple(str(c) for c, _ in pairs), warnings=tuple(text for _, text in pairs))
+
+    def for_revision(self, revision: int) -> Self:
+        return self if revision >= CODES_REVISION else replace(self, warning_codes=None)

@@ -7,16 +7,16 @@ they send either masked shares, which add up to its answer, or each the same ans
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
+from smr_common.kinds.registry import form_of
 from smr_common.protocol import fixed_point
-from smr_common.protocol.fixed_point import Form
+from smr_common.protocol.fixed_point import NumberForm
 from smr_common.protocol.job import Task
-from smr_common.protocol.job_kinds import part_of
 from smr_common.protocol.messages import Answer, Notice, PoolKey, Question, Reply, SealedShare, Share, Sums
 from smr_common.protocol.wire.envelopes import Envelope, rejected
 from smr_common.protocol.wire.requests import SignedRequest
 from smr_common.refusals import Refusal
 from smr_server._rounds.dialogue import Exchange, ends_job
-from smr_server._rounds.validation import check_shapes, validate_answer
+from smr_server._rounds.validation import validate_answer
 
 _MOST_TURNS = 100
 Signed = tuple[Reply, Envelope]
@@ -122,7 +122,7 @@ class Collection:
 
     def _total(self, replies: Sequence[Reply]) -> Answer:
         shares = [reply.body for reply in replies if isinstance(reply.body, Share)]
-        forms: list[Form] = [("real", shape) for shape in shares[0].shapes]
+        forms: list[NumberForm] = [("real", shape) for shape in shares[0].shapes]
         wanted = (shares[0].shapes, fixed_point.byte_length(forms))
         if len(shares) < len(replies) or any((share.shapes, len(share.masked)) != wanted for share in shares):
             raise rejected("wrong shape: the members' shares do not match")
@@ -132,9 +132,6 @@ class Collection:
 
 def answer_of_pool(task: Task, question: Question, total: Sums) -> Answer:
     """Return the total as the answer that a site alone would have given."""
-    rounds = part_of(task.kind, "rounds")
-    if not hasattr(rounds, "shapes"):
-        raise rejected(f"a Share in answer to {type(question).__name__}")
-    check_shapes(total, rounds.shapes(task, question))
-    answer: Answer = rounds.from_pool(task, question, total) if hasattr(rounds, "from_pool") else total
-    return answer
+    form = form_of(task, question)
+    form.check_sums(total)
+    return form.from_pool(total) if form.from_pool else total

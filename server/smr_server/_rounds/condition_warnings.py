@@ -7,15 +7,18 @@ from smr_common.formula.labels import number_label
 from smr_common.formula.sought_texts import Sought, sought_texts
 from smr_common.protocol.job import Task
 from smr_common.protocol.messages import Description
+from smr_server._results.warning_codes import Caution, WarningCode
 
 
-def condition_warnings(task: Task, descriptions: Mapping[str, Description]) -> Iterator[str]:
+def condition_warnings(task: Task, descriptions: Mapping[str, Description]) -> Iterator[Caution]:
     sought = sought_texts(task.expressions())
     if task.privacy:
         if texts := dict.fromkeys(
             f"{_spelt(each)} in `{each.column}`" for each in sought if isinstance(each.value, str)
         ):
-            yield f"With noise, no site says whether any row has {', '.join(texts)}. `describe` shows the spelling."
+            yield WarningCode.SCARCE_TEXT.saying(
+                f"With noise, no site says whether any row has {', '.join(texts)}. `describe` shows the spelling."
+            )
         return
     for _, group in groupby(enumerate(sought), lambda entry: entry[1].condition):
         listed = dict(group)
@@ -26,8 +29,11 @@ def condition_warnings(task: Task, descriptions: Mapping[str, Description]) -> I
             places, where = (list(listed), f"At {', '.join(lacking)}") if lacking else (nowhere, "At every site")
             values = " or ".join(_spelt(listed[at]) for at in places[:10])
             yield (
-                f"{where}, no row or hardly any has {values} in `{listed[places[0]].column}`, which a condition looks "
-                "for. `describe` shows how each level is spelt."
+                WarningCode.SCARCE_TEXT.saying(
+                    f"{where}, no row or hardly any has {values} in `{listed[places[0]].column}`, which a condition "
+                    "looks "
+                    "for. `describe` shows how each level is spelt."
+                )
             )
 
 

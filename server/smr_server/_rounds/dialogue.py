@@ -4,7 +4,7 @@ A party is a site that answers alone, or a pool.
 """
 
 from collections import Counter
-from collections.abc import Generator, Mapping
+from collections.abc import Collection, Generator, Mapping
 from dataclasses import dataclass, field
 from typing import TypeVar, cast
 
@@ -13,12 +13,8 @@ import numpy as np
 from smr_common.arrays import Floats
 from smr_common.errors import SmrError
 from smr_common.limits import REVISION
-from smr_common.protocol.job import Task
-from smr_common.protocol.job_kinds import part_of
 from smr_common.protocol.messages import Answer, Description, Planned, Query, Question, Sums
 from smr_common.refusals import Code, Refusal
-from smr_server._results.result import Result
-from smr_server._rounds.condition_warnings import condition_warnings
 
 Outcome = TypeVar("Outcome")
 Body = TypeVar("Body")
@@ -35,6 +31,10 @@ class Exchange:
 
 
 Dialogue = Generator[Question, Exchange, Outcome]
+
+
+class Refused(SmrError):
+    columns: Collection[str] = ()  # The parts of the job that the parties' refusals name.
 
 
 def advance(dialogue: Dialogue[Outcome], exchange: Exchange | None) -> Question | Outcome:
@@ -61,12 +61,15 @@ class Parties:
     pools: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # The members of each party that is one.
     # The analyst's. It may shape the result, which that analyst's `verify` must accept, but never a question.
     revision: int = REVISION
+    searching: bool = False  # Whether the open question is a solver's step, which another solver might take elsewhere.
     bytes_sent: Counter[str] = field(default_factory=Counter)
     descriptions: dict[str, Description] = field(default_factory=dict)
 
     def ask(self, question: Asked, kind: type[Body]) -> Dialogue[tuple[Asked, dict[str, Body] | None]]:
         """Return the question as sent, and the answers; None if a party declined just these coefficients."""
+        self.searching = isinstance(question, Planned) and question.round > 0
         exchange = yield from self._exchange(question)
+        self.searching = False
         self.fail_on({name: answer for name, answer in exchange.answers.items() if ends_job(question, answer)})
         bodies: dict[str, Body] = {
             name: answer for name, answer in exchange.answers.items() if isinstance(answer, kind)
@@ -87,7 +90,9 @@ class Parties:
         refusals = {name: answer for name, answer in sorted(answers.items()) if isinstance(answer, Refusal)}
         if refusals:
             lines = (refusal.for_analyst(name) for name, refusal in refusals.items())
-            raise SmrError(next(iter(refusals.values())).code, "\n".join(lines))
+            error = Refused(next(iter(refusals.values())).code, "\n".join(lines))
+            error.columns = {refusal.column for refusal in refusals.values()}
+            raise error
 
     def _exchange(self, question: Question) -> Dialogue[Exchange]:
         exchange = yield question
@@ -99,8 +104,3 @@ class Parties:
 
 def add_up(answers: Mapping[str, Sums]) -> tuple[Floats, ...]:
     return tuple(np.sum(parts, axis=0) for parts in zip(*(sums.arrays for sums in answers.values()), strict=True))
-
-
-def start_rounds(task: Task, parties: Parties) -> Dialogue[Result]:
-    result: Result = yield from part_of(task.kind, "rounds").run(task, parties)
-    return result.with_warnings(*condition_warnings(task, parties.descriptions))

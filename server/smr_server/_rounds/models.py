@@ -9,6 +9,7 @@ from smr_common.protocol.agreement import agree, event_warnings, order_warnings
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.messages import Describe, Description, Plan
 from smr_common.refusals import Code
+from smr_server._results.warning_codes import Caution, WarningCode
 from smr_server._rounds.dialogue import Dialogue, Parties
 
 
@@ -25,8 +26,9 @@ class AgreedModel:
         return sum(description.rows for description in self.descriptions.values())
 
     @property
-    def warnings(self) -> tuple[str, ...]:
-        return (*order_warnings(self.fit, self.descriptions), *event_warnings(self.fit, self.plan))
+    def warnings(self) -> list[Caution]:
+        orders = WarningCode.LEVEL_ORDER.each(order_warnings(self.fit, self.descriptions))
+        return orders + WarningCode.EVENT_LEVEL.each(event_warnings(self.fit, self.plan))
 
 
 def agree_on_model(fit: Fit, parties: Parties) -> Dialogue[AgreedModel]:

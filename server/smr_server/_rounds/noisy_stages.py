@@ -6,7 +6,7 @@ from math import hypot
 
 from smr_common.arrays import Floats
 from smr_common.errors import SmrError
-from smr_common.formula.columns import Kind
+from smr_common.formula.columns import ColumnKind
 from smr_common.formula.labels import LOGICAL_LEVELS, are_spellings_of_truth, is_number_label, look_alikes
 from smr_common.formula.layout import Levels
 from smr_common.formula.levels import fixed_levels, order_levels, order_source
@@ -14,25 +14,19 @@ from smr_common.formula.spelling import spell
 from smr_common.formula.tree import Expr
 from smr_common.formula.usage import kind_of, unwrapped
 from smr_common.protocol import label_table
-from smr_common.protocol.messages import Describe, Plan, Query, Question, Sums
+from smr_common.protocol.messages import Describe, Plan, Query, Sums
 from smr_common.protocol.noise_options import Bound, is_site, missing_bounds
-from smr_common.protocol.privacy import LEVELS, Privacy
+from smr_common.protocol.privacy import Privacy
+from smr_server._results.warning_codes import Caution, WarningCode
 from smr_server._rounds.dialogue import Dialogue, Parties, add_up
 
 _NO_PLAN = Plan((), (), 0)
 _CLEAR = 4.0  # Standard deviations of the noise.
 
 
-def first_shapes(privacy: Privacy, question: Question) -> list[tuple[int, ...]] | None:
-    """Return the shapes of the stages that every such job has, or None for one of the kind's own."""
-    if not isinstance(question, Query):
-        return [(len(privacy.usage.tested),)] * bool(privacy.usage.tested)
-    return [label_table.SHAPE] if question.subject == LEVELS else None
-
-
 def declared_levels(expr: Expr, privacy: Privacy, sites: Sequence[str]) -> Levels:
     """Return the levels that follow from the job alone: none for a number, or if they must be found."""
-    if kind_of(expr, privacy.usage.kinds) is Kind.BOOLEAN:
+    if kind_of(expr, privacy.usage.kinds) is ColumnKind.BOOLEAN:
         return LOGICAL_LEVELS
     return tuple(sorted(sites) if is_site(expr) else fixed_levels(expr) or ())
 
@@ -43,7 +37,7 @@ class NoisyStages:
     parties: Parties
     number: int = 0  # Of the stage that was last asked for.
     answers: dict[str, Sums] = field(default_factory=dict)  # To that stage, by party.
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Caution] = field(default_factory=list)
 
     def members(self, party: str) -> int:
         return len(self.parties.pools.get(party, (party,)))
@@ -102,10 +96,10 @@ class NoisyStages:
             if are_spellings_of_truth([text] for text in texts):
                 texts = set(LOGICAL_LEVELS)
             found[expr] = tuple(order_levels(expr, texts, {order_source(expr): order}.get)) if texts else ()
-            self.warnings += [
+            self.warnings += WarningCode.LOOK_ALIKES.each(
                 f"The levels {one!r} and {other!r} of `{spell(expr)}` look alike, and are kept apart."
                 for one, other in look_alikes(texts)
-            ]
+            )
         return found
 
 

@@ -26,9 +26,10 @@ from smr_common.protocol.wire.jobs import open_job
 from smr_common.protocol.wire.replies import open_reply
 from smr_common.protocol.wire.requests import SignedRequest, open_request, sign_request
 from smr_common.runtime.logs import log
+from smr_server._kinds.registry import start_rounds
 from smr_server._results.result import Result
 from smr_server._rounds.collection import Collection, parties_of
-from smr_server._rounds.dialogue import Exchange, Parties, advance, ends_job, start_rounds
+from smr_server._rounds.dialogue import Exchange, Parties, advance, ends_job
 from smr_server._service import metrics
 from smr_server._service.authority import Authority
 from smr_server._service.job_store import REQUEST, JobStore, StoredJob
@@ -150,7 +151,7 @@ class RunningJob:
         exchange = None
         while not isinstance(question := await asyncio.to_thread(advance, dialogue, exchange), Result):
             exchange = await self._exchange(question)
-        return question
+        return question.for_revision(revision)
 
     async def _propose(self, parties: Parties) -> None:
         """Ask every site before any tells a count. Nothing is stored: after a restart they are simply asked again."""

@@ -13,7 +13,6 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from smr_common.errors import SmrError
 from smr_common.identity.authority_certificate import require_unexpired
 from smr_common.identity.transport import Options, common_options
-from smr_common.protocol.job_kinds import part_of
 from smr_common.runtime.logs import log
 from smr_common.runtime.processes import LIFELINE, claim, watch_lifeline
 from smr_server._service.authority import Authority
@@ -37,7 +36,8 @@ _OPTIONS: Options = [
 def serve(home: Path) -> None:
     config = load_config(home)
     claim(home, "smr-server")
-    part_of("glm", "rounds")  # The usual job need not wait for its code.
+    import smr_server._kinds.glm.rounds  # noqa: F401  # The usual job need not wait for its code.
+
     asyncio.run(_serve(home, config))
 
 

@@ -1,20 +1,38 @@
 """Jobs on the wire."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
+from smr_common.choices import JobKind
 from smr_common.generated import job_pb2 as pb
+from smr_common.kinds.budget.task import ShowBudget
+from smr_common.kinds.columns.task import ListColumns
+from smr_common.kinds.describe.task import DescribeColumns
+from smr_common.kinds.evaluate.task import EvaluateModel
+from smr_common.kinds.moments.task import Moments
+from smr_common.kinds.private_describe.task import PrivateDescribe
+from smr_common.kinds.survival.task import Survival
 from smr_common.limits import require_within
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.job import Job, Task
-from smr_common.protocol.job_kinds import part_of
 from smr_common.protocol.wire.envelopes import Envelope, payload_hash, seal, unseal
 from smr_common.protocol.wire.tasks import decode_fields, encode_fields
 
 _MODEL = "fit"  # Every model travels in this field of `Job.task`. Any other field is named for its kind.
-_WITHOUT_TASK = "columns"
+_WITHOUT_TASK = JobKind.COLUMNS
+_TASKS: Mapping[str, type[Task]] = {
+    _MODEL: Fit,
+    JobKind.BUDGET: ShowBudget,
+    JobKind.COLUMNS: ListColumns,
+    JobKind.DESCRIBE: DescribeColumns,
+    JobKind.EVALUATE: EvaluateModel,
+    JobKind.MOMENTS: Moments,
+    JobKind.PRIVATE_DESCRIBE: PrivateDescribe,
+    JobKind.SURVIVAL: Survival,
+}
 
 
 @dataclass(frozen=True)
@@ -55,5 +73,4 @@ def _verified_job(data: bytes) -> Job:
 
 def _task(message: pb.Job) -> Task:
     name = message.WhichOneof("task")
-    kind: type[Task] = Fit if name == _MODEL else part_of(name or _WITHOUT_TASK, "task").TASK
-    return decode_fields(kind, getattr(message, name)) if name else kind()
+    return decode_fields(_TASKS[name], getattr(message, name)) if name else ListColumns()

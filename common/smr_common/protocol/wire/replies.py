@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from smr_common.formula.columns import Kind
+from smr_common.formula.columns import ColumnKind
 from smr_common.generated import reply_pb2 as pb
 from smr_common.generated.array_pb2 import Array
 from smr_common.protocol.messages import (
@@ -29,7 +29,7 @@ from smr_common.protocol.wire.envelopes import EnumCodec, Envelope, rejected, un
 from smr_common.refusals import Code, Hold, Refusal
 from smr_common.statistics.glm import ResponseSums
 
-_KIND = EnumCodec(Kind, pb.Kind)
+_KIND = EnumCodec(ColumnKind, pb.Kind)
 _HOLD = EnumCodec(Hold, pb.Hold)
 _CODE = EnumCodec(Code, pb.RefusalCode)
 _COUNTS = ("rows", "rows_dropped", "max_rounds", "row_set")
@@ -44,7 +44,7 @@ def encode_reply(reply: Reply) -> pb.Reply:
     match body := reply.body:
         case Description():
             response, *variables = (
-                pb.Variable(kind=_KIND.encode(variable.kind), levels=variable.levels)
+                pb.Variable(kind=_KIND.encode(variable.kind), levels=variable.levels, ordered=variable.ordered)
                 for variable in (body.response, *body.variables)
             )
             counts = {name: getattr(body, name) for name in _COUNTS}
@@ -89,7 +89,7 @@ def _body(message: pb.Reply) -> Body:
         case "description":
             body = message.description
             response, *variables = (
-                Variable(_KIND.decode(variable.kind), tuple(variable.levels))
+                Variable(_KIND.decode(variable.kind), tuple(variable.levels), variable.ordered)
                 for variable in (body.response, *body.variables)
             )
             counts = {name: getattr(body, name) for name in _COUNTS}

@@ -1,0 +1,36 @@
+"""Read the ledgers for a clearance, and enter what was cleared. The gate does both in the message's transaction."""
+
+import json
+
+from smr_client.disclosure import budget, ledger, noisy_jobs, subtraction
+from smr_client.disclosure.admission import Permit
+from smr_client.disclosure.clearance import Ledgers, Proposal
+from smr_client.disclosure.expression_ledger import ExpressionLedger
+from smr_client.disclosure.releases import Release
+from smr_common.protocol.messages import Describe
+from smr_common.refusals import Hold
+from smr_common.runtime.database import Database
+
+
+def read_ledgers(state: Database, release: Release) -> Ledgers:
+    coverage = release.covers()
+    accepted = state.query("SELECT subject FROM holds WHERE reason = ? AND state = 'approved'", Hold.SUBTRACTION)
+    return Ledgers(
+        ledger.row_sets(state, coverage) if coverage else (),
+        {pool: json.loads(members) for pool, members in state.query("SELECT pool, members FROM parties")},
+        {subject for (subject,) in accepted},
+    )
+
+
+def enter(state: Database, permit: Permit, proposal: Proposal, expressions: ExpressionLedger) -> int:
+    """Spend the budget, enter the job in both ledgers, and return the number of its rows."""
+    job, task, coverage = permit.signed.id, proposal.task, proposal.release.covers()
+    if task.privacy:
+        budget.spend(state, permit.policy, job, task.privacy, noisy_jobs.stage_of(permit))
+    if task.reads_rows:
+        subtraction.record(state, proposal.party)
+    if isinstance(proposal.question, Describe):
+        state.query("UPDATE jobs SET described = 1 WHERE id = ?", job)
+    if proposal.findings:
+        expressions.enter(permit.signed, proposal.party.pool, proposal.findings)
+    return ledger.enter(state, job, coverage) if coverage else 0

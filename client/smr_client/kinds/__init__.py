@@ -1,0 +1,1 @@
+"""What each kind of job computes from a site's rows."""

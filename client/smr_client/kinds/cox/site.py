@@ -1,0 +1,172 @@
+"""A Cox model at a site."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from smr_client.design.design_info import DesignInfo
+from smr_client.disclosure.releases import Release, SumsRelease
+from smr_client.evidence import Evidence, Load
+from smr_client.kinds.cox.evidence import RiskCounts, cluster_evidence, row_loads, take_census, time_leverage
+from smr_client.kinds.cox.likelihood import PartialLikelihood
+from smr_client.kinds.cox.sample import Sample, part_of_frame
+from smr_client.work.base import bad_request
+from smr_client.work.event_work import EventWork, tag_of
+from smr_client.work.model_work import Fact
+from smr_client.work.pool_survey import votes
+from smr_client.work.step import Step
+from smr_common.arrays import Floats
+from smr_common.choices import Robust
+from smr_common.formula.spelling import spell
+from smr_common.kinds.cox.exchanges import EventSums, HazardSums, Subject
+from smr_common.protocol.fixed_point import LARGEST
+from smr_common.protocol.messages import Plan, Planned, Query, Represent, Summary, Sums
+from smr_common.protocol.score_representatives import SANDWICH, SandwichSums, ScoreSums, represent_score
+from smr_common.refusals import Code, Refusal
+
+# A rehearsal is wasted if other sites add a level. It is then only worth it where refusals happen: at small sites.
+_REHEARSED_ROWS = 200_000
+
+
+class CoxWork(EventWork):
+    counts_people = True
+    _sample: tuple[str, Sample] | None = None
+    _census: tuple[object, RiskCounts] | None = None
+    _likelihood: tuple[bytes, PartialLikelihood | None] | None = None
+
+    def rehearse(self, step: Step, min_block_rows: int) -> Sequence[Release]:
+        plan = self.plan_to_rehearse(step, min_block_rows)
+        if plan is None or (any(plan.variables) and self.survey(step).rows > _REHEARSED_ROWS):
+            return ()
+        return [self.answer(Represent(plan, 1, None), step)]
+
+    def answer(self, question: Planned, step: Step) -> Release:
+        sample = self.sample(step, question.plan)
+        with np.errstate(all="ignore"):
+            census = self.census(step, question.plan)
+            match question:
+                case Represent(_, number, beta) if (beta is None) == (number == 1):
+                    return self._round(step, sample, census, np.zeros(sample.design.p) if beta is None else beta)
+                case Query(_, 0, Subject.EVENTS, ()):
+                    return self._events(step, census)
+                case Query(_, 0, subject, (beta,)) if subject == SANDWICH and self._may_need_sandwich():
+                    return self._sandwich(step, sample, census, beta)
+                case Query(_, 0, Subject.HAZARDS, (beta,)):
+                    return self._hazards(step, sample, census, beta)
+        raise bad_request("A Cox model has no such question.")
+
+    def facts(self, step: Step, plan: Plan, sent: Summary | None) -> Iterator[Fact]:
+        assert sent
+        census = self.census(step, plan)
+        events, compared = None if census.events is None else round(census.events), round(census.compared)
+        yield Fact(
+            "events", events, f"Events, as sent: {'withheld' if events is None else events}, coded {plan.response[1]}"
+        )
+        yield Fact("rows_in_risk_sets", compared, f"Rows, or people, that share a risk set: {compared:,}")
+        yield Fact("event_codes", plan.response, "The points carry the score and information, and hold no time.")
+        yield Fact("log_likelihood", -sent.totals.deviance / 2)
+
+    def sample(self, step: Step, plan: Plan) -> Sample:
+        if self._sample is None or self._sample[0] != tag_of(plan):
+            self._sample = self._likelihood = None
+            code, survey = self.event_code(step, plan), self.survey(step)
+            design = DesignInfo(self.model, Plan((), plan.variables, 0), survey, step.rules.min_cell_rows)
+            if not design.p:
+                raise bad_request("The model has no term.")
+            step.rules.check_design(survey.people, design.p)
+            self._sample = (
+                tag_of(plan),
+                Sample(design, list(self.from_frames(step, partial(part_of_frame, design))), code),
+            )
+        return self._sample[1]
+
+    def census(self, step: Step, plan: Plan) -> RiskCounts:
+        sample, key = self.sample(step, plan), (tag_of(plan), step.rules)
+        if self._census is None or self._census[0] != key:
+            self._census = key, take_census(sample, step, self.response, tag_of(plan))
+        step.rules.check(self._census[1].evidence(self.survey(step).people, []))
+        return self._census[1]
+
+    def at_zero(self, step: Step, plan: Plan) -> tuple[Sample, Evidence]:
+        """Return the rows, with the checked evidence for a score and its variance where all coefficients are 0."""
+        sample = self.sample(step, plan)
+        with np.errstate(all="ignore"):
+            census = self.census(step, plan)
+            return sample, self._evidence(step, census, self._at(step, sample, census, np.zeros(sample.design.p))[1])
+
+    def _may_need_sandwich(self) -> bool:
+        return bool(self.task.cluster or self.task.weights) or self.task.robust is not Robust.NONE
+
+    def _at(self, step: Step, sample: Sample, census: RiskCounts, beta: Floats) -> tuple[PartialLikelihood, list[Load]]:
+        """Return the likelihood at a beta that lets no one dominate it, and the loads that show so."""
+        if beta.shape != (sample.design.p,):
+            raise bad_request("The request has the wrong number of coefficients.")
+        if self._likelihood is None or self._likelihood[0] != beta.tobytes():
+            self._likelihood = None
+            self._likelihood = beta.tobytes(), _finite_likelihood(sample, beta)
+        at = self._likelihood[1]
+        own = None if at is None else [np.abs(at.expected), np.abs(at.residuals())]
+        loads = row_loads(step, self.response, sample.person, own, f"loads {self._sample and self._sample[0]}", 2)
+        assert at is not None
+        if beta.any() and step.total("dominated", lambda: votes([any(map(step.rules.dominated, loads))]))[0].any():
+            # An honest step can overshoot. This refusal lets the aggregator shorten it.
+            raise Refusal(Code.OUT_OF_DOMAIN, self.response, "One row would dominate at these coefficients.")
+        step.rules.check(self._evidence(step, census, loads))
+        return at, loads
+
+    def _evidence(self, step: Step, census: RiskCounts, loads: Sequence[Load]) -> Evidence:
+        return census.evidence(self.survey(step).people, loads)
+
+    def _round(self, step: Step, sample: Sample, census: RiskCounts, beta: Floats) -> Release:
+        at, loads = self._at(step, sample, census, beta)
+        log_likelihood = at.log_likelihood + (sample.lone_events() if census.compared else 0.0)
+        sums = ScoreSums(np.array([len(sample.all_event), log_likelihood]), at.score(), at.information())
+        evidence = replace(self._evidence(step, census, loads), records=np.array([float(self.survey(step).rows)]))
+        if step.party.pooled:
+            return SumsRelease(Sums(sums), evidence, "the log likelihood, score and information", part=True)
+        summary = represent_score(sums, beta)
+        return SumsRelease(summary, evidence, f"{len(summary.representatives)} representatives of the whole site")
+
+    def _events(self, step: Step, census: RiskCounts) -> Release:
+        events = -1.0 if census.events is None else census.events
+        sums = EventSums(np.array([events]), np.array([float(census.fractional_weights)]))
+        return SumsRelease(Sums(sums), self._evidence(step, census, []), "the count of events")
+
+    def _sandwich(self, step: Step, sample: Sample, census: RiskCounts, beta: Floats) -> Release:
+        at, loads = self._at(step, sample, census, beta)
+        scores = step.once("scores", partial(_cluster_scores, sample, at))
+        name = spell(self.task.cluster) if self.task.cluster else self.response
+        clusters, cells, squares = cluster_evidence(step, sample, census, name, scores)
+        sums = SandwichSums(
+            step.party.from_one(np.array([clusters if self.task.cluster else 0.0])),
+            scores @ scores.T,
+        )
+        evidence = census.evidence(self.survey(step).people, [*loads, *squares], [cells])
+        return SumsRelease(Sums(sums), evidence, f"the squared scores of {clusters:.0f} clusters, summed", part=True)
+
+    def _hazards(self, step: Step, sample: Sample, census: RiskCounts, beta: Floats) -> Release:
+        p, what = sample.design.p, "three sums for the test of proportional hazards"
+        if not census.testable:
+            nothing = HazardSums(np.zeros(1), np.zeros(p), np.zeros((p, p)), np.zeros((p, p)))
+            return SumsRelease(Sums(nothing), self._evidence(step, census, []), "zeros", part=True)
+        at, loads = self._at(step, sample, census, beta)
+        g = step.once("time scale", sample.time_scale)
+        loads += row_loads(step, self.response, sample.person, [np.abs(at.residuals(g))], "loads in time", 1)
+        loads.append(time_leverage(step, sample, self.response, g))
+        sums = HazardSums(step.party.from_one(np.ones(1)), at.score(g), at.information(g), at.information(g * g))
+        return SumsRelease(Sums(sums), self._evidence(step, census, loads), what, part=True)
+
+
+def _cluster_scores(sample: Sample, at: PartialLikelihood) -> Floats:
+    return np.array([np.bincount(sample.cluster, row) for row in at.score_residuals()], dtype=np.float64)
+
+
+def _finite_likelihood(sample: Sample, beta: Floats) -> PartialLikelihood | None:
+    try:
+        at = PartialLikelihood(sample, beta)
+    except FloatingPointError:
+        return None
+    sums = np.array(at.log_likelihood), np.abs(at.expected).sum(), at.score(), at.information()
+    return at if all((np.abs(each) < LARGEST).all() for each in sums) else None

@@ -1,0 +1,110 @@
+"""A party's factors: which labels may be told, and which of their counts."""
+
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from smr_client.design.people import Headcount, distinct
+from smr_client.kinds.describe.suppression import second_level, withheld_cells
+from smr_client.work.label_counts import count_labels, label_length, reveal_labels
+from smr_client.work.pool_survey import votes
+from smr_client.work.step import Step
+from smr_common.arrays import Bools, Floats
+from smr_common.formula.orders import OrderConflict, merge_orders
+from smr_common.limits import LIMITS
+
+
+@dataclass(frozen=True)
+class Labels:
+    people: dict[str, int]  # Of each label that may be told.
+    second: str | None = None  # The one whose count is withheld to cover those that may not.
+
+    @property
+    def counted(self) -> list[str]:
+        return [label for label in self.people if label != self.second]
+
+
+def count_of(headcount: Headcount, labels: Collection[str]) -> tuple[int, int]:
+    """Return the rows, and the distinct people, that have any of the labels."""
+    held = [label for label in labels if label in headcount.rows]
+    rows = sum(headcount.rows[label] for label in held)
+    if headcount.units is None or not held:
+        return rows, rows
+    return rows, len(distinct(np.concatenate([headcount.units[label] for label in held])))
+
+
+def common_labels(step: Step, factors: Sequence[Headcount]) -> list[Labels | None]:
+    """Take the site's own counts, and return the party's labels; None for a factor with too many."""
+    rules, own = step.rules, [factor.people for factor in factors]
+    least, name = rules.min_cell_rows, f"of {rules.min_cell_rows} people and {rules.max_levels} levels"
+    if step.party.pooled:
+        hashed = count_labels(step, f"labels {name}", own)
+        many = [counts is None or len(counts) > rules.max_levels for counts in hashed]
+        passed = [
+            {code: n for code, n in (counts or {}).items() if n >= least and _is_short(label_length(code)) and not over}
+            for counts, over in zip(hashed, many, strict=True)
+        ]
+        found = reveal_labels(step, f"spelling of labels {name}", own, passed)
+    else:
+        many = [len(counts) > rules.max_levels for counts in own]
+        found = [{k: n for k, n in counts.items() if n >= least and _is_short(len(k.encode()))} for counts in own]
+    others = [count_of(factor, factor.rows.keys() - told)[1] for factor, told in zip(factors, found, strict=True)]
+    (rare,) = step.total(f"rare labels {name}", lambda: (np.array(others, dtype=np.uint64),), for_job=True)
+    return [None if over else _labels(told, int(n), least) for told, n, over in zip(found, rare, many, strict=True)]
+
+
+def _is_short(length: int) -> bool:
+    """A longer label is free text."""
+    return length <= LIMITS.label_characters
+
+
+def _labels(people: Mapping[str, int], rare: int, least: int) -> Labels:
+    ordered = dict(sorted(people.items()))
+    second = second_level(np.array(list(ordered.values())), rare, least)
+    return Labels(ordered, None if second is None else list(ordered)[second])
+
+
+def declared_orders(
+    step: Step, own: Sequence[Sequence[str]], factors: Sequence[Labels | None]
+) -> list[tuple[str, ...]]:
+    """List each factor's labels as the party's files order them. Where members disagree, they stay sorted."""
+    told = [list(labels.people) if labels else [] for labels in factors]
+
+    def successions() -> Iterator[Bools]:
+        for order, labels in zip(own, told, strict=True):
+            places = [labels.index(level) for level in order if level in labels]
+            follows = np.zeros((len(labels), len(labels)), dtype=bool)
+            follows[places[:-1], places[1:]] = True
+            yield follows
+
+    orders = []
+    for labels, follows in zip(
+        told, step.total("orders", lambda: tuple(votes(f)[0] for f in successions())), strict=True
+    ):
+        order: list[str] = []
+        with suppress(OrderConflict):
+            order = merge_orders({str(pair): [labels[at] for at in pair] for pair in np.argwhere(follows).tolist()})
+        orders.append(tuple(dict.fromkeys([*order, *labels])))
+    return orders
+
+
+def own_table(by_group: Sequence[Headcount], labels: Labels) -> Floats:
+    """Return the site's rows and people, as (2, groups, counted levels + 1). The last level is all the others."""
+    counted = labels.counted
+    table = np.zeros((2, len(by_group), len(counted) + 1))
+    for group, own in enumerate(by_group):
+        people: Counter[str] = own.people
+        table[:, group, :-1] = [[counts[label] for label in counted] for counts in (own.rows, people)]
+        table[:, group, -1] = count_of(own, own.rows.keys() - counted)
+    return table
+
+
+def told_counts(table: Floats, labels: Labels, least: int) -> tuple[dict[str, Floats], Floats]:
+    """Take the party's table. Return each counted label's rows by group, and the people of the cells that are told."""
+    rows, people = table
+    hidden = withheld_cells(people, least)[:, :-1]
+    counts = np.where(hidden, np.nan, rows[:, :-1])
+    return dict(zip(labels.counted, counts.T, strict=True)), people[:, :-1][~hidden]

@@ -1,0 +1,119 @@
+"""Score a party's rows with a fitted model, and tell the sums of its own bins of the score.
+
+The coefficients come signed by the analyst, and the bins follow from the rows. The aggregator chooses neither.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from itertools import chain
+
+import numpy as np
+
+from smr_client.design.people import join_in_pairs
+from smr_client.disclosure.releases import Release, SumsRelease
+from smr_client.evidence import Cells, SquaredLoad
+from smr_client.kinds.describe.binning import Binned, bin_leaves
+from smr_client.kinds.describe.grid_search import Leaves, search_grid, values_at
+from smr_client.kinds.describe.ranks import NO_NUMBERS, NumberSummary
+from smr_client.kinds.describe.strictest import under_strictest_rules
+from smr_client.kinds.evaluate.merging import Bins, merge_bins
+from smr_client.kinds.evaluate.tally import BinTotals, Ruler, Scorer, Sum, tally_shard
+from smr_client.work.base import Work, bad_request
+from smr_client.work.model_rows import ModelRows
+from smr_client.work.model_work import ModelWork
+from smr_client.work.step import Step
+from smr_common.arrays import Floats
+from smr_common.formula.spelling import spell
+from smr_common.kinds.evaluate.sums import SUBJECT, BinSums, Ranking
+from smr_common.kinds.evaluate.task import EvaluateModel
+from smr_common.protocol.messages import Planned, Query, Sums
+from smr_common.refusals import Code, Refusal
+
+_PLACES = 32  # The steps in which a class's place within a bin is told.
+_BITS = 12  # Of a sum that, told exactly, could be solved for binary outcomes.
+
+
+class EvaluateWork(Work[EvaluateModel]):
+    counts_people = True
+
+    @cached_property
+    def model(self) -> ModelWork:
+        return ModelWork(self.task.fit, self.site, self.table, None)
+
+    def describe(self, step: Step) -> Release:
+        return self.model.describe(step)
+
+    def rehearse(self, step: Step, min_block_rows: int) -> Sequence[Release]:
+        try:
+            rows = self.model.rows(step, self.task.plan(min_block_rows))
+        except Refusal as refusal:
+            if refusal.reason is not Code.BAD_REQUEST:
+                raise
+        else:  # Otherwise a level or a kind is not the fit's, and the aggregator will say which.
+            rows.leverage(step)
+        return ()
+
+    def answer(self, question: Planned, step: Step) -> Release:
+        if not isinstance(question, Query) or (question.round, question.subject, question.arrays) != (1, SUBJECT, ()):
+            raise bad_request("An evaluation has one round, and the aggregator chooses nothing in it.")
+        if question.plan != self.task.plan(question.plan.min_block_rows):
+            raise bad_request("The plan's levels are not those that the analyst signed.")
+        step.rules.check_survey(self.model.survey(step))
+        rows, binary = self.model.rows(step, question.plan), self.task.is_binary
+        rows.leverage(step)
+        step = under_strictest_rules(step)
+        scorer = Scorer(rows.design, rows.design.shifted(np.array(self.task.coefficients)), binary)
+        (leaves,) = search_grid(step, [step.once("scores", partial(_summary, rows, scorer))])
+        binned = bin_leaves(leaves, step.rules.min_cell_rows)
+        fine = step.once("tally", partial(_tally, rows, scorer, _ruler(leaves, binned)))
+        name = spell(self.task.fit.formula.response)
+        bins = merge_bins(step, fine, binary, name)
+        evidence = replace(rows.evidence(step, bins.loads, [Cells(name, bins.classes)]), rows=bins.people)
+        sums = BinSums(*bins.sums[[Sum.ROWS, Sum.WEIGHT, Sum.FITTED, Sum.OUTCOME, Sum.SQUARED_RESIDUAL]])
+        what = f"sums of {len(bins.people)} bins of {bins.people.min():.0f}+ rows"
+        if not binary:
+            return SumsRelease(Sums(sums), evidence, what)
+        whole = fine.sums.regrouped(np.zeros_like(bins.targets)).largest[Sum.SQUARED_RESIDUAL]
+        squares = SquaredLoad(name, sums.squares.sum(keepdims=True), whole)
+        evidence = replace(evidence, cells=[*evidence.cells, Cells(name, binned.people)], loads=[*bins.loads, squares])
+        sums = sums._replace(outcome=np.minimum(_coarse(sums.outcome), sums.weight), squares=_coarse(squares.total))
+        return SumsRelease(Sums((*sums, *_ranking(bins, binned))), evidence, f"{what}, and a histogram of the score")
+
+
+def _summary(rows: ModelRows, scorer: Scorer) -> NumberSummary:
+    return (
+        join_in_pairs(rows.executor.map(scorer.summary, rows.shards), NumberSummary.join) if rows.shards else NO_NUMBERS
+    )
+
+
+def _ruler(leaves: Leaves, binned: Binned) -> Ruler:
+    ranks = (np.cumsum(leaves.rows) - leaves.rows / 2) / leaves.rows.sum()
+    middle = min(int(ranks.searchsorted(0.5)), len(ranks) - 1)
+    median = leaves.edge_before(middle) if not leaves.tied[middle] and middle else values_at(leaves.first)[middle]
+    return Ruler(leaves.first, binned.starts.searchsorted(np.arange(len(ranks)), "right") - 1, ranks, float(median))
+
+
+def _tally(rows: ModelRows, scorer: Scorer, ruler: Ruler) -> BinTotals:
+    size = int(ruler.bins[-1]) + 1
+    parts = rows.executor.map(partial(tally_shard, scorer, ruler), rows.shards)
+    return join_in_pairs(
+        chain([BinTotals.join([], size)] * (not rows.shards), parts), lambda *two: BinTotals.join(two, size)
+    )
+
+
+def _coarse(sums: Floats) -> Floats:
+    """Counts stay as they are."""
+    fractions, exponents = np.frexp(sums)
+    counts = np.allclose(sums, np.round(sums), rtol=1e-12, atol=0)
+    return np.round(sums) if counts else np.ldexp(np.round(fractions * 2**_BITS) / 2**_BITS, exponents)
+
+
+def _ranking(bins: Bins, binned: Binned) -> Ranking:
+    shares = bins.sums[Sum.ROWS] / bins.sums[Sum.ROWS].sum()
+    weights = np.stack([bins.sums[Sum.WEIGHT] - bins.sums[Sum.OUTCOME], bins.sums[Sum.OUTCOME]])
+    with np.errstate(all="ignore"):
+        ranks = bins.sums[[Sum.RANK_OF_NON_EVENTS, Sum.RANK_OF_EVENTS]] / weights
+        places = np.where(bins.classes.T > 0, (ranks - np.cumsum(shares)) / shares + 1, 0.5)
+    starts = np.flatnonzero(np.diff(bins.targets, prepend=-1)).astype(np.float64)
+    return Ranking(binned.histogram.to_array(), starts, np.round(places.clip(0, 1) * _PLACES) / _PLACES)

@@ -1,0 +1,93 @@
+"""Each row's cumulative link likelihood. It involves eta, and the thresholds on either side of the row's category."""
+
+from functools import partial
+
+import numpy as np
+
+from smr_client.design.design_info import DesignInfo
+from smr_client.design.matrix import Matrix
+from smr_client.design.rows import Rows
+from smr_client.disclosure.releases import Release, SumsRelease
+from smr_client.evidence import Load
+from smr_client.work.category_work import CategoryWork
+from smr_client.work.model_rows import ModelRows
+from smr_client.work.pool_survey import votes
+from smr_client.work.reducer import RowTerms, TermsOfRows
+from smr_client.work.step import Step
+from smr_common.arrays import Floats
+from smr_common.choices import LinkName
+from smr_common.kinds.ordinal.latent import between, category_curves, latent_curve, with_ends
+from smr_common.kinds.ordinal.releases import ODDS, ordinal_predictors
+from smr_common.limits import MOST_CATEGORIES
+from smr_common.protocol.category_sums import Predictors
+from smr_common.protocol.messages import Plan, Planned, Query, Sums
+from smr_common.refusals import Code, Refusal
+from smr_common.statistics.links import LINKS
+
+
+class OrdinalWork(CategoryWork):
+    def predictors(self, plan: Plan) -> Predictors:
+        return ordinal_predictors(self.task, plan)
+
+    def terms(self, design: DesignInfo, slopes: Floats, thresholds: Floats) -> TermsOfRows:
+        return partial(_terms, *self._at(design, slopes, thresholds))
+
+    def flat_start(self, plan: Plan, weights: Floats) -> Floats:
+        thresholds = LINKS[self.task.link].eta(np.cumsum(weights)[:-1] / weights.sum())
+        return np.pad(thresholds, (self.predictors(plan).p - 1, 0))
+
+    def answer(self, question: Planned, step: Step) -> Release:
+        match question:
+            case Query(plan, 0, subject, (beta,)) if subject == ODDS and 2 < len(plan.response) <= MOST_CATEGORIES:
+                return self._odds(step, self.rows(step, plan), beta)
+        return super().answer(question, step)
+
+    def _at(self, design: DesignInfo, slopes: Floats, thresholds: Floats) -> tuple[LinkName, Floats, Floats]:
+        if not (np.diff(thresholds) > 0).all():
+            raise Refusal(Code.OUT_OF_DOMAIN, detail="The thresholds do not increase.")
+        return self.task.link, np.append(slopes, 1.0), thresholds - design.shift[-1]
+
+    def _odds(self, step: Step, rows: ModelRows, beta: Floats) -> Release:
+        """A party with too few rows for the larger model sends zeros."""
+        design, own = rows.design, self.predictors(rows.design.plan)
+        rows.leverage(step)
+        free = Predictors(own.p, own.thresholds)
+        if step.total("too few", lambda: votes([step.rules.is_too_large(rows.survey.people, free.size)]))[0].any():
+            nothing = np.zeros(free.size), np.zeros((free.size, free.size))
+            loads = [Load(self.name, np.zeros(1), np.zeros(1))]
+            return SumsRelease(Sums(nothing), self.evidence(step, rows, own.size, loads), "zeros", part=True)
+        terms = partial(_free_terms, *self._at(design, *self.shifted(design, own, beta)))
+        sums, totals = self.reduced(step, "free sums", rows, free, terms)
+        self.decline_if_dominated(step, loads := sums.loads(self.name, totals))
+        evidence, what = self.evidence(step, rows, free.size, loads), "two sums for the test of proportional odds"
+        return SumsRelease(Sums((sums.score, sums.information)), evidence, what, part=True)
+
+
+def _terms(link: LinkName, beta: Floats, thresholds: Floats, matrix: Matrix, rows: Rows) -> RowTerms:
+    y, prior, eta, ends = rows.y.astype(np.intp), rows.prior, matrix.times(beta), with_ends(thresholds)
+    lower, upper = latent_curve(link, ends[y] - eta), latent_curve(link, ends[y + 1] - eta)
+    share = between(lower, upper)
+    down, up = -lower.density / share, upper.density / share  # The scores of the two thresholds.
+    low, high, both = down**2 + lower.slope / share, up**2 - upper.slope / share, down * up
+
+    def of_threshold(k: int, as_lower: Floats, as_upper: Floats | float) -> Floats:
+        return np.asarray(prior * np.where(y == k + 1, as_lower, np.where(y == k, as_upper, 0.0)))
+
+    information = {(0, 0): prior * (low + high + 2 * both)}
+    for k in range(len(thresholds)):
+        information[0, k + 1] = -of_threshold(k, low + both, high + both)
+        information[k + 1, k + 1] = of_threshold(k, low, high)
+        if k + 1 < len(thresholds):
+            information[k + 1, k + 2] = of_threshold(k, both, 0.0)
+    scores = np.array([-prior * (down + up), *(of_threshold(k, down, up) for k in range(len(thresholds)))])
+    return RowTerms(prior * np.log(share), scores, information)
+
+
+def _free_terms(link: LinkName, beta: Floats, thresholds: Floats, matrix: Matrix, rows: Rows) -> RowTerms:
+    """Each threshold has a predictor of its own. The observed information would give one category's X'X."""
+    shares, densities = category_curves(link, thresholds, matrix.times(beta))
+    inverse, weighted = 1 / np.maximum(shares, 1e-300), rows.prior * densities
+    observed = (rows.y == np.arange(len(shares))[:, None]) * inverse
+    information = {(k, k): weighted[k] * densities[k] * (inverse[k] + inverse[k + 1]) for k in range(len(thresholds))}
+    information |= {(k - 1, k): -weighted[k] * densities[k - 1] * inverse[k] for k in range(1, len(thresholds))}
+    return RowTerms(np.zeros(len(rows)), weighted * (observed[:-1] - observed[1:]), information)

@@ -1,0 +1,187 @@
+"""Survival curves at a site: counts of microaggregated times."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from math import prod
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from smr_client.design.frames import Frame
+from smr_client.design.hashing import Hashes
+from smr_client.disclosure.releases import Release, SumsRelease
+from smr_client.evidence import Cells, Evidence
+from smr_client.kinds.cox.site import CoxWork
+from smr_client.kinds.survival.cells import own_cells, pool_cells
+from smr_client.kinds.survival.microaggregation import Groups, microaggregate
+from smr_client.work.base import Work, bad_request
+from smr_client.work.event_work import count_people, tag_of
+from smr_client.work.pool_survey import votes
+from smr_client.work.step import Step
+from smr_client.work.tables import Table
+from smr_common.arrays import Arrays, Floats, Ints
+from smr_common.formula.layout import Levels
+from smr_common.formula.values import as_factor, plain
+from smr_common.kinds.survival.exchanges import (
+    CENSORING,
+    COUNTS,
+    ENTRY,
+    EVENT,
+    LOG_RANK,
+    LONGEST_GRID,
+    MOST_GROUPS,
+    SPAN,
+    group_count,
+    log_rank_sums,
+    settled,
+)
+from smr_common.kinds.survival.task import Survival
+from smr_common.protocol.messages import Plan, Planned, Query, Sums
+from smr_common.refusals import Code, Refusal
+
+_Times = tuple[Ints, Floats, Ints]  # Each time's series, value and person.
+_LATEST = 1e20
+_STRICTEST = 256  # A member that asks for more refuses the groups.
+
+
+class SurvivalWork(Work[Survival]):
+    counts_people = True
+
+    def __init__(self, task: Survival, site: str, table: Table, memory: str | None) -> None:
+        super().__init__(task, site, table, memory)
+        self.rows = CoxWork(task.test_model, site, table, memory)
+        self._groups: tuple[object, Groups] | None = None
+
+    def describe(self, step: Step) -> Release:
+        try:
+            return self.rows.describe(step)
+        except Refusal as refusal:
+            if refusal.reason is Code.TOO_MANY_COEFFICIENTS:
+                raise Refusal(Code.MAX_LEVELS, detail=f"There are over {MOST_GROUPS} groups.") from None
+            raise
+
+    def rehearse(self, step: Step, min_block_rows: int) -> Sequence[Release]:
+        if self.rows.plan_to_rehearse(step, min_block_rows):
+            self._checked_times(step, self.own_plan(step, min_block_rows))
+        return ()
+
+    def own_plan(self, step: Step, min_block_rows: int) -> Plan:
+        levels = tuple(tuple(sorted(variable.counts)) for variable in self.rows.survey(step).variables)
+        return Plan(self.rows.own_coding(step), levels, min_block_rows)
+
+    def answer(self, question: Planned, step: Step) -> Release:
+        match question:
+            case Query(plan, 0, subject, ()) if subject == SPAN:
+                groups = self.groups(step, plan)
+                ends = np.array([min(0.0, groups.time.min()), max(0.0, groups.time.max())])
+                sums, what = np.ldexp(np.sign(ends), np.frexp(ends)[1]), "a power of two beyond its times"
+                cells = []
+            case Query(plan, 0, subject, (grid,)) if subject == COUNTS and _is_grid(grid):
+                groups = self.groups(step, plan)
+                bins = groups.series * len(grid) + np.minimum(grid.searchsorted(groups.time), len(grid) - 1)
+                counts = np.bincount(bins, groups.rows, 3 * group_count(plan) * len(grid))
+                sums = counts.astype(np.float64).reshape(3, -1, len(grid))
+                what, cells = f"counts on a grid of {len(grid)} times", [Cells(self.rows.response, sums)]
+            case Query(plan, 0, subject, (_,)) if subject == LOG_RANK and self.task.exact_test:
+                return self._log_rank(step, plan)
+            case _:
+                raise bad_request("Survival curves have no such question.")
+        cells.append(Cells(self.rows.response, groups.people))
+        people = np.array([float(self.rows.survey(step).people)])
+        return SumsRelease(Sums((sums,)), Evidence(rows=people, cells=cells, loads=(), leverage=None), what)
+
+    def _log_rank(self, step: Step, plan: Plan) -> Release:
+        """The rules are those of a Cox model's first round. Where they are not met, only this test is declined."""
+        self._checked_times(step, plan)
+        compared = plan.variables[: len(plan.variables) - self.task.strata]
+        if (count := prod(map(len, compared))) < 2:
+            raise bad_request("There are no groups to compare.")
+        try:
+            sample, evidence = self.rows.at_zero(step, plan)
+        except Refusal as refusal:
+            raise Refusal(Code.OUT_OF_DOMAIN, detail=f"No exact log-rank test: {refusal}") from None
+        sets, group = (
+            sample.risk_sets,
+            np.ravel_multi_index(tuple(sample.rows.codes[: len(compared)]), [*map(len, compared)]),
+        )
+        members = [(group == each).astype(np.float64) for each in range(count)]
+        sums = log_rank_sums(np.array([*map(sets.failing, members)]), np.array([*map(sets.at_risk, members)]))
+        return SumsRelease(Sums(sums), evidence, "the sums of a log-rank test", part=True)
+
+    def groups(self, step: Step, plan: Plan) -> Groups:
+        def add_up(name: str, own: NDArray[Any]) -> NDArray[Any]:
+            return step.total(f"{name} {tag} {least}", lambda: (own,), for_job=True)[0] if step.party.pooled else own
+
+        tag = tag_of(plan)
+        if self._groups is None or self._groups[0] != tag:
+            series, times, person = self._checked_times(step, plan)
+            least = _strictest(step)
+            if step.party.pooled:
+                cells = pool_cells(add_up, least, series, times, 3 * group_count(plan))
+            else:
+                cells = own_cells(series, times)
+            groups = microaggregate(add_up, least, cells, times, person, self.task.scale.recorded)
+            scaled = [settled(time * self.task.scale.factor) for time in groups.time.tolist()]
+            self._groups = tag, replace(groups, time=np.array(scaled))
+        return self._groups[1]
+
+    def _checked_times(self, step: Step, plan: Plan) -> _Times:
+        variables, name, count = self.rows.survey(step).variables, self.rows.response, group_count(plan)
+        if len(plan.variables) != len(variables) or not all(
+            variable.counts.keys() <= set(levels) for variable, levels in zip(variables, plan.variables, strict=True)
+        ):
+            raise bad_request("The aggregator's plan does not fit this site's description.")
+        if count > MOST_GROUPS:
+            raise Refusal(Code.MAX_LEVELS, variables[-1].name, f"There are {count} groups, of {MOST_GROUPS} allowed.")
+        extract = partial(_times_of, plan.variables, count, self.rows.event_code(step, plan))
+        series, times, person = step.once(
+            f"times {tag_of(plan)}", lambda: _joined(list(self.rows.from_frames(step, extract)))
+        )
+        if np.abs(times).max(initial=0.0) > _LATEST:
+            raise Refusal(Code.NOT_FINITE, name, f"A time is over {_LATEST:g}.")
+        step.add_along("cell rule", partial(_cell_rule, step))
+        (people,) = step.total(
+            f"series {tag_of(plan)}", lambda: (count_people(person, series, 3 * count),), for_job=True
+        )
+        few = step.rules.small_cells(people).reshape(3, count)
+        if few[EVENT].any():
+            raise Refusal(Code.TOO_FEW_EVENTS, name, f"{int(few[EVENT].sum())} group(s) have too few events.")
+        if few.any():
+            raise Refusal(Code.MIN_CELL_ROWS, name, "A group has too few censored rows.")
+        return series, times, person
+
+
+def _cell_rule(step: Step) -> Arrays:
+    return votes(np.arange(_STRICTEST) < step.rules.min_cell_rows)
+
+
+def _strictest(step: Step) -> int:
+    """Return the largest `min_cell_rows` in the party, so that all members form the same groups."""
+    if not step.party.pooled:
+        return step.rules.min_cell_rows
+    return int(np.count_nonzero(step.total("cell rule", partial(_cell_rule, step), for_job=True)[0]))
+
+
+def _is_grid(grid: Floats) -> bool:
+    return grid.ndim == 1 and 0 < len(grid) <= LONGEST_GRID and bool((np.diff(grid) > 0).all())
+
+
+def _times_of(levels: Sequence[Levels], count: int, code: float, frame: Frame) -> tuple[Ints, Floats, Hashes | None]:
+    """Return each time's series, value and person."""
+    group = np.zeros(frame.rows, dtype=np.intp)
+    for values, own in zip(frame.variables, levels, strict=True):
+        group = group * len(own) + as_factor(values).recode(own)
+    series, exits = np.where(frame.status == code, EVENT, CENSORING) * count + group, plain(frame.response)
+    if frame.entry is None:
+        return series, exits, frame.units
+    units = None if frame.units is None else np.tile(frame.units, 2)
+    return np.append(series, ENTRY * count + group), np.append(exits, frame.entry), units
+
+
+def _joined(parts: Sequence[tuple[Ints, Floats, Hashes | None]]) -> _Times:
+    series = np.concatenate([np.zeros(0, dtype=np.intp), *(part[0] for part in parts)])
+    times = np.concatenate([np.zeros(0), *(part[1] for part in parts)])
+    units = [part[2] for part in parts if part[2] is not None]
+    return series, times, np.unique(np.concatenate(units), return_inverse=True)[1] if units else np.arange(len(times))

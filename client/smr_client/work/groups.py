@@ -1,0 +1,137 @@
+"""A model's groups or clusters. They lie within sites, and no label of theirs leaves or is added up."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from smr_client.design.design_info import DesignInfo
+from smr_client.design.frames import Frame, Model, frame_of
+from smr_client.design.hashing import Hashes
+from smr_client.design.matrix import Matrix
+from smr_client.design.people import ByPerson
+from smr_client.design.pieces import Piece
+from smr_client.design.rows import Rows
+from smr_client.design.shards import Shard
+from smr_client.executors import Executor
+from smr_client.rules import Rules
+from smr_client.work.model_rows import ModelRows
+from smr_client.work.step import Step
+from smr_common.arrays import Arrays, Floats, Ints
+
+_SIZES = 256  # Groups of more rows count as one size.
+
+
+def labels_of(frame: Frame) -> Hashes:
+    labels = frame.cluster if frame.group is None else frame.group
+    assert labels is not None  # The model has one of them.
+    return labels
+
+
+@dataclass(frozen=True)
+class GroupCounts:
+    """The party's counts."""
+
+    groups: int
+    squared_rows: float  # The sum of each group's rows, squared.
+    people_by_size: Floats  # The people in groups of 1, 2, ... rows.
+
+    def lone_people(self, rules: Rules) -> int:
+        """Return the people in groups of a size that hardly anyone else's group has."""
+        return int(self.people_by_size[rules.small_cells(self.people_by_size)].sum())
+
+
+class Groups:
+    """The site's own, numbered in the order of their hashes."""
+
+    def __init__(self, model: Model, pieces: Sequence[Piece], executor: Executor, has_units: bool) -> None:
+        empty = np.zeros(0, dtype=np.uint64), np.zeros(0, dtype=np.intp)
+        hashes, rows = map(np.concatenate, zip(empty, *executor.map(partial(_count, model), pieces), strict=True))
+        self.hashes, numbers = np.unique(hashes, return_inverse=True)
+        self.rows = self.people = np.bincount(numbers, rows, len(self.hashes)).astype(np.float64)
+        sizes = np.minimum(self.rows, _SIZES).astype(np.intp) - 1
+        by_size = np.bincount(sizes, self.rows, _SIZES).astype(np.float64)
+        if has_units and len(self):
+            found = ByPerson.join(executor.map(partial(_people, model, self.hashes), pieces))
+            self.people, some = found.people, found.regrouped(sizes).people
+            by_size = np.pad(some, (0, _SIZES - len(some)))
+        self._addends: Arrays = np.array([len(self), self.rows @ self.rows], dtype=np.float64), by_size
+
+    def __len__(self) -> int:
+        return len(self.hashes)
+
+    def census(self, step: Step) -> GroupCounts:
+        (groups, squared_rows), by_size = step.total("groups", lambda: self._addends, for_job=True)
+        return GroupCounts(round(groups), float(squared_rows), by_size)
+
+
+def _count(model: Model, piece: Piece) -> tuple[Hashes, Ints]:
+    return np.unique(labels_of(frame_of(model, piece)), return_counts=True)
+
+
+def _people(model: Model, hashes: Hashes, piece: Piece) -> ByPerson:
+    frame = frame_of(model, piece)
+    return ByPerson.of(frame.units, (), hashes.searchsorted(labels_of(frame)), len(hashes))
+
+
+@dataclass(frozen=True)
+class Tile:
+    """Some rows, sorted by group."""
+
+    rows: Rows
+    matrix: Matrix
+    starts: Ints  # The first row of each group that has any here.
+    given: Floats  # (values, rows): what the pass was given for each row's group.
+
+    def totals(self, *values: Floats) -> Floats:
+        """Return (groups, values)."""
+        return np.column_stack([np.add.reduceat(each, self.starts) for each in values])
+
+    def design_totals(self, *weights: Floats) -> Floats:
+        """Return (groups, p for each weight): the weighted sums of x."""
+        return np.hstack([self.matrix.run_sums(each, self.starts)[:, :-1] for each in weights])
+
+
+@dataclass(frozen=True)
+class TileSums:
+    """What a pass finds. It must have the same widths for every tile."""
+
+    by_group: Floats  # (groups, width)
+    whole: Floats | float = 0.0
+    loads: Sequence[Floats] = ()  # For each row.
+
+
+def scan(
+    rows: ModelRows, groups: Groups, visit: Callable[[Tile], TileSums], given: Floats | None = None
+) -> tuple[Floats, Floats, ByPerson | None]:
+    """Add up what `visit` finds, over a site that has rows. `given` is (values, groups)."""
+    given = np.zeros((0, len(groups))) if given is None else given
+    places = [groups.hashes.searchsorted(shard.labels.astype(np.uint64)) for shard in rows.shards]
+    tasks = [(shard, given[:, own]) for shard, own in zip(rows.shards, places, strict=True)]
+    by_group, whole, people = None, np.zeros(()), None
+    for own, found in zip(places, rows.executor.map(partial(_scan, rows.design, visit), tasks), strict=True):
+        by_group = np.zeros((len(groups), found[0].shape[1])) if by_group is None else by_group
+        by_group[own] += found[0]
+        whole, people = whole + found[1], found[2] and ByPerson.join(filter(None, (people, found[2])))
+    assert by_group is not None
+    return by_group, whole, people
+
+
+def _scan(
+    design: DesignInfo, visit: Callable[[Tile], TileSums], task: tuple[Shard, Floats]
+) -> tuple[Floats, Floats, ByPerson | None]:
+    shard, given = task
+    by_group, whole, people = None, np.zeros(()), []
+    with np.errstate(all="ignore"):
+        for rows, starts, runs in Shard(shard.stored, shard.starts, np.arange(len(shard.starts))).tiles(
+            design.tile_rows
+        ):
+            lengths = np.diff(starts, append=len(rows))
+            tally = visit(Tile(rows, design.matrix(rows), starts, given[:, runs].repeat(lengths, axis=1)))
+            by_group = np.zeros((len(shard.starts), tally.by_group.shape[1])) if by_group is None else by_group
+            by_group[runs] += tally.by_group
+            whole = whole + tally.whole
+            people += [ByPerson.of(rows.units, tally.loads)] if tally.loads else []
+    assert by_group is not None
+    return by_group, whole, ByPerson.join(people) if people else None

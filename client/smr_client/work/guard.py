@@ -1,0 +1,123 @@
+"""Run the guard's review beside a job's proposal and its first step, whatever the kind of job."""
+
+from collections.abc import Callable, Hashable, Sequence
+
+from smr_client.design.pieces import Piece
+from smr_client.disclosure.expression_ledger import ExpressionLedger
+from smr_client.disclosure.policy import Policy
+from smr_client.disclosure.releases import Release
+from smr_client.guard.adding import Adding, add_words
+from smr_client.guard.history import History
+from smr_client.guard.review import Findings, Reviewer
+from smr_client.guard.sketching import SiteRows
+from smr_client.guard.vectors import Vectors
+from smr_client.party import NotYetAdded, Party
+from smr_client.work.tables import Table
+from smr_common.arrays import Arrays
+from smr_common.formula.columns import ColumnKind
+from smr_common.protocol.messages import Propose, Question
+from smr_common.protocol.wire.jobs import SignedJob
+from smr_common.refusals import Code, Refusal
+
+_SHARING_REVISION = 3
+
+
+def site_rows(site: str, table: Table) -> SiteRows:
+    def is_readable(column: str) -> bool:
+        try:
+            return table.kind(column) is not ColumnKind.UNUSABLE
+        except KeyError:
+            return False
+
+    def pieces(columns: Sequence[str]) -> Sequence[Piece]:
+        return table.pieces([*filter(is_readable, columns)])
+
+    return SiteRows(site, pieces, table.executor, table.has_units)
+
+
+class Paused:
+    """Work that stops at each total that its pool has still to add up, and goes on from there."""
+
+    def __init__(self, name: str, work: Adding[Findings], party: Party) -> None:
+        self._name, self._work, self._party = name, work, party
+        self._turn = 0
+        self._wanted: Arrays | None = None
+        self._findings: Findings | None = None
+
+    def finish(self) -> Findings:
+        """Raise `NotYetAdded` until it is done."""
+        while self._findings is None:
+            try:
+                self._wanted = next(self._work) if self._wanted is None else self._work.send(self._total(self._wanted))
+            except StopIteration as end:
+                self._findings = end.value
+        return self._findings
+
+    def _total(self, own: Arrays) -> Arrays:
+        if not self._party.pooled or not any(array.size for array in own):
+            return own
+        name = f"{self._name} {self._turn}"
+        if name not in self._party.totals:
+            raise NotYetAdded({name: own})
+        totals = self._party.totals[name]
+        if [array.shape for array in totals] != [array.shape for array in own]:
+            raise Refusal(Code.DATA_CHANGED, detail="The site restarted while its pool was reviewing the job.")
+        self._turn += 1
+        return totals
+
+
+class Guard:
+    def __init__(self, job: SignedJob, table: Table, version: Hashable, party: Party, ledger: ExpressionLedger) -> None:
+        self._job, self._party, self._ledger = job, party, ledger
+        self._rows, self._version = site_rows(party.site, table), (version, party.pool)
+        self._own = [*map(Vectors, job.job.task.analyses())]
+        self._proposal: Paused | None = None
+        self._last: Paused | None = None
+        self._policy: Policy | None = None
+
+    def beside(self, compute: Callable[[], Release], question: Question, policy: Policy) -> tuple[Release, Findings]:
+        """Return the release and the findings, or raise `NotYetAdded` with what either needs."""
+        try:
+            release = compute()
+        except NotYetAdded as wanted:
+            # A plain job's review adds up only counts, so it need not wait for the rules, and costs no exchange.
+            if all(vectors.is_plain for vectors in self._own):
+                try:
+                    self._review(question, policy)
+                except NotYetAdded as also:
+                    wanted.addends |= also.addends
+            raise
+        release.review(policy.rules_for(self._job.job.task, question))
+        return release, self._review(question, policy)
+
+    def _review(self, question: Question, policy: Policy) -> Findings:
+        party, job = self._party, self._job
+        if not party.pooled and policy != self._policy:
+            self._proposal, self._policy = None, policy
+        place = party.members.index(party.site) if party.pooled else 0
+        members = len(party.members) or 1
+        reviewer = Reviewer(
+            self._rows,
+            self._version,
+            self._ledger.spans,
+            policy.max_leverage,
+            policy.lone_rows == "none",
+            place,
+            members,
+            party.secret,
+            party.revision >= _SHARING_REVISION,
+        )
+        if self._proposal is None and (isinstance(question, Propose) or "guard: proposal 0" in party.totals):
+            history = self._ledger.history(job.id, party.pool)
+            self._proposal = Paused("guard: proposal", reviewer.review(self._own, history), party)
+        proposed = self._proposal.finish() if self._proposal else None
+        if proposed and (isinstance(question, Propose) or proposed.is_settled):
+            return proposed
+        if self._last is None or not party.pooled:  # Alone, a job that has waited is compared with the ledger anew.
+            self._last = Paused("guard", self._again(reviewer, proposed, self._ledger.begin(job, party.pool)), party)
+        return self._last.finish()
+
+    def _again(self, reviewer: Reviewer, proposed: Findings | None, history: History) -> Adding[Findings]:
+        if proposed and (yield from add_words(proposed.history != history.digest)) == [0]:
+            return proposed
+        return (yield from reviewer.review(self._own, history))

@@ -1,0 +1,1 @@
+"""The columns that each site permits, with their kinds."""

@@ -1,0 +1,35 @@
+"""What a party tells for a Cox model. No time, risk set or baseline hazard leaves, and no stratum's label."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from smr_common.kinds.cox.exchanges import Subject
+from smr_common.protocol.declarations import Array, Declared, Form, design_width
+from smr_common.protocol.fit import Fit
+from smr_common.protocol.messages import Planned, Query, Represent, Summary, Sums
+from smr_common.protocol.score_representatives import SANDWICH, SANDWICH_SUMS, SCORE_ARRAYS, ScoreSums, represent_score
+
+ROUND = Declared("A round of a Cox model, from a pool", *SCORE_ARRAYS)
+EVENTS = Declared(
+    "A Cox model, first",
+    Array("events", (1,), "The count of events, unless only a few rows have none"),
+    Array("fractional_weights", (1,), "Whether any weight is not a whole number"),
+)
+HAZARDS = Declared(
+    "A Cox model, at the end",
+    Array("tested", (1,), "Whether the party has enough events for the test of proportional hazards"),
+    Array("score", ("k",), "The score, with each event weighted by the rank of its time"),
+    Array("cross_information", ("k", "k"), "The information, weighted likewise"),
+    Array("information", ("k", "k"), "The information, weighted by the square of that rank"),
+)
+_BY_SUBJECT: Mapping[str, Declared] = {Subject.EVENTS: EVENTS, Subject.HAZARDS: HAZARDS, SANDWICH: SANDWICH_SUMS}
+
+
+def form(fit: Fit, question: Planned) -> Form | None:
+    k = design_width(fit, question.plan)
+    if isinstance(question, Represent):
+        beta = np.zeros(k) if question.beta is None else question.beta
+        return Form(Summary, ROUND.sized(k=k), lambda total: represent_score(ScoreSums(*total.arrays), beta), k)
+    declared = _BY_SUBJECT.get(question.subject) if isinstance(question, Query) else None
+    return Form(Sums, declared.sized(k=k)) if declared else None

@@ -1,0 +1,1 @@
+"""A table of baseline characteristics: counts, moments, quantiles and levels, overall or by groups."""

@@ -1,0 +1,97 @@
+"""Which columns to describe, and over which rows."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from smr_common.choices import JobKind
+from smr_common.errors import SmrError
+from smr_common.formula.expressions import parse_expression
+from smr_common.formula.signatures import check_expression, require_constants
+from smr_common.formula.spelling import spell
+from smr_common.formula.traits import is_tailored
+from smr_common.formula.tree import Column, Expr
+from smr_common.limits import require_within
+from smr_common.option_fields import option
+from smr_common.protocol.fit_options import read_filter
+from smr_common.protocol.job import Analysis, Task, require
+
+_MOST_QUANTILES = 200
+
+
+def read_variable(text: str) -> Expr | None:
+    """A call such as `log(pay)` is an expression. Any other text is a header, whatever characters it has."""
+    text = text.strip()
+    if re.fullmatch(r"`[^`]+`|[\w.:]+\(.*\)", text):
+        try:
+            return parse_expression(text)
+        except SmrError:
+            if not re.fullmatch(r"\w+\([\w%/ ]+\)", text):  # As the header weight(kg) is.
+                raise
+    return Column(text) if text else None
+
+
+def name_of(variable: Expr) -> str:
+    return variable.name if isinstance(variable, Column) else spell(variable)
+
+
+def _read_probabilities(given: str | Sequence[float]) -> tuple[float, ...]:
+    try:
+        return tuple(sorted(set(map(float, given.split(",") if isinstance(given, str) else given))))
+    except (TypeError, ValueError):
+        raise SmrError("options", "--quantiles takes probabilities, as in 0.1,0.9.") from None
+
+
+@dataclass(frozen=True)
+class DescribeColumns(Task):
+    variables: tuple[Expr, ...]
+    by: Expr | None = option(None, str, "COLUMN", "Describe each level of this, or each site().", read_variable)
+    where: Expr | None = option(None, str, "CONDITION", "Use only the rows that meet it.", read_filter)
+    quantiles: tuple[float, ...] = option(
+        (), str | list[float], "P,P", "Quantiles besides the quartiles, as in 0.1,0.9.", _read_probabilities
+    )
+
+    def __post_init__(self) -> None:
+        require(self.variables, "There is no column to describe. `smr-server columns` lists what the sites have.")
+        require_within("terms", len(self.variables))
+        for expr in self.expressions():
+            check_expression(expr)
+            require_constants(expr)
+        require(len(self.quantiles) <= _MOST_QUANTILES, f"Ask for at most {_MOST_QUANTILES} quantiles.")
+        require(
+            all(0 < probability < 1 for probability in self.quantiles),
+            "--quantiles must lie between 0 and 1. No minimum or maximum leaves a site.",
+        )
+
+    @property
+    def kind(self) -> JobKind:
+        return JobKind.DESCRIBE
+
+    @property
+    def first_stage(self) -> str:
+        return "counting rows"
+
+    def expressions(self) -> Iterator[Expr]:
+        yield from self.variables
+        yield from (expr for expr in (self.by, self.where) if expr is not None)
+
+    def analyses(self) -> tuple[Analysis, ...]:
+        """Each column has its own missing rows. Where plain columns cross, small cells are withheld."""
+        found = [(variable,) if self.by is None else (variable, self.by) for variable in self.variables]
+        return tuple(
+            Analysis(own, self.where, tuple((expr,) for expr in own) if any(map(is_tailored, own)) else ())
+            for own in found
+        )
+
+    def title(self) -> str:
+        return f"describe {', '.join(map(spell, self.variables))}{f' by {spell(self.by)}' if self.by else ''}"
+
+    def describe(self) -> str:
+        return self.title() + (f" where {spell(self.where)}" if self.where else "")
+
+
+def read_variables(columns: str | Sequence[str]) -> tuple[Expr, ...]:
+    """Plain names may be joined by commas."""
+    texts = [columns] if isinstance(columns, str) else columns
+    parts = (part for text in texts for part in ([text] if {"(", "`"} & set(text) else text.split(",")))
+    return tuple(dict.fromkeys(variable for part in parts if (variable := read_variable(part))))

@@ -1,0 +1,1 @@
+"""A generalized linear model, fitted on representatives."""

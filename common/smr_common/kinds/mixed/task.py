@@ -1,0 +1,33 @@
+"""The formulas and options that a model with a random intercept takes."""
+
+from typing import TYPE_CHECKING
+
+from smr_common.choices import FamilyName, LinkName, Robust
+from smr_common.protocol.job import require
+
+if TYPE_CHECKING:
+    from smr_common.protocol.fit import Fit
+
+_MOST_NODES = 100
+_LINKS = {
+    FamilyName.GAUSSIAN: (LinkName.IDENTITY,),
+    FamilyName.BINOMIAL: (LinkName.LOGIT, LinkName.PROBIT, LinkName.CLOGLOG, LinkName.LOGLOG),
+    FamilyName.POISSON: (LinkName.LOG,),
+}
+
+
+def check_mixed(fit: "Fit") -> None:
+    require(len(fit.formula.groups) == 1, "Crossed and nested random effects are not supported. Give one (1 | g).")
+    require(
+        fit.family in _LINKS,
+        f"A random intercept needs --family {', '.join(_LINKS)}. With {fit.family}, use --cluster.",
+    )
+    links = _LINKS[fit.family]
+    require(fit.link in links, f"With a random intercept, the {fit.family} family takes {', '.join(links)}.")
+    require(
+        fit.cluster is None and fit.robust is Robust.NONE,
+        "A model with a random intercept has no sandwich. Leave out either it, or --cluster and --robust.",
+    )
+    fit.require_one_block("A mixed model")
+    require(fit.rounds != 1, "A mixed model takes at least two rounds. Raise --rounds.")
+    require(0 <= fit.quadrature <= _MOST_NODES, f"--quadrature must be from 1 to {_MOST_NODES}.")

@@ -1,0 +1,1 @@
+"""A multinomial logit model, as `nnet::multinom` fits it."""

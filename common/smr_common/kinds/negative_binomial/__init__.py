@@ -1,0 +1,1 @@
+"""A negative binomial GLM whose theta is estimated."""

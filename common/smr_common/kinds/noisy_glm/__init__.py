@@ -1,0 +1,1 @@
+"""A GLM from sums with noise: `fit --epsilon`."""

@@ -1,0 +1,1 @@
+"""A Table 1 from sums with noise: `describe --epsilon`."""

@@ -1,0 +1,138 @@
+"""Ask for survival curves."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import isfinite
+from typing import Any, Self
+
+from smr_common.choices import FamilyName, JobKind, LinkName
+from smr_common.errors import SmrError
+from smr_common.formula.parser import parse_formula
+from smr_common.formula.signatures import check_expression
+from smr_common.formula.spelling import spell
+from smr_common.formula.tree import Call, Expr, Formula, Function, call_of
+from smr_common.kinds.survival.time_scale import TimeScale, time_scale
+from smr_common.option_fields import converted, option, read_options
+from smr_common.protocol.fit import Fit
+from smr_common.protocol.fit_options import read_filter
+from smr_common.protocol.job import Analysis, Task, require
+
+MOST_TIMES = 1_000
+_MOST_VARIABLES = 6
+_TEST_REVISION = 3
+
+
+def _read_times(given: str | float | Sequence[float]) -> tuple[float, ...]:
+    try:
+        parts = given.split(",") if isinstance(given, str) else [given] if isinstance(given, int | float) else given
+        return tuple(sorted({float(part) + 0.0 for part in parts}))
+    except (TypeError, ValueError):
+        raise SmrError("options", "--times takes numbers in the unit of the data, as in 365,730.") from None
+
+
+@dataclass(frozen=True)
+class Survival(Task):
+    response: Expr
+    groups: tuple[Expr, ...]
+    times: tuple[float, ...] = option(
+        (), str | float | list[float], "TIMES", "Report at these, as in 365,730. Default: round times.", _read_times
+    )
+    where: Expr | None = option(
+        None, str, "CONDITION", "Use only the rows that meet it, as in 'age >= 18'.", read_filter
+    )
+    level: float = option(0.95, float, "NUMBER", "The confidence level. Default: 0.95.")
+    strata: int = 0  # So many of the last groups are in strata().
+    exact_test: bool = False
+
+    def __post_init__(self) -> None:
+        require(
+            isinstance(self.response, Call) and self.response.function is Function.SURV,
+            "Survival curves need the response Surv(time, event), as in 'Surv(time, event) ~ arm'.",
+        )
+        check_expression(self.response, allow=(Function.SURV,))
+        require(len(self.groups) <= _MOST_VARIABLES, f"Name at most {_MOST_VARIABLES} variables for the groups.")
+        for group in self.groups:
+            check_expression(group)
+        require(len(self.times) <= MOST_TIMES, f"--times takes at most {MOST_TIMES:,} times.")
+        require(all(isfinite(time) and abs(time) < 1e100 for time in self.times), "--times must be finite.")
+        require(list(self.times) == sorted(set(self.times)), "--times must increase.")
+        require(0 <= self.strata <= len(self.groups), "There are more strata than variables.")
+        _ = self.model  # It checks the rest.
+
+    @cached_property
+    def scale(self) -> TimeScale:
+        return time_scale(self.response)
+
+    @cached_property
+    def model(self) -> Fit:
+        """The model with the same rows and levels. Sites survey their rows for it, and never fit it."""
+        factors = tuple(call_of(Function.AS_FACTOR, group) for group in self.groups)
+        formula = Formula(self.scale.response, factors, tuple((index,) for index in range(len(factors))), True, ())
+        return Fit(formula, family=FamilyName.COX, link=LinkName.LOG, where=self.where, level=self.level)
+
+    @cached_property
+    def test_model(self) -> Fit:
+        """The Cox model whose score at zero is the log-rank test's. It has the same rows and variables as `model`."""
+        compared = tuple(range(len(self.groups) - self.strata))
+        formula = replace(self.model.formula, terms=(compared,), strata=self.groups[len(compared) :])
+        return replace(self.model, formula=formula) if compared else self.model
+
+    @property
+    def is_stratified_by_site(self) -> bool:
+        return call_of(Function.SITE) in self.groups[len(self.groups) - self.strata :]
+
+    def strata_names(self) -> tuple[str, ...]:
+        own = self.groups[len(self.groups) - self.strata :]
+        return tuple(dict.fromkeys(map(spell, (call_of(Function.SITE), *own))))
+
+    @property
+    def kind(self) -> JobKind:
+        return JobKind.SURVIVAL
+
+    @property
+    def revision(self) -> int:
+        return _TEST_REVISION if self.strata or self.exact_test else super().revision
+
+    def within(self, revision: int) -> Self:
+        return self if revision >= _TEST_REVISION else replace(self, strata=0, exact_test=False)
+
+    def check_pooled(self) -> None:
+        require(
+            self.scale.recorded,
+            "In a pool, a curve's time must be a column or the difference of two, perhaps divided by a number, as in "
+            "(end - start) / 365.25. Ask the members to add the column that you need.",
+        )
+
+    def expressions(self) -> Iterator[Expr]:
+        yield from (self.response, *self.groups)
+        yield from () if self.where is None else (self.where,)
+
+    def analyses(self) -> tuple[Analysis, ...]:
+        return replace(self.model, formula=replace(self.model.formula, variables=self.groups)).analyses()
+
+    def spellings(self) -> set[str]:
+        return super().spellings() | self.model.spellings()
+
+    def formula(self) -> str:
+        terms = [*map(spell, self.groups)]
+        if self.strata:
+            terms[-self.strata :] = [f"strata({', '.join(terms[-self.strata :])})"]
+        return f"{spell(self.response)} ~ {' + '.join(terms) or 1}"
+
+    def title(self) -> str:
+        return f"(survival) {self.formula()}"
+
+    def describe(self) -> str:
+        return f"survival curves of {self.formula()}" + (f" where {spell(self.where)}" if self.where else "")
+
+
+def make_survival(formula: str, **options: Any) -> Survival:
+    """Every variable on the right, also in strata(), is a factor, and each crossing of their levels gets a curve."""
+    parsed = parse_formula(converted(formula, str, "formula"))
+    require(not (parsed.offsets or parsed.groups), "Survival curves take no offset and no random term.")
+    used = sorted({index for term in parsed.terms for index in term})
+    strata = dict.fromkeys(parsed.strata)
+    compared = [parsed.variables[index] for index in used if parsed.variables[index] not in strata]
+    given = read_options(Survival, options)
+    return Survival(parsed.response, (*compared, *strata), strata=len(strata), exact_test=True, **given)

@@ -1,1 +1,0 @@
-"""A GLM with cluster-robust standard errors."""

@@ -1,0 +1,96 @@
+"""Choose a task from what the sites have, or from a finished fit."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
+
+from smr_common.choices import FamilyName
+from smr_common.errors import SmrError
+from smr_common.formula.columns import ColumnKind, column_key
+from smr_common.formula.signatures import columns_of
+from smr_common.formula.spelling import spell
+from smr_common.formula.tree import Column
+from smr_common.kinds.columns.task import ListColumns
+from smr_common.kinds.describe.task import DescribeColumns, read_variables
+from smr_common.kinds.evaluate.task import EvaluateModel
+from smr_common.kinds.private_describe.task import DescribeOptions, PrivateDescribe
+from smr_common.option_fields import Names, converted, options_of, read_options
+from smr_common.protocol.fit import Fit
+from smr_common.protocol.fit_options import read_filter
+from smr_common.protocol.job import Task, require
+from smr_common.runtime.documents import to_json
+from smr_server._kinds.columns.result import Columns
+from smr_server._results.model_fit import ModelFit
+from smr_server._results.result import Result
+
+
+def choose(
+    columns: str | Iterable[str] | None,
+    options: dict[str, Any],
+    run: Callable[[Task], Result],
+    warn: Callable[[str], None],
+) -> DescribeColumns | PrivateDescribe:
+    """With None, take the columns that every site permits. A site would refuse a job that names any other."""
+    noise = read_options(DescribeOptions, options)
+    chosen = {name: noise.pop(name) for name in options_of(DescribeColumns) if name in noise}
+    require("epsilon" in noise or not noise, "--delta, --bounds and --colluders need --epsilon.")
+    table = _table(columns, chosen, run, warn)
+    return PrivateDescribe(table, refines=True, **noise) if noise else table
+
+
+def _table(
+    columns: str | Iterable[str] | None,
+    chosen: dict[str, Any],
+    run: Callable[[Task], Result],
+    warn: Callable[[str], None],
+) -> DescribeColumns:
+    if columns is not None:
+        return DescribeColumns(read_variables(converted(columns, Names, "columns")), **chosen)
+    listing, by = run(ListColumns()), chosen.get("by")
+    assert isinstance(listing, Columns)
+    shared, others = [], []
+    for column in listing.overview():
+        kinds = set(column.kinds.values())
+        if None in kinds or kinds == {ColumnKind.EMPTY}:
+            others.append(column.name)
+        elif not (isinstance(by, Column) and column_key(by.name) == column_key(column.name)):
+            shared.append(Column(column.name))
+    if others:
+        warn(f"Left out, since they are empty or not at every site: {', '.join(others)}. Name one to describe it.")
+    return DescribeColumns(tuple(shared), **chosen)
+
+
+def evaluation_of(fit: Fit, result: ModelFit, where: str | None = None) -> EvaluateModel:
+    """`where` takes the place of the fit's own filter. An aliased term counts for nothing, as in `predict`."""
+    if fit.family is FamilyName.COX:
+        raise SmrError(
+            "job",
+            f"Job {result.job} is a Cox model. It has no fitted mean, so there is no AUC, Brier score or residual to "
+            "give. Compare groups with `smr-server survival`, or fit a binomial model of the event by a fixed time.",
+        )
+    if fit.family.has_categories:
+        raise SmrError(
+            "job",
+            f"Job {result.job} is {fit.family}, and has no one fitted mean to check. Fit a binomial model of one "
+            'category, as in I(y == "good"), and evaluate that.',
+        )
+    grouping = (expr for expr in (*fit.formula.groups, fit.cluster) if expr is not None and where is None)
+    mean_only = Fit(
+        replace(fit.formula, groups=()),
+        family=fit.family,
+        link=fit.link,
+        theta=result.theta or 0.0,
+        weights=fit.weights,
+        where=fit.where if where is None else read_filter(where),
+        complete=tuple(dict.fromkeys(name for expr in grouping for name in columns_of(expr))),  # As in the fit's rows.
+        min_block_rows=fit.min_block_rows,
+    )
+    return EvaluateModel(
+        fit=mean_only,
+        coefficients=tuple(value or 0.0 for value in to_json([row.estimate for row in result.coefficients])),
+        response_levels=result.response_levels,
+        levels=tuple(result.levels.get(spell(variable), ()) for variable in fit.formula.variables),
+        fit_job=result.job,
+        fit_sites=tuple(name for party in result.sites for name in party.members or (party.name,)),
+        mixed=bool(fit.formula.groups),
+    )

@@ -1,0 +1,1 @@
+"""Each kind of job's rounds at the aggregator, its result and its report."""

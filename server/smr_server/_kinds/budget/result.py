@@ -1,0 +1,37 @@
+"""Each site's privacy budget."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from smr_common.runtime.display import table
+from smr_common.runtime.documents import to_json
+from smr_server._results.result import Result
+
+
+@dataclass(frozen=True)
+class SiteBudget:
+    """All but the name are None at a site without a budget."""
+
+    name: str
+    epsilon: float | None = None
+    delta: float | None = None
+    spent: float | None = None
+    left: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Budgets(Result):
+    sites: tuple[SiteBudget, ...]
+
+    def printed(self) -> Any:
+        return to_json(self.sites)
+
+    def text(self) -> str:
+        rows = [["Site", "Budget's epsilon", "Delta", "Spent", "Left"]]
+        for site in self.sites:
+            figures = (site.epsilon, site.delta, site.spent, site.left)
+            rows.append([site.name, *([f"{each:g}" for each in figures] if site.epsilon else ["none", "", "", ""])])
+        note = (
+            "Left is the largest --epsilon for one more job. Epsilons do not simply add: several small jobs cost less."
+        )
+        return f"{table(rows, '<>>>>')}\n\n{note}"

@@ -1,0 +1,65 @@
+"""Table 1 as a page, with a histogram of each number."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+from smr_common.formula.columns import ColumnKind
+from smr_common.protocol.job import Task
+from smr_server._kinds.describe.result import Described, DescribedColumn, iso_date
+from smr_server._kinds.describe.table_one import footnotes, header, lines
+from smr_server._pages.charts import Axis
+from smr_server._pages.report import render
+from smr_server._rounds.transcript import Transcript
+
+_MOST_GROUPS = 7  # There are no more colours.
+
+
+@dataclass(frozen=True)
+class _Chart:
+    name: str
+    x: Axis
+    y: Axis
+    ticks: list[tuple[float, str]]
+    bars: list[tuple[float, float, float]]  # Of all rows: left, right and top, in pixels.
+    outlines: list[tuple[int, str]]  # A group's place, and the points of its outline.
+    beyond: float  # The share of the values that lies outside, or the most that can.
+
+
+def report_html(task: Task, result: Described, transcript: Transcript) -> str:
+    shown, groups = lines(result), [group.name for group in result.columns[0].groups]
+    outlined = groups if result.by and len(groups) <= _MOST_GROUPS else []
+    return render(
+        __package__,
+        "table_one.html",
+        result=result,
+        header=header(result),
+        lines=shown,
+        footnotes=footnotes(result, shown),
+        groups=outlined,
+        charts=[
+            _chart(column, bool(outlined)) for column in result.columns if len(column.all_groups[0].histogram or ()) > 1
+        ],
+    )
+
+
+def _chart(column: DescribedColumn, outlined: bool) -> _Chart:
+    edges, overall = column.edges or (), column.all_groups[0].histogram or ()
+    groups = {place: own.histogram for place, own in enumerate(column.groups) if outlined and own.histogram}
+    tallest = max(max(shares) for shares in (overall, *groups.values()))
+    x, y = Axis(edges[0], edges[-1], 45, 400), Axis(0, 105 * tallest or 1.0, 170, 10)
+    spans = list(pairwise(map(x.at, edges)))
+    write = iso_date if column.kind is ColumnKind.DATE else "{:.10g}".format
+    every = -(-len(edges) * max(3, *(len(write(edge)) for edge in edges)) // 36)
+    outlines = [
+        (place, " ".join(f"{end},{y.at(100 * share)}" for span, share in zip(spans, own, strict=True) for end in span))
+        for place, own in groups.items()
+    ]
+    return _Chart(
+        name=column.name,
+        x=x,
+        y=y,
+        ticks=[(x.at(edge), write(edge)) for edge in edges[::every]],
+        bars=[(*span, y.at(100 * share)) for span, share in zip(spans, overall, strict=True)],
+        outlines=outlines,
+        beyond=max(column.all_groups[0].beyond or 0.0, 1 - sum(overall)),
+    )

@@ -1,0 +1,105 @@
+"""A table of baseline characteristics. docs/describe.md explains each field. What is withheld is None, or NaN."""
+
+from dataclasses import dataclass
+from datetime import date, timedelta
+from math import isnan
+from typing import Any
+
+from smr_common.formula.columns import ColumnKind
+from smr_common.runtime.documents import only_when_set, to_json
+from smr_server._results.result import WarnedResult
+
+OVERALL = "Overall"
+_DAYS = ("mean", "q1", "median", "q3")
+
+
+@dataclass(frozen=True)
+class Group:
+    """A factor has `levels`, and any other column the rest. A date is in days since 1970."""
+
+    name: str
+    rows: int | None
+    missing: int | None
+    mean: float | None = only_when_set()
+    sd: float | None = only_when_set()
+    q1: float | None = only_when_set()
+    median: float | None = only_when_set()
+    q3: float | None = only_when_set()
+    quantiles: dict[str, float | None] | None = only_when_set()  # By the `repr` of each probability.
+    quantile_error: float | None = only_when_set()
+    histogram: tuple[float, ...] | None = only_when_set()  # The share of the values in each of the column's bins.
+    beyond: float | None = only_when_set()  # The largest share that can lie outside those bins.
+    figure_rows: dict[str, int] | None = only_when_set()  # In `partial`: the values behind the mean, sd and quantiles.
+    levels: dict[str, int | None] | None = only_when_set()
+    partial: "Group | None" = only_when_set()  # If anything is withheld: the figures of the rows that were told.
+
+
+@dataclass(frozen=True)
+class DescribedColumn:
+    name: str
+    kind: ColumnKind
+    groups: tuple[Group, ...]
+    overall: Group | None = only_when_set()  # With --by.
+    smd: float | None = only_when_set()
+    edges: tuple[float, ...] | None = only_when_set()  # Of the histograms.
+
+    @property
+    def all_groups(self) -> tuple[Group, ...]:
+        return (self.overall, *self.groups) if self.overall else self.groups
+
+
+@dataclass(frozen=True)
+class Participant:
+    name: str
+    rows: int
+    rows_dropped: int
+    members: tuple[str, ...] | None = only_when_set()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Described(WarnedResult):
+    rows: int
+    by: str | None
+    where: str | None
+    columns: tuple[DescribedColumn, ...]
+    sites: tuple[Participant, ...]
+
+    def printed(self) -> Any:
+        content = to_json(self)
+        for column in content["columns"]:
+            for group in (*column["groups"], column.get("overall")) if column["kind"] == ColumnKind.DATE else ():
+                _write_dates(group)
+        return content
+
+    def closing_line(self) -> str:
+        sites = sum(len(site.members) if site.members else 1 for site in self.sites)
+        where = f" where {self.where}" if self.where else ""
+        return f"{self.rows:,} rows{where} at {sites} site(s). Job {self.job}."
+
+    def text(self) -> str:
+        from smr_server._kinds.describe.table_one import table_text
+
+        return table_text(self)
+
+    def records(self) -> list[dict[str, Any]]:
+        from smr_server._kinds.describe.table_one import records
+
+        return list(records(self))
+
+
+def is_told(value: float | None) -> bool:
+    return value is not None and not isnan(value)
+
+
+def iso_date(days: float) -> str:
+    """Days beyond the calendar count as its ends."""
+    first, last = ((end - date(1970, 1, 1)).days for end in (date.min, date.max))
+    return (date(1970, 1, 1) + timedelta(min(max(round(days), first), last))).isoformat()
+
+
+def _write_dates(group: dict[str, Any] | None) -> None:
+    if group:
+        quantiles = group.get("quantiles") or {}
+        for figures, names in ((group, _DAYS), (quantiles, list(quantiles))):
+            figures |= {name: iso_date(figures[name]) for name in names if figures.get(name) is not None}
+        _write_dates(group.get("partial"))

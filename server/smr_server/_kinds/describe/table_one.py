@@ -1,0 +1,166 @@
+"""The result as a Table 1 to read, and as records to compute with."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from math import floor, log10
+from typing import Any
+
+from smr_common.formula.columns import ColumnKind
+from smr_common.runtime.display import printable, table
+from smr_server._kinds.describe.result import Described, DescribedColumn, Group, is_told, iso_date
+
+WITHHELD = "withheld"
+_FIGURES = ("mean", "sd", "q1", "median", "q3")
+_KEY = {
+    "~": "~ is from the rows that sites could tell of, or is a less certain quantile.",
+    "≥": "≥ leaves out the counts that are withheld.",
+}
+
+
+@dataclass(frozen=True)
+class Line:
+    label: str
+    cells: list[str]
+    indented: bool = False
+
+
+def header(result: Described) -> list[str]:
+    first = result.columns[0]
+    return ["Characteristic", *(group.name for group in first.all_groups), *["SMD"] * (first.smd is not None)]
+
+
+def lines(result: Described) -> list[Line]:
+    found = [Line("Rows", [_count(group, lambda own: own.rows) for group in result.columns[0].all_groups])]
+    for column in result.columns:
+        first, *others = (
+            _factor_lines(column) if column.kind in (ColumnKind.TEXT, ColumnKind.BOOLEAN) else _number_lines(column)
+        )
+        smd = [] if column.smd is None else [f"{column.smd:.3f}" if is_told(column.smd) else "NA"]
+        found += [Line(first.label, first.cells + smd), *others]
+        if any((group.partial or group).missing for group in column.all_groups):
+            found.append(Line("missing", [_count(group, lambda own: own.missing) for group in column.all_groups], True))
+    width = len(header(result)) - 1
+    return [Line(line.label, line.cells + [""] * (width - len(line.cells)), line.indented) for line in found]
+
+
+def footnotes(result: Described, shown: list[Line]) -> list[str]:
+    smd = " SMD is the standardised mean difference." * (result.columns[0].smd is not None)
+    notes = [f"Grouped by {result.by}.{smd}"] if result.by else []
+    notes += [text for mark, text in _KEY.items() if any(mark in cell for line in shown for cell in line.cells)]
+    return [*notes, result.closing_line()]
+
+
+def table_text(result: Described) -> str:
+    shown = lines(result)
+    rows = [header(result), *(["  " * line.indented + line.label, *line.cells] for line in shown)]
+    return "\n".join([table(rows, "<" + ">" * len(rows[0])), "", *map(printable, footnotes(result, shown))])
+
+
+def _count(group: Group, figure: Callable[[Group], int | None]) -> str:
+    count, least = figure(group), figure(group.partial or group)
+    return f"{count:,}" if count is not None else f"≥{least:,}" if least else WITHHELD
+
+
+def _factor_lines(column: DescribedColumn) -> Iterator[Line]:
+    def cell(group: Group, level: str) -> str:
+        text, count = _count(group, lambda own: (own.levels or {})[level]), (group.levels or {})[level]
+        if count is None or group.rows is None or group.missing is None or group.rows == group.missing:
+            return text
+        return f"{text} ({100 * count / (group.rows - group.missing):.1f})"
+
+    levels = column.all_groups[0].levels or {}
+    yield Line(f"{column.name}, n (%)", ["" if levels else WITHHELD] * len(column.all_groups))
+    for level in levels:
+        yield Line(level, [cell(group, level) for group in column.all_groups], True)
+
+
+def _number_lines(column: DescribedColumn) -> Iterator[Line]:
+    def line(
+        label: str, form: str, figures: Callable[[Group], list[float | None]], *writers: Callable[[float], str]
+    ) -> Line:
+        def cell(group: Group) -> str:
+            if group.rows is not None and group.rows == group.missing:
+                return "NA"
+            pairs = zip(writers, figures(group), figures(group.partial or group), strict=True)
+            texts = [_figure(*pair) for pair in pairs]
+            return WITHHELD if set(texts) == {WITHHELD} else form.format(*texts)
+
+        return Line(label, list(map(cell, column.all_groups)), not label.endswith("(SD)"))
+
+    fixed = _writer(column)
+    centre, quantile = (iso_date, iso_date) if column.kind is ColumnKind.DATE else (fixed, _quantile_writer(column))
+    spread = (lambda days: f"{_short(days, 3)} days") if column.kind is ColumnKind.DATE else fixed
+    yield line(f"{column.name}, mean (SD)", "{} ({})", lambda group: [group.mean, group.sd], centre, spread)
+    yield line("median [Q1, Q3]", "{} [{}, {}]", lambda group: [group.median, group.q1, group.q3], *[quantile] * 3)
+    for key in column.all_groups[0].quantiles or ():
+        yield line(f"{100 * float(key):g}% quantile", "{}", partial(_quantile, key), quantile)
+    if any(cells := list(map(_partial_rows, column.all_groups))):
+        yield Line("rows behind ~", cells, True)
+
+
+def _partial_rows(group: Group) -> str:
+    behind = (group.partial or group).figure_rows or {}
+    wholes = {"mean": [group.mean], "sd": [group.sd], "quantiles": [group.q1, group.median, group.q3]}
+    wholes["quantiles"] += (group.quantiles or {}).values()
+    counts = sorted({rows for name, rows in behind.items() if rows and not all(map(is_told, wholes[name]))})
+    return " to ".join(f"{rows:,}" for rows in dict.fromkeys(counts[:1] + counts[-1:]))
+
+
+def _quantile(key: str, group: Group) -> list[float | None]:
+    return [(group.quantiles or {})[key]]
+
+
+def _figure(write: Callable[[float], str], whole: float | None, told: float | None) -> str:
+    if whole is not None and is_told(whole):
+        return write(whole)
+    return f"~{write(told)}" if told is not None and is_told(told) else WITHHELD
+
+
+def _short(value: float, digits: int = 15) -> str:
+    """Years get no comma."""
+    value = float(f"{value:.{digits}g}")
+    return f"{value:{',' * (abs(value) >= 10_000)}.15g}" if abs(value) < 1e12 else repr(value).removesuffix(".0")
+
+
+def _decimals(column: DescribedColumn) -> int | None:
+    """Return the decimals that show the column's spread to three digits."""
+    spread = (column.all_groups[0].partial or column.all_groups[0]).sd
+    return 2 - floor(log10(spread)) if spread and is_told(spread) else None
+
+
+def _writer(column: DescribedColumn) -> Callable[[float], str]:
+    decimals = _decimals(column)
+    if decimals is None:
+        return partial(_short, digits=6)
+    if not -9 <= decimals <= 6:
+        return lambda value: f"{value:.{min(15, max(2, _magnitude(value) + decimals))}e}"
+    return lambda value: f"{value:z{',' * (abs(value) >= 10_000)}.{max(0, decimals)}f}"
+
+
+def _quantile_writer(column: DescribedColumn) -> Callable[[float], str]:
+    """A quantile may be an edge of the grid, with many digits or next to 0."""
+    decimals = _decimals(column)
+    if decimals is None:
+        return partial(_short, digits=6)
+    return lambda value: _short(round(value, decimals + 9) + 0.0, min(15, max(4, _magnitude(value) + decimals + 1)))
+
+
+def _magnitude(value: float) -> int:
+    return floor(log10(abs(value) or 1e-300))
+
+
+def records(result: Described) -> Iterator[dict[str, Any]]:
+    """Yield one record for each number in each group, and for each level of a factor. What is withheld is None."""
+    columns = result.printed()["columns"]
+    keys = dict.fromkeys(key for column in columns for group in column["groups"] for key in group.get("quantiles", ()))
+    for column in columns:
+        for group in [column["overall"], *column["groups"]] if "overall" in column else column["groups"]:
+            for level, count in (group.get("levels") or {None: None}).items():
+                yield {
+                    **{"column": column["name"], "kind": column["kind"], "group": group["name"], "level": level},
+                    **{"rows": group["rows"], "missing": group["missing"], "count": count},
+                    **{name: group.get(name) for name in _FIGURES},
+                    **{f"quantile_{key}": group.get("quantiles", {}).get(key) for key in keys},
+                    **({"smd": column["smd"]} if "smd" in column else {}),
+                }

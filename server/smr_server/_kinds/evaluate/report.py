@@ -1,0 +1,40 @@
+"""An evaluation as a page: calibration and the ROC curve, or residuals by the fitted value."""
+
+from dataclasses import dataclass
+
+from smr_common.protocol.job import Task
+from smr_server._kinds.evaluate.result import Bin, Evaluated
+from smr_server._pages.charts import Axis
+from smr_server._pages.report import render
+from smr_server._rounds.transcript import Transcript
+
+_MOST_SITES = 7  # There are no more colours.
+_Z = 1.96
+
+
+@dataclass(frozen=True)
+class _Frame:
+    x: Axis
+    y: Axis
+
+
+def report_html(task: Task, result: Evaluated, transcript: Transcript) -> str:
+    def height(own: Bin) -> float:
+        return own.observed if result.is_binary else own.residual
+
+    sites = result.sites if 1 < len(result.sites) <= _MOST_SITES else ()
+    bins = [own for party in (result, *sites) for own in party.bins]
+    reach = [height(own) + sign * _Z * (own.std_error or 0.0) for own in result.bins for sign in (-1, 1)]
+    across, up = [own.fitted for own in bins], [0.0, *map(height, bins), *reach]
+    if result.is_binary:
+        across = up = [min(max(value, 0.0), 1.0) for value in across + up[1:]]
+    return render(
+        __package__,
+        "evaluation.html",
+        result=result,
+        sites=sites,
+        height=height,
+        z=_Z,
+        bins=_Frame(Axis.around(across, 60, 420), Axis.around(up, 270, 10)),
+        unit=_Frame(Axis(0, 1, 60, 420), Axis(0, 1, 270, 10)),
+    )

@@ -1,0 +1,107 @@
+"""How well a model predicts. docs/evaluate.md explains each field. What is unknown is None, or NaN."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from smr_common.runtime.display import printable, table
+from smr_common.runtime.documents import only_when_set, to_json
+from smr_server._results.numbers import number
+from smr_server._results.result import WarnedResult
+
+OVERALL = "Overall"
+
+
+@dataclass(frozen=True)
+class Bin:
+    rows: int
+    fitted: float
+    observed: float
+    residual: float
+    std_error: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Performance:
+    """A binary model has the AUC and the Brier score, and any other the root mean squared error."""
+
+    name: str
+    rows: int
+    rows_dropped: int
+    fitted: float
+    observed: float
+    residual: float
+    auc: float | None = only_when_set()
+    auc_std_error: float | None = only_when_set()
+    brier: float | None = only_when_set()
+    rmse: float | None = only_when_set()
+    external: bool
+    members: tuple[str, ...] | None = only_when_set()
+    bins: tuple[Bin, ...]
+    roc: tuple[tuple[float, ...], ...] | None = only_when_set()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Evaluated(Performance, WarnedResult):
+    fit: str
+    formula: str
+    family: str
+    link: str
+    weights: str | None
+    where: str | None
+    sites: tuple[Performance, ...]
+
+    @property
+    def is_binary(self) -> bool:
+        return self.brier is not None
+
+    def model_lines(self) -> list[str]:
+        options = {"Weights": self.weights, "Where": self.where}
+        return [
+            f"The fit of job {self.fit}. Family: {self.family}, link: {self.link}",
+            *(f"{name}: {value}" for name, value in options.items() if value),
+        ]
+
+    def party_rows(self) -> list[list[str]]:
+        measures = ["AUC", "Std. error", "Brier"] if self.is_binary else ["RMSE"]
+        rows = [["Site", "Rows", "Observed", "Fitted", "Residual", *measures]]
+        for party in (self, *self.sites):
+            name = party.name + f" (a pool of {len(party.members or ())})" * bool(party.members)
+            figures = (party.auc, party.auc_std_error, party.brier) if self.is_binary else (party.rmse,)
+            cells = (number(value, 4) for value in (party.observed, party.fitted, _shown(party), *figures))
+            rows.append([name + " (external)" * party.external, f"{party.rows:,}", *cells])
+        return rows
+
+    def bin_rows(self) -> list[list[str]]:
+        return [["Bin", "Rows", "Fitted", "Observed", "Residual", "Std. error"]] + [
+            [
+                str(place),
+                f"{own.rows:,}",
+                *(number(v, 4) for v in (own.fitted, own.observed, _shown(own), own.std_error)),
+            ]
+            for place, own in enumerate(self.bins, 1)
+        ]
+
+    def closing_line(self) -> str:
+        sites = sum(len(party.members) if party.members else 1 for party in self.sites)
+        return f"{self.rows:,} rows at {sites} site(s). Job {self.job}."
+
+    def text(self) -> str:
+        head = "\n".join(map(printable, [self.formula, *self.model_lines()]))
+        tables = (table(rows, "<" + ">" * 8) for rows in (self.party_rows(), self.bin_rows()))
+        return "\n\n".join([head, *tables, self.closing_line()])
+
+    def records(self) -> list[dict[str, Any]]:
+        """One for each party as a whole, whose `bin` is None, and one for each of its bins."""
+        measures = ("auc", "auc_std_error", "brier") if self.is_binary else ("rmse",)
+        keys = ("rows", "fitted", "observed", "residual", "std_error", *measures)
+        return [
+            {"site": party.name, "external": party.external, "bin": place or None}
+            | {key: to_json(getattr(own, key, None)) for key in keys}
+            for party in (self, *self.sites)
+            for place, own in enumerate((party, *party.bins))
+        ]
+
+
+def _shown(own: Performance | Bin) -> float:
+    """A fit's own mean residual is often 0 but for its last step."""
+    return 0.0 if abs(own.residual) < 1e-7 * abs(own.fitted) else own.residual

@@ -1,0 +1,154 @@
+"""Check that each party's rows suit the model, then join their bins."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from math import nan, sqrt
+
+import numpy as np
+
+from smr_common.arrays import Ints
+from smr_common.errors import SmrError
+from smr_common.formula.columns import ColumnKind
+from smr_common.formula.labels import LOGICAL_LEVELS, truth_of
+from smr_common.formula.layout import Levels
+from smr_common.formula.spelling import spell
+from smr_common.formula.tree import Expr
+from smr_common.kinds.evaluate import sums
+from smr_common.kinds.evaluate.sums import BinSums, read_sums
+from smr_common.kinds.evaluate.task import EvaluateModel
+from smr_common.protocol.messages import Describe, Description, Query, Sums, Variable
+from smr_common.protocol.wire.envelopes import rejected
+from smr_server._kinds.evaluate.discrimination import Classes, roc_of
+from smr_server._kinds.evaluate.result import OVERALL, Bin, Evaluated, Performance
+from smr_server._results.warning_codes import Caution, WarningCode
+from smr_server._rounds.dialogue import Dialogue, Parties
+
+_BINS = 10
+
+
+@dataclass(frozen=True)
+class _Party:
+    description: Description
+    bins: BinSums
+    classes: Classes | None
+    external: bool
+
+
+def run(task: EvaluateModel, parties: Parties) -> Dialogue[Evaluated]:
+    descriptions = yield from parties.require(Describe(), Description)
+    for name, description in descriptions.items():
+        _check_description(task, name, description)
+    answers = yield from parties.require(Query(task.plan(parties.min_block_rows), 1, sums.SUBJECT), Sums)
+    found = {}
+    for name, description in descriptions.items():
+        bins, ranking = read_sums(answers[name], description.rows)
+        external = not set(parties.pools.get(name, (name,))) & set(task.fit_sites)
+        found[name] = _Party(description, bins, Classes.of(bins, ranking) if ranking else None, external)
+    sites = {name: _performance(task, name, [party]) for name, party in found.items()}
+    fit = task.fit
+    return Evaluated(
+        **vars(_performance(task, OVERALL, list(found.values()))),
+        job=parties.job,
+        fit=task.fit_job,
+        formula=fit.title(),
+        family=fit.family,
+        link=fit.link,
+        weights=spell(fit.weights) if fit.weights else None,
+        where=spell(fit.where) if fit.where else None,
+        sites=tuple(replace(own, members=parties.pools.get(name)) for name, own in sites.items()),
+    ).with_warnings(*_warnings(task, sites))
+
+
+def _check_description(task: EvaluateModel, party: str, description: Description) -> None:
+    formula = task.fit.formula
+    if len(description.variables) != len(formula.variables):
+        raise rejected(f"wrong shape: expected {len(formula.variables)} variables, got {len(description.variables)}")
+    for expr, variable, levels in zip(
+        (formula.response, *formula.variables),
+        (description.response, *description.variables),
+        (task.response_levels, *task.levels),
+        strict=True,
+    ):
+        _check_variable(party, expr, variable, levels)
+
+
+def _check_variable(party: str, expr: Expr, variable: Variable, levels: Levels) -> None:
+    if levels == LOGICAL_LEVELS and (
+        variable.kind is ColumnKind.BOOLEAN or (variable.levels and truth_of(variable.levels))
+    ):
+        return
+    if bool(levels) != (variable.kind is ColumnKind.TEXT):
+        taken = "a factor" if levels else "a number"
+        raise SmrError(
+            "kinds-disagree",
+            f"`{spell(expr)}` is {variable.kind} at {party}, but the fit took it as {taken}. "
+            "Ask its operator to set the column's `kind` or `codes` in dataset.yaml.",
+        )
+    if unseen := [level for level in variable.levels if level not in levels]:
+        raise SmrError(
+            "unseen-level",
+            f"{party} has the level {unseen[0]!r} of `{spell(expr)}`, for which the fit has no coefficient. It saw: "
+            f"{', '.join(levels[:20])}. Leave those rows out with --where, or the site with --sites.",
+        )
+
+
+def _performance(task: EvaluateModel, name: str, parties: Sequence[_Party]) -> Performance:
+    bins = BinSums(*map(np.concatenate, zip(*(party.bins for party in parties), strict=True)))
+    whole, mean_square = _bin(task, bins, np.arange(len(bins.rows))), float(bins.squares.sum() / bins.weight.sum())
+    found = Performance(
+        name=name,
+        rows=whole.rows,
+        rows_dropped=sum(party.description.rows_dropped for party in parties),
+        fitted=whole.fitted,
+        observed=whole.observed,
+        residual=whole.residual,
+        external=all(party.external for party in parties),
+        bins=tuple(_bin(task, bins, members) for members in _gathered(bins)),
+    )
+    if not task.is_binary:
+        return replace(found, rmse=sqrt(mean_square))
+    roc = roc_of([party.classes for party in parties if party.classes])
+    error = roc.std_error if roc and task.fit.weights is None else nan
+    return replace(
+        found, auc=roc.area if roc else nan, auc_std_error=error, brier=mean_square, roc=roc.points if roc else None
+    )
+
+
+def _gathered(bins: BinSums) -> list[Ints]:
+    """Put the parties' bins in the order of their mean fitted values, and gather them into ten of about one size."""
+    place = np.unique([float(f"{value:.9e}") for value in bins.fitted / bins.weight], return_inverse=True)[1]
+    sizes, targets = np.bincount(place, bins.rows), []
+    target, held, left = 0, 0.0, float(bins.rows.sum())
+    for rows in sizes.tolist():
+        if held and held + rows / 2 > left / (_BINS - target):
+            target, held, left = target + 1, 0.0, left - held
+        targets.append(target)
+        held += rows
+    return [np.flatnonzero(np.array(targets)[place] == own) for own in range(target + 1)]
+
+
+def _bin(task: EvaluateModel, bins: BinSums, members: Ints) -> Bin:
+    """A standard error needs weights that count trials. For a binary model it is the one that the model implies."""
+    rows, weight, fitted, outcome = (float(array[members].sum()) for array in bins[:4])
+    fitted, outcome = fitted / weight, outcome / weight
+    if task.is_binary:
+        observed, residual, variance = outcome, outcome - fitted, fitted * (1 - fitted) / weight
+    else:
+        observed, residual = fitted + outcome, outcome
+        variance = (float(bins.squares[members].sum()) / weight - residual**2) / max(1.0, rows - 1)
+    return Bin(int(rows), fitted, observed, residual, sqrt(max(0.0, variance)) if task.fit.weights is None else None)
+
+
+def _warnings(task: EvaluateModel, sites: Mapping[str, Performance]) -> Iterator[Caution]:
+    if task.mixed:
+        yield WarningCode.NEW_GROUP.saying(
+            "Random intercepts are taken as 0, so the predictions are those for a new group."
+        )
+    if constant := [name for name, own in sites.items() if task.is_binary and own.roc is None]:
+        yield WarningCode.ONE_OUTCOME.saying(
+            f"All rows have the same outcome at {', '.join(constant[:12])}, so there is no AUC there."
+        )
+    if coarse := [name for name, own in sites.items() if len(own.bins) == 1]:
+        yield WarningCode.COARSE_BINS.saying(
+            f"The rows at {', '.join(coarse[:12])} form a single bin, which shows no trend in calibration."
+        )

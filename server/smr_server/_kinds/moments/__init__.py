@@ -1,0 +1,1 @@
+"""Pooled sums of powers, from which scale(), mean(), sd() and poly() take their constants before a fit."""

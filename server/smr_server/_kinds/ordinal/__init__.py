@@ -1,0 +1,1 @@
+"""A cumulative link model of ordered categories, as `MASS::polr` fits it."""

@@ -1,0 +1,1 @@
+"""Kaplan-Meier curves, from counts on a common grid of times."""

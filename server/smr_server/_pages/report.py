@@ -1,0 +1,59 @@
+"""Self-contained HTML pages."""
+
+from dataclasses import dataclass
+
+import jinja2
+
+from smr_common.protocol.messages import Query, Sums
+from smr_common.protocol.wire.envelopes import key_fingerprint
+from smr_server._pages import charts
+from smr_server._results.model_fit import ModelFit
+from smr_server._results.numbers import number, p_value
+from smr_server._rounds.transcript import Transcript
+
+_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
+
+
+@dataclass
+class _Released:
+    least: int
+    rounds: int = 0
+    sums: int = 0
+    block: int = 0
+    wide: int = 0
+
+
+def render(package: str, template: str, **values: object) -> str:
+    """Fill a template of the package. It may extend page.html and import drawing.html. Every value is escaped."""
+    loader = jinja2.ChoiceLoader([jinja2.PackageLoader(name, ".") for name in (package, __package__)])
+    environment = jinja2.Environment(
+        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters |= {"p": p_value, "number": number, "count": "{:,}".format}
+    return environment.get_template(template).render(colours=_COLOURS, **values)
+
+
+def model_report(result: ModelFit, transcript: Transcript, calibration: charts.Calibration | None = None) -> str:
+    released = {site.name: _Released(site.rows) for site in result.sites}
+    for site, _, summary in transcript.summaries():
+        table, entry = summary.representatives, released[site]
+        entry.rounds += 1
+        entry.block += int((table.block >= 0).sum())
+        entry.wide += int((table.block < 0).sum())
+        entry.least = min(entry.least, int(table.records.min()))
+    for exchange in transcript.exchanges:
+        for site, answer in exchange.answers.items():
+            if isinstance(answer, Sums) and isinstance(exchange.question, Query):
+                released[site].rounds += bool(exchange.question.round)
+                released[site].sums += sum(array.size for array in answer.arrays)
+    return render(
+        __package__,
+        "report.html",
+        result=result,
+        analyst=transcript.signed.job.analyst,
+        forest=charts.forest(result),
+        convergence=charts.convergence(result),
+        calibration=calibration,
+        released=released,
+        keys={site.name: key_fingerprint(site.signing_key) for site in transcript.outcome.sites},
+    )
