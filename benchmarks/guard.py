@@ -22,8 +22,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from benchmarks.honest_jobs import STUDIES, generate, load
 from smr_client.cache.store import Cache
-from smr_client.disclosure.exposure import exposure
-from smr_client.disclosure.expression_ledger import ExpressionLedger
+from smr_client.disclosure.expression_ledger import ExpressionLedger, exposure
 from smr_client.disclosure.policy import Policy
 from smr_client.disclosure.probing import holds_for
 from smr_client.disclosure.releases import ConsentRelease, Release

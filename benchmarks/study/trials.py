@@ -8,8 +8,7 @@ import numpy as np
 
 from benchmarks.study.comparators import full_data
 from smr_client.blocks.grids import Grid
-from smr_client.blocks.kmeans import SUBSET_ROWS, KMeans
-from smr_client.blocks.neighbours import spread
+from smr_client.blocks.kmeans import SUBSET_ROWS, KMeans, spread
 from smr_client.blocks.partitions import Partition, Partitioner
 from smr_client.design.pieces import Piece
 from smr_common.arrays import Floats, Ints

@@ -121,7 +121,7 @@ def preview(
 def pending(as_json: AsJson = False, home: Home = None) -> None:
     """List the jobs that wait for your decision."""
     from smr_client.disclosure import holds
-    from smr_client.disclosure.exposure import exposure
+    from smr_client.disclosure.expression_ledger import exposure
 
     state = _state(home)
     waiting, exposed = holds.pending(state), exposure(state)
@@ -169,7 +169,7 @@ def audit(
 ) -> None:
     """List, export or verify the log of requests, decisions and releases."""
     from smr_client.disclosure import audit as log
-    from smr_client.disclosure.exposure import exposure
+    from smr_client.disclosure.expression_ledger import exposure
 
     state = _state(home)
     if only_exposure:

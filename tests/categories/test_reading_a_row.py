@@ -1,5 +1,7 @@
 """An aggregator chooses coefficients at which the sums of a model of categories would be those of one row."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 
@@ -16,7 +18,7 @@ from support import patients, thirds
 ROWS = patients(300, 5).assign(grade=lambda rows: np.digitize(rows.score, [-1, 0]))
 ROWS.loc[0, ["dose", "grade"]] = 7.5, 0  # Just beyond all the others.
 # At these, only the row with the largest dose has any weight or residual left for the first category's predictor.
-AIMED = {"multinomial": np.array([-400.0, 52, 0, 0]), "ordinal": np.array([-52.0, -400, 300])}
+AIMED = {"multinomial": np.array([-75.0, 10, 0, 0]), "ordinal": np.array([-52.0, -400, 300])}
 
 
 def started(party, family, **options):
@@ -33,11 +35,8 @@ def test_without_the_rule_the_information_gives_a_row(tmp_path):
 
 
 @pytest.mark.parametrize("pooled", [False, True])
-@pytest.mark.parametrize("subject", ["", SANDWICH, ODDS])
-@pytest.mark.parametrize("family", AIMED)
+@pytest.mark.parametrize(("family", "subject"), [*product(AIMED, ["", SANDWICH]), ("ordinal", ODDS)])
 def test_no_release_can_be_aimed_at_a_row(tmp_path, family, subject, pooled):
-    if (family, subject) == ("multinomial", ODDS):
-        family, subject = "ordinal", ODDS
     party = started(
         PoolUnderTest(tmp_path, thirds(ROWS)) if pooled else SiteUnderTest(tmp_path, ROWS), family, robust=True
     )

@@ -12,7 +12,7 @@ from scipy.optimize import linprog
 from describing import describe, description, flchain, run_at, told
 from played import SiteUnderTest
 from played_pool import PoolUnderTest
-from smr_client.kinds.describe.suppression import withheld_cells
+from smr_client.disclosure.suppression import withheld_cells
 from smr_common.protocol.messages import Describe, Notice, Plan, Query
 from smr_common.protocol.options import make_fit
 from smr_common.refusals import Code

@@ -14,7 +14,7 @@ from describing import FLCHAIN, evaluate, evaluation, flchain, parties_of, run_a
 from played import SiteUnderTest
 from played_pool import PoolUnderTest
 from smr_common.errors import SmrError
-from smr_common.kinds.evaluate.sums import read_sums
+from smr_common.kinds.evaluate.releases import read_sums
 from smr_common.protocol.messages import Describe, Query
 from smr_common.protocol.options import make_fit
 from smr_common.refusals import Code

@@ -11,8 +11,7 @@ from played import SiteUnderTest
 from played_pool import PoolUnderTest
 from probes import PAY, TARGET, Analyst, Stopped, is_consented, staff, three_filters
 from smr_client.disclosure import holds
-from smr_client.disclosure.exposure import exposure
-from smr_client.disclosure.expression_ledger import ExpressionLedger
+from smr_client.disclosure.expression_ledger import ExpressionLedger, exposure
 from smr_client.disclosure.state import open_state
 from smr_common.formula.spelling import spell
 from smr_common.kinds.describe.task import DescribeColumns, read_variables

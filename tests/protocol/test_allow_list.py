@@ -4,7 +4,7 @@ from google.protobuf import descriptor_pb2, descriptor_pool
 from google.protobuf.descriptor import FieldDescriptor
 
 from smr_common.choices import FamilyName, LinkName, Method, PartitionName, Robust
-from smr_common.formula.columns import Kind
+from smr_common.formula.columns import ColumnKind
 from smr_common.formula.tree import Function
 from smr_common.generated import array_pb2, expression_pb2, job_pb2, reply_pb2, service_pb2
 from smr_common.refusals import Code, Hold
@@ -97,7 +97,7 @@ def test_the_protocols_enums_and_ours_have_the_same_members():
         Method: job_pb2.Method,
     }
     pairs |= {PartitionName: job_pb2.Partition, Robust: job_pb2.Robust}
-    pairs |= {Kind: reply_pb2.Kind, Hold: reply_pb2.Hold, Code: reply_pb2.RefusalCode}
+    pairs |= {ColumnKind: reply_pb2.Kind, Hold: reply_pb2.Hold, Code: reply_pb2.RefusalCode}
     for ours, theirs in pairs.items():
         prefix = theirs.Name(0).removesuffix("UNSPECIFIED")
         assert {name.removeprefix(prefix) for name in theirs.keys()[1:]} == {member.name for member in ours}

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from smr_client.blocks.neighbours import nearest, spread
+from smr_client.blocks.kmeans import nearest, spread
 from smr_client.blocks.tally import Census, Weight, loads_in, regroup, whole
 from smr_client.rules import Rules
 from smr_common.arrays import Bools, Floats, Ints

@@ -6,8 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from smr_client.blocks.grids import Grid
-from smr_client.blocks.kmeans import SUBSET_ROWS, KMeans
-from smr_client.blocks.neighbours import spread
+from smr_client.blocks.kmeans import SUBSET_ROWS, KMeans, spread
 from smr_client.blocks.tree import Tree
 from smr_client.design.design_info import DesignInfo
 from smr_client.design.hashing import scramble

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smr_client.blocks.neighbours import spread
+from smr_client.blocks.kmeans import spread
 from smr_common.arrays import Floats, Ints
 
 _SPARE_LEVELS = 4  # Each level costs a pass over all rows, so a lopsided tree stops short of its blocks.

@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from queue import SimpleQueue
 
-from smr_client.daemon.link import Link
+from smr_client.daemon.link import Connection
 from smr_client.daemon.worker import JobWorker
 from smr_client.disclosure import holds
 from smr_client.disclosure.gate import Gate
@@ -34,7 +34,7 @@ class _Job:
 
 
 class Dispatcher:
-    def __init__(self, dataset: Dataset, gate: Gate, state: Database, link: Link) -> None:
+    def __init__(self, dataset: Dataset, gate: Gate, state: Database, link: Connection) -> None:
         self._dataset, self._gate, self._state, self._link = dataset, gate, state, link
         self._slots = threading.Semaphore(_COMPUTING_AT_ONCE)
         self._jobs: dict[str, _Job] = {}

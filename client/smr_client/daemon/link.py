@@ -29,7 +29,7 @@ _LONGEST_PAUSE = 10.0
 _DAY = 86_400
 
 
-class Link:
+class Connection:
     def __init__(self, member: Member, checked: CheckedState) -> None:
         self._member, self._checked = member, checked
         self._stub: SiteServiceStub | None = None

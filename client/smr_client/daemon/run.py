@@ -9,7 +9,7 @@ from pathlib import Path
 from smr_client.cache.store import Cache
 from smr_client.continuity.checkpoint import CheckedState
 from smr_client.daemon.dispatch import Dispatcher
-from smr_client.daemon.link import Link
+from smr_client.daemon.link import Connection
 from smr_client.dask_executor import DaskExecutor
 from smr_client.disclosure.gate import Gate
 from smr_client.disclosure.policy import FILE_NAME, load_policy
@@ -42,7 +42,7 @@ def run_daemon(home: Path, data: Path, cache_bytes: int, dask: str | None, invit
     dataset = Dataset(
         data.resolve(), Cache(home / "cache", cache_bytes, executor, 0 if dask else _SHARDS_IN_MEMORY), executor
     )
-    link = Link(member, checked)
+    link = Connection(member, checked)
     dispatcher = Dispatcher(dataset, Gate(home, member, state), state, link)
     log("started", site=member.identity.name, files=len(folder.files), passed_over=folder.passed_over)
 

@@ -16,7 +16,7 @@ _PAGE = 200
 
 
 @dataclass(frozen=True)
-class Entry:
+class AuditEntry:
     number: int
     time: float
     kind: str  # request, decision or release
@@ -42,11 +42,11 @@ def record(state: Database, kind: str, job: str, text: str, message: bytes = b""
     return int(last + 1)
 
 
-def entries(state: Database, job: str = "") -> Iterator[Entry]:
+def entries(state: Database, job: str = "") -> Iterator[AuditEntry]:
     last = 0
     sql = "SELECT * FROM audit WHERE number > ? AND substr(job, 1, ?) = ? ORDER BY number LIMIT ?"
     while rows := state.query(sql, last, len(job), job, _PAGE):
-        yield from (Entry(*row) for row in rows)
+        yield from (AuditEntry(*row) for row in rows)
         last = rows[-1][0]
 
 

@@ -27,11 +27,11 @@ _SUMS = (F.ADD, F.SUBTRACT)
 
 
 @dataclass(frozen=True)
-class Classes:
+class ConditionClasses:
     codes: Ints  # Of each row.
     keys: Hashes  # Of each code. A class has the same key in every piece, and at every member.
 
-    def crossed(self, other: "Classes") -> tuple[Ints, Ints, Ints]:
+    def crossed(self, other: "ConditionClasses") -> tuple[Ints, Ints, Ints]:
         """Return each row's cell, and each cell's code on either side."""
         size = len(self.keys) * len(other.keys)
         cells = self.codes.astype(np.min_scalar_type(-size - 1)) * len(other.keys) + other.codes
@@ -40,9 +40,9 @@ class Classes:
             used, cells = np.unique(cells, return_inverse=True)
         return cells, *np.divmod(used, len(other.keys))
 
-    def joined(self, other: "Classes") -> "Classes":
+    def joined(self, other: "ConditionClasses") -> "ConditionClasses":
         cells, own, others = self.crossed(other)
-        return Classes(cells, scramble(self.keys[own]) + other.keys[others])
+        return ConditionClasses(cells, scramble(self.keys[own]) + other.keys[others])
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Condition:
     def _key(self) -> np.uint64:
         return np.uint64(hash_text(repr((self.expr, self.column))))
 
-    def classes(self, tile: Tile) -> Classes:
+    def classes(self, tile: Tile) -> ConditionClasses:
         values, codes = tile.values(self.expr), np.zeros(tile.rows, dtype=np.int8)
         if self.threshold is not None:
             labels: Sequence[str] = ("low", "high")
@@ -69,7 +69,7 @@ class Condition:
             labels = ("0", "1", "2")
             codes += values.data >= 1
             codes += values.data >= 2
-        return Classes(codes, scramble(np.array([*map(hash_text, labels)], dtype=np.uint64) + self._key))
+        return ConditionClasses(codes, scramble(np.array([*map(hash_text, labels)], dtype=np.uint64) + self._key))
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ import numpy as np
 from smr_client.design.hashing import hash_text
 from smr_client.guard.adding import Adding, all_have, together
 from smr_client.guard.buckets import Buckets
-from smr_client.guard.comparisons import Comparison
+from smr_client.guard.comparisons import SpanComparison
 from smr_client.guard.history import KnownSpan, SpanCache
-from smr_client.guard.sketching import Scan, SiteRows, Sketched, sketch
+from smr_client.guard.sketching import SiteRows, Sketched, SketchScan, sketch
 from smr_client.guard.span import Span
 from smr_client.guard.vectors import Subset, Vector
 from smr_common.arrays import Bools
@@ -47,7 +47,7 @@ class LeverageTest:
     root: int  # The same of the whole party's.
     max_leverage: float
 
-    def run(self, comparisons: Sequence[Comparison]) -> Adding[Isolated]:
+    def run(self, comparisons: Sequence[SpanComparison]) -> Adding[Isolated]:
         by_itself, with_others = np.zeros((2, self.buckets.count), dtype=bool)
         is_full = False
         spans = yield from together([self._before_and_after(comparison) for comparison in comparisons])
@@ -59,7 +59,7 @@ class LeverageTest:
             is_full |= not self.buckets.exact and after.rank > max(before.rank, _FULL * self.buckets.count)
         return Isolated(by_itself, with_others & ~by_itself, is_full)
 
-    def _before_and_after(self, comparison: Comparison) -> Adding[tuple[Span, Span]]:
+    def _before_and_after(self, comparison: SpanComparison) -> Adding[tuple[Span, Span]]:
         scope, rows, earlier = comparison.scope, comparison.rows, comparison.earlier
         start = KnownSpan(frozenset(), Span.empty(self.buckets.count), self.root, self.root)
         if earlier:
@@ -80,7 +80,7 @@ class LeverageTest:
             wanted = [(rows, vector) for vector in ordered[start : start + _AT_ONCE]]
             sketches = self.sketched.sketches
             if lacking := [key for key in wanted if key not in sketches]:
-                sketches = sketches | (yield from sketch(self.rows, self.buckets, Scan(lacking))).sketches
+                sketches = sketches | (yield from sketch(self.rows, self.buckets, SketchScan(lacking))).sketches
             span = yield from span.extended(np.vstack([sketches[key] for key in wanted]))
         return KnownSpan(
             known.vectors | vectors,

@@ -13,7 +13,7 @@ from smr_client.guard.conditions import Condition, Grouping
 from smr_client.guard.crossings import Crossings, find_crossings, levelled
 from smr_client.guard.history import History
 from smr_client.guard.indicators import Indicator, indicators
-from smr_client.guard.sketching import Marks, Scan, SiteRows, sketch, stride_for
+from smr_client.guard.sketching import Marks, SiteRows, SketchScan, sketch, stride_for
 from smr_client.guard.tallies import EMPTY_TALLY, Tabulation
 from smr_client.guard.vectors import Vectors
 from smr_common.formula.tree import Expr
@@ -47,7 +47,7 @@ def find_differences(
     if not (own and earlier):
         return []
     if lacking := [indicator for indicator in {*own, *earlier} if indicator not in known]:
-        found = yield from sketch(rows, _NO_BUCKETS, Scan(marked=lacking))
+        found = yield from sketch(rows, _NO_BUCKETS, SketchScan(marked=lacking))
         known |= {indicator: found.marks.get(indicator, Marks()) for indicator in lacking}
     near = yield from _near([known[each] for each in own], [known[each] for each in earlier], rows)
     tables = [
@@ -55,7 +55,7 @@ def find_differences(
     ]
     if not tables:
         return []
-    tallies = (yield from sketch(rows, _NO_BUCKETS, Scan(tabulated=tables))).tallies
+    tallies = (yield from sketch(rows, _NO_BUCKETS, SketchScan(tabulated=tables))).tallies
     counted = (
         find_crossings(rows, tallies.get(place, EMPTY_TALLY), table.groups, history, True, salt)
         for place, table in enumerate(tables)

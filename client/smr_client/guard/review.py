@@ -12,14 +12,14 @@ import numpy as np
 from smr_client.design.hashing import Hashes, hash_text, scramble
 from smr_client.guard.adding import Adding, add_small, add_words, together
 from smr_client.guard.buckets import Buckets
-from smr_client.guard.comparisons import Comparison, with_every_job, with_itself, with_like_jobs
+from smr_client.guard.comparisons import SpanComparison, with_every_job, with_itself, with_like_jobs
 from smr_client.guard.conditions import groupings, thresholds
 from smr_client.guard.crossings import NO_CROSSINGS, Crossings, discrete_terms, find_crossings, levelled
 from smr_client.guard.history import History, RowSets, SpanCache
 from smr_client.guard.indicators import indicators
 from smr_client.guard.leverages import EXACTLY, Isolated, LeverageTest, bucket_count
 from smr_client.guard.neighbours import find_differences
-from smr_client.guard.sketching import Scan, SiteRows, Sketched, sketch
+from smr_client.guard.sketching import SiteRows, Sketched, SketchScan, sketch
 from smr_client.guard.tallies import EMPTY_TALLY, Tabulation, Tally
 from smr_client.guard.vectors import Vectors
 from smr_common.arrays import Bools, Floats, Ints
@@ -148,7 +148,7 @@ class Reviewer:
         return [int.from_bytes(hashlib.blake2b(text, digest_size=8, key=self.secret).digest()) for text in texts]
 
     def _isolated(
-        self, test: LeverageTest, comparisons: Sequence[Comparison], lone: Bools
+        self, test: LeverageTest, comparisons: Sequence[SpanComparison], lone: Bools
     ) -> Adding[tuple[Ints, list[int]]]:
         found = (yield from test.run(comparisons)) if comparisons else Isolated(lone, np.zeros_like(lone))
         totals = yield from add_words(int(found.by_itself.sum()), int(found.with_others.sum()), found.is_full)
@@ -167,7 +167,7 @@ class Reviewer:
         """Count again if some numbers turn out to act as conditions."""
         if flat := (yield from thresholds(samples)):
             table = Tabulation(vectors.kept, groupings(vectors, discrete, flat))
-            tally = (yield from sketch(self.rows, Buckets(0, exact=True), Scan(tabulated=[table]))).tallies.get(0)
+            tally = (yield from sketch(self.rows, Buckets(0, exact=True), SketchScan(tabulated=[table]))).tallies.get(0)
         if not table.pairs:
             return NO_CROSSINGS
         tally, pools = tally or EMPTY_TALLY, salt if self.members > 1 else None
@@ -181,16 +181,21 @@ class Reviewer:
 
 
 def _scan(
-    own: Sequence[Vectors], tested: Sequence[Vectors], comparisons: Sequence[Comparison], tables: Sequence[Tabulation]
-) -> Scan:
+    own: Sequence[Vectors],
+    tested: Sequence[Vectors],
+    comparisons: Sequence[SpanComparison],
+    tables: Sequence[Tabulation],
+) -> SketchScan:
     wanted = {(comparison.rows, vector) for comparison in comparisons for vector in comparison.own - comparison.earlier}
     wanted |= {(vectors.complete, vector) for vectors in tested for vector in vectors.sets}
     sampled = {(vectors.kept, expr) for vectors in tested for expr in vectors.shaped}
     digested = {subset for vectors in own for subset in (vectors.complete, vectors.kept)}
-    return Scan([*wanted], [*sampled], [*digested], tables)
+    return SketchScan([*wanted], [*sampled], [*digested], tables)
 
 
-def _smallest_part(local: Sequence[Comparison], found: Sketched, buckets: Buckets) -> Adding[tuple[int | None, Bools]]:
+def _smallest_part(
+    local: Sequence[SpanComparison], found: Sketched, buckets: Buckets
+) -> Adding[tuple[int | None, Bools]]:
     """Return how few people a part touches, and this site's buckets that are the only one in some part or product."""
     keys = sorted(
         {(c.rows, vector) for c in local for vector in c.own if vector.factors},

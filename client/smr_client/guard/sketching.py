@@ -59,7 +59,7 @@ class SiteRows:
 
 
 @dataclass(frozen=True)
-class Scan:
+class SketchScan:
     """What one pass is to find."""
 
     wanted: Sequence[Wanted] = ()
@@ -116,7 +116,7 @@ class Sketched:
 
 @dataclass(frozen=True)
 class _Pass:
-    scan: Scan
+    scan: SketchScan
     levels: Mapping[Expr, Ints]
     buckets: Buckets
     stride: int
@@ -127,7 +127,7 @@ def stride_for(rows: int) -> int:
     return 1 + rows // _SAMPLE_ROWS
 
 
-def sketch(rows: SiteRows, buckets: Buckets, scan: Scan) -> Adding[Sketched]:
+def sketch(rows: SiteRows, buckets: Buckets, scan: SketchScan) -> Adding[Sketched]:
     """Every member of a pool gets sketches of the same shapes, but for their buckets."""
     factors = sorted({expr for _, vector in scan.wanted for expr in vector.factors if is_factor(expr)}, key=repr)
     levels = dict(zip(factors, (yield from together([_levels(rows, expr) for expr in factors])), strict=True))

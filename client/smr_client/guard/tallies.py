@@ -8,7 +8,7 @@ from itertools import combinations
 import numpy as np
 
 from smr_client.design.hashing import Hashes, scramble
-from smr_client.guard.conditions import Classes, Grouping
+from smr_client.guard.conditions import ConditionClasses, Grouping
 from smr_client.guard.indicators import Indicator
 from smr_client.guard.tiles import Tile
 from smr_client.guard.vectors import Subset
@@ -20,7 +20,7 @@ _FEW_CLASSES = 16
 
 
 @dataclass(frozen=True)
-class Cells:
+class CrossedCells:
     """A cell has one person if its `least` and `greatest` are the same."""
 
     left: Hashes
@@ -33,7 +33,7 @@ class Cells:
         return scramble(self.left.copy()) + self.right
 
     @classmethod
-    def join(cls, *parts: "Cells") -> "Cells":
+    def join(cls, *parts: "CrossedCells") -> "CrossedCells":
         every = cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
         keys, first, cells = np.unique(every.keys, return_index=True, return_inverse=True)
         return cls(every.left[first], every.right[first], *_ends(cells, len(keys), every.least, every.greatest))
@@ -41,16 +41,16 @@ class Cells:
 
 @dataclass(frozen=True)
 class Tally:
-    cells: Cells
+    cells: CrossedCells
     classes: dict[int, tuple[int, int]]  # By key: the place of its grouping, and its rows.
     rows: int
 
     def join(self, other: "Tally") -> "Tally":
         summed = {key: (at, rows + self.classes.get(key, (0, 0))[1]) for key, (at, rows) in other.classes.items()}
-        return Tally(Cells.join(self.cells, other.cells), self.classes | summed, self.rows + other.rows)
+        return Tally(CrossedCells.join(self.cells, other.cells), self.classes | summed, self.rows + other.rows)
 
 
-EMPTY_TALLY = Tally(Cells(NOBODY, NOBODY, NOBODY, NOBODY), {}, 0)
+EMPTY_TALLY = Tally(CrossedCells(NOBODY, NOBODY, NOBODY, NOBODY), {}, 0)
 
 
 @dataclass(frozen=True)
@@ -82,8 +82,12 @@ class Tabulation:
 
         of_condition = {each: each.classes(tile) for each in {c for group in self.groups for c in group.conditions}}
         if kept is not None:
-            of_condition = {each: Classes(own.codes.take(chosen), own.keys) for each, own in of_condition.items()}
-        classes = [reduce(Classes.joined, map(of_condition.__getitem__, group.ordered)) for group in self.groups]
+            of_condition = {
+                each: ConditionClasses(own.codes.take(chosen), own.keys) for each, own in of_condition.items()
+            }
+        classes = [
+            reduce(ConditionClasses.joined, map(of_condition.__getitem__, group.ordered)) for group in self.groups
+        ]
         sizes = [_sizes(own.codes, len(own.keys)) for own in classes]
         counted = {
             int(classes[place].keys[code]): (place, int(size[code]))
@@ -93,7 +97,7 @@ class Tabulation:
         head = np.unique(people(np.arange(min(_HEAD_ROWS, len(chosen)))), return_index=True)[1]
         full, cells = _full_crossings(classes, sizes, head)
         others = (_cells(classes[a], classes[b], people, tile.units is None) for a, b in self.pairs if not full[a, b])
-        return Tally(Cells.join(cells, *others), counted, len(chosen))
+        return Tally(CrossedCells.join(cells, *others), counted, len(chosen))
 
 
 def _sizes(codes: Ints, count: int) -> Ints:
@@ -102,7 +106,7 @@ def _sizes(codes: Ints, count: int) -> Ints:
     return np.bincount(codes, minlength=count)
 
 
-def _full_crossings(classes: list[Classes], sizes: list[Ints], head: Ints) -> tuple[Bools, Cells]:
+def _full_crossings(classes: list[ConditionClasses], sizes: list[Ints], head: Ints) -> tuple[Bools, CrossedCells]:
     """Return the pairs that already have two of the people at `head` in every cell, and their cells."""
     used = [np.flatnonzero(size) if np.count_nonzero(size) <= _FEW_CLASSES else size[:0] for size in sizes]
     owner = np.repeat(np.arange(len(classes)), [*map(len, used)])
@@ -114,10 +118,12 @@ def _full_crossings(classes: list[Classes], sizes: list[Ints], head: Ints) -> tu
     full[owner[left], owner[right]] = False
     left, right = np.nonzero(full[np.ix_(owner, owner)])
     zeros = np.zeros(len(left), dtype=np.uint64)
-    return full, Cells(keys[left], keys[right], zeros, zeros + np.uint64(1))
+    return full, CrossedCells(keys[left], keys[right], zeros, zeros + np.uint64(1))
 
 
-def _cells(left: Classes, right: Classes, people: Callable[[Ints], Hashes], are_distinct: bool) -> Cells:
+def _cells(
+    left: ConditionClasses, right: ConditionClasses, people: Callable[[Ints], Hashes], are_distinct: bool
+) -> CrossedCells:
     cells, own, others = left.crossed(right)
     sizes = _sizes(cells, len(own))
     if are_distinct:
@@ -127,7 +133,7 @@ def _cells(left: Classes, right: Classes, people: Callable[[Ints], Hashes], are_
     else:
         least, greatest = _ends(cells, len(own), *[people(np.arange(len(cells)))] * 2)
     used = sizes > 0
-    return Cells(left.keys[own[used]], right.keys[others[used]], least[used], greatest[used])
+    return CrossedCells(left.keys[own[used]], right.keys[others[used]], least[used], greatest[used])
 
 
 def _ends(cells: Ints, count: int, low: Hashes, high: Hashes) -> tuple[Hashes, Hashes]:

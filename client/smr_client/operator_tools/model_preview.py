@@ -20,7 +20,7 @@ from smr_common.runtime.documents import only_when_set
 
 
 @dataclass(frozen=True)
-class Point:
+class Representative:
     block: int | None
     records: int
     weight: float
@@ -38,7 +38,7 @@ class ModelPreview:
     levels: dict[str, list[str]]
     terms: tuple[str, ...]
     largest_leverage: float
-    representatives: list[Point] | None = only_when_set()
+    representatives: list[Representative] | None = only_when_set()
     sums: dict[str, float] | None = only_when_set()  # Those that go with representatives.
     first_round: dict[str, list[Any]] | None = only_when_set()
     later_rounds: dict[str, list[Any]] | None = only_when_set()
@@ -115,7 +115,7 @@ def model_preview(pipeline: Pipeline, policy: Policy) -> ModelPreview:
     return replace(shown, facts=tuple(work.facts(step, plan, None)))
 
 
-def _points(work: ModelWork, sent: Representatives) -> list[Point]:
+def _points(work: ModelWork, sent: Representatives) -> list[Representative]:
     columns = [*vars(sent).values(), *work.nearness(sent)]
     rows = zip(*(column.tolist() for column in columns), strict=True)
-    return [Point(None if block == SITE_WIDE else block, *rest) for block, *rest in rows]
+    return [Representative(None if block == SITE_WIDE else block, *rest) for block, *rest in rows]

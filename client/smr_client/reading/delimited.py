@@ -27,7 +27,7 @@ from smr_client.reading.encodings import decode, open_text
 from smr_client.reading.folder import DataFile
 from smr_client.reading.headers import filled, is_blank
 from smr_client.reading.layouts import is_status
-from smr_client.reading.short_rows import Form, column_forms, is_in_place
+from smr_client.reading.short_rows import RowForm, column_forms, is_in_place
 from smr_client.reading.source import Source, batch_rows
 from smr_client.reading.trailers import count_trailer, without_words
 from smr_common.refusals import Code, Refusal
@@ -195,7 +195,7 @@ class _Reader:
         return self._width == 1 or not is_blank(row) or (self._file.every_row and (len(row) > 1 or bool(filled(row))))
 
     @cached_property
-    def _forms(self) -> list[set[Form]]:
+    def _forms(self) -> list[set[RowForm]]:
         return column_forms(self._dialect.first_rows, self._width)
 
     def _is_ragged(self, row: list[str]) -> bool:

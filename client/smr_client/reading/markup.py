@@ -8,13 +8,13 @@ _WIDEST = 16_384
 
 
 @dataclass
-class Grid:
+class MarkupTable:
     name: str
     rows: list[list[object]] = field(default_factory=list)
     merges: list[Merge] = field(default_factory=list)
 
 
-def read_markup(text: str) -> list[Grid]:
+def read_markup(text: str) -> list[MarkupTable]:
     """Return the tables that have a row, with rows of one length."""
     parser = _Tables()
     parser.feed(text)
@@ -33,8 +33,8 @@ class _Tables(HTMLParser):
 
     def __init__(self) -> None:
         super().__init__()
-        self.grids: list[Grid] = []
-        self.open: list[Grid] = []
+        self.grids: list[MarkupTable] = []
+        self.open: list[MarkupTable] = []
         self._sheet = ""
         self._cell: list[str] | None = None
         self._type = ""
@@ -54,7 +54,7 @@ class _Tables(HTMLParser):
         if tag == "worksheet":
             self._sheet = given.get("name", "")
         elif tag == "table":
-            self.grids.append(Grid(self._sheet or str(len(self.grids) + 1)))
+            self.grids.append(MarkupTable(self._sheet or str(len(self.grids) + 1)))
             self.open.append(self.grids[-1])
             self._spanning = []
         elif tag in ("tr", "row") and self.open:

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from smr_client.reading import cells
 from smr_client.reading.raw_columns import codes_of, encoded, is_text
-from smr_client.reading.summary_checks import MOST_COLUMNS, Blocks, Sheet, Texts, texts_at
+from smr_client.reading.summary_checks import MOST_COLUMNS, RowRuns, Sheet, Texts, texts_at
 from smr_client.reading.summary_labels import BARE, CANDIDATE, HAS_TOTAL
 from smr_common.arrays import Bools, Ints
 
@@ -45,7 +45,7 @@ def find_summaries(table: pa.Table) -> Summaries:
             doubtful += kept if len(kept) < 3 else []
     if len(table) <= SMALL_TABLE:
         for rows in _unlabelled_candidates(table, found):
-            if len(rows) and not found[rows].any() and Blocks(sheet, rows, found).are_plain_totals().all():
+            if len(rows) and not found[rows].any() and RowRuns(sheet, rows, found).are_plain_totals().all():
                 found[rows] = True
     return Summaries(np.flatnonzero(found), tuple(doubtful))
 
@@ -115,7 +115,7 @@ def _labelled(sheet: Sheet, place: int, rows: Ints, labels: Texts, known: Bools)
     out_of_place = plain & (lacking + at_end + sheet.holds_identifiers(place, rows) * (1 + total) >= 2)
 
     def confirm(chosen: Bools) -> Bools:
-        blocks = Blocks(sheet, rows[chosen], known)
+        blocks = RowRuns(sheet, rows[chosen], known)
         passed = out_of_place.copy()
         passed[chosen] |= blocks.follow_from_others() | (total[chosen] & blocks.are_totals())
         if (alone := (at_end & single & (bare | total))[chosen]).any():

@@ -83,7 +83,7 @@ class Sheet:
         return len(set(others)) > max(4, len(others) // 5) and with_digits == len(others)
 
 
-class Blocks:
+class RowRuns:
     """Compare candidates with the rows next to them, and with all rows above and below. Arrays are (rows, columns)."""
 
     def __init__(self, sheet: Sheet, rows: Ints, known: Bools) -> None:

@@ -20,7 +20,7 @@ from smr_client.reading.folder import DataFile
 from smr_client.reading.headers import filled, find_header, is_blank, no_plain_header, require_names
 from smr_client.reading.headings import read_heading
 from smr_client.reading.layouts import HEAD_ROWS
-from smr_client.reading.markup import Grid, read_markup
+from smr_client.reading.markup import MarkupTable, read_markup
 from smr_client.reading.missing_codes import missing_numbers
 from smr_client.reading.raw_columns import unmistakable
 from smr_client.reading.source import Source, batch_rows
@@ -95,7 +95,7 @@ def _counts_from_1904(path: Path) -> bool:
     return False
 
 
-def _read_sheet(open_book: Callable[[], CalamineWorkbook], file: DataFile, warnings: list[str]) -> Grid | None:
+def _read_sheet(open_book: Callable[[], CalamineWorkbook], file: DataFile, warnings: list[str]) -> MarkupTable | None:
     with open_book() as book:
         sheets = {
             sheet.name: book.get_sheet_by_name(sheet.name)
@@ -108,7 +108,7 @@ def _read_sheet(open_book: Callable[[], CalamineWorkbook], file: DataFile, warni
             return None
         sheet = sheets[name] if name in sheets else book.get_sheet_by_name(name)
         rows: list[list[Any]] = sheet.to_python(skip_empty_area=False)
-        return Grid(name, rows, sheet.merged_cell_ranges or [])
+        return MarkupTable(name, rows, sheet.merged_cell_ranges or [])
 
 
 def _choose_sheet(
@@ -139,7 +139,7 @@ def _has_table(head: list[list[Any]]) -> bool:
     return sum(len(row) > 1 and any(cell[-1].isdigit() for cell in row) for row in rows) > 2
 
 
-def _source(file: DataFile, grid: Grid | None, description: str, origin: date, warnings: list[str]) -> Source:
+def _source(file: DataFile, grid: MarkupTable | None, description: str, origin: date, warnings: list[str]) -> Source:
     settings, rows = file.settings, grid.rows if grid else []
     given = settings.header_row
     head = [_texts(row) for row in rows[: HEAD_ROWS + max(given or 0, settings.data_row or 0)]]

@@ -19,7 +19,7 @@ from smr_common.refusals import Code, Refusal
 
 
 @dataclass(frozen=True)
-class Moments:
+class DesignSums:
     """For smr-exact."""
 
     w_x: Floats
@@ -53,7 +53,7 @@ class BlockSums:
     abs_r: Weight
     r: Floats
     pearson: Floats
-    moments: Moments | None
+    moments: DesignSums | None
     means: Means | None
     matching: Matching | None
 
@@ -98,7 +98,7 @@ def _tile_sums(
     moments = means = matching = information = sandwich = None
     if method is Method.SMR_EXACT:
         w_x, r_x, information = matrix.moments(w, r, starts)
-        moments = Moments(w_x, r_x)
+        moments = DesignSums(w_x, r_x)
         if design.model.fit.robust is not Robust.NONE:
             sandwich = Sandwich(matrix.gram(r * r), np.array((r * r).sum()))
     elif method is not None:

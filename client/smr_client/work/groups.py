@@ -14,8 +14,8 @@ from smr_client.design.people import ByPerson
 from smr_client.design.pieces import Piece
 from smr_client.design.rows import Rows
 from smr_client.design.shards import Shard
+from smr_client.disclosure.special_rules import GroupCounts
 from smr_client.executors import Executor
-from smr_client.rules import Rules
 from smr_client.work.model_rows import ModelRows
 from smr_client.work.step import Step
 from smr_common.arrays import Arrays, Floats, Ints
@@ -27,19 +27,6 @@ def labels_of(frame: Frame) -> Hashes:
     labels = frame.cluster if frame.group is None else frame.group
     assert labels is not None  # The model has one of them.
     return labels
-
-
-@dataclass(frozen=True)
-class GroupCounts:
-    """The party's counts."""
-
-    groups: int
-    squared_rows: float  # The sum of each group's rows, squared.
-    people_by_size: Floats  # The people in groups of 1, 2, ... rows.
-
-    def lone_people(self, rules: Rules) -> int:
-        """Return the people in groups of a size that hardly anyone else's group has."""
-        return int(self.people_by_size[rules.small_cells(self.people_by_size)].sum())
 
 
 class Groups:
@@ -76,7 +63,7 @@ def _people(model: Model, hashes: Hashes, piece: Piece) -> ByPerson:
 
 
 @dataclass(frozen=True)
-class Tile:
+class GroupedTile:
     """Some rows, sorted by group."""
 
     rows: Rows
@@ -103,7 +90,7 @@ class TileSums:
 
 
 def scan(
-    rows: ModelRows, groups: Groups, visit: Callable[[Tile], TileSums], given: Floats | None = None
+    rows: ModelRows, groups: Groups, visit: Callable[[GroupedTile], TileSums], given: Floats | None = None
 ) -> tuple[Floats, Floats, ByPerson | None]:
     """Add up what `visit` finds, over a site that has rows. `given` is (values, groups)."""
     given = np.zeros((0, len(groups))) if given is None else given
@@ -119,7 +106,7 @@ def scan(
 
 
 def _scan(
-    design: DesignInfo, visit: Callable[[Tile], TileSums], task: tuple[Shard, Floats]
+    design: DesignInfo, visit: Callable[[GroupedTile], TileSums], task: tuple[Shard, Floats]
 ) -> tuple[Floats, Floats, ByPerson | None]:
     shard, given = task
     by_group, whole, people = None, np.zeros(()), []
@@ -128,7 +115,7 @@ def _scan(
             design.tile_rows
         ):
             lengths = np.diff(starts, append=len(rows))
-            tally = visit(Tile(rows, design.matrix(rows), starts, given[:, runs].repeat(lengths, axis=1)))
+            tally = visit(GroupedTile(rows, design.matrix(rows), starts, given[:, runs].repeat(lengths, axis=1)))
             by_group = np.zeros((len(shard.starts), tally.by_group.shape[1])) if by_group is None else by_group
             by_group[runs] += tally.by_group
             whole = whole + tally.whole

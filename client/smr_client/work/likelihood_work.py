@@ -14,6 +14,7 @@ from smr_client.design.pieces import Piece
 from smr_client.design.rows import Rows
 from smr_client.design.shards import Shard
 from smr_client.disclosure.releases import DescriptionRelease, Release, SumsRelease
+from smr_client.disclosure.special_rules import cluster_evidence
 from smr_client.evidence import Cells, Evidence, Load, SquaredLoad
 from smr_client.work.base import bad_request
 from smr_client.work.groups import Groups, labels_of
@@ -59,10 +60,7 @@ class LikelihoodWork(ModelWork):
         """Return what the rules ask of the groups, whatever the coefficients."""
         if self.task.cluster is None or self.is_one_cluster(step):
             return [], []
-        name, census = spell(self.task.cluster), self.groups.census(step)
-        # Against --robust, the sandwich differs only by the people in clusters of several rows.
-        cells = Cells(name, np.array([census.groups, census.people_by_size[1:].sum()]))
-        return [cells], [SquaredLoad(name, np.array(census.squared_rows), np.square(self.groups.rows).max(initial=0.0))]
+        return cluster_evidence(spell(self.task.cluster), self.groups.census(step), self.groups.rows)
 
     def is_one_cluster(self, step: Step) -> bool:
         """Such a site sends the square of its own score, which any fit tells."""

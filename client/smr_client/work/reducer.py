@@ -19,7 +19,7 @@ from smr_client.design.people import ByPerson
 from smr_client.design.rows import Rows
 from smr_client.design.shards import Shard
 from smr_client.evidence import Load, SquaredLoad
-from smr_client.work.groups import Tile, TileSums
+from smr_client.work.groups import GroupedTile, TileSums
 from smr_client.work.model_rows import ModelRows
 from smr_common.arrays import Bools, Floats
 from smr_common.protocol.category_sums import Predictors
@@ -101,7 +101,7 @@ def _of_tile(design: DesignInfo, predictors: Predictors, terms: TermsOfRows, row
     return Reduced(*sums, people, np.array(strict + [True] * len(found.implied)))
 
 
-def group_scores(predictors: Predictors, terms: TermsOfRows, tile: Tile) -> TileSums:
+def group_scores(predictors: Predictors, terms: TermsOfRows, tile: GroupedTile) -> TileSums:
     """Return each group's score, as `scan` wants it."""
     scores = terms(tile.matrix, tile.rows).scores
     parts = [tile.design_totals(*scores[: predictors.sloped])]

@@ -19,7 +19,7 @@ from smr_common.protocol.fit import Fit
 from smr_common.protocol.fit_options import read_filter
 from smr_common.protocol.job import Task, require
 from smr_common.runtime.documents import to_json
-from smr_server._kinds.columns.result import Columns
+from smr_server._kinds.columns.result import SiteColumns
 from smr_server._results.model_fit import ModelFit
 from smr_server._results.result import Result
 
@@ -47,7 +47,7 @@ def _table(
     if columns is not None:
         return DescribeColumns(read_variables(converted(columns, Names, "columns")), **chosen)
     listing, by = run(ListColumns()), chosen.get("by")
-    assert isinstance(listing, Columns)
+    assert isinstance(listing, SiteColumns)
     shared, others = [], []
     for column in listing.overview():
         kinds = set(column.kinds.values())

@@ -16,7 +16,7 @@ from smr_common.protocol.job import Task
 from smr_common.protocol.resolution import Catalogues, FitRows
 from smr_common.statistics.moments import PowerSums
 from smr_server._analyst.session import Session
-from smr_server._kinds.columns.result import Columns
+from smr_server._kinds.columns.result import SiteColumns
 from smr_server._kinds.describe.result import Described
 from smr_server._kinds.moments.result import PooledMoments
 from smr_server._results.result import Result
@@ -32,7 +32,7 @@ class FederationSources:
     tell: Callable[[str], None]
 
     def columns(self) -> Catalogues:
-        return self._answer(ListColumns(), Columns).columns
+        return self._answer(ListColumns(), SiteColumns).columns
 
     def revision(self) -> int:
         return self.session.common_revision(self.sites, self.session.sites())

@@ -15,7 +15,7 @@ from smr_common.protocol.messages import Catalogue
 from smr_common.protocol.wire.jobs import SignedJob
 from smr_common.refusals import Refusal
 from smr_server._analyst.session import Finished, Session, Watcher
-from smr_server._kinds.columns.result import Columns
+from smr_server._kinds.columns.result import SiteColumns
 from smr_server._kinds.columns.rounds import side_by_side
 from smr_server._rounds.transcript import open_transcript
 
@@ -26,7 +26,7 @@ Runner = Callable[[SignedJob, Watcher], Finished]  # Launches a job and follows 
 
 @dataclass(frozen=True)
 class Listing:
-    columns: Columns
+    columns: SiteColumns
     absences: list[str]
 
 

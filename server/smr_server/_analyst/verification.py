@@ -17,7 +17,7 @@ from smr_common.generated import service_pb2 as pb
 from smr_common.limits import REVISION
 from smr_common.protocol.messages import Description, Planned, Question
 from smr_common.protocol.wire.envelopes import Envelope, key_fingerprint, rejected
-from smr_common.protocol.wire.outcomes import state_name
+from smr_common.protocol.wire.jobs import state_name
 from smr_common.runtime.documents import to_json
 from smr_server._kinds.registry import start_rounds
 from smr_server._results.model_fit import ModelFit

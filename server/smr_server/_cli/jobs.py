@@ -22,7 +22,7 @@ Out = Annotated[Path | None, typer.Option(metavar="FILE", help="Where to write i
 
 
 def _facts(status: "JobStatus") -> dict[str, Any]:
-    from smr_common.protocol.wire.outcomes import state_name
+    from smr_common.protocol.wire.jobs import state_name
 
     return {
         "job": status.job,

@@ -112,9 +112,9 @@ def _result_type(kind: JobKind) -> type[Result]:
 
             return Budgets
         case JobKind.COLUMNS:
-            from smr_server._kinds.columns.result import Columns
+            from smr_server._kinds.columns.result import SiteColumns
 
-            return Columns
+            return SiteColumns
         case JobKind.COX:
             from smr_server._kinds.cox.result import CoxFit
 

@@ -12,8 +12,7 @@ from smr_common.generated import service_pb2 as pb
 from smr_common.identity.membership import Role
 from smr_common.limits import LIMITS, PART_BYTES, PARTS_REVISION, REVISION
 from smr_common.protocol.wire.envelopes import Envelope, rejected, seal
-from smr_common.protocol.wire.jobs import open_job
-from smr_common.protocol.wire.outcomes import state_name
+from smr_common.protocol.wire.jobs import open_job, state_name
 from smr_common.protocol.wire.replies import open_reply
 from smr_common.protocol.wire.requests import SignedRequest
 from smr_common.runtime.database import DATABASE_FAULTS

@@ -11,7 +11,7 @@ from smr_common.runtime.database import Database
 
 
 @dataclass(frozen=True)
-class Proposal:
+class PoolProposal:
     pool: Pool
     accepted: frozenset[str]
 
@@ -24,14 +24,14 @@ class PoolRegistry:
     def __init__(self, database: Database) -> None:
         self._database = database
 
-    def proposals(self) -> list[Proposal]:
+    def proposals(self) -> list[PoolProposal]:
         # An acceptance lapses with the key that made it.
         sql = (
             "SELECT pool, site FROM acceptances JOIN members ON name = site AND signing_key = key WHERE revoked IS NULL"
         )
         accepted = self._database.query(sql)
         return [
-            Proposal(Pool.from_json(name, members), frozenset(site for pool, site in accepted if pool == name))
+            PoolProposal(Pool.from_json(name, members), frozenset(site for pool, site in accepted if pool == name))
             for name, members in self._database.query("SELECT name, members FROM pools ORDER BY name")
         ]
 
@@ -99,7 +99,7 @@ class PoolRegistry:
             pools[name] = members
         return pools
 
-    def _named(self, name: str) -> Proposal:
+    def _named(self, name: str) -> PoolProposal:
         for proposal in self.proposals():
             if proposal.pool.name == name:
                 return proposal

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from smr_client.disclosure.special_rules import check_hazard_clusters, check_risk_sets, withheld_of_events
 from smr_client.evidence import Cells, Evidence, Leverage, Load, SquaredLoad
 from smr_client.kinds.cox.sample import Sample
 from smr_client.work.event_work import count_people
@@ -65,16 +66,13 @@ def take_census(sample: Sample, step: Step, name: str, tag: str) -> RiskCounts:
 
     def sums() -> Arrays:
         weights = sample.all_weight
-        flags = [(weights != np.floor(weights)).any(), rules.small_cells(without), failed < rules.min_block_rows]
+        flags = [(weights != np.floor(weights)).any(), *withheld_of_events(rules, failed, without)]
         gram = (sample.x * sample.weight) @ sample.x.T
         return np.array([event.sum(), weights @ event], dtype=np.float64), gram, *votes(flags)
 
     factors = [cells for cells in design.cell_sets if cells.factor is not None]
     (compared, failed, survived, with_event, without), *levels = step.total(f"counts {tag}", counts, for_job=True)
-    if rules.small_cells(np.array([failed, with_event])).any():
-        raise Refusal(Code.TOO_FEW_EVENTS, name, f"{failed:.0f} of its {with_event:.0f} event(s) can be compared.")
-    if 0 < compared < rules.min_block_rows:
-        raise Refusal(Code.MIN_BLOCK_ROWS, name, f"Only {compared:.0f} rows share a risk set with another.")
+    check_risk_sets(rules, name, compared, failed, with_event)
     cells = [Cells(name, np.array([failed, survived, with_event]))]
     cells += [Cells(factor.name, found) for factor, found in zip(factors, levels, strict=True)]
     if compared:
@@ -138,7 +136,7 @@ def row_loads(step: Step, name: str, person: Ints, loads: Sequence[Floats] | Non
     return [Load(name, np.array(total), largest_sum(load, person)) for load, total in zip(loads, totals, strict=True)]
 
 
-def cluster_evidence(
+def sandwich_evidence(
     step: Step, sample: Sample, census: RiskCounts, name: str, scores: Floats
 ) -> tuple[float, Cells, list[Load]]:
     """Return the party's clusters and the evidence on its sandwich. `scores` is (p, clusters).
@@ -153,10 +151,7 @@ def cluster_evidence(
 
     (everywhere, clusters), small = step.total("clusters", counts)
     cells = Cells(name, np.array(clusters))
-    if step.rules.small_cells(cells.counts):
-        raise Refusal(Code.MIN_CELL_ROWS, name, f"There are only {clusters:.0f} cluster(s).")
-    if small.any():  # With about as many clusters as terms, the sandwich gives each one's score.
-        step.rules.check_design(int(clusters), sample.design.p)
+    check_hazard_clusters(step.rules, name, clusters, bool(small.any()), sample.design.p)
     squares = 1 / np.where(census.variation > 0, census.variation, np.inf) @ np.square(scores)
     both = squares, np.square(np.bincount(sample.cluster), dtype=np.float64)
     (totals,) = step.total("squares", lambda: (np.array([each.sum() for each in both]),))

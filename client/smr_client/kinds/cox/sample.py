@@ -16,7 +16,7 @@ from smr_common.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
-class Part:
+class PieceRows:
     """One piece's rows. `rows.y` is the time of exit."""
 
     rows: Rows
@@ -26,9 +26,9 @@ class Part:
     cluster: Hashes | None
 
 
-def part_of_frame(design: DesignInfo, frame: Frame) -> Part:
+def part_of_frame(design: DesignInfo, frame: Frame) -> PieceRows:
     rows = replace(design.rows(frame), category=None)
-    return Part(rows, frame.entry, frame.status, frame.stratum, frame.cluster)
+    return PieceRows(rows, frame.entry, frame.status, frame.stratum, frame.cluster)
 
 
 class Sample:
@@ -37,7 +37,7 @@ class Sample:
     `x` is (p + 1, rows): the design and then the offset, each less its mean in the row's component.
     """
 
-    def __init__(self, design: DesignInfo, parts: Sequence[Part], event_code: float) -> None:
+    def __init__(self, design: DesignInfo, parts: Sequence[PieceRows], event_code: float) -> None:
         def joined(name: str) -> Any:
             arrays = [getattr(part, name) for part in parts]
             return np.concatenate(arrays) if arrays and arrays[0] is not None else None

@@ -9,7 +9,7 @@ import numpy as np
 from smr_client.design.design_info import DesignInfo
 from smr_client.disclosure.releases import Release, SumsRelease
 from smr_client.evidence import Evidence, Load
-from smr_client.kinds.cox.evidence import RiskCounts, cluster_evidence, row_loads, take_census, time_leverage
+from smr_client.kinds.cox.evidence import RiskCounts, row_loads, sandwich_evidence, take_census, time_leverage
 from smr_client.kinds.cox.likelihood import PartialLikelihood
 from smr_client.kinds.cox.sample import Sample, part_of_frame
 from smr_client.work.base import bad_request
@@ -20,7 +20,7 @@ from smr_client.work.step import Step
 from smr_common.arrays import Floats
 from smr_common.choices import Robust
 from smr_common.formula.spelling import spell
-from smr_common.kinds.cox.exchanges import EventSums, HazardSums, Subject
+from smr_common.kinds.cox.releases import EventSums, HazardSums, Subject
 from smr_common.protocol.fixed_point import LARGEST
 from smr_common.protocol.messages import Plan, Planned, Query, Represent, Summary, Sums
 from smr_common.protocol.score_representatives import SANDWICH, SandwichSums, ScoreSums, represent_score
@@ -138,7 +138,7 @@ class CoxWork(EventWork):
         at, loads = self._at(step, sample, census, beta)
         scores = step.once("scores", partial(_cluster_scores, sample, at))
         name = spell(self.task.cluster) if self.task.cluster else self.response
-        clusters, cells, squares = cluster_evidence(step, sample, census, name, scores)
+        clusters, cells, squares = sandwich_evidence(step, sample, census, name, scores)
         sums = SandwichSums(
             step.party.from_one(np.array([clusters if self.task.cluster else 0.0])),
             scores @ scores.T,

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from smr_client.design.people import Headcount, distinct
-from smr_client.kinds.describe.suppression import second_level, withheld_cells
+from smr_client.disclosure.special_rules import may_tell_label
+from smr_client.disclosure.suppression import second_level, withheld_cells
 from smr_client.work.label_counts import count_labels, label_length, reveal_labels
 from smr_client.work.pool_survey import votes
 from smr_client.work.step import Step
 from smr_common.arrays import Bools, Floats
 from smr_common.formula.orders import OrderConflict, merge_orders
-from smr_common.limits import LIMITS
 
 
 @dataclass(frozen=True)
@@ -44,21 +44,16 @@ def common_labels(step: Step, factors: Sequence[Headcount]) -> list[Labels | Non
         hashed = count_labels(step, f"labels {name}", own)
         many = [counts is None or len(counts) > rules.max_levels for counts in hashed]
         passed = [
-            {code: n for code, n in (counts or {}).items() if n >= least and _is_short(label_length(code)) and not over}
+            {code: n for code, n in (counts or {}).items() if may_tell_label(rules, n, label_length(code)) and not over}
             for counts, over in zip(hashed, many, strict=True)
         ]
         found = reveal_labels(step, f"spelling of labels {name}", own, passed)
     else:
         many = [len(counts) > rules.max_levels for counts in own]
-        found = [{k: n for k, n in counts.items() if n >= least and _is_short(len(k.encode()))} for counts in own]
+        found = [{k: n for k, n in counts.items() if may_tell_label(rules, n, len(k.encode()))} for counts in own]
     others = [count_of(factor, factor.rows.keys() - told)[1] for factor, told in zip(factors, found, strict=True)]
     (rare,) = step.total(f"rare labels {name}", lambda: (np.array(others, dtype=np.uint64),), for_job=True)
     return [None if over else _labels(told, int(n), least) for told, n, over in zip(found, rare, many, strict=True)]
-
-
-def _is_short(length: int) -> bool:
-    """A longer label is free text."""
-    return length <= LIMITS.label_characters
 
 
 def _labels(people: Mapping[str, int], rare: int, least: int) -> Labels:

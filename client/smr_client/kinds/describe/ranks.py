@@ -65,7 +65,7 @@ def _with_exact_ends(starts: Ints, count: int) -> Ints:
 
 
 @dataclass(frozen=True)
-class Moments:
+class MeanAndSpread:
     """`spread` is the root of the sum of squared deviations, which neither overflows nor underflows as that would."""
 
     count: int = 0
@@ -73,7 +73,7 @@ class Moments:
     spread: float = 0.0
 
     @classmethod
-    def of(cls, ordered: Floats) -> "Moments":
+    def of(cls, ordered: Floats) -> "MeanAndSpread":
         if not len(ordered):
             return cls()
         centre, scale = float(ordered[len(ordered) // 2]), float(ordered[-1]) - float(ordered[0]) or 1.0
@@ -84,13 +84,15 @@ class Moments:
             scaled -= mean
             return cls(len(ordered), centre + scale * mean, scale * sqrt(scaled @ scaled))
 
-    def join(self, other: "Moments") -> "Moments":
+    def join(self, other: "MeanAndSpread") -> "MeanAndSpread":
         """Chan, Golub and LeVeque (1983), equation 1.5."""
         if not (self.count and other.count):
             return self if self.count else other
         count, apart = self.count + other.count, other.mean - self.mean
         between = apart * sqrt(self.count * other.count / count)
-        return Moments(count, self.mean + apart * (other.count / count), hypot(self.spread, other.spread, between))
+        return MeanAndSpread(
+            count, self.mean + apart * (other.count / count), hypot(self.spread, other.spread, between)
+        )
 
 
 @dataclass(frozen=True)
@@ -116,7 +118,7 @@ class NumberSummary:
     """The site's own values of one column in one group."""
 
     rows: RankSketch
-    moments: Moments
+    moments: MeanAndSpread
     sample: PersonSample | None  # None where each row is a person.
 
     @classmethod
@@ -125,7 +127,7 @@ class NumberSummary:
         ordered = np.sort(values)
         ordered = ordered[: np.searchsorted(ordered, np.nan)]
         sample = None if units is None else PersonSample.of(units[known := ~np.isnan(values)], values[known])
-        return cls(RankSketch.of(ordered), Moments.of(ordered), sample)
+        return cls(RankSketch.of(ordered), MeanAndSpread.of(ordered), sample)
 
     def join(self, other: "NumberSummary") -> "NumberSummary":
         sample = self.sample.join(other.sample) if self.sample and other.sample else None

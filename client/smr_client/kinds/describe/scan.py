@@ -29,7 +29,7 @@ Summary = TypeVar("Summary", NumberSummary, Headcount)
 
 
 @dataclass(frozen=True)
-class Source:
+class ScanSettings:
     task: DescribeColumns
     site: str
     max_levels: int
@@ -76,7 +76,7 @@ def _joined(one: dict[str, Summary], other: dict[str, Summary]) -> dict[str, Sum
 class _GroupedPiece:
     """A piece's chosen rows, sorted into runs by group."""
 
-    def __init__(self, source: Source, piece: Piece) -> None:
+    def __init__(self, source: ScanSettings, piece: Piece) -> None:
         site = Factor(np.zeros(piece.rows, dtype=np.int8), (source.site,))
         self._evaluator = Evaluator(piece.columns().__getitem__, piece.rows, site)
         by, where = source.task.by, source.task.where
@@ -113,12 +113,12 @@ class _GroupedPiece:
         return join_in_pairs([Headcount.of(self.units(slice(0)), self._first[:0], []), *counted], Headcount.join)
 
 
-def _require_few_groups(source: Source, groups: int) -> None:
+def _require_few_groups(source: ScanSettings, groups: int) -> None:
     if source.task.by is not None and groups > source.max_levels:
         raise Refusal(Code.MAX_LEVELS, spell(source.task.by), f"It has over {source.max_levels} levels.")
 
 
-def scan(source: Source, pieces: Sequence[Piece], executor: Executor) -> Scan:
+def scan(source: ScanSettings, pieces: Sequence[Piece], executor: Executor) -> Scan:
     def join(one: Scan, other: Scan) -> Scan:
         groups = one.groups.join(other.groups)
         _require_few_groups(source, len(groups.rows))
@@ -128,7 +128,7 @@ def scan(source: Source, pieces: Sequence[Piece], executor: Executor) -> Scan:
     return join_in_pairs(executor.map(partial(_scan_piece, source), pieces), join)
 
 
-def _scan_piece(source: Source, piece: Piece) -> Scan:
+def _scan_piece(source: ScanSettings, piece: Piece) -> Scan:
     grouped = _GroupedPiece(source, piece)
     columns = [
         ColumnScan(source.absent[expr], {}, {}, Counter())
@@ -139,7 +139,7 @@ def _scan_piece(source: Source, piece: Piece) -> Scan:
     return Scan(grouped.groups(), grouped.dropped, columns, *piece.sketches(grouped.excluded))
 
 
-def _scan_column(source: Source, piece: _GroupedPiece, expr: Expr) -> ColumnScan:
+def _scan_column(source: ScanSettings, piece: _GroupedPiece, expr: Expr) -> ColumnScan:
     values, runs = piece.values(expr), piece.runs.items()
     if isinstance(values, Numbers) and values.kind is not ColumnKind.BOOLEAN:
         numbers = {group: NumberSummary.of(values.data[run], piece.units(run)) for group, run in runs}
@@ -168,12 +168,14 @@ class Centre:
         return np.asarray(np.abs(np.ldexp(values, -self.exponent) - self.mean))
 
 
-def loads_by_person(source: Source, centres: Sequence[Centre], pieces: Sequence[Piece], executor: Executor) -> ByPerson:
+def loads_by_person(
+    source: ScanSettings, centres: Sequence[Centre], pieces: Sequence[Piece], executor: Executor
+) -> ByPerson:
     """Return each person's absolute and squared deviations, with one group for each centre."""
     return ByPerson.join(executor.map(partial(_piece_loads, source, centres), pieces), 2, len(centres))
 
 
-def _piece_loads(source: Source, centres: Sequence[Centre], piece: Piece) -> ByPerson:
+def _piece_loads(source: ScanSettings, centres: Sequence[Centre], piece: Piece) -> ByPerson:
     grouped, variables = _GroupedPiece(source, piece), source.task.variables
     columns = {
         column: grouped.values(variables[column])

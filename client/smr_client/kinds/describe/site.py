@@ -14,13 +14,14 @@ from smr_client.design.people import Headcount
 from smr_client.design.pieces import Piece
 from smr_client.design.sketches import Coverage
 from smr_client.disclosure.releases import DescriptionRelease, Release, SumsRelease
+from smr_client.disclosure.special_rules import may_tell_figures
 from smr_client.evidence import Cells, Evidence, Load
 from smr_client.kinds.describe.binning import bin_leaves
 from smr_client.kinds.describe.grid_search import search_grid
 from smr_client.kinds.describe.levels import Labels, common_labels, count_of, declared_orders, own_table, told_counts
 from smr_client.kinds.describe.moments import rounded_moments
 from smr_client.kinds.describe.ranks import NO_NUMBERS
-from smr_client.kinds.describe.scan import NOBODY, Scan, Source, loads_by_person, scan
+from smr_client.kinds.describe.scan import NOBODY, Scan, ScanSettings, loads_by_person, scan
 from smr_client.kinds.describe.strictest import under_strictest_rules
 from smr_client.work.base import Work, bad_request
 from smr_client.work.pool_survey import note_remainders, party_coverage, votes
@@ -56,7 +57,7 @@ class Outline:
 
 class DescribeWork(Work[DescribeColumns]):
     counts_people = True
-    _scanned: tuple[Source, Scan] | None = None
+    _scanned: tuple[ScanSettings, Scan] | None = None
 
     def describe(self, step: Step) -> Release:
         outline = self._outline(under_strictest_rules(step))
@@ -90,8 +91,8 @@ class DescribeWork(Work[DescribeColumns]):
         read += [expr for expr in (self.task.by, self.task.where) if expr is not None]
         return self.table.pieces(list(dict.fromkeys(name for expr in read for name in columns_of(expr))))
 
-    def scanned(self, step: Step) -> tuple[Source, Scan]:
-        source = Source(self.task, self.site, step.rules.max_levels, self.absent)
+    def scanned(self, step: Step) -> tuple[ScanSettings, Scan]:
+        source = ScanSettings(self.task, self.site, step.rules.max_levels, self.absent)
         if self._scanned is None or self._scanned[0] != source:
             self._scanned = source, scan(source, self.pieces, self.table.executor)
         return self._scanned
@@ -186,7 +187,7 @@ class _Round:
             (place, group): people
             for place, variable in enumerate(self._variables)
             for group, people in zip(self._shown, self._people[place], strict=True)
-            if variable.kind in QUANTITIES and people >= max(rules.min_block_rows, rules.min_cell_rows)
+            if variable.kind in QUANTITIES and may_tell_figures(rules, people)
         }
         if not enough:
             return

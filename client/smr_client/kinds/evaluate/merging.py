@@ -17,7 +17,7 @@ _GROWTH = 1.4  # Each attempt costs a pool three exchanges, so an outlier's bin 
 
 
 @dataclass(frozen=True)
-class Bins:
+class MergedBins:
     """The party's, with the site's own largest loads."""
 
     targets: Ints  # For each of the finer bins.
@@ -27,7 +27,7 @@ class Bins:
     loads: list[Load]
 
 
-def merge_bins(step: Step, fine: BinTotals, binary: bool, name: str) -> Bins:
+def merge_bins(step: Step, fine: BinTotals, binary: bool, name: str) -> MergedBins:
     """Counts are settled before any sum is added up. One bin that still breaks a rule is for the gate to refuse."""
     targets = _fill(*_split(step.total("finer bins", partial(_counts, fine))), step.rules)
     reach = 1.0
@@ -42,7 +42,7 @@ def merge_bins(step: Step, fine: BinTotals, binary: bool, name: str) -> Bins:
             dominated = np.any([step.rules.dominated(load) for load in loads], axis=0)
             broken = step.total(f"dominance in {size} bins", partial(votes, dominated))[0] > 0
             if size == 1 or not broken.any():
-                return Bins(targets, people, classes, sums, loads)
+                return MergedBins(targets, people, classes, sums, loads)
         targets, reach = _joined(broken, int(reach))[targets], _GROWTH * reach
 
 

@@ -17,7 +17,7 @@ from smr_client.kinds.describe.binning import Binned, bin_leaves
 from smr_client.kinds.describe.grid_search import Leaves, search_grid, values_at
 from smr_client.kinds.describe.ranks import NO_NUMBERS, NumberSummary
 from smr_client.kinds.describe.strictest import under_strictest_rules
-from smr_client.kinds.evaluate.merging import Bins, merge_bins
+from smr_client.kinds.evaluate.merging import MergedBins, merge_bins
 from smr_client.kinds.evaluate.tally import BinTotals, Ruler, Scorer, Sum, tally_shard
 from smr_client.work.base import Work, bad_request
 from smr_client.work.model_rows import ModelRows
@@ -25,7 +25,7 @@ from smr_client.work.model_work import ModelWork
 from smr_client.work.step import Step
 from smr_common.arrays import Floats
 from smr_common.formula.spelling import spell
-from smr_common.kinds.evaluate.sums import SUBJECT, BinSums, Ranking
+from smr_common.kinds.evaluate.releases import SUBJECT, BinSums, Ranking
 from smr_common.kinds.evaluate.task import EvaluateModel
 from smr_common.protocol.messages import Planned, Query, Sums
 from smr_common.refusals import Code, Refusal
@@ -109,7 +109,7 @@ def _coarse(sums: Floats) -> Floats:
     return np.round(sums) if counts else np.ldexp(np.round(fractions * 2**_BITS) / 2**_BITS, exponents)
 
 
-def _ranking(bins: Bins, binned: Binned) -> Ranking:
+def _ranking(bins: MergedBins, binned: Binned) -> Ranking:
     shares = bins.sums[Sum.ROWS] / bins.sums[Sum.ROWS].sum()
     weights = np.stack([bins.sums[Sum.WEIGHT] - bins.sums[Sum.OUTCOME], bins.sums[Sum.OUTCOME]])
     with np.errstate(all="ignore"):

@@ -10,7 +10,7 @@ from smr_client.disclosure.releases import Release
 from smr_client.kinds.glm.pool_site import PooledGlmWork
 from smr_client.kinds.glm.site import GlmWork
 from smr_client.work.base import bad_request
-from smr_client.work.groups import Tile, TileSums, scan
+from smr_client.work.groups import GroupedTile, TileSums, scan
 from smr_client.work.likelihood_work import Addends, LikelihoodWork, in_range, parameters_of
 from smr_client.work.model_rows import ModelRows
 from smr_client.work.model_work import Fact, ModelWork
@@ -99,7 +99,7 @@ def _squared_scores(found: _Scores | None, root: Floats | None) -> Addends:
     return Addends(sums, people, float(sizes.sum()), float(sizes.max()))
 
 
-def _scores(glm: Glm, shifted: Floats, tile: Tile) -> TileSums:
+def _scores(glm: Glm, shifted: Floats, tile: GroupedTile) -> TileSums:
     mu, w, r = glm.weights_of_rows(tile.matrix.times(shifted), tile.rows.y, tile.rows.weight)
     scores = tile.design_totals(np.where(glm.valid(mu), r, np.nan))
     return TileSums(scores, tile.matrix.gram(w)[:-1, :-1], [w, np.abs(r)])

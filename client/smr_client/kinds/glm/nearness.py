@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from smr_client.blocks.neighbours import nearest
+from smr_client.blocks.kmeans import nearest
 from smr_client.design.design_info import DesignInfo
 from smr_client.design.shards import Shard
 from smr_client.executors import LocalThreads

@@ -23,7 +23,7 @@ from smr_client.work.step import Step
 from smr_common.arrays import Arrays, Floats
 from smr_common.choices import Method
 from smr_common.formula.spelling import spell
-from smr_common.kinds.glm.pool_sums import RoundSums
+from smr_common.kinds.glm.releases import RoundSums
 from smr_common.kinds.registry import form_of
 from smr_common.protocol.fixed_point import LARGEST
 from smr_common.protocol.messages import Planned, Represent, Sums, Total

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smr_client.design.design_info import DesignInfo
-from smr_client.work.groups import Groups, Tile, TileSums, scan
+from smr_client.work.groups import GroupedTile, Groups, TileSums, scan
 from smr_client.work.likelihood_work import Addends
 from smr_client.work.model_rows import ModelRows
 from smr_common.arrays import Bools, Floats
@@ -85,7 +85,7 @@ def _modes(rows: ModelRows, groups: Groups, shifted: Floats, v: float) -> Floats
     raise Refusal(Code.OUT_OF_DOMAIN, detail="The groups' effects do not settle at these coefficients.")
 
 
-def row_terms(design: DesignInfo, shifted: Floats, tile: Tile) -> tuple[Floats, ...]:
+def row_terms(design: DesignInfo, shifted: Floats, tile: GroupedTile) -> tuple[Floats, ...]:
     """Return eta and mu, then r with minus its two derivatives in eta, then w with its two."""
     glm, rows = design.model.glm, tile.rows
     eta = tile.matrix.times(shifted) + tile.given[0]
@@ -100,18 +100,18 @@ def row_terms(design: DesignInfo, shifted: Floats, tile: Tile) -> tuple[Floats, 
     return eta, mu, r, h, t, w, (w_up - w_down) / (2 * _SPACING), (w_up + w_down - 2 * w) / _SPACING**2
 
 
-def _scores(design: DesignInfo, shifted: Floats, tile: Tile) -> TileSums:
+def _scores(design: DesignInfo, shifted: Floats, tile: GroupedTile) -> TileSums:
     return TileSums(tile.totals(*row_terms(design, shifted, tile)[2:4]))
 
 
-def _scalars(design: DesignInfo, shifted: Floats, tile: Tile) -> TileSums:
+def _scalars(design: DesignInfo, shifted: Floats, tile: GroupedTile) -> TileSums:
     glm, (eta, mu, *terms) = design.model.glm, row_terms(design, shifted, tile)
     r, w = terms[0], terms[3]
     deviance = glm.deviance(tile.rows.y, mu, tile.rows.weight) + glm.deviance_beyond_bounds(eta, r)
     return TileSums(tile.totals(*terms), deviance, [w, np.abs(r)])
 
 
-def _vectors(design: DesignInfo, shifted: Floats, tile: Tile) -> TileSums:
+def _vectors(design: DesignInfo, shifted: Floats, tile: GroupedTile) -> TileSums:
     _, _, r, h, t, _, w1, w2 = row_terms(design, shifted, tile)
     c = tile.given[1] * w2 - tile.given[2] * t
     whole = np.vstack([tile.matrix.transposed_times(r), tile.matrix.signed_gram(h + c)[:-1]])[:, :-1]

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from smr_client.work.groups import Groups, Tile, TileSums, scan
+from smr_client.work.groups import GroupedTile, Groups, TileSums, scan
 from smr_client.work.likelihood_work import Addends, Response, cross_products
 from smr_client.work.model_rows import ModelRows
 from smr_common.protocol.likelihood_sums import CrossProducts
@@ -30,7 +30,7 @@ class GroupMeans:
         return Addends(CrossProducts(products, log_determinant), self._people)
 
 
-def _sums(response: Response, tile: Tile) -> TileSums:
+def _sums(response: Response, tile: GroupedTile) -> TileSums:
     prior, z, matrix = tile.rows.prior, response.z(tile.rows), tile.matrix
     gram = cross_products(matrix.gram(prior), matrix.transposed_times(prior * z), (prior * z) @ z)
     return TileSums(

@@ -12,7 +12,7 @@ from scipy import special
 
 from smr_client.design.design_info import DesignInfo
 from smr_client.kinds.mixed.laplace import laplace, row_terms
-from smr_client.work.groups import Groups, Tile, TileSums, scan
+from smr_client.work.groups import GroupedTile, Groups, TileSums, scan
 from smr_client.work.likelihood_work import Addends
 from smr_client.work.model_rows import ModelRows
 from smr_common.arrays import Bools, Floats
@@ -75,7 +75,7 @@ def _quadrature(rows: ModelRows, groups: Groups, shifted: Floats, v: float, smal
     )
 
 
-def _misfit(design: DesignInfo, shifted: Floats, tile: Tile) -> TileSums:
+def _misfit(design: DesignInfo, shifted: Floats, tile: GroupedTile) -> TileSums:
     """Half of each group's deviance."""
     glm, y = design.model.glm, tile.rows.y
     mu = glm.mean(tile.matrix.times(shifted) + tile.given[0])[0]
@@ -83,7 +83,7 @@ def _misfit(design: DesignInfo, shifted: Floats, tile: Tile) -> TileSums:
     return TileSums(tile.totals(tile.rows.prior * (special.rel_entr(y, mu) + rest)))
 
 
-def _scores(design: DesignInfo, shifted: Floats, tile: Tile) -> TileSums:
+def _scores(design: DesignInfo, shifted: Floats, tile: GroupedTile) -> TileSums:
     r, h = row_terms(design, shifted, tile)[2:4]
     gram = tile.matrix.signed_gram(h * tile.given[1])[:-1, :-1]
     return TileSums(np.hstack([tile.design_totals(r), tile.totals(r)]), gram)

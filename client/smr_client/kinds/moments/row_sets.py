@@ -11,6 +11,7 @@ import numpy as np
 
 from smr_client.design.sketches import Coverage, distances
 from smr_client.design.survey import Survey
+from smr_client.disclosure.special_rules import are_too_near
 from smr_client.work.model_work import ModelWork
 from smr_client.work.step import Step, Value
 from smr_common.arrays import Arrays
@@ -42,9 +43,8 @@ def choose_row_sets(task: Moments, model_of: Callable[[Fit], ModelWork], step: S
         model = model_of(task.own_rows(index))
         own = _beside(model, step, f"variable {index} ") if sets[0].survey.dropped else sets[0]
         apart = distances(np.array([each.coverage.covered for each in sets]), own.coverage.covered)
-        # A difference must hold more rows than there are sums to solve for them.
-        too_near = (apart > 0) & (apart < max(step.rules.min_cell_rows, 2 * degree + 1))
-        if apart[0] == 0 or too_near.any() or (apart.all() and len(sets) == MOST_ROW_SETS):
+        too_near = are_too_near(step.rules, apart, 2 * degree + 1)
+        if apart[0] == 0 or too_near or (apart.all() and len(sets) == MOST_ROW_SETS):
             sets[0].summands.append(Summand(index, fitted, index, narrowed=bool(apart[0])))
         else:
             sets += [own] * bool(apart.all())

@@ -21,23 +21,23 @@ _MOST_PARTS = 1_024
 
 
 @dataclass(frozen=True)
-class Cells:
+class TimeCells:
     of_time: Ints  # For each of the site's own times.
     series: Ints
     upper: Floats  # No time in the cell is later.
     tied: Bools  # Whether all of a cell's times are the same, as far as is known.
 
 
-def own_cells(series: Ints, times: Floats) -> Cells:
+def own_cells(series: Ints, times: Floats) -> TimeCells:
     """At a site alone, a cell is one distinct time."""
     order = np.lexsort((times, series))
     new = (np.diff(series[order], prepend=-1) > 0) | (np.diff(times[order], prepend=np.nan) != 0)
     of_time = np.empty(len(times), dtype=np.intp)
     of_time[order] = np.cumsum(new) - 1
-    return Cells(of_time, series[order][new], times[order][new], np.ones(int(new.sum()), dtype=bool))
+    return TimeCells(of_time, series[order][new], times[order][new], np.ones(int(new.sum()), dtype=bool))
 
 
-def pool_cells(add_up: AddUp, least: int, series: Ints, times: Floats, series_count: int) -> Cells:
+def pool_cells(add_up: AddUp, least: int, series: Ints, times: Floats, series_count: int) -> TimeCells:
     """Members count their times by powers of ten, and then split each cell that holds enough for two groups.
 
     So they see a time only about as finely as the pool's other times crowd around it, and nobody outside has a say.
@@ -62,7 +62,7 @@ def pool_cells(add_up: AddUp, least: int, series: Ints, times: Floats, series_co
         owner = owner.repeat([len(each) - 1 for each in split])
     of_time = np.empty(len(times), dtype=np.intp)
     of_time[order] = np.arange(len(own)).repeat(own)
-    return Cells(of_time, owner, upper, room > 1)
+    return TimeCells(of_time, owner, upper, room > 1)
 
 
 def _split(lower: float, upper: float, room: int) -> Floats:

@@ -10,14 +10,14 @@ from itertools import pairwise
 
 import numpy as np
 
-from smr_client.kinds.survival.cells import AddUp, Cells, group_sizes
+from smr_client.kinds.survival.cells import AddUp, TimeCells, group_sizes
 from smr_client.work.event_work import count_people
 from smr_common.arrays import Bools, Floats, Ints
 from smr_common.kinds.survival.landmarks import COSTS, EDGES, LANDMARKS
 
 
 @dataclass(frozen=True)
-class Groups:
+class TimeGroups:
     """The party's groups of times. Every member of a pool has the same."""
 
     series: Ints
@@ -26,7 +26,9 @@ class Groups:
     people: Floats
 
 
-def microaggregate(add_up: AddUp, least: int, cells: Cells, times: Floats, person: Ints, landmarks: bool) -> Groups:
+def microaggregate(
+    add_up: AddUp, least: int, cells: TimeCells, times: Floats, person: Ints, landmarks: bool
+) -> TimeGroups:
     """Every series that has any times must have enough people for one group."""
     size = len(cells.series)
     group: Ints = np.arange(size)  # Of each cell. A group has the number of one of its cells.
@@ -55,10 +57,10 @@ def microaggregate(add_up: AddUp, least: int, cells: Cells, times: Floats, perso
     means, series = total / staying, cells.series[kept]
     exact = cells.tied[kept] & (np.bincount(group[~moved], minlength=size)[kept] == 1)
     placed = np.where(exact, means, _rounded(means, series))
-    return Groups(series, placed, rows, people[kept].astype(np.float64))
+    return TimeGroups(series, placed, rows, people[kept].astype(np.float64))
 
 
-def _ceilings(cells: Cells, group: Ints, moved: Bools) -> Floats:
+def _ceilings(cells: TimeCells, group: Ints, moved: Bools) -> Floats:
     """Return twice each group's last time but one. Beyond that, an outlier would show in the group's mean."""
     last, previous = np.full((2, len(group)), -1)
     staying = np.flatnonzero(~moved)
@@ -75,7 +77,7 @@ def _sums(group: Ints, values: Floats, size: int) -> Floats:
     return np.asarray(means * counts + np.bincount(group, values - means[group], size))
 
 
-def _segments(cells: Cells, people: Ints, least: int) -> Ints:
+def _segments(cells: TimeCells, people: Ints, least: int) -> Ints:
     """Number the runs of cells between landmarks. The best go first, and none may leave a run too few people."""
     through, begins = np.concatenate([[0], np.cumsum(people)]), np.zeros(len(people) + 1, dtype=bool)
     edges = EDGES[np.argsort(COSTS, kind="stable")]

@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 from smr_client.design.frames import Frame
 from smr_client.design.hashing import Hashes
 from smr_client.disclosure.releases import Release, SumsRelease
+from smr_client.disclosure.special_rules import check_curves
 from smr_client.evidence import Cells, Evidence
 from smr_client.kinds.cox.site import CoxWork
 from smr_client.kinds.survival.cells import own_cells, pool_cells
-from smr_client.kinds.survival.microaggregation import Groups, microaggregate
+from smr_client.kinds.survival.microaggregation import TimeGroups, microaggregate
 from smr_client.work.base import Work, bad_request
 from smr_client.work.event_work import count_people, tag_of
 from smr_client.work.pool_survey import votes
@@ -52,7 +53,7 @@ class SurvivalWork(Work[Survival]):
     def __init__(self, task: Survival, site: str, table: Table, memory: str | None) -> None:
         super().__init__(task, site, table, memory)
         self.rows = CoxWork(task.test_model, site, table, memory)
-        self._groups: tuple[object, Groups] | None = None
+        self._groups: tuple[object, TimeGroups] | None = None
 
     def describe(self, step: Step) -> Release:
         try:
@@ -110,7 +111,7 @@ class SurvivalWork(Work[Survival]):
         sums = log_rank_sums(np.array([*map(sets.failing, members)]), np.array([*map(sets.at_risk, members)]))
         return SumsRelease(Sums(sums), evidence, "the sums of a log-rank test", part=True)
 
-    def groups(self, step: Step, plan: Plan) -> Groups:
+    def groups(self, step: Step, plan: Plan) -> TimeGroups:
         def add_up(name: str, own: NDArray[Any]) -> NDArray[Any]:
             return step.total(f"{name} {tag} {least}", lambda: (own,), for_job=True)[0] if step.party.pooled else own
 
@@ -145,11 +146,8 @@ class SurvivalWork(Work[Survival]):
         (people,) = step.total(
             f"series {tag_of(plan)}", lambda: (count_people(person, series, 3 * count),), for_job=True
         )
-        few = step.rules.small_cells(people).reshape(3, count)
-        if few[EVENT].any():
-            raise Refusal(Code.TOO_FEW_EVENTS, name, f"{int(few[EVENT].sum())} group(s) have too few events.")
-        if few.any():
-            raise Refusal(Code.MIN_CELL_ROWS, name, "A group has too few censored rows.")
+        events, *others = people.reshape(3, count)
+        check_curves(step.rules, name, events, np.array(others))
         return series, times, person
 
 

@@ -1,14 +1,38 @@
 """What a party tells for a Cox model. No time, risk set or baseline hazard leaves, and no stratum's label."""
 
 from collections.abc import Mapping
+from enum import StrEnum
+from typing import NamedTuple
 
 import numpy as np
 
-from smr_common.kinds.cox.exchanges import Subject
+from smr_common.arrays import Floats
 from smr_common.protocol.declarations import Array, Declared, Form, design_width
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.messages import Planned, Query, Represent, Summary, Sums
 from smr_common.protocol.score_representatives import SANDWICH, SANDWICH_SUMS, SCORE_ARRAYS, ScoreSums, represent_score
+
+
+class Subject(StrEnum):
+    """What is asked besides the rounds."""
+
+    EVENTS = "events"
+    HAZARDS = "hazards"
+
+
+class EventSums(NamedTuple):
+    events: Floats  # (1,); -1 if withheld.
+    fractional_weights: Floats  # (1,); 1 if there are any.
+
+
+class HazardSums(NamedTuple):
+    """For the terms x g(t). All are zero from a party with too few events."""
+
+    tested: Floats  # (1,); 1 or 0.
+    score: Floats
+    cross_information: Floats
+    information: Floats
+
 
 ROUND = Declared("A round of a Cox model, from a pool", *SCORE_ARRAYS)
 EVENTS = Declared(

@@ -11,30 +11,30 @@ from smr_common.choices import LinkName
 _FAR = 700.0  # It stands for infinity: exp() of it is still finite.
 
 
-class Curve(NamedTuple):
+class LatentCurve(NamedTuple):
     below: Floats  # F
     above: Floats  # 1 - F, to full precision.
     density: Floats
     slope: Floats  # Of the density.
 
 
-def latent_curve(link: LinkName, z: Floats) -> Curve:
+def latent_curve(link: LinkName, z: Floats) -> LatentCurve:
     z = np.clip(z, -_FAR, _FAR)
     if link is LinkName.LOGIT:
         below, above = special.expit(z), special.expit(-z)
-        return Curve(below, above, below * above, below * above * (above - below))
+        return LatentCurve(below, above, below * above, below * above * (above - below))
     if link is LinkName.PROBIT:
         density = np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
-        return Curve(special.ndtr(z), special.ndtr(-z), density, -z * density)
+        return LatentCurve(special.ndtr(z), special.ndtr(-z), density, -z * density)
     if link is LinkName.LOGLOG:
         mirrored = latent_curve(LinkName.CLOGLOG, -z)
-        return Curve(mirrored.above, mirrored.below, mirrored.density, -mirrored.slope)
+        return LatentCurve(mirrored.above, mirrored.below, mirrored.density, -mirrored.slope)
     hazard = np.exp(z)
     density = np.exp(z - hazard)
-    return Curve(-np.expm1(-hazard), np.exp(-hazard), density, density * (1 - hazard))
+    return LatentCurve(-np.expm1(-hazard), np.exp(-hazard), density, density * (1 - hazard))
 
 
-def between(lower: Curve, upper: Curve) -> Floats:
+def between(lower: LatentCurve, upper: LatentCurve) -> Floats:
     """Return the probability between two points, from the tail in which it does not cancel."""
     return np.where(lower.below > 0.5, lower.above - upper.above, upper.below - lower.below)
 
@@ -46,4 +46,4 @@ def with_ends(thresholds: Floats) -> Floats:
 def category_curves(link: LinkName, thresholds: Floats, eta: Floats) -> tuple[Floats, Floats]:
     """Return each category's probability, as (categories, rows), and the density at each threshold."""
     curve = latent_curve(link, with_ends(thresholds)[:, None] - eta)
-    return between(Curve(*(a[:-1] for a in curve)), Curve(*(a[1:] for a in curve))), curve.density[1:-1]
+    return between(LatentCurve(*(a[:-1] for a in curve)), LatentCurve(*(a[1:] for a in curve))), curve.density[1:-1]

@@ -8,6 +8,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from smr_common.choices import JobKind
 from smr_common.generated import job_pb2 as pb
+from smr_common.generated.service_pb2 import JobState
 from smr_common.kinds.budget.task import ShowBudget
 from smr_common.kinds.columns.task import ListColumns
 from smr_common.kinds.describe.task import DescribeColumns
@@ -74,3 +75,7 @@ def _verified_job(data: bytes) -> Job:
 def _task(message: pb.Job) -> Task:
     name = message.WhichOneof("task")
     return decode_fields(_TASKS[name], getattr(message, name)) if name else ListColumns()
+
+
+def state_name(state: JobState.ValueType) -> str:
+    return JobState.Name(state).removeprefix("JOB_STATE_").lower()

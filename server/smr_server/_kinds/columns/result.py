@@ -20,7 +20,7 @@ class ColumnOverview:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Columns(Result):
+class SiteColumns(Result):
     columns: dict[str, dict[str, ColumnKind]]  # By site.
     yes_no: dict[str, tuple[str, ...]] | None = only_when_set()  # By site, text that is all true or false.
 

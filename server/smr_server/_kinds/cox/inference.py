@@ -7,7 +7,7 @@ import numpy as np
 
 from smr_common.choices import Robust
 from smr_common.formula.spelling import spell
-from smr_common.kinds.cox.exchanges import HazardSums
+from smr_common.kinds.cox.releases import HazardSums
 from smr_common.protocol.score_representatives import SandwichSums, derivatives
 from smr_server._inference.sandwich import with_clusters
 from smr_server._inference.score_search import ScoreSolution, chi_squared, score_test

@@ -4,7 +4,7 @@ import numpy as np
 
 from smr_common.choices import Robust
 from smr_common.errors import SmrError
-from smr_common.kinds.cox.exchanges import EventSums, HazardSums, Subject
+from smr_common.kinds.cox.releases import EventSums, HazardSums, Subject
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.messages import Query, Sums
 from smr_common.protocol.score_representatives import SANDWICH, SandwichSums

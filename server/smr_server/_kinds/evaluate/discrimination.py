@@ -7,7 +7,7 @@ import numpy as np
 
 from smr_common.arrays import Floats
 from smr_common.kinds.describe.histogram import Histogram
-from smr_common.kinds.evaluate.sums import BinSums, Ranking
+from smr_common.kinds.evaluate.releases import BinSums, Ranking
 
 _STEEPEST, _HALVINGS = 200.0, 40
 _DRAWN_POINTS = 60

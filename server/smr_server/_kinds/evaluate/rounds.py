@@ -13,8 +13,8 @@ from smr_common.formula.labels import LOGICAL_LEVELS, truth_of
 from smr_common.formula.layout import Levels
 from smr_common.formula.spelling import spell
 from smr_common.formula.tree import Expr
-from smr_common.kinds.evaluate import sums
-from smr_common.kinds.evaluate.sums import BinSums, read_sums
+from smr_common.kinds.evaluate import releases as sums
+from smr_common.kinds.evaluate.releases import BinSums, read_sums
 from smr_common.kinds.evaluate.task import EvaluateModel
 from smr_common.protocol.messages import Describe, Description, Query, Sums, Variable
 from smr_common.protocol.wire.envelopes import rejected

@@ -9,7 +9,7 @@ from smr_common.arrays import Floats
 from smr_common.choices import FamilyName
 from smr_common.kinds.noisy_glm.sums import COUNT_EDGES, OFFSET_EDGES, SCORE_EDGES, UNIT_EDGES
 from smr_common.statistics.glm import Glm
-from smr_server._kinds.noisy_glm.scaling import Scaling
+from smr_server._kinds.noisy_glm.scaling import DesignScaling
 
 # A person is weighted down beyond a leverage of 1. The mean is set as low as the information's noise allows.
 _LEAST_LEVERAGE, _MOST_LEVERAGE, _RELATIVE_NOISE = 0.05, 1 / 1.5**2, 0.025
@@ -69,7 +69,7 @@ class Iterate:
 
     @classmethod
     def at(
-        cls, glm: Glm, scaling: Scaling, people: float, noise: float, mu: float, offset: float, spread: float
+        cls, glm: Glm, scaling: DesignScaling, people: float, noise: float, mu: float, offset: float, spread: float
     ) -> "Iterate":
         """Start from a constant mean `mu`, about which responses lie within `spread`. `noise` is the information's."""
         variance, p = float(glm.family.variance(np.array([mu]))[0]), len(scaling.constant)

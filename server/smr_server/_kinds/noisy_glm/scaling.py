@@ -24,7 +24,7 @@ _ROWS = 4096
 
 
 @dataclass(frozen=True)
-class Scaling:
+class DesignScaling:
     whitening: Floats  # (p, p). It gives the made-up rows the identity as their second moment.
     constant: Floats  # The coefficients that come nearest to an eta of 1.
 
@@ -66,7 +66,7 @@ class MadeUpRows:
         arguments = (self._substituted(each) if id(each) in data else each for each in expr.arguments)
         return Call(expr.function, tuple(arguments), expr.names)
 
-    def scaling(self, layout: Layout) -> Scaling:
+    def scaling(self, layout: Layout) -> DesignScaling:
         variables = [
             np.floor(len(levels) * self._uniform())[None] if levels else self.values(expr)
             for expr, levels in zip(self._fit.formula.variables, layout.levels, strict=True)
@@ -84,4 +84,4 @@ class MadeUpRows:
         left, singular, _ = np.linalg.svd(standard, full_matrices=False)
         whitening = (left / singular) @ left.T / size
         constant = np.eye(len(x))[0] if layout.intercept else whitening.T @ whitening @ x.mean(axis=1)
-        return Scaling(whitening, constant)
+        return DesignScaling(whitening, constant)

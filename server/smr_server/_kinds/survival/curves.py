@@ -17,7 +17,7 @@ from smr_common.protocol.agreement import order_warnings
 from smr_common.protocol.messages import Description, Plan
 from smr_server._inference.sites import contribution, listed, site_warnings
 from smr_server._kinds.survival.blur import possible_tables
-from smr_server._kinds.survival.estimates import Estimates
+from smr_server._kinds.survival.estimates import CurveEstimates
 from smr_server._kinds.survival.life_table import LifeTable, test_of
 from smr_server._kinds.survival.reported_times import ACCURACY, FEWEST_POINTS, steps_of, worth_showing
 from smr_server._kinds.survival.result import Curve, ExactTest, Point, SurvivalCurves
@@ -48,7 +48,7 @@ class Counted:
 def curves_of(task: Survival, counted: Counted, parties: Parties) -> SurvivalCurves:
     plan, table = counted.plan, counted.table
     tables = possible_tables(counted.grid, counted.counts, task.scale)
-    estimates = Estimates.of(tables, table, stratum_count(plan, task.strata))
+    estimates = CurveEstimates.of(tables, table, stratum_count(plan, task.strata))
     labels = map(level_names, task.model.formula.variables, plan.variables)
     names = [", ".join(levels) or "all" for levels in product(*labels)]
     worthy, bands = worth_showing(table, len(counted.counts)), estimates.interval(task.level)
@@ -83,7 +83,7 @@ class _Group:
     name: str
     at: int
     counted: Counted
-    estimates: Estimates
+    estimates: CurveEstimates
     bands: tuple[Floats, Floats]
     worthy: Bools | None  # Where to report, if the analyst named no times.
 
@@ -195,7 +195,7 @@ def _curve_warnings(groups: Sequence[_Group], parties: int) -> Iterator[Caution]
         )
 
 
-def _test_warnings(task: Survival, estimates: Estimates, has_exact: bool, is_same: bool) -> Iterator[Caution]:
+def _test_warnings(task: Survival, estimates: CurveEstimates, has_exact: bool, is_same: bool) -> Iterator[Caution]:
     test = estimates.test
     if test and not has_exact:
         cause = "a site's rules allow none" if task.exact_test else "it needs every site, and the aggregator, upgraded"

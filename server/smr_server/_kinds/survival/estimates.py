@@ -17,7 +17,7 @@ _FEW = 10  # At risk. With fewer, the draws tell little of how far off a curve i
 
 
 @dataclass(frozen=True)
-class Estimates:
+class CurveEstimates:
     """Arrays are (groups, len(grid)), but for `expected`."""
 
     survival: Floats
