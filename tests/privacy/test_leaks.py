@@ -6,13 +6,18 @@ The attacks use only what the site's gate signed.
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from scipy.special import expit
 
 from played import SiteUnderTest
+from played_pool import PoolUnderTest
 from smr_client.blocks.blocking import Blocks
 from smr_client.disclosure import holds
-from smr_common.protocol.messages import Describe, Notice, Summary
-from smr_common.refusals import Code, Hold
+from smr_common.protocol.agreement import agree
+from smr_common.protocol.messages import Describe, Notice, Summary, Total
+from smr_common.refusals import Code, Hold, Refusal
+from support import assert_matches, patients, sites_of, thirds
+from tests.harness.in_process import Pool, federate
 
 OFF = {"min_block_rows": 1, "min_cell_rows": 1, "max_row_share": 1, "max_leverage": 1, "min_rows_per_parameter": 0}
 OFF["min_block_rows_per_parameter"] = 0
@@ -103,7 +108,8 @@ def test_a_chosen_beta_puts_the_weight_on_one_row(tmp_path, guarded):
 def test_an_outlier_merges_its_block_until_it_no_longer_dominates(tmp_path, guarded):
     frame = people()
     frame.loc[7, "pay"] = 2_000
-    site = SiteUnderTest(tmp_path, frame, **({} if guarded else {"max_row_share": 1}))
+    assert SiteUnderTest(tmp_path / "default", frame).first_round("pay ~ a + b + c").reason is Code.MAX_ROW_SHARE
+    site = SiteUnderTest(tmp_path, frame, max_leverage=1, **({} if guarded else {"max_row_share": 1}))
     site.first_round("pay ~ a + b + c")
     beta = np.array([5.0, 0, 0, 0])
     table = site.next_round(beta).representatives
@@ -165,3 +171,45 @@ def test_two_jobs_that_differ_by_one_row_give_that_row(tmp_path, guarded):
         assert isinstance(others, Summary)
         totals = [reply.response.mean * reply.response.weight for reply in (everyone, others)]
         assert totals[0] - totals[1] == pytest.approx(frame.pay[7])
+
+
+@pytest.mark.parametrize("pooled", [False, True])
+@pytest.mark.parametrize("family", ["binomial", "quasibinomial"])
+def test_a_pearson_sum_does_not_give_the_most_misfit_rows_value(tmp_path, family, pooled):
+    frame = patients(1000, 3)
+    frame.loc[0, ["dose", "event"]] = 6.5, 1
+
+    def largest_dose(root, **policy):
+        party = PoolUnderTest(root, thirds(frame), **policy) if pooled else SiteUnderTest(root, frame, **policy)
+        party.first_round("event ~ dose", family=family)
+        beta = np.array([10.0, -5.0])
+        answers = party.next_round(beta), party.ask(party.current, 3, Total(party.plan, beta))
+        told = [getattr(answer, "totals", answer).pearson for answer in answers if not isinstance(answer, Refusal)]
+        return [np.log(pearson) / 5 + 2 for pearson in told]
+
+    assert largest_dose(tmp_path / "lax", max_leverage=1) == pytest.approx([6.5, 6.5], abs=0.01)
+    found = largest_dose(tmp_path / "default")
+    assert len(found) == 2 * (family == "binomial") and all(abs(dose - 6.5) > 0.5 for dose in found)
+
+
+def test_claiming_a_released_member_does_not_lift_the_rule_on_pearson_sums():
+    frame = patients(1000, 3)
+    frame.loc[0, ["dose", "event"]] = 6.5, 1
+    task, sites = sites_of(thirds(frame), "event ~ dose", family="binomial")
+    pool = Pool("pool", sites)
+    for site in sites:
+        site.pipeline.party.revision = 2
+    plan = agree(task, {"pool": pool.answer(Describe())}, 1)
+    assert not isinstance(pool.answer(Total(plan, np.zeros(2))), Refusal)
+    assert pool.answer(Total(plan, np.array([10.0, -5.0]))).reason is Code.MAX_ROW_SHARE
+
+
+@pytest.mark.parametrize("pooled", [False, True])
+def test_a_fit_with_a_row_that_dominates_the_pearson_sum_is_still_exact(pooled):
+    rng = np.random.default_rng(4)
+    frame = pd.DataFrame({"x": rng.normal(size=6000), "z": rng.normal(size=6000)})
+    frame["y"] = 1 * (3 * frame.x + frame.z + rng.logistic(size=6000) > 0)
+    frame.loc[0] = -5.0, 0.0, 1
+    task, sites = sites_of(thirds(frame), "y ~ x + z", family="binomial")
+    result = federate(task, [Pool("pool", sites)] if pooled else sites)
+    assert_matches(result, sm.GLM.from_formula("y ~ x + z", frame, family=sm.families.Binomial()).fit(tol=1e-13))

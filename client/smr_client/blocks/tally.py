@@ -6,12 +6,12 @@ and `Maxima` do not.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from smr_client.design.people import ByPerson
-from smr_client.evidence import Load
+from smr_client.evidence import Load, SquaredLoad
 from smr_common.arrays import Floats, Ints
 
 Tally = TypeVar("Tally")
@@ -30,8 +30,12 @@ class Weight:
     largest: Maxima
 
     @classmethod
-    def of_runs(cls, values: Floats, starts: Ints) -> "Weight":
+    def of_runs(cls, values: Floats, starts: Ints) -> Self:
         return cls(np.add.reduceat(values, starts), Maxima(np.maximum.reduceat(values, starts)))
+
+
+class SquaredWeight(Weight):
+    """Squares, of which one row may hold `max_leverage`."""
 
 
 @dataclass(frozen=True)
@@ -122,8 +126,11 @@ def weights_of(tally: object, people: ByPerson | None) -> tuple[Weight, ...]:
     weights = tuple(weights_in(tally))
     if people is None:
         return weights
-    return tuple(Weight(w.total, Maxima(most)) for w, most in zip(weights, people.largest, strict=False))
+    return tuple(type(w)(w.total, Maxima(most)) for w, most in zip(weights, people.largest, strict=False))
 
 
 def loads_in(tally: object, name: str = "") -> list[Load]:
-    return [Load(name, weight.total, weight.largest.values) for weight in weights_in(tally)]
+    return [
+        (SquaredLoad if isinstance(w, SquaredWeight) else Load)(name, w.total, w.largest.values)
+        for w in weights_in(tally)
+    ]

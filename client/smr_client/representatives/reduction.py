@@ -1,24 +1,25 @@
 """One job's rounds at one site. It proposes releases; only the gate lets them out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from smr_client.blocks.building import Built
 from smr_client.blocks.merging import broken_blocks
-from smr_client.blocks.tally import Census, Weight, is_finite, loads_in, regroup, weights_of
+from smr_client.blocks.tally import Census, SquaredWeight, Weight, is_finite, loads_in, regroup, weights_of
 from smr_client.design.design_info import DesignInfo
 from smr_client.design.leverage import largest_leverage
 from smr_client.design.people import ByPerson
 from smr_client.evidence import Cells, Evidence, Leverage, SquaredLoad
 from smr_client.executors import Executor
 from smr_client.representatives import centres
+from smr_client.representatives.pearson import pearson_stand_ins
 from smr_client.representatives.rough_fit import rough_fits
 from smr_client.representatives.score_matching import score_matching_representatives
 from smr_client.representatives.sums import BlockSums, SiteSums, person_loads, working_sums
 from smr_client.rules import Rules
-from smr_common.arrays import Floats, Ints
+from smr_common.arrays import Bools, Floats, Ints
 from smr_common.choices import Method
 from smr_common.formula.spelling import spell
 from smr_common.protocol.exact_representatives import ExactSums, exact_representatives
@@ -32,13 +33,20 @@ class _SumsAt:
     tally: BlockSums
     site: SiteSums
     people: ByPerson | None  # The tally's weights and r squared, where rows name their people.
+    needs_pearson: bool  # Whether the true Pearson sums must leave, and so obey the rules.
 
     @property
     def weights(self) -> tuple[Weight, ...]:
-        return weights_of(self.tally, self.people)
+        return tuple(
+            w for w in weights_of(self.tally, self.people) if self.needs_pearson or not isinstance(w, SquaredWeight)
+        )
+
+    def dominated_pearson(self, rules: Rules) -> Bools:
+        (squares,) = (w for w in weights_of(self.tally, self.people) if isinstance(w, SquaredWeight))
+        return rules.dominated(*loads_in(squares))
 
     def regrouped(self, groups: Ints) -> "_SumsAt":
-        return _SumsAt(self.beta, regroup(self.tally, groups), self.site, self.people and self.people.regrouped(groups))
+        return replace(self, tally=regroup(self.tally, groups), people=self.people and self.people.regrouped(groups))
 
 
 class Reduction:
@@ -65,21 +73,38 @@ class Reduction:
                 self.blocks.split_by_sign(beta, lambda: self._sums_at(method, beta).weights, least)
             sums = self._sums_at(method, beta)
         _require_finite(sums.tally, sums.site)
+        if beta is not None and sums.needs_pearson and self._as_one_block(sums).dominated_pearson(rules)[0]:
+            _decline_unless_broken(replace(self._as_one_block(sums), needs_pearson=False), rules)
         while (groups := self.blocks.merge_once(sums.weights, least)) is not None:
             sums = sums.regrouped(groups)
-        table = self._representatives(method, sums.beta, sums.tally, sums.site)
-        summary = Summary(table, _totals(sums.tally, sums.site), self._built.response)
+        tally = self._tellable(sums, self.blocks.census.rows, rules)
+        table = self._representatives(method, sums.beta, tally, sums.site)
+        summary = Summary(table, _totals(tally, sums.site), self._built.response)
         return summary, self._evidence(self.blocks.census, sums)
 
-    def total(self, beta: Floats) -> tuple[Totals, Evidence]:
+    def total(self, beta: Floats, rules: Rules) -> tuple[Totals, Evidence]:
         sums = self._sums_at(None, beta)
         _require_finite(sums.tally, sums.site)
-        return _totals(sums.tally, sums.site), self._evidence(self.blocks.whole_census, self._as_one_block(sums))
+        census, sums = self.blocks.whole_census, self._as_one_block(sums)
+        return _totals(self._tellable(sums, census.rows, rules), sums.site), self._evidence(census, sums)
 
     def _sums_at(self, method: Method | None, beta: Floats) -> _SumsAt:
         tally, site = self.blocks.scan(partial(working_sums, self._design, method, beta))
         by_person = partial(person_loads, self._design, method, beta)
-        return _SumsAt(beta, tally, site, self.blocks.by_person(by_person) if self._design.has_units else None)
+        people = self.blocks.by_person(by_person) if self._design.has_units else None
+        return _SumsAt(beta, tally, site, people, self._design.model.glm.family.estimates_dispersion)
+
+    def _tellable(self, sums: _SumsAt, rows: Floats, rules: Rules) -> BlockSums:
+        """Return the blocks' sums, with a stand-in for each Pearson sum that may not leave."""
+        tally, dominated = sums.tally, sums.dominated_pearson(rules)
+        if sums.needs_pearson or not dominated.any():
+            return tally
+        told = np.where(dominated, rows, tally.pearson.total)
+        if tally.moments:
+            told = pearson_stand_ins(
+                exact_sums(self._design, rows, tally, sums.site), dominated, self._design.layout.intercept
+            )
+        return replace(tally, pearson=replace(tally.pearson, total=told))
 
     def _as_one_block(self, sums: _SumsAt) -> _SumsAt:
         return sums.regrouped(np.zeros(len(self.blocks), dtype=np.intp))
@@ -122,22 +147,28 @@ class Reduction:
         counts = np.split(census.cells, np.cumsum([cells.size for cells in sets], dtype=np.intp), axis=1)
         loads = loads_in(sums.weights, response)
         if sums.site.sandwich:
-            people = self._as_one_block(sums).people
+            people = sums.people and sums.people.regrouped(np.zeros(sums.people.size, dtype=np.intp))
             largest = people.largest[-1, 0] if people else sums.tally.abs_r.largest.values.max() ** 2
             loads.append(SquaredLoad(response, sums.site.sandwich.squares, largest))
         cells = [Cells(cells.name, own) for cells, own in zip(sets, counts[:-1], strict=True)]
         return Evidence(rows=census.people, cells=cells, loads=loads, leverage=self._leverage, records=census.rows)
 
 
+def _decline_unless_broken(whole: _SumsAt, rules: Rules) -> None:
+    """An honest step can overshoot, and this refusal lets the aggregator shorten it. Other breaches are the gate's."""
+    if not any(rules.dominated(load)[0] for load in loads_in(whole.weights)):
+        raise Refusal(Code.OUT_OF_DOMAIN, detail="One row would dominate the Pearson sum at these coefficients.")
+
+
 def exact_sums(design: DesignInfo, rows: Floats, tally: BlockSums, site: SiteSums) -> ExactSums:
     assert tally.moments and site.information is not None  # They were summed for this method.
     meat = site.sandwich.meat if site.sandwich else None
     w_x, r_x = tally.moments.w_x, tally.moments.r_x
-    return ExactSums(rows, tally.w.total, tally.r, tally.pearson, w_x, r_x, site.information, meat, design.shift)
+    return ExactSums(rows, tally.w.total, tally.r, tally.pearson.total, w_x, r_x, site.information, meat, design.shift)
 
 
 def _totals(tally: BlockSums, site: SiteSums) -> Totals:
-    return Totals(float(site.deviance), *(float(sums.sum()) for sums in (tally.pearson, tally.r, tally.w.total)))
+    return Totals(float(site.deviance), *(float(sums.sum()) for sums in (tally.pearson.total, tally.r, tally.w.total)))
 
 
 def _require_finite(tally: BlockSums, site: SiteSums) -> None:

@@ -8,7 +8,7 @@ from functools import reduce
 
 import numpy as np
 
-from smr_client.blocks.tally import Maxima, Weight, combine, concatenate
+from smr_client.blocks.tally import Maxima, SquaredWeight, Weight, combine, concatenate
 from smr_client.design.design_info import DesignInfo
 from smr_client.design.people import ByPerson
 from smr_client.design.rows import Columns
@@ -51,8 +51,8 @@ class Matching:
 class BlockSums:
     w: Weight
     abs_r: Weight
+    pearson: SquaredWeight
     r: Floats
-    pearson: Floats
     moments: DesignSums | None
     means: Means | None
     matching: Matching | None
@@ -110,7 +110,7 @@ def _tile_sums(
         r_x, size = matrix.run_sums(r, starts), Weight.of_runs(np.abs(pull), starts)
         matching = Matching(r_x, size, total(pull), total(pull * rows.y), *ends)
     weights = Weight.of_runs(w, starts), Weight.of_runs(np.abs(r), starts)
-    runs = BlockSums(*weights, total(r), total(r * r / w), moments, means, matching)
+    runs = BlockSums(*weights, SquaredWeight.of_runs(r * r / w, starts), total(r), moments, means, matching)
     return runs, SiteSums(np.array(deviance), information, sandwich)
 
 
@@ -121,7 +121,7 @@ def person_loads(design: DesignInfo, method: Method | None, beta: Floats, size: 
         for rows, starts, blocks in shard.tiles(design.tile_rows):
             eta = design.matrix(rows).times(shifted)
             _, w, r = glm.weights_of_rows(eta, rows.y, rows.weight)
-            loads = [w, np.abs(r)] + [rows.prior] * (method not in (None, Method.SMR_EXACT))
+            loads = [w, np.abs(r), r * r / w] + [rows.prior] * (method not in (None, Method.SMR_EXACT))
             if method is Method.SMR:
                 loads.append(np.abs(rows.prior * glm.nu(eta) * eta))
             groups = np.repeat(blocks, np.diff(starts, append=len(rows)))

@@ -91,12 +91,25 @@ class PoolLoads:
         """The second bounds the sum of squares. A vote, so that nobody learns at which member a mean is invalid."""
         valid = bool((self.own < LARGEST).all())
         own = self.own if valid else np.zeros_like(self.own)
-        ceiling = np.ldexp(1.0, np.frexp(self.largest)[1]) if valid and self.for_job else 0.0
+        ceiling = np.ldexp(1.0, np.frexp(self.largest)[1]) if valid else np.zeros_like(own)
+        ceiling[:3] *= self.for_job
         return own, np.minimum(own * ceiling, LARGEST / 2), *votes([not valid])
 
     def totals(self, step: Step) -> Floats | None:
         totals, _, invalid = step.total(self.name, self.addends, for_job=self.for_job)
         return None if invalid.any() else totals
+
+    def is_dominated(self, step: Step, load: Load, place: int) -> bool:
+        """Whether any member finds so of one load. They vote only where the bound on its squares leaves that open."""
+        if step.total(self.name, self.addends, for_job=self.for_job)[1][place] <= min(
+            (2 * _SAFE * load.total[0]) ** 2, LARGEST / 4
+        ):
+            return False
+        return bool(
+            step.total(f"{self.name} {place}", partial(votes, step.rules.dominated(load)), for_job=self.for_job)[
+                0
+            ].any()
+        )
 
     def suit_all(self, step: Step) -> bool:
         """Whether the first two, the weights and the residuals, pass at every member. All members find the same."""

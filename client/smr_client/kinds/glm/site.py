@@ -70,7 +70,7 @@ class GlmWork(ModelWork):
         if question.beta is not None and len(question.beta) != reduction.blocks.design.p:
             raise bad_request("The request has the wrong number of coefficients.")
         if isinstance(question, Total):
-            return SumsRelease(*reduction.total(question.beta), "four sums over the site")
+            return SumsRelease(*reduction.total(question.beta, step.rules), "four sums over the site")
         summary, evidence = reduction.represent(question.beta, step.rules)
         blocks = (
             f"{len(evidence.rows)} blocks of {evidence.rows.min():.0f}+ {'people' if self.table.has_units else 'rows'}"
