@@ -153,7 +153,7 @@ def test_the_site_keeps_the_schedule_whatever_the_aggregator_asks(tmp_path):
 def test_the_gate_lets_no_other_type_of_release_out(tmp_path):
     site = site_with(tmp_path, 3)
     noisy, listing = site.job("score ~ age", epsilon=1, bounds=BOUNDS), site.job(None)
-    exact = DescriptionRelease(None, None)
+    exact = DescriptionRelease(None, None, None)
     for job, release in (
         (noisy, exact),
         (noisy, NotYetAdded({"rows": (np.ones(1),)})),

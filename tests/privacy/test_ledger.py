@@ -82,9 +82,9 @@ def test_a_near_match_is_found_among_a_thousand_jobs(site):
         for number in range(1_000):
             row = f"job{number}", sketch_of(rows[: 5_000 + 10 * number]).tobytes(), whole.tobytes()
             site.state.query("INSERT INTO ledger (job, covered, whole) VALUES (?, ?, ?)", *row)
-    with pytest.raises(holds.Held) as held:
-        ledger.enter(site.state, "new", ledger.Coverage(sketch_of(rows[:9_002]), whole), 3)
-    assert "by 2 from those of job job400" in held.value.detail
+    coverage = ledger.Coverage(sketch_of(rows[:9_002]), whole)
+    (held,) = ledger.holds_for(coverage, ledger.row_sets(site.state, coverage), 3)
+    assert "by 2 from those of job job400" in held.detail
 
 
 @given(st.integers(1, 10**9), st.integers(0, 3), st.integers(0, 3))

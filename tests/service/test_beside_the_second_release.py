@@ -91,3 +91,10 @@ def test_a_released_aggregator_is_sent_only_the_codes_that_it_knows(mixed):
     sent = [in_revision(Refusal(code), 2).reason for code in Code]
     sent += [in_revision(Notice(hold), 2).hold for hold in Hold]
     assert set(sent) == set(known)
+
+
+@pytest.mark.parametrize("family", ["ordinal", "multinomial"])
+def test_a_released_site_is_told_to_upgrade_for_categories(mixed, family):
+    done = mixed.server("fit", FORMULA, "--family", family)
+    assert done.returncode == 1
+    assert "Site old runs an earlier release" in done.stderr and "upgrade" in done.stderr.lower()

@@ -91,6 +91,6 @@ def test_the_transcript_verifies_and_the_result_is_read_whole(files):
     line = command("smr-server", "verify", files / "transcript.json", "--json", "--home", files / "aggregator")
     recomputed = json.loads(subprocess.check_output(line))["result"]
     assert_matches(recomputed, pooled("y ~ x", pd.read_csv(files / "data/rows.csv"), sm.families.Gaussian()))
-    assert recomputed.keys() == RESULT.keys()
+    assert recomputed.keys() == {*RESULT, "warning_codes"}
     task = open_job(read_transcript(files / "transcript.json")[0]).job.task
     assert json.loads(json.dumps(to_json(read_result(task, json.dumps(RESULT))))) == RESULT

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from math import isfinite
+from typing import TYPE_CHECKING
 
 from smr_common.choices import FamilyName, JobKind
 from smr_common.formula.layout import Levels, lay_out
@@ -11,7 +12,9 @@ from smr_common.formula.tree import Expr
 from smr_common.limits import require_within
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.job import Analysis, Task, require
-from smr_common.protocol.messages import Plan
+
+if TYPE_CHECKING:
+    from smr_common.protocol.messages import Plan
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,9 @@ class EvaluateModel(Task):
     def is_binary(self) -> bool:
         return self.fit.family.is_binomial
 
-    def plan(self, min_block_rows: int) -> Plan:
+    def plan(self, min_block_rows: int) -> "Plan":
+        from smr_common.protocol.messages import Plan  # It loads NumPy, which a fit's command does without.
+
         return Plan(self.response_levels, self.levels, min_block_rows)
 
     @property
