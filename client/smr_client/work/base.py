@@ -19,7 +19,7 @@ def bad_request(detail: str) -> Refusal:
 
 
 class Work(ABC, Generic[TaskT]):
-    """One job's. After a restart a new one is asked the open question, so it must be able to make all again."""
+    """The work on one job. After a restart a new one is asked the open question, so it must be able to redo all."""
 
     counts_people = False  # Whether its evidence heeds `Piece.units`. If not, a site with `unit` refuses the kind.
 

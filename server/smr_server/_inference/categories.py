@@ -75,7 +75,7 @@ def category_fit(
         df_null=model.rows - (len(model.plan.response) - 1) * fit.formula.intercept,
         response_levels=level_names(fit.formula.response, model.plan.response),
     ).with_warnings(
-        *solution.search_warnings(),
+        *solution.search_warnings(" So do terms that separate the categories: leave those out, or join categories."),
         *WarningCode.SEPARATION.each([separation_text(infinite)]),
         *WarningCode.ALIASED.each([aliased_terms(model.layout, basis.estimable, from_centres=False)]),
         *WarningCode.UNITS.each(unit_warnings(model, spreads)),

@@ -163,7 +163,7 @@ class ScoreSolution:
                 site = replace(site, information_share=float(np.trace(share)) / len(share), disagreement=test)
             yield site
 
-    def search_warnings(self) -> Iterator[Caution]:
+    def search_warnings(self, other_cause: str = "") -> Iterator[Caution]:
         if self.search.converged:
             return
         yield WarningCode.NOT_CONVERGED.saying(
@@ -175,6 +175,7 @@ class ScoreSolution:
             yield WarningCode.DECLINED_STEPS.saying(
                 f"A site declined {self.declined} step(s), at which one row would have dominated its sums. An outlier "
                 "does this: transform the term, as with log(), or ask whether the sites can answer as a pool."
+                + other_cause
             )
 
 

@@ -1,4 +1,8 @@
-"""A likelihood of coefficients and one variance parameter v: a random intercept's variance, or 1 over theta."""
+"""A likelihood of coefficients and one variance parameter v: a random intercept's variance, or 1 over theta.
+
+The coefficients take Newton's step. v takes the step that would be exact for groups of equal size, within limits, and
+stops at its bound. The coefficients follow that change in v once they are near their minimum.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,4 +1,8 @@
-"""A Cox model at a site."""
+"""A Cox model at a site.
+
+The rows are sorted into risk sets once, and counted for the rules. Each question then evaluates the partial likelihood
+at its beta. A beta at which one row would dominate is declined, and the aggregator tries a shorter step.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace

@@ -1,4 +1,8 @@
-"""A GLM at a member of a pool: its addends to the sums of one block."""
+"""A GLM at a member of a pool: its addends to the sums of one block.
+
+The members first add up the loads among themselves, and each checks its own largest row against those totals. Only then
+does each send its masked share, from whose total the aggregator makes the representatives.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace

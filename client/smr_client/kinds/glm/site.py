@@ -1,4 +1,8 @@
-"""A GLM at a site: its blocks, and each round's representatives."""
+"""A GLM at a site: its blocks, and each round's representatives.
+
+The rows are cut into blocks in round 1, and later blocks can only merge. Each round sums every block at the given beta,
+and turns those sums into a few synthetic rows. The merges are stored with each release, so a restart repeats them.
+"""
 
 import json
 from collections.abc import Iterator, Sequence

@@ -1,4 +1,8 @@
-"""Survival curves at a site: counts of microaggregated times."""
+"""Survival curves at a site: counts of microaggregated times.
+
+The times are first replaced by ones that several people share, once for the job. Every grid that the aggregator then
+sends is answered from those. Only the log-rank test uses the true times, under the rules of a Cox model.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace

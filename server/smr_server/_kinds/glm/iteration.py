@@ -1,4 +1,8 @@
-"""The rounds of a fit: fit the representatives, broadcast beta, and repeat."""
+"""The rounds of a fit: fit the representatives, broadcast beta, and repeat.
+
+Round 1 has each site's representatives at its own rough fit, and fitting them gives a close first estimate. Each later
+round has them at the common beta. A round that raises the deviance is set aside, and its step is shortened.
+"""
 
 from dataclasses import dataclass, field, replace
 
