@@ -1,6 +1,6 @@
 """A model of a response in categories, at a site. The model itself gives only its predictors and each row's terms.
 
-Round 1 tells the design's cross-products and the weight of each category. Every later round hands the rows' terms to the
+Round 1 tells the design's cross-products and each category's weight. Every later round hands the rows' terms to the
 reducer, whose sums become representatives, or in a pool a masked share. Robust errors take one more exchange.
 """
 
