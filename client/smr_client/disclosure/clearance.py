@@ -69,7 +69,7 @@ def clear(proposal: Proposal, policy: Policy, ledgers: Ledgers) -> Clearance:
 def check_release(proposal: Proposal, policy: Policy) -> None:
     """Raise `Refusal` unless the release is of a known type and a declared form, and obeys the rules."""
     task, question, release = proposal.task, proposal.question, proposal.release
-    rules = policy.rules_for(task, question)
+    rules, own_part = policy.rules_for(task, question), release.is_part and proposal.party.pooled
     if any(type(each) not in _RELEASES for each in (release, *release.parts)):
         raise _faulty("It is of no known type.")
     release.review(rules)
@@ -79,7 +79,7 @@ def check_release(proposal: Proposal, policy: Policy) -> None:
             form.check(Sums(release.zeros()))
         elif Needs.NOISE in form.needs:
             raise _faulty("It lacks its noise.")
-        elif release.is_part and proposal.party.pooled:
+        elif own_part:
             assert isinstance(release, SumsRelease) and isinstance(release.sums, Sums)  # Nothing else adds up.
             form.check_sums(release.sums)
         else:
@@ -89,7 +89,7 @@ def check_release(proposal: Proposal, policy: Policy) -> None:
     except SmrError as error:
         raise _faulty(f"It is not as declared: {error}.") from None
     if isinstance(release, SumsRelease):
-        _check_evidence(release, form, rules, own_part=release.is_part and proposal.party.pooled)
+        _check_evidence(release, form, rules, own_part)
     elif form.needs not in (Needs.NOTHING, Needs.NOISE):
         raise _faulty("It comes without evidence.")
 

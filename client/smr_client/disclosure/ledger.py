@@ -52,8 +52,7 @@ def holds_for(coverage: Coverage, earlier: Sequence[LedgerEntry], least: int) ->
         changed = ", and the files have changed since" * bool((whole[apart.argmin()] != coverage.whole).any())
         detail = (
             f"its rows differ by {apart.min()} from those of job {earlier[int(apart.argmin())].job}{changed}. "
-            "Approving "
-            "lets the analyst subtract the results, and read the values in the rows that differ"
+            "Approving lets the analyst subtract the results, and read the values in the rows that differ"
         )
         yield Held(Hold.SIMILAR_ROWS, hashlib.sha256(coverage.covered.tobytes()).hexdigest(), detail)
 

@@ -30,5 +30,5 @@ def pearson_stand_ins(sums: ExactSums, dominated: Bools, intercept: bool) -> Flo
     needed = np.zeros(len(between))
     if rest.size:
         scale, values, vectors = spectrum(rest, sums.information.diagonal()[columns])
-        needed = (np.square(centred / np.where(scale > 0, scale, np.inf) @ vectors) / values).sum(axis=1)
+        needed = (np.square(centred / scale @ vectors) / values).sum(axis=1)
     return np.where(dominated, between + np.maximum(sums.rows, _MARGIN * dominated.sum() * needed), sums.pearson)

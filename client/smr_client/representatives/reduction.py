@@ -73,8 +73,8 @@ class Reduction:
                 self.blocks.split_by_sign(beta, lambda: self._sums_at(method, beta).weights, least)
             sums = self._sums_at(method, beta)
         _require_finite(sums.tally, sums.site)
-        if beta is not None and sums.needs_pearson and self._as_one_block(sums).dominated_pearson(rules)[0]:
-            _decline_unless_broken(replace(self._as_one_block(sums), needs_pearson=False), rules)
+        if beta is not None and sums.needs_pearson and (whole := self._as_one_block(sums)).dominated_pearson(rules)[0]:
+            _decline_unless_broken(replace(whole, needs_pearson=False), rules)
         while (groups := self.blocks.merge_once(sums.weights, least)) is not None:
             sums = sums.regrouped(groups)
         tally = self._tellable(sums, self.blocks.census.rows, rules)

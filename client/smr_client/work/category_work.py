@@ -111,10 +111,10 @@ class CategoryWork(LikelihoodWork):
         (totals,) = step.total(f"weights {rows.tag}", lambda: (own.totals[:, 0],))
         largest = own.largest[:, 0]
         loads = [Load(self.name, totals[-1:], largest[-1:]), SquaredLoad(self.name, totals[:-1], largest[:-1])]
-        sums = Sums(CategorySums(rows.gram(step), design.shift, totals[:-1]))
+        sums = CategorySums(rows.gram(step), design.shift, totals[:-1])
         what = "the design's cross-products, and each category's weight"
         return SumsRelease(
-            Sums(tuple(map(step.party.from_one, sums.arrays))),
+            Sums(tuple(map(step.party.from_one, sums))),
             self.evidence(step, rows, design.p, loads),
             what,
             part=True,

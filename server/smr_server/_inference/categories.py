@@ -18,7 +18,6 @@ from smr_server._inference.likelihoods import Basis, basis_of
 from smr_server._inference.sandwich import small_sample_factor, with_clusters
 from smr_server._inference.score_search import ScoreSolution
 from smr_server._inference.sites import site_warnings
-from smr_server._inference.tables import Estimates, tabulate
 from smr_server._inference.units import spreads_of, unit_warnings
 from smr_server._results.model_fit import ModelFit
 from smr_server._results.warning_codes import WarningCode
@@ -55,18 +54,7 @@ def category_fit(
         changes = {name: predictors.spread(basis.root_about(basis.starts[name].shift[:-1])) for name in parts}
         meat = sum((changes[name].T @ part.meat @ changes[name] for name, part in parts.items()), np.zeros(()))
         meat = meat * small_sample_factor(fit, model.rows, model.rows - rank, clusters)
-    estimates = Estimates(names, terms, solution.beta, solution.covariance(meat), solution.estimable)
-    sites = tuple(solution.sites(independent_rows=meat is None))
-    result = tabulate(
-        model,
-        solution.parties.job,
-        estimates,
-        sites,
-        search.history,
-        converged=search.converged,
-        deviance=solution.deviance,
-        parameters=rank,
-    )
+    result = solution.tabulated(names, terms, meat, rank)
     spreads = {name: spreads_of(own.gram, own.shift) for name, own in basis.starts.items() if model.layout.intercept}
     infinite = [name for name, runs in zip(names, solution.infinite, strict=True) if runs]
     result = replace(
@@ -80,6 +68,6 @@ def category_fit(
         *WarningCode.ALIASED.each([aliased_terms(model.layout, basis.estimable, from_centres=False)]),
         *WarningCode.UNITS.each(unit_warnings(model, spreads)),
         *model.warnings,
-        *site_warnings(sites),
+        *site_warnings(result.sites),
     )
     return with_clusters(result, fit, clusters, rank)

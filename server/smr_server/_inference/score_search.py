@@ -4,7 +4,7 @@ The search runs in coordinates of its own, in which the information is well cond
 coefficients. An aliased column has no coordinate, or one that never moves.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,7 +18,8 @@ from smr_common.refusals import Code
 from smr_common.statistics.scoring import inverse_root
 from smr_server._inference.newton import TOLERANCE, Likelihood, Search, coordinates, minimise
 from smr_server._inference.sites import contribution
-from smr_server._results.model_fit import Contribution, Test
+from smr_server._inference.tables import Estimates, tabulate
+from smr_server._results.model_fit import Contribution, ModelFit, Test
 from smr_server._results.warning_codes import Caution, WarningCode
 from smr_server._rounds.dialogue import Dialogue, Parties
 from smr_server._rounds.models import AgreedModel
@@ -142,13 +143,29 @@ class ScoreSolution:
     def is_regular(self) -> bool:
         return self.search.converged and not self.infinite.any()
 
-    def covariance(self, meat: Floats | None) -> Floats:
+    def tabulated(
+        self, names: Sequence[str], terms: Mapping[str, Sequence[int]], meat: Floats | None, rank: int
+    ) -> ModelFit:
+        estimates = Estimates(names, terms, self.beta, self._covariance(meat), self.estimable)
+        sites, search = tuple(self._sites(independent_rows=meat is None)), self.search
+        return tabulate(
+            self.model,
+            self.parties.job,
+            estimates,
+            sites,
+            search.history,
+            converged=search.converged,
+            deviance=self.deviance,
+            parameters=rank,
+        )
+
+    def _covariance(self, meat: Floats | None) -> Floats:
         """`meat` is in the search's coordinates."""
         last = self.search.best
         root = last.basis @ last.root
         return np.asarray(root @ root.T if meat is None else root @ (last.root.T @ meat @ last.root) @ root.T)
 
-    def sites(self, independent_rows: bool) -> Iterator[Contribution]:
+    def _sites(self, independent_rows: bool) -> Iterator[Contribution]:
         """With I the pooled information, a party's score at the pooled fit has variance I_s - I_s inv(I) I_s."""
         last = self.search.best
         for name, description in self.model.descriptions.items():

@@ -12,7 +12,6 @@ from smr_common.protocol.score_representatives import SandwichSums, derivatives
 from smr_server._inference.sandwich import with_clusters
 from smr_server._inference.score_search import ScoreSolution, chi_squared, score_test
 from smr_server._inference.sites import RARE, listed, site_warnings
-from smr_server._inference.tables import Estimates, tabulate
 from smr_server._inference.units import Spread, unit_warnings
 from smr_server._kinds.cox.result import CoxFit
 from smr_server._results.model_fit import WaldTest
@@ -29,26 +28,16 @@ class CoxSolution(ScoreSolution):
 
 
 def cox_fit(solution: CoxSolution) -> CoxFit:
-    model, search, first, sandwich = solution.model, solution.search, solution.first, solution.sandwich
+    model, first, sandwich = solution.model, solution.first, solution.sandwich
     fit, layout, deviance, rank = model.fit, model.layout, solution.deviance, int(solution.estimable.sum())
-    covariance = solution.covariance(sandwich.meat if sandwich else None)
-    estimates = Estimates(layout.names, layout.terms, solution.beta, covariance, solution.estimable)
-    sites, hazards = tuple(solution.sites(not sandwich)), tuple(_proportional_hazards(solution))
+    hazards = tuple(_proportional_hazards(solution))
     counts = [count for count in solution.events.values() if count is not None]
-    result = tabulate(
-        model,
-        solution.parties.job,
-        estimates,
-        sites,
-        search.history,
-        converged=search.converged,
-        deviance=deviance,
-        parameters=rank,
-    ).with_warnings(
+    result = solution.tabulated(layout.names, layout.terms, sandwich.meat if sandwich else None, rank)
+    result = result.with_warnings(
         *solution.search_warnings(),
         *_warnings(solution, hazards),
         *WarningCode.UNITS.each(unit_warnings(model, dict(_spreads(solution)))),
-        *site_warnings(sites, "an interaction with site()"),
+        *site_warnings(result.sites, "an interaction with site()"),
         *model.warnings,
     )
     result = with_clusters(result, fit, round(sandwich.clusters[0]) if sandwich else 0, rank=0)
