@@ -12,10 +12,24 @@ from smr_common.runtime.database import Database
 
 
 class Held(Exception):
-    """`subject` is what an approval is good for: this key, or these rows."""
+    """A reason for a job to wait. `subject` is what an approval is good for: this key, or these rows.
 
-    def __init__(self, reason: Hold, subject: str, detail: str) -> None:
+    The rest is for `pending` to show: the id of an `earlier` job that this one would be combined with, the `columns`
+    at stake, and how many of this site's `own_people` are affected, which is None if that is not known.
+    """
+
+    def __init__(
+        self,
+        reason: Hold,
+        subject: str,
+        detail: str,
+        *,
+        earlier: str = "",
+        columns: Iterable[str] = (),
+        own_people: int | None = None,
+    ) -> None:
         self.reason, self.subject, self.detail = reason, subject, detail
+        self.earlier, self.columns, self.own_people = earlier, tuple(columns), own_people
         self.others: list[Held] = []  # Further reasons for the same job to wait.
 
 
