@@ -10,6 +10,7 @@ from smr_client.design.pieces import MemoryPiece
 from smr_common.formula.columns import ColumnKind
 from smr_common.formula.values import Factor, Numbers
 from smr_common.kinds.describe.figures import Figures
+from smr_common.kinds.private_describe.task import DescribeOptions
 from smr_common.protocol.messages import PROPOSAL_STEP, Consent, Propose
 from smr_common.protocol.options import make_fit
 from smr_server._analyst.choosing import choose, evaluation_of
@@ -50,7 +51,7 @@ def parties_of(task, frames, pool=False, rules=RULES, unit=None, pieces=1):
 
 
 def description(columns, **options):
-    return choose(columns, options, None, None)
+    return choose(columns, DescribeOptions.read(options), None, None)
 
 
 def describe(frames, columns, by=None, where=None, quantiles=None, **setting):

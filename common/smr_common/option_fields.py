@@ -11,7 +11,7 @@ from enum import StrEnum
 from math import ceil, isfinite
 from numbers import Real
 from types import UnionType
-from typing import Any, TypeVar, cast, get_args, get_origin
+from typing import Any, Self, TypeVar, cast, get_args, get_origin
 
 from smr_common.errors import SmrError
 
@@ -54,16 +54,35 @@ def revision_of_options(task: Any) -> int:
     return max((each.metadata["option"].revision for each in chosen), default=1)
 
 
-def read_options(task: Any, given: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the values of the options that were given. None stands for the default."""
-    options = options_of(task)
-    if unknown := given.keys() - options.keys():
-        raise SmrError("options", f"Unknown option `{min(unknown)}`. The options are {', '.join(options)}.")
-    return {
-        name: options[name].read(converted(value, options[name].given_as, name))
-        for name, value in given.items()
-        if value is not None
-    }
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """A command's options as a person gave them, read and checked. Some defaults depend on which others were given."""
+
+    given: frozenset[str] = frozenset()
+
+    @classmethod
+    def read(cls, given: Mapping[str, object]) -> Self:
+        """Take flags, the keys of a study file or Python arguments. None stands for the default."""
+        options = cls._known(given)
+        values = {
+            name: options[name].read(converted(value, options[name].given_as, name))
+            for name, value in given.items()
+            if value is not None
+        }
+        return cls(**values, given=frozenset(values))
+
+    @classmethod
+    def of(cls, other: "Options") -> Self:
+        """Take the options that were given to a command which has more of them."""
+        cls._known(other.given)
+        return cls(**{name: getattr(other, name) for name in other.given}, given=other.given)
+
+    @classmethod
+    def _known(cls, names: Iterable[str]) -> dict[str, Option]:
+        options = options_of(cls)
+        if unknown := set(names) - options.keys():
+            raise SmrError("options", f"Unknown option `{min(unknown)}`. The options are {', '.join(options)}.")
+        return options
 
 
 def described(value: object) -> str:

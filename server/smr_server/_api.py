@@ -11,6 +11,7 @@ from typing import Any, Self
 
 from smr_common.errors import SmrError
 from smr_common.kinds.budget.task import ShowBudget
+from smr_common.kinds.private_describe.task import DescribeOptions
 from smr_common.kinds.survival.task import make_survival
 from smr_common.option_fields import read_sites, read_timeout
 from smr_common.protocol.fit_options import FitOptions
@@ -76,7 +77,7 @@ class Federation:
         *,
         sites: _Sites = None,
         timeout: _Timeout = None,
-        **options: Any,
+        **options: object,
     ) -> FitResult:
         """Fit a model, with the options of `smr-server fit`.
 
@@ -95,7 +96,7 @@ class Federation:
         return result
 
     def survival(
-        self, formula: str, *, sites: _Sites = None, timeout: _Timeout = None, **options: Any
+        self, formula: str, *, sites: _Sites = None, timeout: _Timeout = None, **options: object
     ) -> SurvivalResult:
         """Estimate survival curves, with the options of `smr-server survival`."""
         finished = self._run(make_survival(formula, **options), sites, timeout)
@@ -109,11 +110,12 @@ class Federation:
         *,
         sites: _Sites = None,
         timeout: _Timeout = None,
-        **options: Any,
+        **options: object,
     ) -> TableResult:
         """Return a Table 1 of the columns, or of all that the sites share. The options are `smr-server describe`'s."""
         sites = read_sites(sites) or None
-        task = choose(columns, options, lambda first: self._run(first, sites, timeout).result(), warnings.warn)
+        chosen = DescribeOptions.read(options)
+        task = choose(columns, chosen, lambda first: self._run(first, sites, timeout).result(), warnings.warn)
         finished = self._run(task, sites, timeout)
         return TableResult(finished.result(), self._transcript(finished))
 

@@ -15,7 +15,7 @@ import statsmodels.api as sm
 from smr_common.option_fields import options_of
 from smr_common.protocol.fit import Fit
 from smr_common.runtime.display import spreadsheet_text
-from smr_server._analyst.study import _Study
+from smr_server._analyst.study import file_format
 from support import patients, pooled, write_site
 from tests.harness.cluster import Cluster, command
 
@@ -119,7 +119,7 @@ def test_a_study_file_holds_all_that_the_flags_do_and_flags_override_it(clinics,
         for name in ("fit", "simulate")
         for flag in re.findall(r"^  --([a-z-]+)", clinics.server(name, "--help").stdout, re.MULTILINE)
     }
-    keys = {field.alias or name for name, field in _Study.model_fields.items()}
+    keys = {field.alias or name for name, field in file_format().model_fields.items()}
     assert flags - {"help", "home", "spec"} == keys - {"version", "formula"} >= options_of(Fit).keys()
     study = tmp_path / "study.yaml"
     study.write_text(

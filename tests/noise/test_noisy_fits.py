@@ -10,8 +10,8 @@ from smr_client.disclosure.policy import Policy
 from smr_client.operator_tools.preview import preview
 from smr_common.errors import SmrError
 from smr_common.protocol.options import make_fit
-from smr_server._analyst.choosing import choose
 from support import column, fit_in_process, patients, pooled, write_site
+from tests.describing import description
 from tests.harness.in_process import NO_RULES, Site, federate, piece_of
 from tests.harness.seeded_noise import seeded_noise
 
@@ -130,7 +130,7 @@ def test_a_preview_shows_the_noise_and_the_cost(tmp_path):
 
 def test_a_table_has_counts_means_and_histograms_within_its_stated_noise():
     frame = FRAME.assign(age=FRAME.age.mask(FRAME.dose > 3))
-    task = choose(["age", "arm"], {"by": "event", "epsilon": 1, "bounds": BOUNDS, "quantiles": [0.9]}, None, None)
+    task = description(["age", "arm"], by="event", epsilon=1, bounds=BOUNDS, quantiles=[0.9])
     result = federate(task, [Site(f"s{n}", task, [piece_of(frame[n::2])], NO_RULES) for n in range(2)])
     (age, arm), (age_noise, arm_noise) = result["columns"], result["noise"]
     for at, (name, rows) in enumerate(frame.groupby("event")):

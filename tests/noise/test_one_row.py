@@ -11,8 +11,8 @@ from smr_common.protocol.label_table import labels_in
 from smr_common.protocol.messages import PROPOSAL_STEP, Describe, Plan, Propose, Query, Sums
 from smr_common.protocol.options import make_fit
 from smr_common.refusals import Code
-from smr_server._analyst.choosing import choose
 from support import column, patients
+from tests.describing import description
 from tests.harness.seeded_noise import seeded_noise
 
 BUDGET = {"privacy_budget": {"epsilon": 1000}}
@@ -49,7 +49,7 @@ JOBS = [
         ((),),
         3,
     ),
-    (choose(["age", "flag"], {"by": "arm", "epsilon": 1, "bounds": BOUNDS}, None, None), ((), ("TRUE",), ARMS), 0),
+    (description(["age", "flag"], by="arm", epsilon=1, bounds=BOUNDS), ((), ("TRUE",), ARMS), 0),
 ]
 
 
@@ -97,7 +97,7 @@ def test_an_odd_row_changes_no_decision_and_moves_no_sum_by_more_than_one(tmp_pa
 
 @pytest.mark.parametrize(("separator", "decimal"), [(";", ","), (";", "."), ("\t", ","), ("\t", ".")])
 def test_a_stray_word_does_not_change_how_the_other_numbers_are_read(tmp_path, separator, decimal):
-    task, found = choose(["dose"], {"epsilon": 1, "bounds": BOUNDS}, None, None), []
+    task, found = description(["dose"], epsilon=1, bounds=BOUNDS), []
     for name, extra in (("plain", ""), ("stray", f"old{separator}much\n")):
         site = SiteUnderTest(tmp_path / name, **BUDGET)
         text = FRAME[["age", "dose"]].round(3).to_csv(sep=separator, decimal=decimal, index=False).splitlines(True)

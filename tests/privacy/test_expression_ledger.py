@@ -193,7 +193,7 @@ def test_a_large_site_in_several_files_holds_the_probe_and_not_its_neighbour(tmp
     [
         make_survival("Surv(pay, ill > 0) ~ I(height > 171.35)"),
         make_survival("Surv(pay, ill > 0) ~ 1", where="height > 171.35"),
-        DescribeColumns(read_variables("pay"), read_variables("I(height > 171.35)")[0]),
+        DescribeColumns(read_variables("pay"), by=read_variables("I(height > 171.35)")[0]),
     ],
     ids=["survival by a group", "survival in a subgroup", "describe"],
 )
@@ -217,7 +217,7 @@ def test_a_series_of_models_on_complete_rows_is_never_held(tmp_path):
 
 def test_describing_columns_holds_no_later_fit(tmp_path):
     site = SiteUnderTest(tmp_path, GAPS)
-    job = site.job(DescribeColumns(read_variables("pay,bmi,age,trade"), read_variables("district")[0]))
+    job = site.job(DescribeColumns(read_variables("pay,bmi,age,trade"), by=read_variables("district")[0]))
     assert site.ask(job, 0, Describe()) and site.state.one("SELECT count(*) FROM expressions") == (1,)
     assert is_released(site, "pay ~ bmi + I(age > 40)")
 

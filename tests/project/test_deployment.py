@@ -10,9 +10,7 @@ import pytest
 import yaml
 
 from smr_client.disclosure.policy import load_policy
-from smr_common.option_fields import options_of
-from smr_common.protocol.fit import Fit
-from smr_common.protocol.options import make_fit
+from smr_common.protocol.options import fit_of
 from smr_common.runtime.processes import NEEDS_OPERATOR
 from smr_server._analyst.study import load_study
 from smr_server._service.config import load_config
@@ -27,7 +25,7 @@ def test_the_sample_configuration_loads_and_does_what_it_says(tmp_path):
     config = load_config(DEPLOY / "config")
     assert (config.public_address, config.listening_address) == ("smr.example.org:443", "[::]:7443")
     study = load_study(DEPLOY / "config/study.yaml")
-    fit = make_fit(study["formula"], **{name: study[name] for name in options_of(Fit) if name in study})
+    fit = fit_of(study.formula, study.options)
     assert all(map(load_policy(DEPLOY / "config/policy.yaml").permits, fit.columns()))
     shutil.copy(DEPLOY / "config/dataset.yaml", tmp_path)
     (tmp_path / "t.csv").write_text(

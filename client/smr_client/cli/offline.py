@@ -2,12 +2,11 @@
 
 import json
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from smr_client.cli.context import Data, site_home
-from smr_common.protocol.fit import Fit
 from smr_common.protocol.fit_options import FitOptions
 from smr_common.runtime.commands import AsJson, Home, with_options
 
@@ -25,11 +24,11 @@ def inspect(data: Data, as_json: AsJson = False, home: Home = None) -> None:
 
 
 @app.command()
-@with_options(Fit)
+@with_options(FitOptions)
 def preview(
     formula: Annotated[str, typer.Argument(help="Such as 'y ~ x'.")],
     data: Data,
-    options: dict[str, Any],
+    options: FitOptions,
     policy: Annotated[Path | None, typer.Option(metavar="FILE", help="Try this policy instead of the site's.")] = None,
     survival: Annotated[bool, typer.Option("--survival", help="Preview survival curves instead of a fit.")] = False,
     as_json: AsJson = False,
@@ -37,10 +36,10 @@ def preview(
 ) -> None:
     """Show, offline, what the first round of a fit would send, and whether the job would wait."""
     from smr_client.operator_tools.preview import preview_at
-    from smr_common.kinds.survival.task import make_survival
+    from smr_common.kinds.survival.task import SurvivalOptions, survival_of
     from smr_common.protocol.resolution import Draft
 
-    model = make_survival(formula, **options) if survival else Draft(formula, FitOptions.read(options))
+    model = survival_of(formula, SurvivalOptions.of(options)) if survival else Draft(formula, options)
     found = preview_at(site_home(home), data, model, policy)
     print(json.dumps(found.printed()) if as_json else found.text())
 

@@ -10,7 +10,7 @@ from smr_common.formula.expressions import parse_expression
 from smr_common.formula.spelling import NAME
 from smr_common.formula.tree import Call, Column, Expr, Function, call_of
 from smr_common.limits import LIMITS
-from smr_common.option_fields import Names, one_of, option, read_options, split_names
+from smr_common.option_fields import Names, Options, one_of, option, split_names
 from smr_common.protocol.noise_options import Bound, bounds_option, colluders_option, delta_option, epsilon_option
 
 
@@ -116,17 +116,12 @@ class FitSettings:
 
 
 @dataclass(frozen=True, kw_only=True)
-class FitOptions(FitSettings):
-    """The settings as a person gave them. Some defaults depend on which others were given."""
-
-    given: frozenset[str] = frozenset()
+class FitOptions(FitSettings, Options):
     weights_text: str = ""  # It may turn out to be a column's name.
 
     @classmethod
     def read(cls, given: Mapping[str, object]) -> Self:
-        """Take flags, the keys of a spec file or Python arguments. None stands for the default."""
-        values = read_options(cls, given)
-        return cls(**values, given=frozenset(values), weights_text=str(given.get("weights") or ""))
+        return replace(super().read(given), weights_text=str(given.get("weights") or ""))
 
     def over(self, other: Self) -> Self:
         changes = {name: getattr(self, name) for name in self.given}

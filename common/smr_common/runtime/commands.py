@@ -14,7 +14,7 @@ import typer
 from smr_common import __version__
 from smr_common.errors import SmrError
 from smr_common.limits import PROTOCOL_VERSION, REVISION
-from smr_common.option_fields import Option, options_of
+from smr_common.option_fields import Option, Options, options_of
 from smr_common.runtime.arguments import check_arguments, is_utf8
 from smr_common.runtime.display import printable_lines
 from smr_common.runtime.plain_arguments import read_plainly
@@ -43,9 +43,9 @@ def new_app(description: str) -> typer.Typer:
     return typer.Typer(help=description, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 
 
-def with_options(task: type) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Replace a command's `options` parameter by one flag for each option of the task."""
-    declared = options_of(task)
+def with_options(options: type[Options]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Replace a command's `options` parameter by one flag for each option. The command gets them read."""
+    declared = options_of(options)
     flags = [_flag(name, option) for name, option in declared.items()]
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
@@ -54,8 +54,7 @@ def with_options(task: type) -> Callable[[Callable[..., None]], Callable[..., No
 
         @functools.wraps(command)
         def wrapper(**given: Any) -> None:
-            options = {name: value for name in declared if (value := given.pop(name)) is not None}
-            command(options=options, **given)
+            command(options=options.read({name: given.pop(name) for name in declared}), **given)
 
         wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}

@@ -26,14 +26,14 @@ def as_path(given: object, name: str) -> Path:
     return Path(os.fsdecode(given)).expanduser()
 
 
-def with_named_family(options: dict[str, Any]) -> dict[str, Any]:
+def with_named_family(options: dict[str, object]) -> dict[str, object]:
     """Put names in place of a statsmodels family, or of its class. It brings its link and its shape."""
     family: Any = options.get("family")
     if not getattr(family, "__module__", "").startswith("statsmodels.genmod.families.family"):
         return options
     family = family() if isinstance(family, type) else family
     name, link = type(family).__name__, type(family.link).__name__.lower().replace("_", "")
-    implied: dict[str, Any] = {"family": _FAMILIES.get(name, name), "link": _LINKS.get(link, link)}
+    implied: dict[str, object] = {"family": _FAMILIES.get(name, name), "link": _LINKS.get(link, link)}
     if name == "NegativeBinomial":
         implied["theta"] = 1 / family.alpha if family.alpha else float("inf")
     if twice := [key for key in ("link", "theta") if key in implied and options.get(key) is not None]:

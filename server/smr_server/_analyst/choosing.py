@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any
 
 from smr_common.choices import FamilyName
 from smr_common.errors import SmrError
@@ -14,10 +13,10 @@ from smr_common.kinds.columns.task import ListColumns
 from smr_common.kinds.describe.task import DescribeColumns, read_variables
 from smr_common.kinds.evaluate.task import EvaluateModel
 from smr_common.kinds.private_describe.task import DescribeOptions, PrivateDescribe
-from smr_common.option_fields import Names, converted, options_of, read_options
+from smr_common.option_fields import Names, converted
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.fit_options import read_filter
-from smr_common.protocol.job import Task, require
+from smr_common.protocol.job import Task
 from smr_common.runtime.documents import to_json
 from smr_server._kinds.columns.result import SiteColumns
 from smr_server._results.model_fit import ModelFit
@@ -26,27 +25,14 @@ from smr_server._results.result import Result
 
 def choose(
     columns: str | Iterable[str] | None,
-    options: dict[str, Any],
+    options: DescribeOptions,
     run: Callable[[Task], Result],
     warn: Callable[[str], None],
 ) -> DescribeColumns | PrivateDescribe:
     """With None, take the columns that every site permits. A site would refuse a job that names any other."""
-    noise = read_options(DescribeOptions, options)
-    chosen = {name: noise.pop(name) for name in options_of(DescribeColumns) if name in noise}
-    require("epsilon" in noise or not noise, "--delta, --bounds and --colluders need --epsilon.")
-    table = _table(columns, chosen, run, warn)
-    return PrivateDescribe(table, refines=True, **noise) if noise else table
-
-
-def _table(
-    columns: str | Iterable[str] | None,
-    chosen: dict[str, Any],
-    run: Callable[[Task], Result],
-    warn: Callable[[str], None],
-) -> DescribeColumns:
     if columns is not None:
-        return DescribeColumns(read_variables(converted(columns, Names, "columns")), **chosen)
-    listing, by = run(ListColumns()), chosen.get("by")
+        return options.task(read_variables(converted(columns, Names, "columns")))
+    listing, by = run(ListColumns()), options.by
     assert isinstance(listing, SiteColumns)
     shared, others = [], []
     for column in listing.overview():
@@ -57,7 +43,7 @@ def _table(
             shared.append(Column(column.name))
     if others:
         warn(f"Left out, since they are empty or not at every site: {', '.join(others)}. Name one to describe it.")
-    return DescribeColumns(tuple(shared), **chosen)
+    return options.task(tuple(shared))
 
 
 def evaluation_of(fit: Fit, result: ModelFit, where: str | None = None) -> EvaluateModel:

@@ -1,46 +1,62 @@
-"""A study file: everything that the flags of `fit` and `simulate` say, in YAML."""
+"""Everything that the flags of `fit` and `simulate` say, which a study file can say too, in YAML."""
 
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
-from typing import Any, get_args
+from typing import TYPE_CHECKING, Any, Self, get_args
 
-from pydantic import Field, create_model
+from smr_common.option_fields import Names, options_of
+from smr_common.protocol.fit_options import FitOptions
 
-from smr_common.option_fields import options_of
-from smr_common.protocol.fit import Fit
-from smr_common.runtime.settings import FormatVersion, Settings, load_settings
+if TYPE_CHECKING:
+    from smr_common.runtime.settings import Settings
 
 
-class _Flags(Settings):
-    version: FormatVersion = 1
+@dataclass(frozen=True)
+class Study:
+    options: FitOptions
     formula: str | None = None
-    sites: str | list[str] | None = None
+    sites: Names | None = None
     timeout: int | None = None
-    detach: bool | None = None
-    as_json: bool | None = Field(default=None, alias="json")
+    detach: bool = False
+    as_json: bool = False
     report: Path | None = None
     representatives: Path | None = None
-    data: list[Path] | None = None
+    data: list[Path] = field(default_factory=list)
     policy: Path | None = None
-    pool: bool | None = None
+    pool: bool = False
+
+    def over(self, other: Self) -> Self:
+        """Lay what is set here over another study."""
+        given = {name: value for name, value in vars(self).items() if value not in (None, []) and value is not False}
+        return replace(replace(other, **given), options=self.options.over(other.options))
 
 
-_OPTIONS: dict[str, Any] = {
-    name: (
-        option.given_as | None,
-        Field(default=None, union_mode="left_to_right") if get_args(option.given_as) else None,
-    )
-    for name, option in options_of(Fit).items()
-}
-_Study = create_model("_Study", __base__=_Flags, **_OPTIONS)
+def file_format() -> "type[Settings]":
+    """Return the keys of a study file. Pydantic is slow to import, so only a fit with such a file loads it."""
+    from pydantic import Field, create_model
+
+    from smr_common.runtime.settings import FormatVersion, Settings
+
+    own: dict[str, Any] = {each.name: each.type for each in fields(Study) if each.name != "options"}
+    keys: dict[str, Any] = {
+        name: (kind | None, Field(default=None, alias="json" if name == "as_json" else None))
+        for name, kind in own.items()
+    }
+    for name, option in options_of(FitOptions).items():
+        default = Field(default=None, union_mode="left_to_right") if get_args(option.given_as) else None
+        keys[name] = (option.given_as | None, default)
+    return create_model("Study", __base__=Settings, version=(FormatVersion, 1), **keys)
 
 
-def load_study(path: Path) -> dict[str, Any]:
-    """Return the keys that are set. Paths count from the file's own folder."""
+def load_study(path: Path) -> Study:
+    """Paths count from the file's own folder."""
+    from smr_common.runtime.settings import load_settings
 
     def placed(value: Any) -> Any:
         if isinstance(value, list):
             return [placed(item) for item in value]
         return path.parent / value.expanduser() if isinstance(value, Path) else value
 
-    study = load_settings(_Study, path).model_dump(exclude_none=True, exclude={"version"})
-    return {name: placed(value) for name, value in study.items()}
+    keys = load_settings(file_format(), path).model_dump(exclude_none=True, exclude={"version"})
+    options = FitOptions.read({name: keys.pop(name, None) for name in options_of(FitOptions)})
+    return Study(options, **{name: placed(value) for name, value in keys.items()})

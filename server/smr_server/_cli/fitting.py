@@ -4,17 +4,17 @@ import json
 import signal
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from smr_common.errors import SmrError
-from smr_common.option_fields import options_of, read_sites
-from smr_common.protocol.fit import Fit
+from smr_common.option_fields import read_sites
 from smr_common.protocol.fit_options import FitOptions
 from smr_common.protocol.job import Task
 from smr_common.protocol.resolution import Draft, resolve_fit
 from smr_common.runtime.commands import AsJson, Home, say, with_options
+from smr_server._analyst.study import Study, load_study
 from smr_server._cli.context import session_at
 from smr_server._cli.launching import Outputs, Report, Representatives, Sites, Timeout, follow
 
@@ -28,28 +28,21 @@ Formula = Annotated[str | None, typer.Argument(help="Such as 'y ~ x + factor(g)'
 Spec = Annotated[Path | None, typer.Option(metavar="FILE", help="A study file. Flags override it.")]
 
 
-def _plan(spec: Path | None, options: FitOptions, flags: dict[str, Any]) -> tuple[Draft, Outputs, dict[str, Any]]:
-    """Lay the flags that were given over the spec file. Return the fit, the outputs, and the other flags."""
-    given: dict[str, Any] = {}
-    if spec:
-        from smr_server._analyst.study import load_study
-
-        given = load_study(spec)
-        options = options.over(FitOptions.read({name: given.pop(name, None) for name in options_of(Fit)}))
-    given |= {name: value for name, value in flags.items() if value is not None and value is not False and value != []}
-    if "formula" not in given:
+def _plan(flags: Study, spec: Path | None) -> tuple[Study, Draft, Outputs]:
+    """Lay the flags that were given over the study file, and check all that can be checked before connecting."""
+    study = flags.over(load_study(spec)) if spec else flags
+    if study.formula is None:
         raise SmrError("options", "Give a formula, such as 'y ~ x', or a study file with --spec.")
-    draft = Draft(given["formula"], options)
-    outputs = Outputs(**{name: given[name] for name in Outputs.__annotations__ if name in given})
+    draft, outputs = Draft(study.formula, study.options), Outputs(study.as_json, study.report, study.representatives)
     outputs.check()
-    return draft, outputs, given
+    return study, draft, outputs
 
 
-def _sign(session: "Session", draft: Draft, given: dict[str, Any], also: "Watcher | None" = None) -> "SignedJob":
+def _sign(session: "Session", draft: Draft, study: Study, also: "Watcher | None" = None) -> "SignedJob":
     """Run any jobs that the formula needs first, and then sign its fit."""
     from smr_server._analyst.fit_sources import FederationSources
 
-    sites, timeout = read_sites(given.get("sites")), given.get("timeout")
+    sites, timeout = read_sites(study.sites), study.timeout
 
     def run(task: Task) -> "Result":
         say(f"The formula first needs the job {task.title()}")
@@ -60,9 +53,9 @@ def _sign(session: "Session", draft: Draft, given: dict[str, Any], also: "Watche
 
 
 @app.command()
-@with_options(Fit)
+@with_options(FitOptions)
 def fit(
-    options: dict[str, Any],
+    options: FitOptions,
     formula: Formula = None,
     spec: Spec = None,
     sites: Sites = None,
@@ -74,15 +67,14 @@ def fit(
     home: Home = None,
 ) -> None:
     """Fit a model across the sites, and print its table."""
-    flags = {"formula": formula, "sites": sites, "timeout": timeout, "detach": detach}
-    draft, outputs, given = _plan(
-        spec, FitOptions.read(options), flags | vars(Outputs(as_json, report, representatives))
+    study, draft, outputs = _plan(
+        Study(options, formula, sites, timeout, detach, as_json, report, representatives), spec
     )
-    if given.get("detach") and (outputs.report or outputs.representatives):
+    if study.detach and (outputs.report or outputs.representatives):
         raise SmrError("options", "--detach writes no files. Give those options to `smr-server show JOB` later.")
     session = session_at(home)
-    signed = _sign(session, draft, given)
-    if given.get("detach"):
+    signed = _sign(session, draft, study)
+    if study.detach:
         session.launch(signed)
         print(json.dumps({"job": signed.id}) if outputs.as_json else signed.id)
     else:
@@ -90,9 +82,9 @@ def fit(
 
 
 @app.command()
-@with_options(Fit)
+@with_options(FitOptions)
 def simulate(
-    options: dict[str, Any],
+    options: FitOptions,
     formula: Formula = None,
     data: Annotated[list[Path] | None, typer.Option(metavar="DIR", help="One site's folder. Repeat it.")] = None,
     policy: Annotated[Path | None, typer.Option(metavar="FILE", help="The policy of every site.")] = None,
@@ -109,16 +101,14 @@ def simulate(
     from smr_common.refusals import Code
     from smr_server._simulation import Simulation
 
-    flags = {"formula": formula, "sites": sites, "timeout": timeout, "data": data, "policy": policy, "pool": pool}
-    draft, outputs, given = _plan(
-        spec, FitOptions.read(options), flags | vars(Outputs(as_json, report, representatives))
-    )
+    flags = Study(options, formula, sites, timeout, False, as_json, report, representatives, data or [], policy, pool)
+    study, draft, outputs = _plan(flags, spec)
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, lambda received, _: sys.exit(128 + received))
     try:
-        with Simulation(given.get("data", []), given.get("policy"), given.get("pool", False)) as simulation:
+        with Simulation(study.data, study.policy, study.pool) as simulation:
             session = session_at(simulation.home)
-            outputs.deliver(session, follow(session, _sign(session, draft, given, simulation.watch), simulation.watch))
+            outputs.deliver(session, follow(session, _sign(session, draft, study, simulation.watch), simulation.watch))
     except KeyboardInterrupt:
         say("Interrupted. The simulation and its job are gone.")
         raise

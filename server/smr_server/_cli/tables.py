@@ -5,13 +5,13 @@ import signal
 import sys
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from smr_common.kinds.budget.task import ShowBudget
 from smr_common.kinds.private_describe.task import DescribeOptions
-from smr_common.kinds.survival.task import Survival, make_survival
+from smr_common.kinds.survival.task import SurvivalOptions, survival_of
 from smr_common.option_fields import read_sites
 from smr_common.protocol.job import require
 from smr_common.runtime.commands import AsJson, Home, JobId, say, with_options
@@ -54,7 +54,7 @@ def columns(
 @app.command()
 @with_options(DescribeOptions)
 def describe(
-    options: dict[str, Any],
+    options: DescribeOptions,
     columns: Annotated[
         list[str] | None,
         typer.Argument(
@@ -108,9 +108,9 @@ def evaluate(
 
 
 @app.command()
-@with_options(Survival)
+@with_options(SurvivalOptions)
 def survival(
-    options: dict[str, Any],
+    options: SurvivalOptions,
     formula: Annotated[str, typer.Argument(help="Such as 'Surv(time, event) ~ arm'.", show_default=False)],
     sites: Sites = None,
     timeout: Timeout = None,
@@ -124,7 +124,7 @@ def survival(
     home: Home = None,
 ) -> None:
     """Print Kaplan-Meier curves and a log-rank test. --report draws them."""
-    task, chosen, outputs = make_survival(formula, **options), read_sites(sites), Outputs(as_json, report)
+    task, chosen, outputs = survival_of(formula, options), read_sites(sites), Outputs(as_json, report)
     require(data or not (policy or pool), "--policy and --pool are for a simulation. Give --data too.")
     outputs.check()
     if not data:

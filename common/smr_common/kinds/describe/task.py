@@ -42,14 +42,18 @@ def _read_probabilities(given: str | Sequence[float]) -> tuple[float, ...]:
         raise SmrError("options", "--quantiles takes probabilities, as in 0.1,0.9.") from None
 
 
-@dataclass(frozen=True)
-class DescribeColumns(Task):
-    variables: tuple[Expr, ...]
+@dataclass(frozen=True, kw_only=True)
+class DescribeSettings:
     by: Expr | None = option(None, str, "COLUMN", "Describe each level of this, or each site().", read_variable)
     where: Expr | None = option(None, str, "CONDITION", "Use only the rows that meet it.", read_filter)
     quantiles: tuple[float, ...] = option(
         (), str | list[float], "P,P", "Quantiles besides the quartiles, as in 0.1,0.9.", _read_probabilities
     )
+
+
+@dataclass(frozen=True)
+class DescribeColumns(DescribeSettings, Task):
+    variables: tuple[Expr, ...]
 
     def __post_init__(self) -> None:
         require(self.variables, "There is no column to describe. `smr-server columns` lists what the sites have.")

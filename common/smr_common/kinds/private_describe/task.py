@@ -10,7 +10,8 @@ from smr_common.formula.columns import ColumnKind
 from smr_common.formula.spelling import spell
 from smr_common.formula.tree import Column, Expr, Function, call_of
 from smr_common.formula.usage import kind_of, kinds_by_use, unwrapped
-from smr_common.kinds.describe.task import DescribeColumns, name_of
+from smr_common.kinds.describe.task import DescribeColumns, DescribeSettings, name_of
+from smr_common.option_fields import Options
 from smr_common.protocol.job import Task, require
 from smr_common.protocol.noise_options import (
     Bound,
@@ -32,14 +33,24 @@ _REFINING_REVISION = 3
 _NUMBER_SHARES, _FACTOR_SHARES = (0.4, 1.0, 0.6, 1.0), (1.0,)
 
 
-@dataclass(frozen=True)
-class DescribeOptions(DescribeColumns):
+@dataclass(frozen=True, kw_only=True)
+class DescribeOptions(DescribeSettings, Options):
     """All that `describe` takes. It is never signed: the options choose between the two kinds of job."""
 
     epsilon: float = epsilon_option()
     delta: float = delta_option()
     bounds: tuple[Bound, ...] = bounds_option()
     colluders: int = colluders_option()
+
+    def __post_init__(self) -> None:
+        noise = self.given & {"delta", "bounds", "colluders"}
+        require(self.epsilon or not noise, "--delta, --bounds and --colluders need --epsilon.")
+
+    def task(self, variables: tuple[Expr, ...]) -> "DescribeColumns | PrivateDescribe":
+        table = DescribeColumns(variables, by=self.by, where=self.where, quantiles=self.quantiles)
+        if not self.epsilon:
+            return table
+        return PrivateDescribe(table, self.epsilon, self.delta, self.bounds, self.colluders, refines=True)
 
 
 @dataclass(frozen=True)

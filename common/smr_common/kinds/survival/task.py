@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import isfinite
-from typing import Any, Self
+from typing import Self
 
 from smr_common.choices import FamilyName, JobKind, LinkName
 from smr_common.errors import SmrError
@@ -13,7 +13,7 @@ from smr_common.formula.signatures import check_expression
 from smr_common.formula.spelling import spell
 from smr_common.formula.tree import Call, Expr, Formula, Function, call_of
 from smr_common.kinds.survival.time_scale import TimeScale, time_scale
-from smr_common.option_fields import converted, option, read_options
+from smr_common.option_fields import Options, converted, option
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.fit_options import read_filter
 from smr_common.protocol.job import Analysis, Task, require
@@ -31,10 +31,8 @@ def _read_times(given: str | float | Sequence[float]) -> tuple[float, ...]:
         raise SmrError("options", "--times takes numbers in the unit of the data, as in 365,730.") from None
 
 
-@dataclass(frozen=True)
-class Survival(Task):
-    response: Expr
-    groups: tuple[Expr, ...]
+@dataclass(frozen=True, kw_only=True)
+class SurvivalSettings:
     times: tuple[float, ...] = option(
         (), str | float | list[float], "TIMES", "Report at these, as in 365,730. Default: round times.", _read_times
     )
@@ -42,6 +40,17 @@ class Survival(Task):
         None, str, "CONDITION", "Use only the rows that meet it, as in 'age >= 18'.", read_filter
     )
     level: float = option(0.95, float, "NUMBER", "The confidence level. Default: 0.95.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SurvivalOptions(SurvivalSettings, Options):
+    """All that `survival` takes beside its formula."""
+
+
+@dataclass(frozen=True)
+class Survival(SurvivalSettings, Task):
+    response: Expr
+    groups: tuple[Expr, ...]
     strata: int = 0  # So many of the last groups are in strata().
     exact_test: bool = False
 
@@ -127,12 +136,23 @@ class Survival(Task):
         return f"survival curves of {self.formula()}" + (f" where {spell(self.where)}" if self.where else "")
 
 
-def make_survival(formula: str, **options: Any) -> Survival:
+def make_survival(formula: str, **options: object) -> Survival:
+    return survival_of(formula, SurvivalOptions.read(options))
+
+
+def survival_of(formula: str, options: SurvivalOptions) -> Survival:
     """Every variable on the right, also in strata(), is a factor, and each crossing of their levels gets a curve."""
     parsed = parse_formula(converted(formula, str, "formula"))
     require(not (parsed.offsets or parsed.groups), "Survival curves take no offset and no random term.")
     used = sorted({index for term in parsed.terms for index in term})
     strata = dict.fromkeys(parsed.strata)
     compared = [parsed.variables[index] for index in used if parsed.variables[index] not in strata]
-    given = read_options(Survival, options)
-    return Survival(parsed.response, (*compared, *strata), strata=len(strata), exact_test=True, **given)
+    return Survival(
+        parsed.response,
+        (*compared, *strata),
+        strata=len(strata),
+        exact_test=True,
+        times=options.times,
+        where=options.where,
+        level=options.level,
+    )
