@@ -1,7 +1,6 @@
 """A fitted model as one expression, which a site evaluates on its own rows for fitted("JOB")."""
 
 from collections.abc import Iterator, Sequence
-from math import pi
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from smr_common.choices import LinkName
 from smr_common.formula.layout import Levels, lay_out
 from smr_common.formula.literals import vector_of
 from smr_common.formula.parameters import operands
+from smr_common.formula.rewriting import inverse_link
 from smr_common.formula.signatures import is_relabelled, width_of
 from smr_common.formula.tree import Call, Expr, Formula, Function, Number, call_of
 
@@ -19,7 +19,7 @@ F = Function
 def fitted_mean(formula: Formula, levels: Sequence[Levels], beta: Sequence[float], link: LinkName) -> Expr:
     """`beta` has 0 for an aliased coefficient."""
     parts: list[Expr] = [Number(beta[0])] if formula.intercept else []
-    return _inverse(link, _sum([*parts, *_terms(formula, levels, beta), *formula.offsets]))
+    return inverse_link(link, _sum([*parts, *_terms(formula, levels, beta), *formula.offsets]))
 
 
 def _terms(formula: Formula, levels: Sequence[Levels], beta: Sequence[float]) -> Iterator[Expr]:
@@ -58,21 +58,3 @@ def _sum(parts: list[Expr]) -> Expr:
     """Add by halves, so that a wide model stays within the limit on depth."""
     half = len(parts) // 2
     return call_of(F.ADD, _sum(parts[:half]), _sum(parts[half:])) if half else parts[0]
-
-
-def _inverse(link: LinkName, eta: Expr) -> Expr:
-    def gumbel(x: Expr) -> Expr:
-        return call_of(F.SUBTRACT, call_of(F.EXP, x))
-
-    means = {
-        LinkName.IDENTITY: eta,
-        LinkName.LOG: call_of(F.EXP, eta),
-        LinkName.LOGIT: call_of(F.PLOGIS, eta),
-        LinkName.PROBIT: call_of(F.PNORM, eta),
-        LinkName.CLOGLOG: call_of(F.SUBTRACT, call_of(F.EXPM1, gumbel(eta))),
-        LinkName.LOGLOG: call_of(F.EXP, gumbel(call_of(F.SUBTRACT, eta))),
-        LinkName.CAUCHIT: call_of(F.ADD, Number(0.5), call_of(F.DIVIDE, call_of(F.ATAN, eta), Number(pi))),
-        LinkName.INVERSE: call_of(F.DIVIDE, Number(1.0), eta),
-        LinkName.INVERSE_SQUARED: call_of(F.DIVIDE, Number(1.0), call_of(F.SQRT, eta)),
-    }
-    return means[link]
