@@ -21,6 +21,12 @@ class FamilyName(StrEnum):
         return self in (FamilyName.ORDINAL, FamilyName.MULTINOMIAL)
 
     @property
+    def has_dispersion(self) -> bool:
+        """Whether a fit estimates one."""
+        free = (FamilyName.GAUSSIAN, FamilyName.GAMMA, FamilyName.INVERSE_GAUSSIAN)
+        return self in (*free, FamilyName.QUASIBINOMIAL, FamilyName.QUASIPOISSON)
+
+    @property
     def is_binomial(self) -> bool:
         return self in (FamilyName.BINOMIAL, FamilyName.QUASIBINOMIAL)
 
@@ -85,7 +91,7 @@ LINKS_OF = {
 
 
 class JobKind(StrEnum):
-    """Each is a folder of this name in the `kinds` of all three packages."""
+    """Each is a folder or a module of this name in the `kinds` of all three packages."""
 
     BUDGET = "budget"
     COLUMNS = "columns"

@@ -10,8 +10,7 @@ from smr_common.errors import SmrError
 if TYPE_CHECKING:
     from smr_server._api import Federation, connect, simulate
     from smr_server._outputs.fit_result import FitResult
-    from smr_server._outputs.survival_result import SurvivalResult
-    from smr_server._outputs.table_result import EvaluationResult, TableResult
+    from smr_server._outputs.table_result import EvaluationResult, SurvivalResult, TableResult
 
 __all__ = [
     "EvaluationResult",

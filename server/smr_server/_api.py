@@ -27,8 +27,7 @@ from smr_server._analyst.session import Finished, Session, Watcher
 from smr_server._kinds.evaluate.result import Evaluated
 from smr_server._kinds.survival.result import SurvivalCurves
 from smr_server._outputs.fit_result import FitResult
-from smr_server._outputs.survival_result import SurvivalResult
-from smr_server._outputs.table_result import EvaluationResult, TableResult
+from smr_server._outputs.table_result import EvaluationResult, SurvivalResult, TableResult
 from smr_server._rounds.transcript import Transcript, open_transcript
 from smr_server._simulation import Simulation
 

@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 from smr_common.option_fields import options_of
 from smr_common.protocol.fit import Fit
-from smr_common.runtime.plain_arguments import read_plainly
+from smr_common.runtime.arguments import read_plainly
 from smr_server._cli.fitting import fit
 
 FLAGS = [f"--{name.replace('_', '-')}" for name in (*options_of(Fit), "spec", "sites", "timeout", "report", "home")]

@@ -12,7 +12,7 @@ from played_pool import PoolUnderTest
 from smr_client.kinds.describe.ranks import RankSketch
 from smr_common.errors import SmrError
 from smr_server._kinds.describe.report import report_html
-from smr_server._results.records import records_csv
+from smr_server._outputs.csv_files import records_csv
 from support import patients
 
 QUARTILES = {"q1": 0.25, "median": 0.5, "q3": 0.75}

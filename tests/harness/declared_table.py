@@ -3,7 +3,8 @@
 import sys
 from pathlib import Path
 
-import smr_common.kinds.registry  # noqa: F401  # It imports every declaration.
+import smr_common.kinds.registry  # noqa: F401  # It imports the declarations of all but the models.
+from smr_common.kinds.models import MODELS
 from smr_common.protocol.declarations import Declared, FreeAxis, Needs
 
 PAGE = Path(__file__).parents[2] / "docs/privacy.md"
@@ -11,6 +12,8 @@ _HEADER = "| When | Array | Shape | What it tells | Evidence |\n| --- | --- | --
 
 
 def table() -> str:
+    for model in MODELS:
+        model.forms()
     modules = (vars(module) for name, module in sorted(sys.modules.items()) if name.startswith("smr_common."))
     found = dict.fromkeys(value for names in modules for value in names.values() if isinstance(value, Declared))
     lines = []

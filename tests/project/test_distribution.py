@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+from smr_common.kinds.models import MODELS
 from support import ROOT, patients, write_site
 from tests.harness.cluster import command
 
@@ -36,11 +37,15 @@ def test_a_built_wheel_runs_outside_the_checkout(tmp_path):
     assert "Observed against fitted" in (tmp_path / "r.html").read_text()
 
 
+RESULTS = [f"smr_server._kinds.{model.name}.result" for model in MODELS]
+
+
 @pytest.mark.parametrize(
     ("modules", "heavy"),
     [
         ("smr_server._cli, smr_client.cli", "numpy grpc pydantic rich cryptography"),
         ("smr_server._analyst.session, smr_server._results.model_fit, smr_common.protocol.options", "numpy pydantic"),
+        (", ".join(["smr_server._analyst.fit_sources", *RESULTS]), "numpy pydantic jinja2"),
     ],
 )
 def test_help_and_fit_import_nothing_heavy(modules, heavy):

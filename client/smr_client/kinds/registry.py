@@ -85,4 +85,6 @@ def _model(fit: Fit, party: Party) -> "type[Work[Fit]]":
             from smr_client.kinds.multinomial.site import MultinomialWork
 
             return MultinomialWork
-    return ClusteredWork if fit.cluster else PooledGlmWork if party.pooled else GlmWork
+        case JobKind.GLM:
+            return ClusteredWork if fit.cluster else PooledGlmWork if party.pooled else GlmWork
+    raise bad_request(f"No model is of the kind {fit.kind}.")

@@ -1,23 +1,18 @@
-"""The form of the answer to any question of any job. A kind that is not listed here can release nothing."""
+"""The form of the answer to any question of any job.
 
-from collections.abc import Callable, Mapping
+A kind that is listed neither here nor in `models.py` can release nothing.
+"""
 
-from smr_common.choices import JobKind
 from smr_common.kinds.budget import releases as budget
 from smr_common.kinds.budget.task import ShowBudget
-from smr_common.kinds.cox import releases as cox
 from smr_common.kinds.describe import releases as describe
 from smr_common.kinds.describe.task import DescribeColumns
 from smr_common.kinds.evaluate import releases as evaluate
 from smr_common.kinds.evaluate.task import EvaluateModel
-from smr_common.kinds.glm import releases as glm
-from smr_common.kinds.mixed import releases as mixed
+from smr_common.kinds.models import model_of
 from smr_common.kinds.moments import releases as moments
 from smr_common.kinds.moments.task import Moments
-from smr_common.kinds.multinomial import releases as multinomial
-from smr_common.kinds.negative_binomial import releases as negative_binomial
 from smr_common.kinds.noisy_glm import releases as noisy_glm
-from smr_common.kinds.ordinal import releases as ordinal
 from smr_common.kinds.private_describe import releases as private_describe
 from smr_common.kinds.private_describe.task import PrivateDescribe
 from smr_common.kinds.survival import releases as survival
@@ -39,16 +34,6 @@ from smr_common.protocol.messages import (
 )
 from smr_common.protocol.privacy import LEVELS
 from smr_common.protocol.wire.envelopes import rejected
-
-_MODELS: Mapping[JobKind, Callable[[Fit, Planned], Form | None]] = {
-    JobKind.COX: cox.form,
-    JobKind.ORDINAL: ordinal.form,
-    JobKind.MULTINOMIAL: multinomial.form,
-    JobKind.GLM: glm.form,
-    JobKind.MIXED: mixed.form,
-    JobKind.NEGATIVE_BINOMIAL: negative_binomial.form,
-    JobKind.NOISY_GLM: noisy_glm.form,
-}
 
 
 def form_of(task: Task, question: Question) -> Form:
@@ -73,7 +58,7 @@ def _later_form(task: Task, question: Planned) -> Form | None:
         case _, Query(subject=subject) if task.privacy and subject == LEVELS:
             return Form(Sums, noisy_glm.LABELS.sized())
         case Fit() as fit, _:
-            return _MODELS[fit.kind](fit, question)
+            return model_of(fit).forms()(fit, question)
         case DescribeColumns() as table, Query():
             return describe.form(table)
         case EvaluateModel() as model, Query():

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from math import isfinite
 from typing import Self
 
 from smr_common.choices import LINKS_OF, FamilyName, JobKind, Method, Robust
@@ -12,15 +11,13 @@ from smr_common.formula.signatures import check_expression, check_formula, colum
 from smr_common.formula.spelling import spell, spell_formula, spell_term
 from smr_common.formula.traits import is_tailored, revision_of
 from smr_common.formula.tree import Call, Column, Expr, Formula, Function, Number, call_of
-from smr_common.kinds.models import model_of
+from smr_common.kinds.models import MODELS, model_of
 from smr_common.kinds.noisy_glm.task import privacy_of
-from smr_common.limits import LIMITS, POOL_REVISION, require_within
+from smr_common.limits import LIMITS, require_within
 from smr_common.option_fields import revision_of_options
 from smr_common.protocol.fit_options import FitSettings
 from smr_common.protocol.job import Analysis, Task, require
-from smr_common.protocol.noise_options import (
-    check_noise_options,
-)
+from smr_common.protocol.noise_options import check_noise_options
 from smr_common.protocol.privacy import Privacy
 
 _THIRD_REVISION = 3
@@ -59,13 +56,11 @@ class Fit(FitSettings, Task):
             require_within(limit, getattr(self, limit))
         require_within("terms", len(self.by))
         check_noise_options(self.epsilon, self.delta, self.bounds, self.colluders)
-        model_of(self)[1](self)
+        model_of(self).check(self)
         links = ", ".join(LINKS_OF[self.family])
         require(self.link in LINKS_OF[self.family], f"The {self.family} family takes the links {links}.")
-        if self.family is FamilyName.NEGATIVE_BINOMIAL:
-            require(self.theta >= 0 and isfinite(self.theta), "Give the negative binomial a positive --theta, or none.")
-        else:
-            require(self.theta == 0, "--theta needs --family negative-binomial.")
+        for model in MODELS:
+            model.check_own_options(self)
         require(self.family.is_binomial or not self.has_trials, "cbind() needs --family binomial.")
         require(self.blocks > 0 and self.splits > 0, "--blocks and --splits must be at least 1.")
         require(0 < self.level < 1, "--level must lie between 0 and 1, as 0.95 does.")
@@ -82,21 +77,10 @@ class Fit(FitSettings, Task):
             isinstance(self.cluster, Column | None) or self.cluster == call_of(Function.SITE),
             "--cluster takes a column, or site().",
         )
-        require(
-            self.integrates or not self.quadrature,
-            "--quadrature needs a random intercept, in a binomial or Poisson model. A linear one is exact without.",
-        )
-
-    def require_one_block(self, model: str) -> None:
-        require(self.method is Method.SMR_EXACT, f"{model} needs --method smr-exact.")
-        require(
-            (self.partition, self.blocks, self.by) == (Fit.partition, Fit.blocks, ()),
-            f"{model} takes each site as one block. Leave out --partition, --blocks and --by.",
-        )
 
     @property
     def kind(self) -> JobKind:
-        return model_of(self)[0]
+        return model_of(self).name
 
     @cached_property
     def privacy(self) -> Privacy | None:
@@ -119,23 +103,13 @@ class Fit(FitSettings, Task):
             return self
         return replace(self, completed=0, quadrature=self.quadrature * (self.quadrature > 1))
 
-    @property
-    def estimates_theta(self) -> bool:
-        return self.family is FamilyName.NEGATIVE_BINOMIAL and not self.theta
-
     def plain_glm(self, theta: float) -> "Fit":
         """Return the GLM whose rounds this fit runs. Clusters still drop rows, and have a sandwich of their own."""
         return replace(self, theta=theta, robust=Robust.NONE if self.cluster else self.robust)
 
     @property
     def revision(self) -> int:
-        least = (
-            _THIRD_REVISION
-            if self.completed or self.family.has_categories
-            else 1
-            if self.kind is JobKind.GLM
-            else POOL_REVISION
-        )
+        least = _THIRD_REVISION if self.completed else model_of(self).revision
         return max(least, revision_of_options(self), *map(revision_of, self.expressions()))
 
     @property

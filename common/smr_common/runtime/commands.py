@@ -15,9 +15,8 @@ from smr_common import __version__
 from smr_common.errors import SmrError
 from smr_common.limits import PROTOCOL_VERSION, REVISION
 from smr_common.option_fields import Option, Options, options_of
-from smr_common.runtime.arguments import check_arguments, is_utf8
+from smr_common.runtime.arguments import check_arguments, is_utf8, read_plainly
 from smr_common.runtime.display import printable_lines
-from smr_common.runtime.plain_arguments import read_plainly
 
 Home = Annotated[
     Path | None, typer.Option(envvar="SMR_HOME", metavar="DIR", help="The folder of keys, configuration and state.")

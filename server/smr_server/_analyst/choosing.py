@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
-from smr_common.choices import FamilyName
 from smr_common.errors import SmrError
 from smr_common.formula.columns import ColumnKind, column_key
 from smr_common.formula.signatures import columns_of
@@ -12,13 +11,14 @@ from smr_common.formula.tree import Column
 from smr_common.kinds.columns.task import ListColumns
 from smr_common.kinds.describe.task import DescribeColumns, read_variables
 from smr_common.kinds.evaluate.task import EvaluateModel
+from smr_common.kinds.models import model_of
 from smr_common.kinds.private_describe.task import DescribeOptions, PrivateDescribe
 from smr_common.option_fields import Names, converted
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.fit_options import read_filter
 from smr_common.protocol.job import Task
 from smr_common.runtime.documents import to_json
-from smr_server._kinds.columns.result import SiteColumns
+from smr_server._kinds.columns import SiteColumns
 from smr_server._results.model_fit import ModelFit
 from smr_server._results.result import Result
 
@@ -48,18 +48,8 @@ def choose(
 
 def evaluation_of(fit: Fit, result: ModelFit, where: str | None = None) -> EvaluateModel:
     """`where` takes the place of the fit's own filter. An aliased term counts for nothing, as in `predict`."""
-    if fit.family is FamilyName.COX:
-        raise SmrError(
-            "job",
-            f"Job {result.job} is a Cox model. It has no fitted mean, so there is no AUC, Brier score or residual to "
-            "give. Compare groups with `smr-server survival`, or fit a binomial model of the event by a fixed time.",
-        )
-    if fit.family.has_categories:
-        raise SmrError(
-            "job",
-            f"Job {result.job} is {fit.family}, and has no one fitted mean to check. Fit a binomial model of one "
-            'category, as in I(y == "good"), and evaluate that.',
-        )
+    if reason := model_of(fit).without_mean:
+        raise SmrError("job", f"Job {result.job} {reason}")
     grouping = (expr for expr in (*fit.formula.groups, fit.cluster) if expr is not None and where is None)
     mean_only = Fit(
         replace(fit.formula, groups=()),

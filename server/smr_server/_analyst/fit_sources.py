@@ -11,14 +11,15 @@ from smr_common.formula.spelling import spell
 from smr_common.formula.tree import Expr
 from smr_common.kinds.columns.task import ListColumns
 from smr_common.kinds.describe.task import DescribeColumns
+from smr_common.kinds.models import model_of
 from smr_common.kinds.moments.task import Moments
 from smr_common.protocol.job import Task
 from smr_common.protocol.resolution import Catalogues, FitRows
 from smr_common.statistics.moments import PowerSums
 from smr_server._analyst.session import Session
-from smr_server._kinds.columns.result import SiteColumns
+from smr_server._kinds.columns import SiteColumns
 from smr_server._kinds.describe.result import Described
-from smr_server._kinds.moments.result import PooledMoments
+from smr_server._kinds.moments import PooledMoments
 from smr_server._results.result import Result
 
 _Result = TypeVar("_Result", bound=Result)
@@ -72,7 +73,7 @@ class FederationSources:
             result.check(fit)
         except SmrError as error:
             raise SmrError(error.code, f'fitted("{job}") needs a job with a sound fit. {error}') from None
-        if fit.formula.is_survival or fit.formula.groups or fit.family.has_categories:
+        if model_of(fit).without_mean or fit.formula.groups:
             raise SmrError("job", f'fitted("{job}") needs a GLM: no other model has one mean for a row.')
         levels = [result.levels.get(spell(variable), ()) for variable in fit.formula.variables]
         return fitted_mean(fit.formula, levels, [row.estimate or 0.0 for row in result.coefficients], fit.link)

@@ -15,8 +15,7 @@ from smr_common.protocol.messages import Catalogue
 from smr_common.protocol.wire.jobs import SignedJob
 from smr_common.refusals import Refusal
 from smr_server._analyst.session import Finished, Session, Watcher
-from smr_server._kinds.columns.result import SiteColumns
-from smr_server._kinds.columns.rounds import side_by_side
+from smr_server._kinds.columns import SiteColumns, side_by_side
 from smr_server._rounds.transcript import open_transcript
 
 DEFAULT_SECONDS = 600

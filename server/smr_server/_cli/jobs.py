@@ -12,7 +12,6 @@ from smr_common.runtime.display import printable, table, when
 from smr_common.runtime.documents import to_json
 from smr_server._cli.context import finished_job, server_home, session_at
 from smr_server._cli.launching import Csv, Outputs, Report, Representatives, follow
-from smr_server._results.records import csv_text
 
 if TYPE_CHECKING:
     from smr_common.generated.service_pb2 import JobStatus
@@ -122,6 +121,7 @@ def predict(
     from smr_common.runtime.files import require_csv_name, require_writable, write_file
     from smr_server._outputs import prediction
     from smr_server._outputs.column_kinds import predictor_kinds
+    from smr_server._outputs.csv_files import csv_text
     from smr_server._outputs.new_rows import read_local_file
 
     if out and out.is_file() and file.exists() and out.samefile(file):

@@ -45,18 +45,18 @@ class Outputs:
         result.check(finished.signed.job.task)
 
     def write_files(self, session: "Session", finished: "Finished") -> None:
-        from smr_common.runtime.files import write_file
-        from smr_server._results.records import records_csv
-
-        if self.csv:
-            write_file(self.csv, records_csv(finished.result().records()))
-        if not (self.report or self.representatives):
+        if not (self.csv or self.report or self.representatives):
             return
+        from smr_common.runtime.files import write_file
         from smr_server._kinds.registry import report_of
-        from smr_server._outputs.representatives_file import representatives_csv
+        from smr_server._outputs.csv_files import records_csv, representatives_csv
         from smr_server._rounds.transcript import open_transcript
 
         result = finished.result()
+        if self.csv:
+            write_file(self.csv, records_csv(result.records()))
+        if not (self.report or self.representatives):
+            return
         transcript = open_transcript(session.transcript(finished.signed.id), session.member.aggregator_key)
         if self.report:
             write_file(self.report, report_of(result, transcript))

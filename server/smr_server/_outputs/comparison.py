@@ -7,6 +7,7 @@ from scipy import special
 
 from smr_common.errors import SmrError
 from smr_common.formula.tree import Expr
+from smr_common.kinds.models import model_of
 from smr_common.protocol.fit import Fit
 from smr_common.runtime.display import printable, table
 from smr_common.statistics.scoring import inverse_root
@@ -62,7 +63,7 @@ def compare(one: tuple[Fit, ModelFit], other: tuple[Fit, ModelFit]) -> Compariso
         raise SmrError("compare", "One of the fits has no deviance. Compare their coefficients instead.")
     df, drop = large.parameters - small.parameters, small.deviance - large.deviance
     # Deviances at different thetas, or with and without a random intercept, have different origins.
-    by_likelihood = any(fit.formula.groups or fit.estimates_theta for fit in (small_fit, large_fit))
+    by_likelihood = any(model_of(fit).compares_by_aic for fit in (small_fit, large_fit))
     if by_likelihood and small.aic is not None and large.aic is not None:
         drop = small.aic - large.aic + 2 * df
     nested = df > 0 and _is_nested(small_fit, large_fit)
@@ -73,11 +74,7 @@ def compare(one: tuple[Fit, ModelFit], other: tuple[Fit, ModelFit]) -> Compariso
         p = float(special.chdtrc(df, statistic))
     elif nested and large.dispersion:
         statistic = max(0.0, drop) / (1.0 if by_likelihood else large.dispersion)
-        if (
-            by_likelihood
-            or large_fit.family in ("binomial", "poisson", "negative-binomial", "cox")
-            or large_fit.family.has_categories
-        ):
+        if by_likelihood or not large_fit.family.has_dispersion:
             test, p = "chi-squared", float(special.chdtrc(df, statistic))
         else:
             test, statistic = "F", statistic / df

@@ -5,12 +5,16 @@ from typing import Any
 
 import pandas as pd
 
+from smr_common.runtime.documents import to_json
 from smr_common.runtime.files import write_file
 from smr_server._analyst.arguments import as_path
 from smr_server._kinds.evaluate.result import Evaluated
 from smr_server._kinds.registry import report_of
+from smr_server._kinds.survival.result import SurvivalCurves
 from smr_server._results.result import Result
 from smr_server._rounds.transcript import Transcript
+
+_FIGURES = {"time": float, "survival": float, "conf_low": float, "conf_high": float, "at_risk": int}
 
 
 class TableResult:
@@ -52,3 +56,25 @@ class EvaluationResult(TableResult):
         self.auc: float | None = result.auc
         self.brier: float | None = result.brier
         self.rmse: float | None = result.rmse
+
+
+class SurvivalResult(TableResult):
+    """Kaplan-Meier curves and their log-rank test. Get them from `Federation.survival`."""
+
+    _result: SurvivalCurves
+
+    def __init__(self, result: SurvivalCurves, transcript: Transcript) -> None:
+        super().__init__(result, transcript)
+        self.nobs: int = result.rows
+        self.pvalue: float | None = result.log_rank_test.p_value if result.log_rank_test else None
+        exact = result.stratified_log_rank_test
+        self.stratified_pvalue: float | None = exact.p_value if exact else None
+
+    def __repr__(self) -> str:
+        return f"<SurvivalResult {self.job}: {self._result.formula}>"
+
+    def to_frame(self, *, steps: bool = False) -> pd.DataFrame:
+        """Return a row for each group and time, or with `steps` for each visible step of the curves."""
+        curves = self._result.curves
+        rows = [{"group": c.group} | to_json(point) for c in curves for point in (c.steps if steps else c.points)]
+        return pd.DataFrame(rows, columns=["group", *_FIGURES]).astype(_FIGURES)

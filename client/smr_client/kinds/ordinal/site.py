@@ -16,13 +16,12 @@ from smr_client.work.reducer import RowTerms, TermsOfRows
 from smr_client.work.step import Step
 from smr_common.arrays import Floats
 from smr_common.choices import LinkName
-from smr_common.kinds.ordinal.latent import between, category_curves, latent_curve, with_ends
+from smr_common.kinds.ordinal.latent import between, category_curves, flat_thresholds, latent_curve, with_ends
 from smr_common.kinds.ordinal.releases import ODDS, ordinal_predictors
 from smr_common.limits import MOST_CATEGORIES
 from smr_common.protocol.category_sums import Predictors
 from smr_common.protocol.messages import Plan, Planned, Query, Sums
 from smr_common.refusals import Code, Refusal
-from smr_common.statistics.links import LINKS
 
 
 class OrdinalWork(CategoryWork):
@@ -33,8 +32,7 @@ class OrdinalWork(CategoryWork):
         return partial(_terms, *self._at(design, slopes, thresholds))
 
     def flat_start(self, plan: Plan, weights: Floats) -> Floats:
-        thresholds = LINKS[self.task.link].eta(np.cumsum(weights)[:-1] / weights.sum())
-        return np.pad(thresholds, (self.predictors(plan).p - 1, 0))
+        return np.pad(flat_thresholds(self.task.link, weights), (self.predictors(plan).p - 1, 0))
 
     def answer(self, question: Planned, step: Step) -> Release:
         match question:

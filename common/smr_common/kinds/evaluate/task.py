@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from math import isfinite
 from typing import TYPE_CHECKING
 
-from smr_common.choices import FamilyName, JobKind
+from smr_common.choices import JobKind
 from smr_common.formula.layout import Levels, lay_out
 from smr_common.formula.tree import Expr
+from smr_common.kinds.models import model_of
 from smr_common.limits import require_within
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.job import Analysis, Task, require
@@ -29,10 +30,7 @@ class EvaluateModel(Task):
 
     def __post_init__(self) -> None:
         formula = self.fit.formula
-        require(
-            self.fit.family is not FamilyName.COX and not (formula.groups or self.fit.family.has_categories),
-            "Only a GLM's mean can be evaluated.",
-        )
+        require(not (model_of(self.fit).without_mean or formula.groups), "Only a GLM's mean can be evaluated.")
         require(not self.fit.epsilon, "An evaluation has no noise, so it must not claim an epsilon.")
         require(len(self.levels) == len(formula.variables), "Each variable needs its list of levels.")
         require(len(self.response_levels) in (0, 2), "A text response needs two levels.")

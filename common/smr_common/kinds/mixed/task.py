@@ -2,7 +2,8 @@
 
 from typing import TYPE_CHECKING
 
-from smr_common.choices import FamilyName, LinkName, Robust
+from smr_common.choices import FamilyName, JobKind, LinkName, Robust
+from smr_common.kinds.model_kind import Forms, ModelKind, require_one_block
 from smr_common.protocol.job import require
 
 if TYPE_CHECKING:
@@ -16,7 +17,7 @@ _LINKS = {
 }
 
 
-def check_mixed(fit: "Fit") -> None:
+def _check(fit: "Fit") -> None:
     require(len(fit.formula.groups) == 1, "Crossed and nested random effects are not supported. Give one (1 | g).")
     require(
         fit.family in _LINKS,
@@ -28,6 +29,24 @@ def check_mixed(fit: "Fit") -> None:
         fit.cluster is None and fit.robust is Robust.NONE,
         "A model with a random intercept has no sandwich. Leave out either it, or --cluster and --robust.",
     )
-    fit.require_one_block("A mixed model")
+    require_one_block(fit, "A mixed model")
     require(fit.rounds != 1, "A mixed model takes at least two rounds. Raise --rounds.")
     require(0 <= fit.quadrature <= _MOST_NODES, f"--quadrature must be from 1 to {_MOST_NODES}.")
+
+
+def _check_quadrature(fit: "Fit") -> None:
+    require(
+        fit.integrates or not fit.quadrature,
+        "--quadrature needs a random intercept, in a binomial or Poisson model. A linear one is exact without.",
+    )
+
+
+def _forms() -> Forms:
+    from smr_common.kinds.mixed.releases import form
+
+    return form
+
+
+MODEL = ModelKind(
+    JobKind.MIXED, lambda fit: bool(fit.formula.groups), _forms, _check, _check_quadrature, compares_by_aic=True
+)

@@ -3,12 +3,13 @@
 from dataclasses import fields, replace
 from typing import TYPE_CHECKING
 
-from smr_common.choices import LINKS_OF, FamilyName
+from smr_common.choices import LINKS_OF, FamilyName, JobKind
 from smr_common.formula.columns import ColumnKind
 from smr_common.formula.levels import fixed_levels
 from smr_common.formula.spelling import spell
 from smr_common.formula.tree import Column, Expr
 from smr_common.formula.usage import kind_of, measured_parts, unwrapped
+from smr_common.kinds.model_kind import Forms, ModelKind
 from smr_common.protocol.job import require
 from smr_common.protocol.noise_options import bound_of, missing_bounds, usage_of
 from smr_common.protocol.privacy import Privacy, Stage, Usage
@@ -43,7 +44,7 @@ def _usage(fit: "Fit") -> Usage:
     return replace(usage, binary=(response,)) if fit.family.is_binomial and isinstance(response, Column) else usage
 
 
-def check_noisy_fit(fit: "Fit") -> None:
+def _check(fit: "Fit") -> None:
     formula = fit.formula
     require(fit.family in _FAMILIES, f"--epsilon supports the families {', '.join(_FAMILIES)}.")
     link = LINKS_OF[fit.family][0]
@@ -87,3 +88,12 @@ def _unbounded(fit: "Fit", expr: Expr) -> list[str]:
     if len(columns) < len(parts):
         return [spell(expr)]
     return [column.name for column in columns if not bound_of(column, fit.bounds)]
+
+
+def _forms() -> Forms:
+    from smr_common.kinds.noisy_glm.releases import form
+
+    return form
+
+
+MODEL = ModelKind(JobKind.NOISY_GLM, lambda fit: bool(fit.epsilon), _forms, _check)

@@ -7,6 +7,7 @@ from scipy import special
 
 from smr_common.arrays import Floats
 from smr_common.choices import LinkName
+from smr_common.statistics.links import LINKS
 
 _FAR = 700.0  # It stands for infinity: exp() of it is still finite.
 
@@ -47,3 +48,8 @@ def category_curves(link: LinkName, thresholds: Floats, eta: Floats) -> tuple[Fl
     """Return each category's probability, as (categories, rows), and the density at each threshold."""
     curve = latent_curve(link, with_ends(thresholds)[:, None] - eta)
     return between(LatentCurve(*(a[:-1] for a in curve)), LatentCurve(*(a[1:] for a in curve))), curve.density[1:-1]
+
+
+def flat_thresholds(link: LinkName, weights: Floats) -> Floats:
+    """Return the thresholds that give the categories these weights, in a model without slopes."""
+    return LINKS[link].eta(np.cumsum(weights)[:-1] / weights.sum())

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from smr_common.errors import SmrError
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.job import Task
+from smr_server._kinds.kind import Rounds, model_kind
 from smr_server._results.model_fit import ModelFit, Test, WaldTest, rows_of_tests
 from smr_server._results.numbers import number, p_value
 
@@ -73,3 +74,12 @@ class CoxFit(ModelFit):
         counts = (self.events_by_site[site.name] for site in self.sites)
         events = ["Events", *("NA" if count is None else f"{count:,}" for count in counts)]
         return [[*row[:2], cell, *row[2:]] for row, cell in zip(super().site_rows(), events, strict=True)]
+
+
+def _rounds() -> "Rounds[Fit, CoxFit]":
+    from smr_server._kinds.cox.rounds import run
+
+    return run
+
+
+KIND = model_kind(CoxFit, _rounds)

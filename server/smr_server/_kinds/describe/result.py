@@ -6,7 +6,10 @@ from math import isnan
 from typing import Any
 
 from smr_common.formula.columns import ColumnKind
+from smr_common.kinds.describe.task import DescribeColumns
+from smr_common.protocol.job import Task
 from smr_common.runtime.documents import only_when_set, to_json
+from smr_server._kinds.kind import Page, Rounds, job_kind
 from smr_server._results.result import WarnedResult
 
 OVERALL = "Overall"
@@ -103,3 +106,18 @@ def _write_dates(group: dict[str, Any] | None) -> None:
         for figures, names in ((group, _DAYS), (quantiles, list(quantiles))):
             figures |= {name: iso_date(figures[name]) for name in names if figures.get(name) is not None}
         _write_dates(group.get("partial"))
+
+
+def _rounds() -> "Rounds[DescribeColumns, Described]":
+    from smr_server._kinds.describe.rounds import run
+
+    return run
+
+
+def table_report() -> "Page[Task, Described]":
+    from smr_server._kinds.describe.report import report_html
+
+    return report_html
+
+
+KIND = job_kind(DescribeColumns, Described, _rounds, table_report)

@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
+from smr_common.kinds.evaluate.task import EvaluateModel
 from smr_common.runtime.display import printable, table
 from smr_common.runtime.documents import only_when_set, to_json
+from smr_server._kinds.kind import Page, Rounds, job_kind
 from smr_server._results.numbers import number
 from smr_server._results.result import WarnedResult
 
@@ -105,3 +107,18 @@ class Evaluated(Performance, WarnedResult):
 def _shown(own: Performance | Bin) -> float:
     """A fit's own mean residual is often 0 but for its last step."""
     return 0.0 if abs(own.residual) < 1e-7 * abs(own.fitted) else own.residual
+
+
+def _rounds() -> "Rounds[EvaluateModel, Evaluated]":
+    from smr_server._kinds.evaluate.rounds import run
+
+    return run
+
+
+def _report() -> "Page[EvaluateModel, Evaluated]":
+    from smr_server._kinds.evaluate.report import report_html
+
+    return report_html
+
+
+KIND = job_kind(EvaluateModel, Evaluated, _rounds, _report)

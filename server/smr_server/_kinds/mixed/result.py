@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 
+from smr_common.protocol.fit import Fit
 from smr_common.runtime.documents import only_when_set
+from smr_server._kinds.kind import Rounds, model_kind
 from smr_server._results.model_fit import ModelFit
 from smr_server._results.numbers import number
 
@@ -45,3 +47,12 @@ class MixedFit(ModelFit):
             f"Deviance: {number(self.deviance, 6)} on {self.df_residual:,} degrees of freedom",
             self.closing_line(),
         ]
+
+
+def _rounds() -> "Rounds[Fit, MixedFit]":
+    from smr_server._kinds.mixed.rounds import run
+
+    return run
+
+
+KIND = model_kind(MixedFit, _rounds)

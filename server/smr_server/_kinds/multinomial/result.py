@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from smr_common.protocol.fit import Fit
+from smr_server._kinds.kind import Rounds, model_kind
 from smr_server._results.model_fit import ModelFit
 
 if TYPE_CHECKING:
@@ -24,3 +26,12 @@ class MultinomialFit(ModelFit):
         from scipy.special import softmax
 
         return dict(zip(self.response_levels, softmax(np.pad(eta, ((1, 0), (0, 0))), axis=0), strict=True))
+
+
+def _rounds() -> "Rounds[Fit, MultinomialFit]":
+    from smr_server._kinds.multinomial.rounds import run
+
+    return run
+
+
+KIND = model_kind(MultinomialFit, _rounds)

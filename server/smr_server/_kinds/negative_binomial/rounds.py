@@ -14,10 +14,9 @@ from smr_common.refusals import Code
 from smr_server._inference.likelihoods import Basis, first_round
 from smr_server._inference.newton import Search, minimise
 from smr_server._inference.variance_search import VarianceEvaluation, VarianceLikelihood
-from smr_server._kinds.glm.clusters import with_errors
 from smr_server._kinds.glm.inference import GlmSolution
 from smr_server._kinds.glm.iteration import resume
-from smr_server._kinds.glm.rounds import conclude
+from smr_server._kinds.glm.rounds import conclude, with_errors
 from smr_server._kinds.glm.surrogate import out_of_domain
 from smr_server._kinds.negative_binomial.result import NegativeBinomialFit
 from smr_server._results.warning_codes import WarningCode

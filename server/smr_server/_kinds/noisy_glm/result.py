@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from smr_common.protocol.fit import Fit
+from smr_server._kinds.kind import Page, Rounds, model_kind
 from smr_server._results.model_fit import ModelFit
 from smr_server._results.numbers import guarantee_lines, number
 
@@ -32,3 +34,18 @@ class NoisyFit(ModelFit):
         return [["Site", "Rows, about", "Dropped, about", "Bytes sent"]] + [
             [name, rows, dropped, sent] for name, rows, dropped, _, sent in super().site_rows()[1:]
         ]
+
+
+def _rounds() -> "Rounds[Fit, NoisyFit]":
+    from smr_server._kinds.noisy_glm.rounds import run
+
+    return run
+
+
+def _report() -> "Page[Fit, NoisyFit]":
+    from smr_server._kinds.noisy_glm.report import report_html
+
+    return report_html
+
+
+KIND = model_kind(NoisyFit, _rounds, _report)

@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from smr_common.choices import LinkName
+from smr_common.protocol.fit import Fit
+from smr_server._kinds.kind import Rounds, model_kind
 from smr_server._results.model_fit import Coefficient, ModelFit, WaldTest, rows_of_tests
 
 if TYPE_CHECKING:
@@ -49,3 +51,12 @@ class OrdinalFit(ModelFit):
 
         thresholds = np.array([row.estimate for row in self.thresholds], dtype=np.float64)
         return dict(zip(self.response_levels, category_curves(LinkName(self.link), thresholds, eta[0])[0], strict=True))
+
+
+def _rounds() -> "Rounds[Fit, OrdinalFit]":
+    from smr_server._kinds.ordinal.rounds import run
+
+    return run
+
+
+KIND = model_kind(OrdinalFit, _rounds)

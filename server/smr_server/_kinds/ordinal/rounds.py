@@ -10,12 +10,12 @@ from smr_common.arrays import Floats
 from smr_common.choices import Robust
 from smr_common.formula.layout import Layout
 from smr_common.formula.levels import level_names
+from smr_common.kinds.ordinal.latent import flat_thresholds
 from smr_common.kinds.ordinal.releases import ODDS, ordinal_predictors
 from smr_common.limits import LIMITS
 from smr_common.protocol.category_sums import Predictors
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.messages import Query, Sums
-from smr_common.statistics.links import LINKS
 from smr_common.statistics.scoring import inverse_root
 from smr_server._inference.categories import category_fit, category_round
 from smr_server._inference.likelihoods import Basis
@@ -47,7 +47,7 @@ def run(fit: Fit, parties: Parties) -> Dialogue[OrdinalFit]:
     model = yield from agree_on_model(fit, parties)
     layout, predictors = model.layout, ordinal_predictors(fit, model.plan)
     basis, weights = yield from category_round(model, parties)
-    thresholds = LINKS[fit.link].eta(np.cumsum(weights)[:-1] / weights.sum()) + basis.centre[-1]
+    thresholds = flat_thresholds(fit.link, weights) + basis.centre[-1]
     likelihood = _Ordered(model, parties, predictors.spread(basis.root), thresholds=len(thresholds))
     solution = yield from likelihood.solve(np.pad(thresholds, (basis.root.shape[1] - 1, 0)), 2)
     levels, slopes = level_names(fit.formula.response, model.plan.response), predictors.p - 1

@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 
-from smr_server._kinds.describe.result import Described
+from smr_common.kinds.private_describe.task import PrivateDescribe
+from smr_server._kinds.describe.result import Described, table_report
+from smr_server._kinds.kind import Rounds, job_kind
 from smr_server._results.numbers import guarantee_lines
 
 
@@ -26,3 +28,12 @@ class PrivatelyDescribed(Described):
         counts = f"That of a count has a standard deviation of up to {max(each.count for each in self.noise):.2g}."
         first, *others = guarantee_lines(self.epsilon, self.delta, self.colluders)
         return " ".join([first, counts, *others, f"About {super().closing_line()}"])
+
+
+def _rounds() -> "Rounds[PrivateDescribe, PrivatelyDescribed]":
+    from smr_server._kinds.private_describe.rounds import run
+
+    return run
+
+
+KIND = job_kind(PrivateDescribe, PrivatelyDescribed, _rounds, table_report)

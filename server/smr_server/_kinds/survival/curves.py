@@ -18,8 +18,8 @@ from smr_common.protocol.messages import Description, Plan
 from smr_server._inference.sites import contribution, listed, site_warnings
 from smr_server._kinds.survival.blur import possible_tables
 from smr_server._kinds.survival.estimates import CurveEstimates
+from smr_server._kinds.survival.grids import ACCURACY, FEWEST_POINTS, steps_of, worth_showing
 from smr_server._kinds.survival.life_table import LifeTable, test_of
-from smr_server._kinds.survival.reported_times import ACCURACY, FEWEST_POINTS, steps_of, worth_showing
 from smr_server._kinds.survival.result import Curve, ExactTest, Point, SurvivalCurves
 from smr_server._results.warning_codes import Caution, WarningCode
 from smr_server._rounds.dialogue import Parties

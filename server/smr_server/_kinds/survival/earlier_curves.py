@@ -12,8 +12,8 @@ from smr_common.kinds.survival.task import Survival
 from smr_common.protocol.agreement import order_warnings
 from smr_common.protocol.messages import Description, Plan
 from smr_server._inference.sites import contribution, listed, site_warnings
+from smr_server._kinds.survival.grids import ACCURACY, FEWEST_POINTS, is_accurate, steps_of, worth_showing
 from smr_server._kinds.survival.life_table import LifeTable, test_of
-from smr_server._kinds.survival.reported_times import ACCURACY, FEWEST_POINTS, is_accurate, steps_of, worth_showing
 from smr_server._kinds.survival.result import Curve, Point, SurvivalCurves
 from smr_server._results.warning_codes import Caution, WarningCode
 from smr_server._rounds.dialogue import Parties

@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
+from smr_common.kinds.survival.task import Survival
 from smr_common.runtime.display import printable, table
 from smr_common.runtime.documents import only_when_set
+from smr_server._kinds.kind import Page, Rounds, job_kind
 from smr_server._results.model_fit import Contribution, Test
 from smr_server._results.numbers import number, p_value
 from smr_server._results.result import WarnedResult
@@ -96,3 +98,18 @@ class SurvivalCurves(WarnedResult):
             "\n".join(map(printable, part)) for part in ([self.formula, *self.head_lines()], self.foot_lines())
         )
         return "\n\n".join([head, table(self.point_rows(), "<>>>>>"), table(self.group_rows(), "<>>>>>>"), foot])
+
+
+def _rounds() -> "Rounds[Survival, SurvivalCurves]":
+    from smr_server._kinds.survival.rounds import run
+
+    return run
+
+
+def _report() -> "Page[Survival, SurvivalCurves]":
+    from smr_server._kinds.survival.report import report_html
+
+    return report_html
+
+
+KIND = job_kind(Survival, SurvivalCurves, _rounds, _report)

@@ -21,9 +21,8 @@ from smr_common.protocol.wire.envelopes import rejected
 from smr_common.refusals import Code
 from smr_server._kinds.survival.curves import Counted, curves_of
 from smr_server._kinds.survival.earlier_curves import earlier_curves_of
-from smr_server._kinds.survival.grids import finer_grid, first_grid, with_times
+from smr_server._kinds.survival.grids import default_times, finer_grid, first_grid, with_times
 from smr_server._kinds.survival.life_table import LifeTable
-from smr_server._kinds.survival.reported_times import default_times
 from smr_server._kinds.survival.result import SurvivalCurves
 from smr_server._rounds.dialogue import Dialogue, Parties, add_up
 

@@ -1,11 +1,16 @@
-"""Each site's privacy budget."""
+"""What is left of each site's privacy budget. It takes one exchange."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from smr_common.kinds.budget.task import ShowBudget
 from smr_common.runtime.display import table
 from smr_common.runtime.documents import to_json
+from smr_server._kinds.kind import job_kind
 from smr_server._results.result import Result
+
+if TYPE_CHECKING:
+    from smr_server._rounds.dialogue import Dialogue, Parties
 
 
 @dataclass(frozen=True)
@@ -35,3 +40,15 @@ class Budgets(Result):
             "Left is the largest --epsilon for one more job. Epsilons do not simply add: several small jobs cost less."
         )
         return f"{table(rows, '<>>>>')}\n\n{note}"
+
+
+def _run(task: ShowBudget, parties: "Parties") -> "Dialogue[Budgets]":
+    from smr_common.protocol.messages import Describe, Sums  # It loads NumPy.
+
+    answers = yield from parties.require(Describe(), Sums)
+    figures = {site: sums.arrays[0].tolist() for site, sums in answers.items()}
+    sites = tuple(SiteBudget(site, *own) if own[0] else SiteBudget(site) for site, own in figures.items())
+    return Budgets(job=parties.job, sites=sites)
+
+
+KIND = job_kind(ShowBudget, Budgets, lambda: _run)

@@ -1,13 +1,20 @@
-"""Each site's columns, side by side."""
+"""The columns that each site permits, with their kinds, side by side. It takes one exchange."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from smr_common.formula.columns import ColumnKind, column_key, matching_columns
+from smr_common.kinds.columns.task import ListColumns
+from smr_common.protocol.job import Task
 from smr_common.runtime.display import table
 from smr_common.runtime.documents import only_when_set, to_json
+from smr_server._kinds.kind import job_kind
 from smr_server._results.result import Result
+
+if TYPE_CHECKING:
+    from smr_common.protocol.messages import Catalogue
+    from smr_server._rounds.dialogue import Dialogue, Parties
 
 _TEXT_AND_BOOLEAN = {ColumnKind.TEXT, ColumnKind.BOOLEAN}
 
@@ -67,3 +74,18 @@ def _with_twins(names: Iterable[str]) -> list[str]:
     """Return names that only case or spacing tells from an earlier one."""
     first: dict[str, str] = {}
     return [name for name in names if first.setdefault(column_key(name), name) != name]
+
+
+def _run(task: ListColumns, parties: "Parties") -> "Dialogue[SiteColumns]":
+    from smr_common.protocol.messages import Catalogue, Describe  # It loads NumPy.
+
+    catalogues = yield from parties.require(Describe(), Catalogue)
+    return side_by_side(parties.job, task, catalogues)
+
+
+def side_by_side(job: str, task: Task, catalogues: Mapping[str, "Catalogue"]) -> SiteColumns:
+    yes_no = {site: answer.yes_no for site, answer in catalogues.items()} if task == ListColumns(yes_no=True) else None
+    return SiteColumns(job=job, columns={site: answer.kinds for site, answer in catalogues.items()}, yes_no=yes_no)
+
+
+KIND = job_kind(ListColumns, SiteColumns, lambda: _run)

@@ -1,1 +1,0 @@
-"""The columns that each site permits, with their kinds."""

@@ -1,0 +1,71 @@
+"""What the aggregator adds to any job: warnings of conditions that hardly select, and the meaning of some refusals."""
+
+from collections.abc import Iterator, Mapping
+from itertools import groupby
+from typing import TypeVar
+
+from smr_common.formula.labels import number_label
+from smr_common.formula.sought_texts import Sought, sought_texts
+from smr_common.formula.spelling import spell
+from smr_common.protocol.fit import Fit
+from smr_common.protocol.job import Task
+from smr_common.protocol.messages import Description
+from smr_common.refusals import Code
+from smr_server._results.warning_codes import Caution, WarningCode
+from smr_server._rounds.dialogue import Dialogue, Refused
+
+Outcome = TypeVar("Outcome")
+_OF_CLUSTERS: dict[str, str] = {
+    Code.MIN_CELL_ROWS: "a site has too few clusters, or hardly anyone shares one. Choose other clusters, use "
+    "--robust, or let the sites form a pool.",
+    Code.MAX_ROW_SHARE: "one cluster would dominate a site's sum of squared scores, by its size or as an outlier. "
+    "Choose smaller clusters, or let the sites form a pool.",
+}
+_OF_GROUPS: dict[str, str] = {
+    Code.MIN_CELL_ROWS: "a site has too few groups, or one is so small that its rows could be worked out. Group by a "
+    "plain column, leave out the filter, or use --cluster in place of the random intercept.",
+    Code.MAX_ROW_SHARE: "a very small group would dominate a site's sums. Use --cluster, or let the sites form a pool.",
+}
+
+
+def with_group_advice(task: Task, dialogue: Dialogue[Outcome]) -> Dialogue[Outcome]:
+    """Say what a refusal that names a model's groups or clusters means. A site sends only a code and the name."""
+    try:
+        return (yield from dialogue)
+    except Refused as error:
+        if not isinstance(task, Fit):
+            raise
+        grouping = next(iter(task.formula.groups), task.cluster)
+        advice = (_OF_GROUPS if task.formula.groups else _OF_CLUSTERS).get(error.code)
+        if not (grouping and advice and spell(grouping) in error.columns):
+            raise
+        raise error.followed_by(f"Where `{spell(grouping)}` is named, {advice}") from None
+
+
+def condition_warnings(task: Task, descriptions: Mapping[str, Description]) -> Iterator[Caution]:
+    """Warn of a condition on a text that some party hardly has, since it is then true or false for all of its rows."""
+    sought = sought_texts(task.expressions())
+    if task.privacy:
+        if texts := dict.fromkeys(
+            f"{_spelt(each)} in `{each.column}`" for each in sought if isinstance(each.value, str)
+        ):
+            yield WarningCode.SCARCE_TEXT.saying(
+                f"With noise, no site says whether any row has {', '.join(texts)}. `describe` shows the spelling."
+            )
+        return
+    for _, group in groupby(enumerate(sought), lambda entry: entry[1].condition):
+        listed = dict(group)
+        # Of a list, a party may well lack some entries.
+        lacking = [name for name, told in descriptions.items() if listed.keys() <= set(told.scarce_texts)]
+        nowhere = [at for at in listed if all(at in told.scarce_texts for told in descriptions.values())]
+        if lacking or (nowhere and descriptions):
+            places, where = (list(listed), f"At {', '.join(lacking)}") if lacking else (nowhere, "At every site")
+            values = " or ".join(_spelt(listed[at]) for at in places[:10])
+            yield WarningCode.SCARCE_TEXT.saying(
+                f"{where}, no row or hardly any has {values} in `{listed[places[0]].column}`, which a condition looks "
+                "for. `describe` shows how each level is spelt."
+            )
+
+
+def _spelt(sought: Sought) -> str:
+    return repr(sought.value) if isinstance(sought.value, str) else number_label(sought.value)
