@@ -3,9 +3,7 @@ import json
 import os
 import pty
 import re
-import shutil
 import subprocess
-from html.parser import HTMLParser
 
 import numpy as np
 import pandas as pd
@@ -17,6 +15,7 @@ from smr_common.protocol.fit import Fit
 from smr_common.runtime.display import spreadsheet_text
 from smr_server._analyst.study import file_format
 from support import patients, pooled, write_site
+from tests.browser import Page, in_browser
 from tests.harness.cluster import Cluster, command
 
 HOSTILE = [
@@ -52,45 +51,15 @@ def test_level_names_stay_text_in_the_terminal_and_in_csv(awkward):
     assert [spreadsheet_text(text) for text in ("=1+1", " @x", "\tx", "age")] == ["'=1+1", "' @x", "'\tx", "age"]
 
 
-class Page(HTMLParser):
-    def __init__(self, html):
-        super().__init__()
-        self.tags, self.ids, self.links, self.text = [], set(), [], ""
-        self.feed(html)
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append(tag)
-        self.ids |= {value for name, value in attributes if name == "id"}
-        self.links += [value for name, value in attributes if name in ("src", "href")]
-
-    def handle_data(self, data):
-        self.text += data + "\n"
-
-
 def test_the_report_shows_everything_in_a_browser_and_runs_nothing(awkward, tmp_path):
-    browser = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
-    if not browser and not os.environ.get("CI"):
-        pytest.skip("Install Chromium to test the report in a browser.")
-    flags = "--headless --disable-gpu --disable-quic --no-first-run"
-    flags += " --disable-background-networking --disable-component-update"
-    line = [
-        browser,
-        *flags.split(),
-        "--disable-sync",
-        "--host-resolver-rules=MAP * ~NOTFOUND",
-        f"--user-data-dir={tmp_path}",
-    ]
-    line += ["--no-sandbox"] * (os.geteuid() == 0)
-    done = subprocess.run(
-        [*line, "--dump-dom", (awkward.root / "report.html").as_uri()], capture_output=True, text=True, timeout=120
-    )
-    page = Page(done.stdout)
+    html = in_browser(awkward.root / "report.html", tmp_path)
+    page = Page(html)
     assert page.ids == {"coefficients", "wald", "forest", "convergence", "calibration", "sites", "released"}
     assert not {"script", "img", "link", "iframe"} & set(page.tags)
     assert page.links == []
     assert all(f"arm{level}\n" in page.text for level in HOSTILE)
     assert page.tags.count("circle") > 20
-    assert not re.search(r"\b(nan|None|inf)\b", done.stdout)
+    assert not re.search(r"\b(nan|None|inf)\b", html)
 
 
 def test_columns_shows_where_sites_disagree(awkward):

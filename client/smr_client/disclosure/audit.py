@@ -42,19 +42,26 @@ def record(state: Database, kind: str, job: str, text: str, message: bytes = b""
     return int(last + 1)
 
 
-def entries(state: Database, job: str = "") -> Iterator[AuditEntry]:
-    last = 0
-    sql = "SELECT * FROM audit WHERE number > ? AND substr(job, 1, ?) = ? ORDER BY number LIMIT ?"
-    while rows := state.query(sql, last, len(job), job, _PAGE):
+def entries(state: Database, job: str = "", since: float | None = None, after: int = 0) -> Iterator[AuditEntry]:
+    """`job` may be the start of an id, and `after` is an entry's number."""
+    sql = "SELECT * FROM audit WHERE number > ? AND substr(job, 1, ?) = ? AND (? OR time >= ?) ORDER BY number LIMIT ?"
+    while rows := state.query(sql, after, len(job), job, since is None, since, _PAGE):
         yield from (AuditEntry(*row) for row in rows)
-        last = rows[-1][0]
+        after = rows[-1][0]
 
 
-def export(state: Database, job: str, path: Path) -> int:
+def jobs(state: Database, job: str = "", since: float | None = None) -> dict[str, int]:
+    """Return the jobs that have an entry since that time, each with the number of its very first."""
+    sql = """SELECT job, min(number) FROM audit WHERE job != '' AND substr(job, 1, ?) = ?
+        GROUP BY job HAVING ? OR max(time) >= ?"""
+    return dict(state.query(sql, len(job), job, since is None, since))
+
+
+def export(state: Database, job: str, path: Path, since: float | None = None) -> int:
     """Write one JSON object a line, with each message in base64, and return the number of entries."""
     count = 0
     with writing(path, private=True) as file:
-        for count, entry in enumerate(entries(state, job), 1):  # noqa: B007
+        for count, entry in enumerate(entries(state, job, since), 1):  # noqa: B007
             fields = {"version": 1} | vars(entry) | {"message": base64.b64encode(entry.message).decode()}
             file.write(json.dumps(fields).encode() + b"\n")
     return count
