@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from smr_common.arrays import Arrays, Floats
-from smr_common.limits import REVISION
+from smr_common.limits import POOL_REVISION, REVISION
 
 ALONE = ""  # In place of a pool's id.
 
@@ -36,10 +36,16 @@ class Party:
     histories: Mapping[str, frozenset[str]] = field(default_factory=dict)  # The other parties that each has been.
     remainders: Sequence[Remainder] | None = None  # Set by the work, if any member has a history.
     revision: int = REVISION  # The latest that every member knows.
+    own_people: int = 0  # This member's, in the job. The work sets it.
 
     @property
     def pooled(self) -> bool:
         return bool(self.members)
+
+    @property
+    def has_older_member(self) -> bool:
+        """Whether a member runs release 0.2.0, so that the pool can add up only what that does."""
+        return self.pooled and self.revision <= POOL_REVISION
 
     def from_one(self, common: Floats) -> Floats:
         """Return the addend that makes the party's total `common`, which every member knows."""

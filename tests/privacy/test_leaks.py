@@ -95,7 +95,7 @@ def test_a_row_that_crosses_zero_is_the_difference_of_two_releases(tmp_path, gua
 
 def test_a_chosen_beta_puts_the_weight_on_one_row(tmp_path, guarded):
     frame = people()
-    site = SiteUnderTest(tmp_path, frame, **({} if guarded else {"max_row_share": 1}))
+    site = SiteUnderTest(tmp_path, frame, **({} if guarded else {"max_row_share": 1, "max_leverage": 1}))
     site.first_round("pay ~ a + b + c", family="poisson", blocks=32)
     reply = site.next_round(np.array([0, 50.0, 0, 0]))
     if guarded:

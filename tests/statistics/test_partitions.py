@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 
+from smr_client.blocks.census import Census
 from smr_client.blocks.merging import merge_broken
-from smr_client.blocks.tally import Census
 from smr_common.choices import PartitionName
 from smr_common.protocol.options import make_fit
 from support import RULES, assert_matches, patients, pooled, sites_of

@@ -4,24 +4,20 @@ import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeVar
 
 import numpy as np
 
+from smr_client.blocks.census import Census
 from smr_client.blocks.merging import broken_blocks, merge_broken, pack_small, renumbered
-from smr_client.blocks.tally import Census, Tally, Weight, absorb, blank, combine, regroup, whole
 from smr_client.design.design_info import CellSet, DesignInfo
 from smr_client.design.people import ByPerson
 from smr_client.design.shards import Shard, ShardStore, sort_rows
+from smr_client.evidence import Load
 from smr_client.executors import Executor
 from smr_client.rules import Rules
 from smr_common.arrays import Floats, Ints
 from smr_common.limits import LIMITS
 from smr_common.refusals import Code, Refusal
-
-SiteWide = TypeVar("SiteWide")
-# A pass over one shard finds the block of each entry of a tally, the tally, and sums for the whole site.
-Pass = Callable[[Shard], tuple[Ints, Tally, SiteWide]]
 
 
 @dataclass(frozen=True)
@@ -52,9 +48,9 @@ class Blocks:
         """Number the cells, and return their keys."""
         keys = np.unique(np.concatenate([shard.labels for shard, _ in built]))
         self._shards = [replace(shard, labels=keys.searchsorted(shard.labels)) for shard, _ in built]
-        self._cells = blank(built[0][1], len(keys))
+        self._cells = built[0][1].blank(len(keys))
         for shard, (_, census) in zip(self._shards, built, strict=True):
-            absorb(self._cells, census, shard.labels)
+            self._cells.absorb(census, shard.labels)
         return keys
 
     def __len__(self) -> int:
@@ -74,7 +70,7 @@ class Blocks:
     def whole_census(self) -> Census:
         """The census of all rows as one block, whose people the survey has counted."""
         cells = np.array([[count for cells in self.design.cell_sets for count in cells.counts]], dtype=np.float64)
-        return replace(whole(self._cells), cells=cells, distinct=np.array([float(self.design.people)]))
+        return replace(self._cells.whole(), cells=cells, distinct=np.array([float(self.design.people)]))
 
     @property
     def cell_count(self) -> int:
@@ -104,32 +100,21 @@ class Blocks:
             raise Refusal(Code.DATA_CHANGED, detail="The job's blocks cannot be made again as they were.")
         self._regroup(np.array(memory.block_of_cell))
 
-    def scan(self, visit: Pass[Tally, SiteWide]) -> tuple[Tally, SiteWide]:
-        """Run a pass over all shards, and add up what it finds."""
-        found = self._executor.map(visit, self.shards)
-        labels, tally, site = next(found)  # A site with no rows has refused by now.
-        total = blank(tally, len(self))
-        absorb(total, tally, labels)
-        for labels, tally, sums in found:
-            absorb(total, tally, labels)
-            site = combine(site, sums)
-        return total, site
-
-    def merge_once(self, weights: tuple[Weight, ...], rules: Rules) -> Ints | None:
+    def merge_once(self, loads: Sequence[Load], rules: Rules) -> Ints | None:
         """Merge the blocks that break a rule, and return each old block's new one; or None if none can be.
 
-        Merging takes the people of two blocks to be different, so call this again with the new blocks' weights.
+        Merging takes the people of two blocks to be different, so call this again with the new blocks' loads.
         """
-        if len(self) == 1 or not broken_blocks(self.census, weights, rules).any():
+        if len(self) == 1 or not broken_blocks(self.census, loads, rules).any():
             return None
-        groups = merge_broken(self.census, weights, rules)
+        groups = merge_broken(self.census, loads, rules)
         if self.design.has_units:
             self._regroup(groups[self._block_of_cell])
         else:
-            self._block_of_cell, self.census = groups[self._block_of_cell], regroup(self.census, groups)
+            self._block_of_cell, self.census = groups[self._block_of_cell], self.census.regrouped(groups)
         return groups
 
-    def split_by_sign(self, beta: Floats, weigh: Callable[[], tuple[Weight, ...]], rules: Rules) -> None:
+    def split_by_sign(self, beta: Floats, weigh: Callable[[], Sequence[Load]], rules: Rules) -> None:
         """Split each block by the sign of eta, wherever both parts obey the rules (the paper's Remark 3.1)."""
         old_cell, positive = np.divmod(self._halve_cells(beta), 2)
         halves, half_of_cell = np.unique(2 * self._block_of_cell[old_cell] + positive, return_inverse=True)
@@ -138,10 +123,6 @@ class Blocks:
         unsplit = np.isin(halves // 2, halves[broken] // 2)
         self._regroup(np.where(unsplit, halves // 2 * 2, halves)[half_of_cell])
 
-    def by_person(self, visit: Callable[[int, Shard], ByPerson]) -> ByPerson:
-        """Run a pass that is told the number of blocks, and join what it finds."""
-        return ByPerson.join(self._executor.map(partial(visit, len(self)), self.shards))
-
     def _halve_cells(self, beta: Floats) -> Ints:
         self._split_beta = beta
         halve = partial(_halve, self.design, self._shard_store, self.design.shifted(beta))
@@ -149,16 +130,18 @@ class Blocks:
 
     def _regroup(self, group_of_cell: Ints) -> None:
         self._block_of_cell = renumbered(group_of_cell)
-        self.census = self.whole_census if len(self) == 1 else self._counted(regroup(self._cells, self._block_of_cell))
+        self.census = self.whole_census if len(self) == 1 else self._counted(self._cells.regrouped(self._block_of_cell))
 
     def _counted(self, census: Census) -> Census:
         design = self.design
         if not design.has_units:
-            return replace(census, cells=self.scan(partial(_count_cells, design))[0])
-        everyone, *classes = (
-            self.by_person(partial(_count_people, cells)).people.reshape(len(self), -1)
-            for cells in (None, *design.cell_sets)
-        )
+            counts = np.zeros((len(self), sum(cells.size for cells in design.cell_sets)))
+            for blocks, own in self._executor.map(partial(_count_cells, design), self.shards):
+                counts[blocks] += own
+            return replace(census, cells=counts)
+        passes = (partial(_count_people, cells, len(self)) for cells in (None, *design.cell_sets))
+        found = (ByPerson.join(self._executor.map(visit, self.shards)) for visit in passes)
+        everyone, *classes = (each.people.reshape(len(self), -1) for each in found)
         return replace(census, cells=np.hstack([everyone[:, :0], *classes]), distinct=everyone[:, 0])
 
 
@@ -168,7 +151,7 @@ def describe_runs(features: Floats, starts: Ints) -> Census:
     return Census(rows, np.add.reduceat(features, starts, axis=1).T, np.zeros((len(rows), 0)))
 
 
-def _count_cells(design: DesignInfo, shard: Shard) -> tuple[Ints, Floats, None]:
+def _count_cells(design: DesignInfo, shard: Shard) -> tuple[Ints, Floats]:
     rows = shard.stored.load()
     blocks, local = np.unique(shard.labels, return_inverse=True)
     counts = [np.zeros((len(blocks), 0))]
@@ -180,7 +163,7 @@ def _count_cells(design: DesignInfo, shard: Shard) -> tuple[Ints, Floats, None]:
             continue
         bins = np.repeat(local * cells.size, lengths) + cells.classes(rows)
         counts.append(np.bincount(bins, minlength=len(blocks) * cells.size).reshape(len(blocks), -1).astype(np.float64))
-    return blocks, np.hstack(counts), None
+    return blocks, np.hstack(counts)
 
 
 def _count_people(cells: CellSet | None, blocks: int, shard: Shard) -> ByPerson:

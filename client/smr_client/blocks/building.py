@@ -10,14 +10,15 @@ from functools import partial
 import numpy as np
 
 from smr_client.blocks.blocking import Blocks, describe_runs
+from smr_client.blocks.census import Census
 from smr_client.blocks.partitions import Partitioner, learn_partitioner, sample_rows, stays_within_files
-from smr_client.blocks.tally import Census
 from smr_client.design.design_info import DesignInfo
 from smr_client.design.frames import Frame, frame_of
 from smr_client.design.pieces import Piece
 from smr_client.design.rows import Rows
 from smr_client.design.shards import Shard, ShardStore, StoredRows, sort_rows
 from smr_client.executors import Executor
+from smr_client.reducer import Reduced, Reducer
 from smr_client.rules import Rules
 from smr_common.arrays import Floats
 from smr_common.choices import Method, PartitionName
@@ -25,7 +26,7 @@ from smr_common.formula.values import Numbers
 from smr_common.limits import LIMITS
 from smr_common.protocol.fit import Fit
 from smr_common.refusals import Code, Refusal
-from smr_common.statistics.glm import Glm, ResponseSums
+from smr_common.statistics.glm import Glm
 
 ROUGH_FIT_ROWS = 50_000
 _LARGE_SITE_ROWS, _LARGE_SITE_CELLS = 2**18, 2**23
@@ -37,7 +38,7 @@ Counted = Sequence[tuple[Piece, int]]  # Each piece with the number of its rows 
 class Built:
     blocks: Blocks  # Still to be formed or restored.
     sample: StoredRows
-    response: ResponseSums
+    response: Reduced
     reach: Floats | None = None  # See `largest_leverage`.
 
 
@@ -56,12 +57,10 @@ def build_one_block(design: DesignInfo, pieces: Counted, executor: Executor, sha
     shards, responses, reaches = zip(*executor.map(partial(_keep_piece, design, shard_store), pieces), strict=True)
     censuses = (Census(np.array([float(kept)]), np.zeros((1, 1)), np.zeros((1, 0))) for _, kept in pieces)
     blocks = Blocks(design, list(zip(shards, censuses, strict=True)), executor, shard_store)
-    return Built(blocks, sample, design.model.glm.pool(responses), np.max(reaches, axis=0))
+    return Built(blocks, sample, Reduced.join(responses), np.max(reaches, axis=0))
 
 
-def _keep_piece(
-    design: DesignInfo, shard_store: ShardStore, task: tuple[Piece, int]
-) -> tuple[Shard, ResponseSums, Floats]:
+def _keep_piece(design: DesignInfo, shard_store: ShardStore, task: tuple[Piece, int]) -> tuple[Shard, Reduced, Floats]:
     piece, kept = task
     frame = frame_of(design.model, piece, whole=kept == piece.rows)
     columns = design.columns(frame)
@@ -99,7 +98,7 @@ def build(
         cells = np.concatenate([cells, shard.labels.astype(np.uint64)])
         if len(cells) > LIMITS.grid_cells and len(cells := np.unique(cells)) > LIMITS.grid_cells:
             raise Refusal(Code.TOO_MANY_BLOCKS, detail=f"The partition has over {LIMITS.grid_cells:,} cells.")
-    return Built(Blocks(design, built, executor, shard_store), sample, design.model.glm.pool(sums))
+    return Built(Blocks(design, built, executor, shard_store), sample, Reduced.join(sums))
 
 
 def _draw(design: DesignInfo, pieces: Counted, wanted: int) -> Rows:
@@ -134,7 +133,7 @@ def _learn(design: DesignInfo, rules: Rules, site_rows: int, scope: tuple[int | 
 
 def _sort_piece(
     design: DesignInfo, shard_store: ShardStore, task: tuple[Piece, Partitioner]
-) -> tuple[Shard, Census, ResponseSums]:
+) -> tuple[Shard, Census, Reduced]:
     piece, partitioner = task
     frame = frame_of(design.model, piece)
     rows = design.rows(frame)
@@ -148,17 +147,15 @@ def _sort_piece(
     return Shard(shard_store.put(ordered), starts, labels), census, response_sums(design.model.glm, frame, rows)
 
 
-def response_sums(glm: Glm, frame: Frame, rows: Rows) -> ResponseSums:
-    y = rows.y
-    if rows.weight is None and glm.family_name.is_binomial and not y @ (y - 1):  # Two weighted rows say it all.
-        events = y.sum()
-        y, prior = np.array([0.0, 1.0]), np.array([len(y) - events, events])
-        y, prior = y[prior > 0], prior[prior > 0]
-    else:
-        prior = rows.prior
-    weight = float(prior.sum())
-    mean = float(y @ prior) / weight
+@np.errstate(all="ignore")
+def response_sums(glm: Glm, frame: Frame, rows: Rows, constant: bool = True) -> Reduced:
+    """Sum the prior weights, the response under them, and the part of the likelihood that no coefficient changes."""
+    sums, prior, y = Reducer(rows.units), rows.prior, rows.y
     trials = prior if frame.trials is None else frame.trials
-    constant = glm.family.likelihood_constant(y, prior, trials) if glm.family.has_likelihood else 0.0
-    deviance = 0.0 if y.min() == y.max() else glm.deviance(y, np.full(len(y), mean), prior)
-    return ResponseSums(weight, mean, deviance, constant)
+    sums.add("weight", prior)
+    sums.add("response", y if rows.weight is None else prior * y)
+    is_wanted = constant and glm.family.has_likelihood
+    sums.add("likelihood_constant", glm.family.likelihood_terms(y, prior, trials) if is_wanted else 0 * y)
+    sums.note_highest("y", y)
+    sums.note_highest("minus_y", -y)
+    return sums.done()

@@ -1,9 +1,13 @@
 """Merge blocks that break a rule into near neighbours. No row is ever dropped."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
+from smr_client.blocks.census import Census
 from smr_client.blocks.kmeans import nearest, spread
-from smr_client.blocks.tally import Census, Weight, loads_in, regroup, whole
+from smr_client.evidence import Load
 from smr_client.rules import Rules
 from smr_common.arrays import Bools, Floats, Ints
 
@@ -44,17 +48,22 @@ def pack_small(census: Census, least: int) -> Ints:
     return renumbered(groups)
 
 
-def broken_blocks(census: Census, sums: object, rules: Rules) -> Bools:
-    """`sums` is any tally, whose weights are checked."""
-    return rules.broken(census.people, census.cells, loads_in(sums))
+def broken_blocks(census: Census, loads: Sequence[Load], rules: Rules) -> Bools:
+    return rules.broken(census.people, census.cells, loads)
 
 
-def merge_broken(census: Census, weights: tuple[Weight, ...], rules: Rules) -> Ints:
+def _regrouped(load: Load, targets: Ints) -> Load:
+    largest = np.zeros(targets.max() + 1)
+    np.maximum.at(largest, targets, load.largest)
+    return replace(load, total=np.bincount(targets, load.total).astype(np.float64), largest=largest)
+
+
+def merge_broken(census: Census, loads: Sequence[Load], rules: Rules) -> Ints:
     """Return a group for each block, such that no group breaks a rule, or else one group for all."""
     groups: Ints = np.arange(len(census.rows))
-    if broken_blocks(whole(census), whole(weights), rules)[0]:
+    if broken_blocks(census.whole(), [_regrouped(load, 0 * groups) for load in loads], rules)[0]:
         return np.zeros_like(groups)
-    while len(census.rows) > 1 and len(broken := np.flatnonzero(broken_blocks(census, weights, rules))):
+    while len(census.rows) > 1 and len(broken := np.flatnonzero(broken_blocks(census, loads, rules))):
         step: Ints = np.arange(len(census.rows))
         grown = np.zeros(len(step), dtype=bool)
         for block, partner in zip(broken.tolist(), _partners(census, broken, rules).tolist(), strict=True):
@@ -62,7 +71,7 @@ def merge_broken(census: Census, weights: tuple[Weight, ...], rules: Rules) -> I
                 step[block] = step[partner]
                 grown[step[partner]] = True
         step = renumbered(step)
-        groups, census, weights = step[groups], regroup(census, step), regroup(weights, step)
+        groups, census, loads = step[groups], census.regrouped(step), [_regrouped(load, step) for load in loads]
     return groups
 
 

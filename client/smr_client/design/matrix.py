@@ -38,6 +38,11 @@ class Matrix:
     sparse: list[Sparse]
     intercept: bool  # Whether the first dense column is all ones.
 
+    @classmethod
+    def of(cls, dense: Floats) -> "Matrix":
+        """Take (width, rows)."""
+        return cls(len(dense), dense, np.arange(len(dense)), [], intercept=False)
+
     def times(self, beta: Floats) -> Floats:
         eta: Floats = beta[self.columns] @ self.dense
         for part in self.sparse:

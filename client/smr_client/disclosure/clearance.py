@@ -24,6 +24,7 @@ from smr_client.disclosure.releases import (
 )
 from smr_client.guard.review import Findings
 from smr_client.party import Party
+from smr_client.reducer import Vouched
 from smr_client.rules import Rules
 from smr_common.errors import SmrError
 from smr_common.kinds.registry import form_of
@@ -104,9 +105,10 @@ def _faulty(why: str) -> Refusal:
 def _check_evidence(release: SumsRelease, form: Form, rules: Rules, own_part: bool) -> None:
     """The rules have passed the evidence that is there. This finds any that is missing, or that the sums belie."""
     evidence, sums = release.evidence, release.sums
-    if isinstance(sums, Sums) and not own_part and not any(map(np.any, sums.arrays)):
+    if isinstance(sums, Sums) and not any(map(np.any, sums.arrays)):
         return  # Zeros tell nothing.
-    given = {Needs.CELLS: evidence.cells, Needs.SHARES: evidence.loads, Needs.LEVERAGE: evidence.leverage}
+    vouched = type(release.content) is Vouched
+    given = {Needs.CELLS: evidence.cells, Needs.SHARES: vouched, Needs.LEVERAGE: evidence.leverage}
     if lacking := [str(need.name).lower() for need, there in given.items() if need in form.needs and not there]:
         raise _faulty(f"Its evidence lacks the {' and the '.join(lacking)}.")
     counted = len(evidence.rows) + sum(np.count_nonzero(cells.counts) for cells in evidence.cells)

@@ -10,6 +10,7 @@ from smr_client.design.sketches import Coverage
 from smr_client.design.survey import Survey
 from smr_client.disclosure.policy import Policy
 from smr_client.evidence import Evidence
+from smr_client.reducer import Vouched
 from smr_client.rules import Rules
 from smr_common.formula.columns import ColumnKind
 from smr_common.limits import LIMITS
@@ -84,14 +85,19 @@ class BalanceRelease(Release):
 
 @dataclass(frozen=True)
 class SumsRelease(Release):
-    sums: Summary | Totals | Sums
+    content: Vouched | Sums  # The reducer's, with their loads. Only counts and rounded figures may come bare.
     evidence: Evidence
     what: str
     part: bool = False  # The sums are over this site's own rows, and the evidence is about its whole party's.
     coverage: Coverage | None = None
 
+    @property
+    def sums(self) -> Summary | Totals | Sums:
+        return self.content.message if isinstance(self.content, Vouched) else self.content
+
     def review(self, rules: Rules) -> None:
-        rules.check(self.evidence)
+        loads = self.content.loads if isinstance(self.content, Vouched) else ()
+        rules.check(replace(self.evidence, loads=[*loads, *self.evidence.loads]))
         if not self.sums.is_finite():
             raise Refusal(Code.NOT_FINITE, detail="A sum overflowed. Rescale the columns.")
         if isinstance(self.sums, Summary):

@@ -6,26 +6,26 @@ from functools import partial
 
 import numpy as np
 
-from smr_client.blocks.tally import Census
+from smr_client.blocks.census import Census
 from smr_client.design.design_info import DesignInfo
 from smr_client.design.rows import Rows
 from smr_client.design.shards import Shard
 from smr_client.executors import Executor
-from smr_client.representatives.sums import Means
+from smr_client.reducer import Reduced
 from smr_common.arrays import Floats, Ints
 from smr_common.protocol.messages import Representatives
 
 _MEDIAN_ROWS = 2**20
 
 
-def mean_representatives(design: DesignInfo, numbers: Ints, census: Census, sums: Means) -> Representatives:
-    weight = sums.prior.total
-    points = design.unshifted(sums.x / weight[:, None])
+def mean_representatives(design: DesignInfo, numbers: Ints, census: Census, sums: Reduced) -> Representatives:
+    weight = sums.by_block["prior"]
+    points = design.unshifted(sums.by_block["x"] / weight[:, None])
     records = census.rows.astype(np.int64)
-    return Representatives(numbers, records, weight, sums.y / weight, points[:, -1], points[:, :-1])
+    return Representatives(numbers, records, weight, sums.by_block["y"] / weight, points[:, -1], points[:, :-1])
 
 
-def midpoint_representatives(design: DesignInfo, numbers: Ints, census: Census, sums: Means) -> Representatives:
+def midpoint_representatives(design: DesignInfo, numbers: Ints, census: Census, sums: Reduced) -> Representatives:
     """A merged block gets the mean of its cells' mid-points. Columns of factors have none, and keep their means."""
     means = mean_representatives(design, numbers, census, sums)
     points = np.column_stack([means.x, means.offset])
@@ -36,7 +36,7 @@ def midpoint_representatives(design: DesignInfo, numbers: Ints, census: Census, 
 
 
 def median_representatives(
-    design: DesignInfo, numbers: Ints, census: Census, sums: Means, shards: Sequence[Shard], executor: Executor
+    design: DesignInfo, numbers: Ints, census: Census, sums: Reduced, shards: Sequence[Shard], executor: Executor
 ) -> Representatives:
     # A block's rows are spread over the shards, so each task gathers some blocks from all of them.
     batches = np.cumsum(census.rows) // _MEDIAN_ROWS

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from smr_client.blocks.tally import Census
+from smr_client.blocks.census import Census
 from smr_client.design.design_info import DesignInfo
+from smr_client.reducer import Reduced
 from smr_client.representatives.centres import mean_representatives
-from smr_client.representatives.sums import BlockSums
 from smr_common.arrays import Floats, Ints
 from smr_common.protocol.messages import Representatives
 
@@ -17,26 +17,25 @@ _ZERO = 1e-9
 
 
 def score_matching_representatives(
-    design: DesignInfo, beta: Floats, numbers: Ints, census: Census, tally: BlockSums
+    design: DesignInfo, beta: Floats, numbers: Ints, census: Census, sums: Reduced
 ) -> Representatives:
-    glm, sums = design.model.glm, tally.matching
-    assert sums and tally.means  # They were summed for this method.
-    means = mean_representatives(design, numbers, census, tally.means)
+    glm, means = design.model.glm, mean_representatives(design, numbers, census, sums)
+    r_x, nu_eta, nu_eta_y = (sums.by_block[name] for name in ("r_x", "nu_eta", "nu_eta_y"))
     n = means.weight
-    scores = design.unshifted(sums.r_x)  # The offset is a predictor whose coefficient is 1.
+    scores = design.unshifted(r_x)  # The offset is a predictor whose coefficient is 1.
     with np.errstate(all="ignore"):
-        weighted = np.abs(sums.nu_eta) > _ZERO * sums.abs_nu_eta.total
-        y = np.where(weighted, sums.nu_eta_y / sums.nu_eta, means.y)  # Equation 3.3.
-        target = sums.r_x @ design.shifted(beta) / n
+        weighted = np.abs(nu_eta) > _ZERO * sums.shares["nu_eta"].total
+        y = np.where(weighted, nu_eta_y / nu_eta, means.y)  # Equation 3.3.
+        target = r_x @ design.shifted(beta) / n
 
         def gap(eta: Floats) -> Floats:  # Equation 3.2, divided by the block's size.
             return glm.nu(eta) * (y[:, None] - glm.mean(eta)[0]) * eta - target[:, None]
 
-        eta = closest_root(gap, -sums.minus_eta.values, sums.eta.values, means.x @ beta + means.offset)
+        eta = closest_root(gap, -sums.highest["minus_eta"], sums.highest["eta"], means.x @ beta + means.offset)
         denominator = n * glm.nu(eta) * (y - glm.mean(eta)[0])
         matched = scores / denominator[:, None]  # Equation 3.4.
     # Falling back for every point that lands outside its block would be less accurate, not more.
-    usable = np.abs(denominator) > _ZERO * tally.abs_r.total + 1e-13 * n * np.abs(glm.nu(eta) * y)
+    usable = np.abs(denominator) > _ZERO * sums.shares["r"].total + 1e-13 * n * np.abs(glm.nu(eta) * y)
     x = np.where(usable[:, None], matched[:, :-1], means.x)
     offset = np.where(usable, matched[:, -1], means.offset)
     return Representatives(numbers, means.records, n, np.where(usable, y, means.y), offset, x)

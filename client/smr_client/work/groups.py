@@ -1,8 +1,9 @@
 """A model's groups or clusters. They lie within sites, and no label of theirs leaves or is added up."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import starmap
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from smr_client.design.rows import Rows
 from smr_client.design.shards import Shard
 from smr_client.disclosure.special_rules import GroupCounts
 from smr_client.executors import Executor
+from smr_client.reducer import Reduced, Reducer, Shapes
 from smr_client.work.model_rows import ModelRows
 from smr_client.work.step import Step
 from smr_common.arrays import Arrays, Floats, Ints
@@ -75,6 +77,9 @@ class GroupedTile:
         """Return (groups, values)."""
         return np.column_stack([np.add.reduceat(each, self.starts) for each in values])
 
+    def reducer(self, shapes: Shapes | None = None) -> Reducer:
+        return Reducer(self.rows.units, self.matrix, shapes, columns=slice(-1))
+
     def design_totals(self, *weights: Floats) -> Floats:
         """Return (groups, p for each weight): the weighted sums of x."""
         return np.hstack([self.matrix.run_sums(each, self.starts)[:, :-1] for each in weights])
@@ -85,40 +90,39 @@ class TileSums:
     """What a pass finds. It must have the same widths for every tile."""
 
     by_group: Floats  # (groups, width)
-    whole: Floats | float = 0.0
-    loads: Sequence[Floats] = ()  # For each row.
+    whole: Reducer | None = None
 
 
 def scan(
     rows: ModelRows, groups: Groups, visit: Callable[[GroupedTile], TileSums], given: Floats | None = None
-) -> tuple[Floats, Floats, ByPerson | None]:
+) -> tuple[Floats, Reduced]:
     """Add up what `visit` finds, over a site that has rows. `given` is (values, groups)."""
     given = np.zeros((0, len(groups))) if given is None else given
     places = [groups.hashes.searchsorted(shard.labels.astype(np.uint64)) for shard in rows.shards]
     tasks = [(shard, given[:, own]) for shard, own in zip(rows.shards, places, strict=True)]
-    by_group, whole, people = None, np.zeros(()), None
-    for own, found in zip(places, rows.executor.map(partial(_scan, rows.design, visit), tasks), strict=True):
-        by_group = np.zeros((len(groups), found[0].shape[1])) if by_group is None else by_group
-        by_group[own] += found[0]
-        whole, people = whole + found[1], found[2] and ByPerson.join(filter(None, (people, found[2])))
-    assert by_group is not None
-    return by_group, whole, people
+    return _joined(len(groups), zip(places, rows.executor.map(partial(_scan, rows.design, visit), tasks), strict=True))
 
 
+@np.errstate(all="ignore")
 def _scan(
     design: DesignInfo, visit: Callable[[GroupedTile], TileSums], task: tuple[Shard, Floats]
-) -> tuple[Floats, Floats, ByPerson | None]:
+) -> tuple[Floats, Reduced]:
     shard, given = task
-    by_group, whole, people = None, np.zeros(()), []
-    with np.errstate(all="ignore"):
-        for rows, starts, runs in Shard(shard.stored, shard.starts, np.arange(len(shard.starts))).tiles(
-            design.tile_rows
-        ):
-            lengths = np.diff(starts, append=len(rows))
-            tally = visit(GroupedTile(rows, design.matrix(rows), starts, given[:, runs].repeat(lengths, axis=1)))
-            by_group = np.zeros((len(shard.starts), tally.by_group.shape[1])) if by_group is None else by_group
-            by_group[runs] += tally.by_group
-            whole = whole + tally.whole
-            people += [ByPerson.of(rows.units, tally.loads)] if tally.loads else []
+
+    def of_tile(rows: Rows, starts: Ints, runs: Ints) -> tuple[Ints, tuple[Floats, Reduced]]:
+        lengths = np.diff(starts, append=len(rows))
+        found = visit(GroupedTile(rows, design.matrix(rows), starts, given[:, runs].repeat(lengths, axis=1)))
+        return runs, (found.by_group, found.whole.done() if found.whole else Reduced())
+
+    tiles = Shard(shard.stored, shard.starts, np.arange(len(shard.starts))).tiles(design.tile_rows)
+    return _joined(len(shard.starts), starmap(of_tile, tiles))
+
+
+def _joined(groups: int, parts: Iterable[tuple[Ints, tuple[Floats, Reduced]]]) -> tuple[Floats, Reduced]:
+    by_group, wholes = None, []
+    for places, (own, whole) in parts:
+        by_group = np.zeros((groups, own.shape[1])) if by_group is None else by_group
+        by_group[places] += own
+        wholes += [whole] * bool(whole.sums)
     assert by_group is not None
-    return by_group, whole, ByPerson.join(people) if people else None
+    return by_group, Reduced.join(wholes)

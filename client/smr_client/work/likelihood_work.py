@@ -9,44 +9,39 @@ import numpy as np
 from smr_client.blocks.building import response_sums
 from smr_client.design.design_info import DesignInfo
 from smr_client.design.frames import frame_of
-from smr_client.design.people import ByPerson
 from smr_client.design.pieces import Piece
 from smr_client.design.rows import Rows
-from smr_client.design.shards import Shard
 from smr_client.disclosure.releases import DescriptionRelease, Release, SumsRelease
 from smr_client.disclosure.special_rules import cluster_evidence
-from smr_client.evidence import Cells, Evidence, Load, SquaredLoad
+from smr_client.evidence import Cells, Evidence, Load
+from smr_client.reducer import Reduced, Reducer
 from smr_client.work.base import bad_request
 from smr_client.work.groups import Groups, labels_of
 from smr_client.work.model_rows import ModelRows
 from smr_client.work.model_work import Fact, ModelWork
-from smr_client.work.pool_survey import votes
+from smr_client.work.party_sums import PartySums
 from smr_client.work.step import Step
 from smr_common.arrays import Arrays, Floats
 from smr_common.choices import FamilyName
 from smr_common.formula.spelling import spell
 from smr_common.formula.tree import Expr
 from smr_common.kinds.registry import form_of
-from smr_common.protocol.fixed_point import LARGEST
 from smr_common.protocol.likelihood_sums import DERIVATIVES, START, StartSums
 from smr_common.protocol.messages import Plan, Planned, Query, Summary, Sums
 from smr_common.refusals import Code, Refusal
 from smr_common.statistics.links import LINKS
 from smr_common.statistics.scoring import inverse_root
 
-
-@dataclass(frozen=True)
-class Addends:
-    """A site's own sums, with what the rules need to know of them."""
-
-    sums: Arrays
-    people: ByPerson  # Two loads: the weights, and the absolute residuals.
-    squares: float = 0.0  # Of the groups' scores.
-    largest_square: float = 0.0
+_OLDER_LOADS = ("weights", "residuals", "groups")
 
 
 class LikelihoodWork(ModelWork):
     counts_people = True
+    _response: tuple[str, Reduced] | None = None
+
+    @property
+    def name(self) -> str:
+        return spell(self.task.formula.response)
 
     @property
     def grouping(self) -> Expr | None:
@@ -65,6 +60,14 @@ class LikelihoodWork(ModelWork):
     def is_one_cluster(self, step: Step) -> bool:
         """Such a site sends the square of its own score, which any fit tells."""
         return self.groups.census(step).groups == 1 and not step.party.pooled
+
+    def with_meat(self, step: Step, scores: Floats, sums: Reduced, information: Floats) -> Reduced:
+        """Add the clusters' squared scores. A share is measured against the information, so units do not matter."""
+        assert self.task.cluster
+        holders = np.arange(len(scores)) - self.is_one_cluster(step)
+        root, label = inverse_root(information), spell(self.task.cluster)
+        found = sums.with_groups("groups", holders, np.ones(len(scores)), scores, scores, root=root, label=label)
+        return found.derived(lambda own: {"meat": own["groups"]})
 
     def describe(self, step: Step) -> DescriptionRelease:
         release = super().describe(step)
@@ -106,45 +109,39 @@ class LikelihoodWork(ModelWork):
         rows, party = self.rows(step, query.plan), step.party
         response = self.response(rows, step)
         count = np.array([self.groups.census(step).groups if self.grouping else 0.0], dtype=np.float64)
+        totals = {"weight": np.array([response.weight]), "likelihood_constant": np.array([response.constant])}
 
-        def own() -> Addends:
-            grams, people = zip(*rows.executor.map(partial(_start, response), rows.shards), strict=True)
-            return Addends((np.sum(grams, axis=0), *form_of(self.task, query).zeros()[1:]), ByPerson.join(people))
+        def own() -> Reduced:
+            found = rows.reduced(partial(_start, response)) | self._own_response(rows) if rows.shards else Reduced()
+            return found.derived(lambda _: {name: party.from_one(total) for name, total in totals.items()})
 
-        totals = np.array([response.weight]), np.array([response.likelihood_constant])
-        common = StartSums(np.zeros(()), response.shift, *totals, count)
-        return self.release(query, step, own, "least-squares sums for a first estimate", [*map(party.from_one, common)])
+        what = "least-squares sums for a first estimate"
+        return self.release(query, step, own, what, shift=response.shift, groups=count)
 
     def response(self, rows: ModelRows, step: Step) -> "Response":
         def own() -> Arrays:
-            return (sum(rows.executor.map(partial(_response, rows.design), rows.pieces), np.zeros(3)),)
+            sums = self._own_response(rows).sums
+            return (np.concatenate([sums.get(name, [0.0]) for name in ("weight", "response", "likelihood_constant")]),)
 
         step.add_along("response sums", own)
         rows.leverage(step)
         weight, total, constant = step.total("response sums", own, for_job=True)[0].tolist()
         return Response(rows.design, weight, total / weight, constant)
 
-    def release(
-        self, query: Query, step: Step, own: Callable[[], Addends], what: str, common: Sequence[Floats] = ()
-    ) -> Release:
-        """`own` is called only at a site with rows. `common` is added to its sums."""
+    def _own_response(self, rows: ModelRows) -> Reduced:
+        if self._response is None or self._response[0] != rows.tag:
+            self._response = rows.tag, Reduced.join(rows.executor.map(partial(_response, rows.design), rows.pieces))
+        return self._response[1]
+
+    def release(self, query: Query, step: Step, own: Callable[[], Reduced], what: str, **common: Floats) -> Release:
+        """`own` gives the site's sums by their declared names, and `common` has what every member knows."""
         rows = self.rows(step, query.plan)
         rows.leverage(step)
-        nothing = Addends(form_of(self.task, query).zeros(), ByPerson.join([], 2))
-        found = step.once(f"addends {rows.tag}", lambda: _if_in_range(own) if rows.shards else nothing)
-        kept = found or nothing
-        # A vote, so that the aggregator does not learn at which member of a pool its coefficients fail.
-        totals, invalid = step.total(
-            f"loads {rows.tag}", lambda: (np.append(kept.people.totals, kept.squares), *votes([found is None]))
-        )
-        if invalid.any():
-            raise Refusal(Code.OUT_OF_DOMAIN)
+        found = step.once(f"addends {rows.tag}", partial(_if_valid, own))
+        sums = PartySums.of(step, f"loads {rows.tag}", found, self.name, _OLDER_LOADS)
         cells, loads = self.group_evidence(step)
-        loads.append(Load(spell(self.task.formula.response), totals[:2], kept.people.largest[:, 0]))
-        if self.grouping:
-            loads.append(SquaredLoad(spell(self.grouping), totals[2:], np.array([kept.largest_square])))
-        sums = tuple(a + b for a, b in zip(kept.sums, common, strict=True)) if common else tuple(kept.sums)
-        return SumsRelease(Sums(sums), rows.evidence(step, loads, cells), what, part=True)
+        told = sums.told(step, form_of(self.task, query), **common)
+        return SumsRelease(told, rows.evidence(step, loads, cells), what, part=True)
 
 
 def parameters_of(query: Query, *lengths: int) -> Arrays:
@@ -154,20 +151,14 @@ def parameters_of(query: Query, *lengths: int) -> Arrays:
     return query.arrays
 
 
-def _if_in_range(own: Callable[[], Addends]) -> Addends | None:
+def _if_valid(own: Callable[[], Reduced]) -> Reduced | None:
     try:
         with np.errstate(all="ignore"):
-            found = own()
+            return own()
     except Refusal as refusal:
         if refusal.reason is not Code.OUT_OF_DOMAIN:
             raise
         return None
-    return found if in_range(*found.sums, found.people.totals, np.array(found.squares)) else None
-
-
-def in_range(*arrays: Floats) -> bool:
-    """Whether these are finite, and small enough for a pool to add up."""
-    return all((np.abs(array) < LARGEST / 2**10).all() for array in arrays)
 
 
 @dataclass(frozen=True)
@@ -177,7 +168,7 @@ class Response:
     design: DesignInfo
     weight: float
     mean: float
-    likelihood_constant: float
+    constant: float  # Of the likelihood.
 
     @property
     def shift(self) -> Floats:
@@ -189,9 +180,16 @@ class Response:
     def z(self, rows: Rows) -> Floats:
         return np.asarray(self._linked(rows.y, rows.prior) - self.design.offset(rows) - self.shift[-1])
 
-    def loads(self, rows: Rows) -> list[Floats]:
-        spread = self._linked(rows.y, rows.prior) - self._linked(np.full(len(rows), self.mean), rows.prior)
-        return [rows.prior, rows.prior * np.abs(spread)]
+    def add_products(self, sums: Reducer, rows: Rows, name: str, *at: int) -> Floats:
+        """Add the cross-products of (x, z) under the prior weights, and return the weights times z."""
+        prior, z, x = rows.prior, self.z(rows), slice(-1)
+        spread = self._linked(rows.y, prior) - self._linked(np.full(len(rows), self.mean), prior)
+        sums.watch("weights", prior)
+        sums.watch("residuals", prior * spread)
+        sums.add(name, prior, 2, (*at, x, x))
+        sums.add(name, weighted := prior * z, 1, (*at, x, -1))
+        sums.add(name, weighted * z, 0, (*at, -1, -1))
+        return np.asarray(weighted)
 
     def _linked(self, y: Floats, prior: Floats) -> Floats:
         """Move the response inside the family's range first, as glm() does."""
@@ -204,25 +202,13 @@ class Response:
         return LINKS[fit.link].eta(y + np.clip(self.mean, 1e-3, 1) / 2)
 
 
-def cross_products(gram: Floats, x_z: Floats, z_z: Floats) -> Floats:
-    """Put z in the offset's place in a Gram matrix."""
-    gram[-1], gram[:, -1], gram[-1, -1] = x_z, x_z, z_z
-    return gram
+def _start(response: Response, design: DesignInfo, rows: Rows) -> Reduced:
+    sums = Reducer(rows.units, design.matrix(rows), {"gram": (design.p + 1,) * 2}, columns=slice(-1))
+    response.add_products(sums, rows, "gram")
+    return sums.done()
 
 
-def _start(response: Response, shard: Shard) -> tuple[Floats, ByPerson]:
-    design, total, people = response.design, np.zeros(()), []
-    for rows, _, _ in shard.tiles(design.tile_rows):
-        matrix, z = design.matrix(rows), response.z(rows)
-        weighted = rows.prior * z
-        total = total + cross_products(matrix.gram(rows.prior), matrix.transposed_times(weighted), weighted @ z)
-        people.append(ByPerson.of(rows.units, response.loads(rows)))
-    return total, ByPerson.join(people)
-
-
-def _response(design: DesignInfo, piece: Piece) -> Floats:
+def _response(design: DesignInfo, piece: Piece) -> Reduced:
     frame, model = frame_of(design.model, piece), design.model
-    rows = design.rows(frame)
     # Only a mixed model needs the constant, and a negative binomial's depends on theta.
-    constant = response_sums(model.glm, frame, rows).likelihood_constant if model.fit.formula.groups else 0.0
-    return np.array([rows.prior.sum(), rows.prior @ rows.y, constant])
+    return response_sums(model.glm, frame, design.rows(frame), constant=bool(model.fit.formula.groups))

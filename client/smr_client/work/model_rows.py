@@ -17,6 +17,7 @@ from smr_client.design.rows import Rows
 from smr_client.design.shards import Shard, ShardStore, sort_rows
 from smr_client.design.survey import Survey
 from smr_client.evidence import Cells, Evidence, Leverage, Load
+from smr_client.reducer import Reduced
 from smr_client.work.step import Step
 from smr_client.work.tables import Table
 from smr_common.arrays import Arrays, Floats
@@ -84,7 +85,14 @@ class ModelRows:
         """Sum by person, in a pass of its own, the `loads` arrays that `measure` gives for some rows."""
         return ByPerson.join(self.executor.map(partial(_by_person, self.design, measure), self.shards), loads)
 
-    def evidence(self, step: Step, loads: Sequence[Load], cells: Sequence[Cells] = ()) -> Evidence:
+    def reduced(self, of_tile: Callable[[DesignInfo, Rows], Reduced]) -> Reduced:
+        """Add up what a function at module level finds in each tile. A member without rows gets zeros."""
+        if not self.shards:
+            with np.errstate(all="ignore"):
+                return of_tile(self.design, self.design.blank_rows(1))
+        return Reduced.join(self.executor.map(partial(_reduced, self.design, of_tile), self.shards))
+
+    def evidence(self, step: Step, loads: Sequence[Load] = (), cells: Sequence[Cells] = ()) -> Evidence:
         counted = [Cells(v.name, np.array(list(v.counts.values()), dtype=np.float64)) for v in self.survey.counted()]
         rows = np.array([float(self.survey.people)])
         return Evidence(rows=rows, cells=[*counted, *cells], loads=loads, leverage=self.leverage(step))
@@ -96,6 +104,11 @@ def _store(design: DesignInfo, store: ShardStore, runs: _Runs, piece: Piece) -> 
     one_run = np.zeros(1, dtype=np.intp)
     rows, starts, labels = sort_rows(rows, runs(frame)) if runs else (rows, one_run, one_run)
     return Shard(store.put(rows), starts, labels), np.append(rows.prior.sum(), rows.numbers @ rows.prior)
+
+
+@np.errstate(all="ignore")
+def _reduced(design: DesignInfo, of_tile: Callable[[DesignInfo, Rows], Reduced], shard: Shard) -> Reduced:
+    return Reduced.join(of_tile(design, rows) for rows, _, _ in shard.tiles(design.tile_rows))
 
 
 def _by_person(design: DesignInfo, measure: Callable[[Rows], Sequence[Floats]], shard: Shard) -> ByPerson:

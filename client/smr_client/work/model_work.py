@@ -109,6 +109,7 @@ class ModelWork(Work[Fit]):
     def _survey(self, step: Step) -> tuple[Survey, Coverage]:
         if self._surveyed is None:
             survey, coverage = step.once("survey", partial(self._own_survey, step))
+            step.party.own_people = survey.people
             covered = party_coverage(coverage, step)
             survey = with_declared_orders(pool_survey(survey, step, self.table), self.task, self.table, step)
             self._reject_what_only_all_rows_show(survey)

@@ -17,7 +17,7 @@ from smr_common.protocol.messages import Planned, Query, Represent, Summary, Sum
 from smr_common.protocol.score_representatives import SANDWICH, SANDWICH_SUMS, SCORE_ARRAYS, ScoreSums, represent_score
 
 CATEGORIES = "categories"
-_SHIFT = Array("shift", ("q",), "The weighted means of the numeric columns")
+_SHIFT = Array("shift", ("q",), "The weighted means of the numeric columns", Needs.MEANS)
 CATEGORY_SUMS = Declared(
     "Round 1 of an ordinal or multinomial model",
     Array("gram", ("q", "q"), "Cross-products of the design and the offset"),

@@ -33,10 +33,11 @@ class Needs(Flag):
     NOTHING = 0  # No row has a say in it.
     ROWS = auto()  # The people behind it, for `min_block_rows`.
     CELLS = auto()  # The people in each level, class or bin, for `min_cell_rows`.
-    SHARES = auto()  # The most that one person holds of it, for `max_row_share`.
+    SHARES = auto()  # The most that one person holds of it, as the site's one reducer finds it.
     LEVERAGE = auto()  # For `max_leverage` and `min_rows_per_parameter`.
     NOISE = auto()  # Noise takes the place of all rules.
     COUNTS = ROWS | CELLS
+    MEANS = ROWS | LEVERAGE  # Of the design, which every member of a pool knows.
     MODEL = ROWS | SHARES | LEVERAGE
 
 
@@ -98,6 +99,12 @@ class Form:
     @property
     def needs(self) -> Needs:
         return reduce(or_, (slot.array.needs for slot in self.slots), Needs.NOTHING)
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Those of the arrays that are sums, by name."""
+        pairs = zip(self.slots, self.zeros(), strict=True)
+        return {slot.array.name: zeros.shape for slot, zeros in pairs if Needs.SHARES in slot.array.needs}
 
     def zeros(self) -> Arrays:
         return tuple(np.zeros([0 if isinstance(n, FreeAxis) else n for n in slot.shape]) for slot in self.slots)

@@ -6,7 +6,8 @@ x is a row of the design less the party's `shift`, which is all zero without an 
 from typing import NamedTuple
 
 from smr_common.arrays import Floats
-from smr_common.protocol.declarations import Array, Declared
+from smr_common.protocol.declarations import Array, Declared, Form, Needs
+from smr_common.protocol.messages import Sums
 
 START, DERIVATIVES, CROSS_PRODUCTS, CLUSTERS = "start", "derivatives", "cross-products", "clusters"
 
@@ -47,10 +48,10 @@ _SHIFT = "The weighted means of the numeric columns"
 START_SUMS = Declared(
     "Round 1 of a mixed model, or of an estimated theta",
     Array("gram", ("q", "q"), "Cross-products of the design and the smoothed response"),
-    Array("shift", ("q",), f"{_SHIFT}, and of that response"),
+    Array("shift", ("q",), f"{_SHIFT}, and of that response", Needs.MEANS),
     Array("weight", (1,), "The sum of the prior weights"),
     Array("likelihood_constant", (1,), "The part of the log-likelihood that no coefficient changes"),
-    Array("groups", (1,), "The count of groups or clusters"),
+    Array("groups", (1,), "The count of groups or clusters", Needs.ROWS),
 )
 DERIVATIVE_SUMS = Declared(
     "Their later rounds, unless the model is linear",
@@ -59,9 +60,15 @@ DERIVATIVE_SUMS = Declared(
     Array("hessian", ("q", "q"), "Its second derivatives"),
     Array("precisions", (2,), "The groups' precisions, and their squares, summed"),
 )
+
+
+def derivative_shapes(p: int) -> dict[str, tuple[int, ...]]:
+    return Form(Sums, DERIVATIVE_SUMS.sized(q=p + 1)).shapes
+
+
 CLUSTER_SUMS = Declared(
     "A GLM with `--cluster`, at the end",
     Array("meat", ("p", "p"), "Each cluster's score times its transpose, summed"),
-    Array("shift", ("p",), _SHIFT),
-    Array("clusters", (1,), "The count of clusters"),
+    Array("shift", ("p",), _SHIFT, Needs.MEANS),
+    Array("clusters", (1,), "The count of clusters", Needs.ROWS),
 )

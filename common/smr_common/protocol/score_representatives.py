@@ -6,7 +6,7 @@ import numpy as np
 
 from smr_common.arrays import Floats
 from smr_common.choices import FamilyName, LinkName
-from smr_common.protocol.declarations import Array, Declared
+from smr_common.protocol.declarations import Array, Declared, Needs
 from smr_common.protocol.exact_representatives import ExactSums, exact_representatives
 from smr_common.protocol.messages import Representatives, Summary, Totals
 from smr_common.statistics.glm import Glm, ResponseSums
@@ -55,7 +55,7 @@ SCORE_ARRAYS = (
 )
 SANDWICH_SUMS = Declared(
     "Robust errors of a Cox, ordinal or multinomial model",
-    Array("clusters", (1,), "With `--cluster`: the count of clusters"),
+    Array("clusters", (1,), "With `--cluster`: the count of clusters", Needs.ROWS),
     Array("meat", ("k", "k"), "Each row's or cluster's score times its transpose, summed"),
 )
 

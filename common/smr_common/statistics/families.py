@@ -36,12 +36,12 @@ class Family(ABC):
         """Return theta and b(theta): the quasi-likelihood y theta - b is defined for any y at all."""
 
     @abstractmethod
-    def likelihood_constant(self, y: Floats, weight: Floats, trials: Floats) -> float:
-        """Return the sum over rows that the log-likelihood needs besides the deviance."""
+    def likelihood_terms(self, y: Floats, weight: Floats, trials: Floats) -> Floats:
+        """Return each row's part of the constant that the log-likelihood needs besides the deviance."""
 
-    def deviance(self, y: Floats, mu: Floats, prior: Floats | None) -> float:
-        units = self.unit_deviance(y, mu)
-        return float(units.sum() if prior is None else units @ prior)
+    def batched_deviance(self, y: Floats, mu: Floats) -> Floats:
+        """Return the unit deviances of many rows, or their sums over a few rows at a time if that is quicker."""
+        return self.unit_deviance(y, mu)
 
     def minus_twice_likelihood(self, deviance: float, constant: float, rows: int, weight: float) -> float:
         return deviance - 2 * constant
@@ -63,8 +63,8 @@ class Gaussian(Family):
     def natural(self, mu: Floats) -> tuple[Floats, Floats]:
         return mu, mu * mu / 2
 
-    def likelihood_constant(self, y: Floats, weight: Floats, trials: Floats) -> float:
-        return 0.0 if (weight == 1).all() else float(np.log(weight).sum())
+    def likelihood_terms(self, y: Floats, weight: Floats, trials: Floats) -> Floats:
+        return np.zeros(len(y)) if (weight == 1).all() else np.log(weight)
 
     def minus_twice_likelihood(self, deviance: float, constant: float, rows: int, weight: float) -> float:
         return rows * (log(2 * pi * deviance / rows) + 1) - constant
@@ -77,30 +77,32 @@ class Binomial(Family):
         return mu * (1 - mu)
 
     def unit_deviance(self, y: Floats, mu: Floats) -> Floats:
-        return 2 * (_y_log_ratio(y, mu) + _y_log_ratio(1 - y, 1 - mu))
-
-    def deviance(self, y: Floats, mu: Floats, prior: Floats | None) -> float:
         chances = y - 1
         if y @ chances:
-            return super().deviance(y, mu, prior)
-        chances += mu  # With y at 0 or 1, this is plus or minus the chance of what happened.
-        if prior is None and len(y) % 8 == 0:  # Logarithms are dear, so take one of each product of eight.
-            chances = chances.reshape(8, -1).prod(axis=0)
-        logs = np.log(np.abs(chances))
-        return -2 * float(logs.sum() if prior is None else logs @ prior)
+            return 2 * (_y_log_ratio(y, mu) + _y_log_ratio(1 - y, 1 - mu))
+        return np.asarray(-2 * np.log(np.abs(chances + mu)))  # With y at 0 or 1, that is the chance of what happened.
+
+    def batched_deviance(self, y: Floats, mu: Floats) -> Floats:
+        chances = y - 1
+        if len(y) % 8 or y @ chances:
+            return self.unit_deviance(y, mu)
+        chances += mu  # Logarithms are dear, so take one of each product of eight.
+        return np.asarray(-2 * np.log(np.abs(chances.reshape(8, -1).prod(axis=0))))
 
     def natural(self, mu: Floats) -> tuple[Floats, Floats]:
         cumulant = -np.log1p(-mu)
         return np.log(mu) + cumulant, cumulant
 
-    def likelihood_constant(self, y: Floats, weight: Floats, trials: Floats) -> float:
+    def likelihood_terms(self, y: Floats, weight: Floats, trials: Floats) -> Floats:
         mixed = (y > 0) & (y < 1)
+        terms = np.zeros(len(y))
         if not mixed.any():
-            return 0.0
+            return terms
         y, weight, trials = y[mixed], weight[mixed], trials[mixed]
         count, hits = np.round(trials), np.round(trials * y)
         ways = _log_gamma(count + 1) - _log_gamma(hits + 1) - _log_gamma(count - hits + 1)
-        return float((weight / trials) @ (ways + hits * np.log(y) + (count - hits) * np.log1p(-y)))
+        terms[mixed] = weight / trials * (ways + hits * np.log(y) + (count - hits) * np.log1p(-y))
+        return terms
 
 
 class Poisson(Family):
@@ -113,8 +115,8 @@ class Poisson(Family):
     def natural(self, mu: Floats) -> tuple[Floats, Floats]:
         return np.log(mu), mu
 
-    def likelihood_constant(self, y: Floats, weight: Floats, trials: Floats) -> float:
-        return float(weight @ (_y_log_ratio(y, np.ones_like(y)) - y - _log_gamma(y + 1)))
+    def likelihood_terms(self, y: Floats, weight: Floats, trials: Floats) -> Floats:
+        return weight * (_y_log_ratio(y, np.ones_like(y)) - y - _log_gamma(y + 1))
 
 
 class QuasiBinomial(Binomial):
@@ -138,9 +140,9 @@ class NegativeBinomial(Family):
     def natural(self, mu: Floats) -> tuple[Floats, Floats]:
         return -np.log1p(self.theta / mu), self.theta * np.log1p(mu / self.theta)
 
-    def likelihood_constant(self, y: Floats, weight: Floats, trials: Floats) -> float:
+    def likelihood_terms(self, y: Floats, weight: Floats, trials: Floats) -> Floats:
         ways = _log_gamma(y + self.theta) - lgamma(self.theta) - _log_gamma(y + 1)
-        return float(weight @ (ways + _y_log_ratio(y, y + self.theta) - self.theta * np.log1p(y / self.theta)))
+        return np.asarray(weight * (ways + _y_log_ratio(y, y + self.theta) - self.theta * np.log1p(y / self.theta)))
 
 
 class _Positive(Family):
@@ -149,8 +151,8 @@ class _Positive(Family):
     def admits(self, y: Floats) -> Bools:
         return y > 0
 
-    def likelihood_constant(self, y: Floats, weight: Floats, trials: Floats) -> float:
-        return float(weight @ np.log(y))
+    def likelihood_terms(self, y: Floats, weight: Floats, trials: Floats) -> Floats:
+        return np.asarray(weight * np.log(y))
 
 
 class Gamma(_Positive):

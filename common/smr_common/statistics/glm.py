@@ -23,6 +23,7 @@ _FAMILIES: dict[FamilyName, families.Family] = {
 
 
 _ROUNDING = 2e-13
+_MANY_ROWS = 2**12  # Among so many, what a few rows hold together is no worse a bound than what one does.
 
 
 @dataclass(frozen=True)
@@ -91,19 +92,25 @@ class Glm:
         mu, slope = self.mean(eta)
         return slope / self.family.variance(mu)
 
-    def deviance(self, y: Floats, mu: Floats, prior: Floats | None) -> float:
-        return self.family.deviance(y, mu, prior)
+    def deviances(
+        self, y: Floats, mu: Floats, prior: Floats | None, at: tuple[Floats, Floats] | None = None, *, in_batches: bool
+    ) -> Floats:
+        """Return each row's part of the deviance. With `in_batches`, a few rows may share an entry.
 
-    def deviance_beyond_bounds(self, eta: Floats, r: Floats) -> float:
-        """Where the link holds mu still, let the deviance go on along its tangent, as the score does."""
-        clipped = LINKS[self.link_name].clip(eta)
-        return 0.0 if clipped is eta else float(2 * r @ (clipped - eta))
+        `at` is eta and r. Where the link holds mu still, the deviance goes on along its tangent, as the score does.
+        """
+        clipped = at and LINKS[self.link_name].clip(at[0])
+        is_held = at is not None and clipped is not at[0]
+        if in_batches and prior is None and len(y) >= _MANY_ROWS and not is_held:
+            return self.family.batched_deviance(y, mu)
+        terms = self.family.unit_deviance(y, mu) * (1.0 if prior is None else prior)
+        return terms + 2 * at[1] * (clipped - at[0]) if at and clipped is not None and is_held else terms
 
     def deviance_about(self, sums: ResponseSums, mu: float) -> float:
         """Return the deviance of a constant mean. It splits exactly, as a sum of squares does."""
         if mu == sums.mean:
             return sums.deviance
-        return sums.deviance + sums.weight * self.deviance(np.array([sums.mean]), np.array([mu]), None)
+        return sums.deviance + sums.weight * float(self.family.unit_deviance(np.array([sums.mean]), np.array([mu]))[0])
 
     def pool(self, parts: Sequence[ResponseSums]) -> ResponseSums:
         weight = sum(part.weight for part in parts)

@@ -12,12 +12,13 @@ import numpy as np
 from smr_client.disclosure.special_rules import check_hazard_clusters, check_risk_sets, withheld_of_events
 from smr_client.evidence import Cells, Evidence, Leverage, Load, SquaredLoad
 from smr_client.kinds.cox.sample import Sample
+from smr_client.reducer import Reduced
 from smr_client.work.event_work import count_people
+from smr_client.work.party_sums import PartySums
 from smr_client.work.pool_survey import votes
 from smr_client.work.step import Step
 from smr_common.arrays import Arrays, Floats, Ints
 from smr_common.formula.spelling import spell
-from smr_common.refusals import Code, Refusal
 from smr_common.statistics.scoring import inverse_root
 
 _TILE = 2**14
@@ -45,7 +46,7 @@ class RiskCounts:
     leverage: Leverage
     event_weights: Load
 
-    def evidence(self, rows: float, loads: Sequence[Load], cells: Sequence[Cells] = ()) -> Evidence:
+    def evidence(self, rows: float, loads: Sequence[Load] = (), cells: Sequence[Cells] = ()) -> Evidence:
         """A party without events sends zeros, which tell of all its `rows`."""
         return Evidence(
             rows=np.array([self.compared or rows]),
@@ -127,37 +128,28 @@ def _leverage(sample: Sample, gram: Floats) -> Leverage:
     return Leverage(design.p, largest, spell(offsets[0]) if column == design.p else design.layout.term_of(column))
 
 
-def row_loads(step: Step, name: str, person: Ints, loads: Sequence[Floats] | None, key: str, count: int) -> list[Load]:
-    """`loads` is None if the site's sums are not finite. A pool votes, so that no member is known by that."""
-    own = np.zeros(count) if loads is None else np.array([load.sum() for load in loads])
-    totals, invalid = step.total(key, lambda: (own, *votes([loads is None])))
-    if loads is None or invalid.any():
-        raise Refusal(Code.OUT_OF_DOMAIN, detail="A sum overflowed or vanished at these coefficients.")
-    return [Load(name, np.array(total), largest_sum(load, person)) for load, total in zip(loads, totals, strict=True)]
-
-
-def sandwich_evidence(
+def sandwich_sums(
     step: Step, sample: Sample, census: RiskCounts, name: str, scores: Floats
-) -> tuple[float, Cells, list[Load]]:
-    """Return the party's clusters and the evidence on its sandwich. `scores` is (p, clusters).
+) -> tuple[float, Cells, PartySums]:
+    """Return the party's clusters, their count for the rules, and the `meat`. `scores` is (clusters, p).
 
     No cluster may dominate by its score, or by its size.
     """
 
     def counts() -> Arrays:
-        sizes = count_people(sample.person, sample.cluster, scores.shape[1])
+        sizes = count_people(sample.person, sample.cluster, len(scores))
         found = np.array([people(sample.all_cluster), np.count_nonzero(sizes)], dtype=np.float64)
         return found, *votes([step.rules.small_cells(sizes).any()])
 
     (everywhere, clusters), small = step.total("clusters", counts)
     cells = Cells(name, np.array(clusters))
     check_hazard_clusters(step.rules, name, clusters, bool(small.any()), sample.design.p)
-    squares = 1 / np.where(census.variation > 0, census.variation, np.inf) @ np.square(scores)
-    both = squares, np.square(np.bincount(sample.cluster), dtype=np.float64)
-    (totals,) = step.total("squares", lambda: (np.array([each.sum() for each in both]),))
-    owner = np.zeros(len(squares), dtype=np.intp)
+    root = np.diag(np.where(census.variation > 0, census.variation, np.inf) ** -0.5)
+    owner = np.zeros(len(scores), dtype=np.intp)
     owner[sample.cluster] = sample.person
-    return everywhere, cells, [SquaredLoad(name, totals, np.array([largest_sum(each, owner) for each in both]))]
+    own = Reduced().with_groups("meat", owner, np.ones(len(scores)), scores, scores, root=root, label=name)
+    own = own.watching("sizes", np.square(np.bincount(sample.cluster), dtype=np.float64), owner, name)
+    return everywhere, cells, PartySums.of(step, "squares", own, name, ("meat", "sizes"), vote=False)
 
 
 def time_leverage(step: Step, sample: Sample, name: str, g: Floats) -> Load:

@@ -5,11 +5,14 @@ tied events. For each event time, `a[k]` sums `w (l / d)^k / denominator` and `b
 the events' mean weight.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
+from smr_client.design.matrix import Matrix
 from smr_client.kinds.cox.sample import Sample
+from smr_client.reducer import Reduced, Reducer
 from smr_common.arrays import Floats
 
 _LEAST_SHARE = 1e-10  # Of the sum from which a risk set's is subtracted under late entry.
@@ -20,7 +23,7 @@ _TILE = 2**14
 class PartialLikelihood:
     def __init__(self, sample: Sample, beta: Floats) -> None:
         self._sets = sets = sample.risk_sets
-        self._x = sample.x[:-1]
+        self._x, self._units = sample.x[:-1], sample.rows.units
         eta = np.append(beta, 1.0) @ sample.x
         eta -= np.maximum.reduceat(eta, np.flatnonzero(np.diff(sets.component, prepend=-1)))[sets.component]
         self._risk: Floats = sample.weight * np.exp(eta)
@@ -33,14 +36,48 @@ class PartialLikelihood:
         denominator = s0[time] - fraction * e0[time]
         self._failed = sets.failing(sample.weight)
         mean_weight = (self._failed / sets.tied)[time]
-        self.log_likelihood = float(self.observed @ eta - mean_weight @ np.log(denominator))
+        self._log_likelihoods = self.observed * eta
+        self._log_likelihoods[sets.events] -= mean_weight * np.log(denominator)
         self._a = [sets.by_time(mean_weight * fraction**k / denominator) for k in range(2)]
         self._b = [sets.by_time(mean_weight * fraction**k / denominator**2) for k in range(3)]
         self.expected = self._expected(1.0)  # Each row's events, as the model has them.
 
-    def score(self, g: Floats | None = None) -> Floats:
-        """With `g`, each event time's term is multiplied by its value there."""
-        return np.asarray(self._x @ self.residuals(g)) * self._varies
+    @cached_property
+    def sums(self) -> Reduced:
+        """The `log likelihood`, `score` and `information`."""
+        residuals = self.residuals()
+
+        def add(sums: Reducer, tile: slice) -> None:
+            sums.watch("expected", expected := self.expected[tile])
+            sums.watch("residuals", own := residuals[tile])
+            sums.add("log likelihood", self._log_likelihoods[tile])
+            sums.add("score", own, 1)
+            sums.add("information", expected, 2)
+
+        return self._reduced(add, information=1.0)
+
+    def sums_in_time(self, g: Floats) -> Reduced:
+        """Multiply each event time's terms by `g` there, and for the `information` by its square."""
+        residuals, once, twice = self.residuals(g), self._expected(g), self._expected(g * g)
+
+        def add(sums: Reducer, tile: slice) -> None:
+            sums.watch("residuals in time", own := residuals[tile])
+            sums.add("score", own, 1)
+            sums.add("cross_information", once[tile], 2)
+            sums.add("information", twice[tile], 2)
+
+        return self._reduced(add, cross_information=g, information=g * g)
+
+    def _reduced(self, add: Callable[[Reducer, slice], None], **scales: Floats | float) -> Reduced:
+        """Each name in `scales` is an information, from which the risk sets' own means have still to be taken."""
+
+        def of_tile(tile: slice) -> Reduced:
+            x = self._x[:, tile] if self._varies.all() else self._x[:, tile] * self._varies[:, None]
+            add(sums := Reducer(None if self._units is None else self._units[tile], Matrix.of(x)), tile)
+            return sums.done()
+
+        found = Reduced.join(of_tile(slice(at, at + _TILE)) for at in range(0, max(1, len(self.expected)), _TILE))
+        return found.derived(lambda sums: {name: sums[name] - self._between(g) for name, g in scales.items()})
 
     def residuals(self, g: Floats | None = None) -> Floats:
         """Return the martingale residuals, times the prior weights."""
@@ -49,10 +86,6 @@ class PartialLikelihood:
         observed = self.observed.copy()
         observed[self._sets.events] *= g[self._sets.event_time]
         return observed - self._expected(g)
-
-    def information(self, g: Floats | None = None) -> Floats:
-        whole = self._whole_information if g is None else self._information(g, self._expected(g))
-        return whole * np.outer(self._varies, self._varies)
 
     def score_residuals(self) -> Floats:
         """Return (p, rows): each row's part of the score, as the sandwich needs it."""
@@ -74,23 +107,20 @@ class PartialLikelihood:
             s1[index], e1[index] = self._sets.at_risk(weighted), self._sets.failing(weighted)
         return s1, e1
 
-    def _information(self, g: Floats | float, expected: Floats) -> Floats:
+    def _between(self, g: Floats | float) -> Floats:
         (s1, e1), (b0, b1, b2) = self._first_moments, self._b
-        information = _products(self._x, expected, self._x) - _products(s1, g * b0, s1)
+        between = _products(s1, g * b0, s1)
         if b1.any():
-            cross = _products(s1, g * b1, e1)
-            information += cross + cross.T - _products(e1, g * b2, e1)
-        return (information + information.T) / 2
-
-    @cached_property
-    def _whole_information(self) -> Floats:
-        return self._information(1.0, self.expected)
+            between += _products(e1, g * b2, e1) - 2 * _products(s1, g * b1, e1)
+        return (between + between.T) / 2 * np.outer(self._varies, self._varies)
 
     @cached_property
     def _varies(self) -> Floats:
         """1 for a column that varies within some risk set, and 0 for one whose sums are only rounding error."""
+        (s1, e1), (b0, b1, b2) = self._first_moments, self._b
         squares = np.einsum("ij,ij,j->i", self._x, self._x, self.expected)
-        return np.where(np.diag(self._whole_information) <= _ROUNDING * squares, 0.0, 1.0)
+        between = np.square(s1) @ b0 + ((np.square(e1) @ b2 - 2 * (s1 * e1) @ b1) if b1.any() else 0.0)
+        return np.where(squares - between <= _ROUNDING * squares, 0.0, 1.0)
 
 
 def _products(left: Floats, weight: Floats, right: Floats) -> Floats:

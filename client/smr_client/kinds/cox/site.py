@@ -13,22 +13,21 @@ import numpy as np
 from smr_client.design.design_info import DesignInfo
 from smr_client.disclosure.releases import Release, SumsRelease
 from smr_client.evidence import Evidence, Load
-from smr_client.kinds.cox.evidence import RiskCounts, row_loads, sandwich_evidence, take_census, time_leverage
+from smr_client.kinds.cox.evidence import RiskCounts, sandwich_sums, take_census, time_leverage
 from smr_client.kinds.cox.likelihood import PartialLikelihood
 from smr_client.kinds.cox.sample import Sample, part_of_frame
 from smr_client.work.base import bad_request
 from smr_client.work.event_work import EventWork, tag_of
 from smr_client.work.model_work import Fact
-from smr_client.work.pool_survey import votes
+from smr_client.work.party_sums import PartySums
 from smr_client.work.step import Step
 from smr_common.arrays import Floats
 from smr_common.choices import Robust
 from smr_common.formula.spelling import spell
-from smr_common.kinds.cox.releases import EventSums, HazardSums, Subject
-from smr_common.protocol.fixed_point import LARGEST
+from smr_common.kinds.cox.releases import EventSums, Subject
+from smr_common.kinds.registry import form_of
 from smr_common.protocol.messages import Plan, Planned, Query, Represent, Summary, Sums
-from smr_common.protocol.score_representatives import SANDWICH, SandwichSums, ScoreSums, represent_score
-from smr_common.refusals import Code, Refusal
+from smr_common.protocol.score_representatives import SANDWICH
 
 # A rehearsal is wasted if other sites add a level. It is then only worth it where refusals happen: at small sites.
 _REHEARSED_ROWS = 200_000
@@ -52,13 +51,15 @@ class CoxWork(EventWork):
             census = self.census(step, question.plan)
             match question:
                 case Represent(_, number, beta) if (beta is None) == (number == 1):
-                    return self._round(step, sample, census, np.zeros(sample.design.p) if beta is None else beta)
+                    return self._round(
+                        question, step, sample, census, np.zeros(sample.design.p) if beta is None else beta
+                    )
                 case Query(_, 0, Subject.EVENTS, ()):
                     return self._events(step, census)
                 case Query(_, 0, subject, (beta,)) if subject == SANDWICH and self._may_need_sandwich():
-                    return self._sandwich(step, sample, census, beta)
+                    return self._sandwich(question, step, sample, census, beta)
                 case Query(_, 0, Subject.HAZARDS, (beta,)):
-                    return self._hazards(step, sample, census, beta)
+                    return self._hazards(question, step, sample, census, beta)
         raise bad_request("A Cox model has no such question.")
 
     def facts(self, step: Step, plan: Plan, sent: Summary | None) -> Iterator[Fact]:
@@ -90,87 +91,78 @@ class CoxWork(EventWork):
         sample, key = self.sample(step, plan), (tag_of(plan), step.rules)
         if self._census is None or self._census[0] != key:
             self._census = key, take_census(sample, step, self.response, tag_of(plan))
-        step.rules.check(self._census[1].evidence(self.survey(step).people, []))
+        step.rules.check(self._census[1].evidence(self.survey(step).people))
         return self._census[1]
 
-    def at_zero(self, step: Step, plan: Plan) -> tuple[Sample, Evidence]:
-        """Return the rows, with the checked evidence for a score and its variance where all coefficients are 0."""
+    def at_zero(self, step: Step, plan: Plan) -> tuple[Sample, PartySums, Evidence]:
+        """Return the rows, with the checked sums and their evidence where all coefficients are 0."""
         sample = self.sample(step, plan)
         with np.errstate(all="ignore"):
             census = self.census(step, plan)
-            return sample, self._evidence(step, census, self._at(step, sample, census, np.zeros(sample.design.p))[1])
+            return sample, self._at(step, sample, census, np.zeros(sample.design.p))[1], self._evidence(step, census)
 
     def _may_need_sandwich(self) -> bool:
         return bool(self.task.cluster or self.task.weights) or self.task.robust is not Robust.NONE
 
-    def _at(self, step: Step, sample: Sample, census: RiskCounts, beta: Floats) -> tuple[PartialLikelihood, list[Load]]:
-        """Return the likelihood at a beta that lets no one dominate it, and the loads that show so."""
+    def _at(self, step: Step, sample: Sample, census: RiskCounts, beta: Floats) -> tuple[PartialLikelihood, PartySums]:
+        """Return the likelihood at a beta that lets no one dominate it, and its sums."""
         if beta.shape != (sample.design.p,):
             raise bad_request("The request has the wrong number of coefficients.")
         if self._likelihood is None or self._likelihood[0] != beta.tobytes():
             self._likelihood = None
-            self._likelihood = beta.tobytes(), _finite_likelihood(sample, beta)
+            self._likelihood = beta.tobytes(), _likelihood_at(sample, beta)
         at = self._likelihood[1]
-        own = None if at is None else [np.abs(at.expected), np.abs(at.residuals())]
-        loads = row_loads(step, self.response, sample.person, own, f"loads {self._sample and self._sample[0]}", 2)
+        name = f"loads {self._sample and self._sample[0]}"
+        sums = PartySums.of(step, name, at.sums if at else None, self.response, ("expected", "residuals"))
         assert at is not None
-        if beta.any() and step.total("dominated", lambda: votes([any(map(step.rules.dominated, loads))]))[0].any():
-            # An honest step can overshoot. This refusal lets the aggregator shorten it.
-            raise Refusal(Code.OUT_OF_DOMAIN, self.response, "One row would dominate at these coefficients.")
-        step.rules.check(self._evidence(step, census, loads))
-        return at, loads
+        if beta.any():
+            sums.decline_if_dominated(step)
+        step.rules.check(self._evidence(step, census, sums.loads))
+        return at, sums
 
-    def _evidence(self, step: Step, census: RiskCounts, loads: Sequence[Load]) -> Evidence:
+    def _evidence(self, step: Step, census: RiskCounts, loads: Sequence[Load] = ()) -> Evidence:
         return census.evidence(self.survey(step).people, loads)
 
-    def _round(self, step: Step, sample: Sample, census: RiskCounts, beta: Floats) -> Release:
-        at, loads = self._at(step, sample, census, beta)
-        log_likelihood = at.log_likelihood + (sample.lone_events() if census.compared else 0.0)
-        sums = ScoreSums(np.array([len(sample.all_event), log_likelihood]), at.score(), at.information())
-        evidence = replace(self._evidence(step, census, loads), records=np.array([float(self.survey(step).rows)]))
-        if step.party.pooled:
-            return SumsRelease(Sums(sums), evidence, "the log likelihood, score and information", part=True)
-        summary = represent_score(sums, beta)
-        return SumsRelease(summary, evidence, f"{len(summary.representatives)} representatives of the whole site")
+    def _round(self, question: Planned, step: Step, sample: Sample, census: RiskCounts, beta: Floats) -> Release:
+        sums, lone = self._at(step, sample, census, beta)[1], sample.lone_events() if census.compared else 0.0
+        own = sums.own.derived(lambda own: {"totals": np.append(len(sample.all_event), own["log likelihood"] + lone)})
+        evidence = replace(self._evidence(step, census), records=np.array([float(self.survey(step).rows)]))
+        told = replace(sums, own=own).told(step, form_of(self.task, question))
+        return SumsRelease(told, evidence, "the log likelihood, score and information", part=True)
 
     def _events(self, step: Step, census: RiskCounts) -> Release:
         events = -1.0 if census.events is None else census.events
         sums = EventSums(np.array([events]), np.array([float(census.fractional_weights)]))
-        return SumsRelease(Sums(sums), self._evidence(step, census, []), "the count of events")
+        return SumsRelease(Sums(sums), self._evidence(step, census), "the count of events")
 
-    def _sandwich(self, step: Step, sample: Sample, census: RiskCounts, beta: Floats) -> Release:
-        at, loads = self._at(step, sample, census, beta)
+    def _sandwich(self, question: Planned, step: Step, sample: Sample, census: RiskCounts, beta: Floats) -> Release:
+        at, sums = self._at(step, sample, census, beta)
         scores = step.once("scores", partial(_cluster_scores, sample, at))
         name = spell(self.task.cluster) if self.task.cluster else self.response
-        clusters, cells, squares = sandwich_evidence(step, sample, census, name, scores)
-        sums = SandwichSums(
-            step.party.from_one(np.array([clusters if self.task.cluster else 0.0])),
-            scores @ scores.T,
-        )
-        evidence = census.evidence(self.survey(step).people, [*loads, *squares], [cells])
-        return SumsRelease(Sums(sums), evidence, f"the squared scores of {clusters:.0f} clusters, summed", part=True)
+        clusters, cells, squares = sandwich_sums(step, sample, census, name, scores)
+        count = np.array([clusters if self.task.cluster else 0.0])
+        told = (sums | squares).told(step, form_of(self.task, question), clusters=count)
+        evidence = census.evidence(self.survey(step).people, cells=[cells])
+        return SumsRelease(told, evidence, f"the squared scores of {clusters:.0f} clusters, summed", part=True)
 
-    def _hazards(self, step: Step, sample: Sample, census: RiskCounts, beta: Floats) -> Release:
-        p, what = sample.design.p, "three sums for the test of proportional hazards"
+    def _hazards(self, question: Planned, step: Step, sample: Sample, census: RiskCounts, beta: Floats) -> Release:
+        form, what = form_of(self.task, question), "three sums for the test of proportional hazards"
         if not census.testable:
-            nothing = HazardSums(np.zeros(1), np.zeros(p), np.zeros((p, p)), np.zeros((p, p)))
-            return SumsRelease(Sums(nothing), self._evidence(step, census, []), "zeros", part=True)
-        at, loads = self._at(step, sample, census, beta)
+            return SumsRelease(Sums(form.zeros()), self._evidence(step, census), "zeros", part=True)
+        at, at_beta = self._at(step, sample, census, beta)
         g = step.once("time scale", sample.time_scale)
-        loads += row_loads(step, self.response, sample.person, [np.abs(at.residuals(g))], "loads in time", 1)
-        loads.append(time_leverage(step, sample, self.response, g))
-        sums = HazardSums(step.party.from_one(np.ones(1)), at.score(g), at.information(g), at.information(g * g))
-        return SumsRelease(Sums(sums), self._evidence(step, census, loads), what, part=True)
+        own = step.once("sums in time", partial(at.sums_in_time, g))
+        sums = PartySums.of(step, "loads in time", own, self.response, ("residuals in time",))
+        evidence = self._evidence(step, census, [*at_beta.loads, time_leverage(step, sample, self.response, g)])
+        return SumsRelease(sums.told(step, form, tested=np.ones(1)), evidence, what, part=True)
 
 
 def _cluster_scores(sample: Sample, at: PartialLikelihood) -> Floats:
-    return np.array([np.bincount(sample.cluster, row) for row in at.score_residuals()], dtype=np.float64)
+    return np.array([np.bincount(sample.cluster, row) for row in at.score_residuals()], dtype=np.float64).T
 
 
-def _finite_likelihood(sample: Sample, beta: Floats) -> PartialLikelihood | None:
+def _likelihood_at(sample: Sample, beta: Floats) -> PartialLikelihood | None:
     try:
-        at = PartialLikelihood(sample, beta)
+        return PartialLikelihood(sample, beta)
     except FloatingPointError:
         return None
-    sums = np.array(at.log_likelihood), np.abs(at.expected).sum(), at.score(), at.information()
-    return at if all((np.abs(each) < LARGEST).all() for each in sums) else None

@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from smr_client.evidence import Load, SquaredLoad
-from smr_client.kinds.evaluate.tally import BinTotals, Sum
+from smr_client.kinds.evaluate.tally import LOADS, SUMS, BinTotals
+from smr_client.reducer import Reduced
 from smr_client.rules import Rules
 from smr_client.work.pool_survey import votes
 from smr_client.work.step import Step
@@ -18,16 +18,16 @@ _GROWTH = 1.4  # Each attempt costs a pool three exchanges, so an outlier's bin 
 
 @dataclass(frozen=True)
 class MergedBins:
-    """The party's, with the site's own largest loads."""
+    """The party's, with the site's own sums."""
 
     targets: Ints  # For each of the finer bins.
     people: Floats
     classes: Floats  # (bins, 2)
-    sums: Floats  # (len(Sum), bins)
-    loads: list[Load]
+    sums: dict[str, Floats]  # The totals of `LOADS` and `SUMS`.
+    own: Reduced
 
 
-def merge_bins(step: Step, fine: BinTotals, binary: bool, name: str) -> MergedBins:
+def merge_bins(step: Step, fine: BinTotals) -> MergedBins:
     """Counts are settled before any sum is added up. One bin that still breaks a rule is for the gate to refuse."""
     targets = _fill(*_split(step.total("finer bins", partial(_counts, fine))), step.rules)
     reach = 1.0
@@ -37,17 +37,19 @@ def merge_bins(step: Step, fine: BinTotals, binary: bool, name: str) -> MergedBi
         people, classes = _split(step.total(f"people in {size} bins", partial(_counts, own)))
         broken = _short(people, classes, classes.sum(axis=0), step.rules)
         if size == 1 or not broken.any():
-            (sums,) = step.total(f"sums of {size} bins", partial(_sums, own))
-            loads = _loads(sums, own.sums.largest, binary, name)
-            dominated = np.any([step.rules.dominated(load) for load in loads], axis=0)
+            (totals,) = step.total(f"sums of {size} bins", partial(_sums, own))
+            sums = dict(zip((*LOADS, *SUMS), totals, strict=True))
+            loads = own.sums.loads("", sums)
+            tested = [loads[name] for name in LOADS if name in loads]
+            dominated = np.any([np.zeros(size, dtype=bool), *map(step.rules.dominated, tested)], axis=0)
             broken = step.total(f"dominance in {size} bins", partial(votes, dominated))[0] > 0
             if size == 1 or not broken.any():
-                return MergedBins(targets, people, classes, sums, loads)
+                return MergedBins(targets, people, classes, sums, own.sums)
         targets, reach = _joined(broken, int(reach))[targets], _GROWTH * reach
 
 
 def _counts(tally: BinTotals) -> Arrays:
-    return tally.sums.people.astype(np.uint64), tally.classes.people.astype(np.uint64)
+    return tally.people.people.astype(np.uint64), tally.classes.people.astype(np.uint64)
 
 
 def _split(counts: Arrays) -> tuple[Floats, Floats]:
@@ -55,13 +57,7 @@ def _split(counts: Arrays) -> tuple[Floats, Floats]:
 
 
 def _sums(tally: BinTotals) -> Arrays:
-    return (tally.sums.totals,)
-
-
-def _loads(sums: Floats, largest: Floats, binary: bool, name: str) -> list[Load]:
-    loads = [Load(name, sums[at], largest[at]) for at in (Sum.WEIGHT, Sum.ABSOLUTE_RESIDUAL, Sum.ABSOLUTE_FITTED)]
-    squares = SquaredLoad(name, sums[Sum.SQUARED_RESIDUAL], largest[Sum.SQUARED_RESIDUAL])
-    return loads if binary else [*loads, squares]
+    return (tally.addends(),)
 
 
 def _short(people: Floats, classes: Floats, everyone: Floats, rules: Rules) -> Bools:

@@ -12,16 +12,19 @@ import numpy as np
 
 from smr_client.design.people import join_in_pairs
 from smr_client.disclosure.releases import Release, SumsRelease
-from smr_client.evidence import Cells, SquaredLoad
+from smr_client.evidence import Cells
 from smr_client.kinds.describe.binning import Binned, bin_leaves
 from smr_client.kinds.describe.grid_search import Leaves, search_grid, values_at
 from smr_client.kinds.describe.ranks import NO_NUMBERS, NumberSummary
 from smr_client.kinds.describe.strictest import under_strictest_rules
 from smr_client.kinds.evaluate.merging import MergedBins, merge_bins
-from smr_client.kinds.evaluate.tally import BinTotals, Ruler, Scorer, Sum, tally_shard
+from smr_client.kinds.evaluate.rounding import rounded_bins
+from smr_client.kinds.evaluate.tally import BinTotals, Ruler, Scorer, tally_shard
+from smr_client.reducer import Reduced
 from smr_client.work.base import Work, bad_request
 from smr_client.work.model_rows import ModelRows
 from smr_client.work.model_work import ModelWork
+from smr_client.work.party_sums import unadded
 from smr_client.work.step import Step
 from smr_common.arrays import Floats
 from smr_common.formula.spelling import spell
@@ -68,17 +71,26 @@ class EvaluateWork(Work[EvaluateModel]):
         binned = bin_leaves(leaves, step.rules.min_cell_rows)
         fine = step.once("tally", partial(_tally, rows, scorer, _ruler(leaves, binned)))
         name = spell(self.task.fit.formula.response)
-        bins = merge_bins(step, fine, binary, name)
-        evidence = replace(rows.evidence(step, bins.loads, [Cells(name, bins.classes)]), rows=bins.people)
-        sums = BinSums(*bins.sums[[Sum.ROWS, Sum.WEIGHT, Sum.FITTED, Sum.OUTCOME, Sum.SQUARED_RESIDUAL]])
-        what = f"sums of {len(bins.people)} bins of {bins.people.min():.0f}+ rows"
-        if not binary:
-            return SumsRelease(Sums(sums), evidence, what)
-        whole = fine.sums.regrouped(np.zeros_like(bins.targets)).largest[Sum.SQUARED_RESIDUAL]
-        squares = SquaredLoad(name, sums.squares.sum(keepdims=True), whole)
-        evidence = replace(evidence, cells=[*evidence.cells, Cells(name, binned.people)], loads=[*bins.loads, squares])
-        sums = sums._replace(outcome=np.minimum(_coarse(sums.outcome), sums.weight), squares=_coarse(squares.total))
-        return SumsRelease(Sums((*sums, *_ranking(bins, binned))), evidence, f"{what}, and a histogram of the score")
+        bins = merge_bins(step, fine)
+        own, totals, cells = bins.own, dict(bins.sums), [Cells(name, bins.classes)]
+        sums = BinSums(*(bins.sums[each] for each in BinSums._fields))
+        if not step.party.has_older_member:  # All members must give the very same answer.
+            sums = rounded_bins(sums, binary, step.rules.min_cell_rows)
+        what, arrays = f"sums of {len(bins.people)} bins of {bins.people.min():.0f}+ rows", tuple(sums)
+        if binary:
+            totals |= {"all squares": sums.squares.sum(keepdims=True)} | _slope_total(step, own)
+            outcome, squares = np.minimum(_coarse(sums.outcome), sums.weight), _coarse(totals["all squares"])
+            sums = sums._replace(outcome=outcome, squares=squares)
+            what, arrays = f"{what}, and a histogram of the score", (*sums, *_ranking(bins, binned))
+            cells.append(Cells(name, binned.people))
+        evidence = replace(rows.evidence(step, cells=cells), rows=bins.people)
+        return SumsRelease(own.vouch(lambda _: Sums(arrays), name, totals), evidence, what)
+
+
+def _slope_total(step: Step, own: Reduced) -> dict[str, Floats]:
+    if step.party.has_older_member:
+        return {name: total for name, total in unadded(step, own).items() if name == "slope"}
+    return {"slope": step.total("slope", lambda: (own.sums.get("slope", np.zeros(1)),))[0]}
 
 
 def _summary(rows: ModelRows, scorer: Scorer) -> NumberSummary:
@@ -110,10 +122,10 @@ def _coarse(sums: Floats) -> Floats:
 
 
 def _ranking(bins: MergedBins, binned: Binned) -> Ranking:
-    shares = bins.sums[Sum.ROWS] / bins.sums[Sum.ROWS].sum()
-    weights = np.stack([bins.sums[Sum.WEIGHT] - bins.sums[Sum.OUTCOME], bins.sums[Sum.OUTCOME]])
+    sums = bins.sums
+    shares, weights = sums["rows"] / sums["rows"].sum(), np.stack([sums["weight"] - sums["outcome"], sums["outcome"]])
     with np.errstate(all="ignore"):
-        ranks = bins.sums[[Sum.RANK_OF_NON_EVENTS, Sum.RANK_OF_EVENTS]] / weights
+        ranks = np.stack([sums["ranks of non-events"], sums["ranks of events"]]) / weights
         places = np.where(bins.classes.T > 0, (ranks - np.cumsum(shares)) / shares + 1, 0.5)
     starts = np.flatnonzero(np.diff(bins.targets, prepend=-1)).astype(np.float64)
     return Ranking(binned.histogram.to_array(), starts, np.round(places.clip(0, 1) * _PLACES) / _PLACES)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from enum import IntEnum
 
 import numpy as np
 
@@ -13,23 +12,13 @@ from smr_client.design.rows import Rows
 from smr_client.design.shards import Shard
 from smr_client.kinds.describe.grid_search import keys_of
 from smr_client.kinds.describe.ranks import NumberSummary
+from smr_client.reducer import Reduced, Reducer, Runs
 from smr_common.arrays import Floats, Ints
 
+# What the members of a pool add up for each bin, in this order: first the sizes of four loads, and then the sums.
+LOADS = ("weight", "residual", "squares", "spread")
+SUMS = ("rows", "fitted", "outcome", "ranks of non-events", "ranks of events")
 _STEPS = 2.0**30  # Equal covariates then give equal scores at every site, whatever its rounding.
-
-
-class Sum(IntEnum):
-    """What is added up for each row. The first four are loads."""
-
-    WEIGHT = 0
-    ABSOLUTE_RESIDUAL = 1
-    SQUARED_RESIDUAL = 2
-    ABSOLUTE_FITTED = 3  # About the party's median.
-    ROWS = 4
-    FITTED = 5
-    OUTCOME = 6
-    RANK_OF_NON_EVENTS = 7
-    RANK_OF_EVENTS = 8
 
 
 @dataclass(frozen=True)
@@ -38,16 +27,16 @@ class Scorer:
     beta: Floats  # Shifted, as the design's matrix is.
     binary: bool
 
-    def scored(self, shard: Shard) -> Iterator[tuple[Rows, Floats, Floats]]:
-        """Yield rows with their fitted means, and the scores that order them."""
+    def scored(self, shard: Shard) -> Iterator[tuple[Rows, Floats, Floats, Floats]]:
+        """Yield rows with their fitted means, the means' slopes in eta, and the scores that order them."""
         for rows, _, _ in shard.tiles(self.design.tile_rows):
             with np.errstate(all="ignore"):
                 eta = self.design.matrix(rows).times(self.beta)
-                mu = self.design.model.glm.mean(eta)[0]
-                yield rows, mu, np.nan_to_num(np.round(eta * _STEPS) / _STEPS if self.binary else mu)
+                mu, slope = self.design.model.glm.mean(eta)
+                yield rows, mu, slope, np.nan_to_num(np.round(eta * _STEPS) / _STEPS if self.binary else mu)
 
     def summary(self, shard: Shard) -> NumberSummary:
-        scores = np.concatenate([score for _, _, score in self.scored(shard)])
+        scores = np.concatenate([score for *_, score in self.scored(shard)])
         return NumberSummary.of(scores, shard.stored.load().units)
 
 
@@ -63,17 +52,26 @@ class Ruler:
 
 @dataclass(frozen=True)
 class BinTotals:
-    sums: ByPerson  # One load for each `Sum`.
+    sums: Reduced
     classes: ByPerson  # The groups are 2 * bin for non-events, and one more for events.
+    people: ByPerson
 
     @classmethod
     def join(cls, parts: Sequence["BinTotals"], bins: int) -> "BinTotals":
-        sums = ByPerson.join((part.sums for part in parts), len(Sum), bins)
-        return cls(sums, ByPerson.join((part.classes for part in parts), 0, 2 * bins))
+        return cls(
+            Reduced.join(part.sums for part in parts),
+            ByPerson.join((part.classes for part in parts), 0, 2 * bins),
+            ByPerson.join((part.people for part in parts), 0, bins),
+        )
 
     def regrouped(self, targets: Ints) -> "BinTotals":
         paired = (2 * targets[:, None] + np.arange(2)).ravel()
-        return BinTotals(self.sums.regrouped(targets), self.classes.regrouped(paired))
+        return BinTotals(self.sums.regrouped(targets), self.classes.regrouped(paired), self.people.regrouped(targets))
+
+    def addends(self) -> Floats:
+        """Return (LOADS and SUMS, bins)."""
+        found = {**self.sums.by_block, **{name: own.total for name, own in self.sums.shares.items() if name in LOADS}}
+        return np.array([found.get(name, np.zeros(self.people.size)) for name in (*LOADS, *SUMS)])
 
 
 def tally_shard(scorer: Scorer, ruler: Ruler, shard: Shard) -> BinTotals:
@@ -82,16 +80,34 @@ def tally_shard(scorer: Scorer, ruler: Ruler, shard: Shard) -> BinTotals:
     return join_in_pairs(parts, lambda one, other: BinTotals.join([one, other], size))
 
 
-def _tally(binary: bool, ruler: Ruler, size: int, rows: Rows, mu: Floats, score: Floats) -> BinTotals:
+@np.errstate(all="ignore")
+def _tally(binary: bool, ruler: Ruler, size: int, rows: Rows, mu: Floats, slope: Floats, score: Floats) -> BinTotals:
     leaves = (ruler.first.searchsorted(keys_of(score), "right") - 1).clip(min=0)
+    order = np.argsort(ruler.bins[leaves].astype(np.int16), kind="stable")
+    rows, mu, leaves = rows.take(order), mu[order], leaves[order]
     bins, w, y = ruler.bins[leaves], rows.prior, rows.y
-    ranks, nothing = w * ruler.ranks[leaves], np.zeros(len(y))
-    with np.errstate(all="ignore"):
-        squares = y * (1 - mu) ** 2 + (1 - y) * mu**2 if binary else (y - mu) ** 2  # For each trial.
-        loads = [w, w * np.abs(y - mu), w * squares, nothing if binary else w * np.abs(mu - ruler.median)]
-        outcome = [w * y, ranks * (1 - y), ranks * y] if binary else [w * (y - mu), nothing, nothing]
-        sums = ByPerson.of(rows.units, [*loads, nothing + 1, w * mu, *outcome], bins, size)
+    starts = np.flatnonzero(np.diff(bins, prepend=-1))
+    sums = Reducer(rows.units, runs=Runs(starts, bins[starts], size))
+    sums.watch("weight", w)
+    sums.watch("residual", residuals := w * (y - mu))
+    sums.count_by_block("rows", np.ones(len(y)))
+    if binary:  # The squares are for each trial. Coefficients so steep that only one row is in doubt would tell of it.
+        sums.add("all squares", squares := w * (y * (1 - mu) ** 2 + (1 - y) * mu**2))  # No bin's leave.
+        sums.count_by_block("squares", squares)
+        sums.add("slope", w * slope[order])
+        for name, values in (
+            ("outcome", y),
+            (SUMS[3], ruler.ranks[leaves] * (1 - y)),
+            (SUMS[4], ruler.ranks[leaves] * y),
+        ):
+            sums.count_by_block(name, w * values)
+    else:
+        sums.add_by_block("squares", residuals * (y - mu))
+        sums.add_by_block("outcome", residuals)
+        sums.watch("spread", w * (mu - ruler.median))
+    sums.count_by_block("fitted", w * mu)
     members = [np.flatnonzero((y < 1) & binary), np.flatnonzero((y > 0) & binary)]
     groups = np.concatenate([2 * bins[own] + event for event, own in enumerate(members)])
     units = None if rows.units is None else rows.units[np.concatenate(members)]
-    return BinTotals(sums, ByPerson.of(units, (), groups, 2 * size))
+    classes = ByPerson.of(units, (), groups, 2 * size)
+    return BinTotals(Reduced.join([sums.done()]), classes, ByPerson.of(rows.units, (), bins, size))

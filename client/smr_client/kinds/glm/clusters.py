@@ -5,24 +5,23 @@ from functools import partial
 
 import numpy as np
 
-from smr_client.design.people import ByPerson
 from smr_client.disclosure.releases import Release
 from smr_client.kinds.glm.pool_site import PooledGlmWork
 from smr_client.kinds.glm.site import GlmWork
+from smr_client.reducer import Reduced
 from smr_client.work.base import bad_request
 from smr_client.work.groups import GroupedTile, TileSums, scan
-from smr_client.work.likelihood_work import Addends, LikelihoodWork, in_range, parameters_of
+from smr_client.work.likelihood_work import LikelihoodWork, parameters_of
 from smr_client.work.model_rows import ModelRows
 from smr_client.work.model_work import Fact, ModelWork
 from smr_client.work.step import Step
 from smr_common.arrays import Arrays, Floats
-from smr_common.protocol.likelihood_sums import CLUSTERS, ClusterSums
+from smr_common.protocol.likelihood_sums import CLUSTERS
 from smr_common.protocol.messages import Plan, Planned, Query, Represent, Representatives, Summary
 from smr_common.refusals import Code, Refusal
 from smr_common.statistics.glm import Glm
-from smr_common.statistics.scoring import inverse_root
 
-_Scores = tuple[Floats, Floats, ByPerson]  # Each cluster's score, the information, and the loads.
+_Scores = tuple[Floats, Reduced]  # Each cluster's score, and the information.
 
 
 class ClusteredWork(LikelihoodWork):
@@ -47,13 +46,18 @@ class ClusteredWork(LikelihoodWork):
         rows.leverage(step)
         count = self.groups.census(step).groups
         found = step.once("scores", lambda: self._scan(rows, glm, beta))
-        # A cluster's share of the squares is measured against the information, so that units do not matter.
         zeros = np.zeros((len(beta), len(beta)))
-        (information,) = step.total("information", lambda: (found[1] if found else zeros,))
-        own = partial(_squared_scores, found, None if self.is_one_cluster(step) else inverse_root(information))
-        common = ClusterSums(np.zeros(()), rows.design.shift[:-1], np.array([float(count)]))
-        what = f"the squared scores of {count} cluster(s), summed"
-        return self.release(question, step, own, what, [*map(step.party.from_one, common)])
+        (information,) = step.total("information", lambda: (found[1].sums["information"] if found else zeros,))
+
+        def own() -> Reduced:
+            if not rows.shards:
+                return Reduced()
+            if found is None:
+                raise Refusal(Code.OUT_OF_DOMAIN)
+            return self.with_meat(step, *found, information)
+
+        what, shift = f"the squared scores of {count} cluster(s), summed", rows.design.shift[:-1]
+        return self.release(question, step, own, what, shift=shift, clusters=np.array([float(count)]))
 
     def first_question(self, plan: Plan) -> Planned:
         return Represent(plan, 1, None)
@@ -85,21 +89,14 @@ class ClusteredWork(LikelihoodWork):
         if not rows.shards:
             return None
         visit = partial(_scores, glm, rows.design.shifted(beta))
-        scores, information, people = scan(rows, self.groups, visit)
-        assert people
-        return (scores, information, people) if in_range(scores, information) else None
-
-
-def _squared_scores(found: _Scores | None, root: Floats | None) -> Addends:
-    if found is None:
-        raise Refusal(Code.OUT_OF_DOMAIN)
-    scores, _, people = found
-    sizes = np.zeros(1) if root is None else np.square(scores @ root).sum(axis=1)
-    sums = ClusterSums(scores.T @ scores, np.zeros(scores.shape[1]), np.zeros(1))
-    return Addends(sums, people, float(sizes.sum()), float(sizes.max()))
+        scores, sums = scan(rows, self.groups, visit)
+        return (scores, sums) if sums.in_range and np.isfinite(scores).all() else None
 
 
 def _scores(glm: Glm, shifted: Floats, tile: GroupedTile) -> TileSums:
     mu, w, r = glm.weights_of_rows(tile.matrix.times(shifted), tile.rows.y, tile.rows.weight)
-    scores = tile.design_totals(np.where(glm.valid(mu), r, np.nan))
-    return TileSums(scores, tile.matrix.gram(w)[:-1, :-1], [w, np.abs(r)])
+    sums = tile.reducer()
+    sums.watch("weights", w)
+    sums.watch("residuals", r)
+    sums.add("information", w, 2)
+    return TileSums(tile.design_totals(np.where(glm.valid(mu), r, np.nan)), sums)

@@ -4,6 +4,7 @@ Each row's mean is guessed from its own response, and the members take one weigh
 themselves. If a row would dominate that step's sums, they are not added up, and every row gets the same mean instead.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,7 +13,8 @@ import numpy as np
 from smr_client.design.design_info import DesignInfo
 from smr_client.design.rows import Rows
 from smr_client.design.shards import Shard
-from smr_client.evidence import Load
+from smr_client.evidence import Load, SquaredLoad
+from smr_client.reducer import Reduced
 from smr_client.work.model_rows import ModelRows
 from smr_client.work.pool_survey import votes
 from smr_client.work.step import Step
@@ -87,29 +89,36 @@ class PoolLoads:
     largest: Floats
     for_job: bool
 
+    @classmethod
+    def of(cls, name: str, own: Reduced | None, loads: Sequence[str], for_job: bool) -> "PoolLoads":
+        shares = own.shares if own else {}
+        pairs = [
+            (shares[each].total[0], shares[each].largest[0]) if each in shares else (0.0 if own else np.nan, 0.0)
+            for each in loads
+        ]
+        totals, largest = np.transpose(pairs)
+        return cls(name, totals, largest, for_job)
+
     def addends(self) -> Arrays:
         """The second bounds the sum of squares. A vote, so that nobody learns at which member a mean is invalid."""
         valid = bool((self.own < LARGEST).all())
         own = self.own if valid else np.zeros_like(self.own)
         ceiling = np.ldexp(1.0, np.frexp(self.largest)[1]) if valid else np.zeros_like(own)
         ceiling[:3] *= self.for_job
+        ceiling[5:] = 0  # Members vote on no later load.
         return own, np.minimum(own * ceiling, LARGEST / 2), *votes([not valid])
 
     def totals(self, step: Step) -> Floats | None:
         totals, _, invalid = step.total(self.name, self.addends, for_job=self.for_job)
         return None if invalid.any() else totals
 
-    def is_dominated(self, step: Step, load: Load, place: int) -> bool:
+    def is_dominated(self, step: Step, place: int) -> bool:
         """Whether any member finds so of one load. They vote only where the bound on its squares leaves that open."""
-        if step.total(self.name, self.addends, for_job=self.for_job)[1][place] <= min(
-            (2 * _SAFE * load.total[0]) ** 2, LARGEST / 4
-        ):
+        totals, squares, _ = step.total(self.name, self.addends, for_job=self.for_job)
+        if squares[place] <= min((2 * _SAFE * totals[place]) ** 2, LARGEST / 4):
             return False
-        return bool(
-            step.total(f"{self.name} {place}", partial(votes, step.rules.dominated(load)), for_job=self.for_job)[
-                0
-            ].any()
-        )
+        own = [step.rules.dominated(SquaredLoad("", totals[place], self.largest[place]))]
+        return bool(step.total(f"{self.name} {place}", partial(votes, own), for_job=self.for_job)[0].any())
 
     def suit_all(self, step: Step) -> bool:
         """Whether the first two, the weights and the residuals, pass at every member. All members find the same."""

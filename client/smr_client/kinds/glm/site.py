@@ -75,11 +75,13 @@ class GlmWork(ModelWork):
             raise bad_request("The request has the wrong number of coefficients.")
         if isinstance(question, Total):
             return SumsRelease(*reduction.total(question.beta, step.rules), "four sums over the site")
-        summary, evidence = reduction.represent(question.beta, step.rules)
+        sums, evidence = reduction.represent(question.beta, step.rules)
+        summary = sums.message
+        assert isinstance(summary, Summary)
         blocks = (
             f"{len(evidence.rows)} blocks of {evidence.rows.min():.0f}+ {'people' if self.table.has_units else 'rows'}"
         )
-        return SumsRelease(summary, evidence, f"{len(summary.representatives)} representatives of {blocks}")
+        return SumsRelease(sums, evidence, f"{len(summary.representatives)} representatives of {blocks}")
 
     def _reduction(self, plan: Plan, step: Step) -> Reduction:
         """Return the job's blocks, made on the first call: afresh, or as the memory has them."""

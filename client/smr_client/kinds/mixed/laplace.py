@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from smr_client.design.design_info import DesignInfo
+from smr_client.reducer import Reduced
 from smr_client.work.groups import GroupedTile, Groups, TileSums, scan
-from smr_client.work.likelihood_work import Addends
 from smr_client.work.model_rows import ModelRows
-from smr_common.arrays import Bools, Floats
+from smr_common.arrays import Floats, Ints
 from smr_common.choices import FamilyName, LinkName
-from smr_common.protocol.likelihood_sums import Derivatives
+from smr_common.formula.spelling import spell
+from smr_common.protocol.likelihood_sums import derivative_shapes
 from smr_common.refusals import Code, Refusal
 
 _MOST_PASSES = 200
@@ -30,39 +31,49 @@ class Modes(NamedTuple):
     e: Floats
     b_slope: Floats
     log_e_slope: Floats
+    precision: Floats
 
 
-def laplace(rows: ModelRows, groups: Groups, shifted: Floats, v: float, small: Bools) -> tuple[Addends, Modes]:
-    """`shifted` is beta for the shifted design. `small` marks the groups that may not dominate the score."""
+def laplace(rows: ModelRows, groups: Groups, shifted: Floats, v: float, holders: Ints) -> tuple[Reduced, Modes]:
+    """`shifted` is beta for the shifted design. `holders` numbers the groups that are too small to dominate a sum."""
     design, p = rows.design, rows.design.p
     b = _modes(rows, groups, shifted, v)
-    scalars, deviance, people = scan(rows, groups, partial(_scalars, design, shifted), b[None])
-    assert people
-    r, h, t, w, w1, w2 = scalars.T
+    r, h, t, w, w1, w2 = scan(rows, groups, partial(_scalars, design, shifted), b[None])[0].T
     d, e = 1 + v * h, 1 + v * w
     half = v / (2 * e)
-    vectors, whole, _ = scan(rows, groups, partial(_vectors, design, shifted), np.array([b, half, half * v * w1 / d]))
+    vectors, sums = scan(rows, groups, partial(_vectors, design, shifted), np.array([b, half, half * v * w1 / d]))
     h_x, w1_x, c_x = (np.pad(part, ((0, 0), (0, 1))) for part in np.split(vectors, 3, axis=1))
-    unit = np.eye(1, p + 1, p)[0]  # The direction of v. All that follows is (groups, p + 1).
+    unit = np.broadcast_to(np.eye(1, p + 1, p), h_x.shape)  # The direction of v. All that follows is (groups, p + 1).
 
-    r_slope = -(h_x + np.outer(h * r, unit)) / d[:, None]
-    b_slope = v * r_slope + np.outer(r, unit)
+    r_slope = -(h_x + (h * r)[:, None] * unit) / d[:, None]
+    b_slope = v * r_slope + r[:, None] * unit
     w_slope = w1_x + w1[:, None] * b_slope
-    log_e_slope = (v * w_slope + np.outer(w, unit)) / e[:, None]
-    gradient = np.append(-whole[0], -(r @ r) / 2) + log_e_slope.sum(axis=0) / 2
-
+    log_e_slope = (v * w_slope + w[:, None] * unit) / e[:, None]
     c = half * (w2 - v * w1 * t / d)
-    with_v = (r / d) @ h_x + (0.5 / e) @ w_slope + (half * w1 / d) @ r_slope + (r * r * h / d).sum() / 2 * unit
-    one_side = np.outer(unit, with_v) + (c_x + c[:, None] / 2 * b_slope).T @ b_slope
-    hessian = np.pad(whole[1:], (0, 1)) + one_side + one_side.T
-    hessian -= (h_x.T * (v / d)) @ h_x + log_e_slope.T @ log_e_slope / 2
+    parts = (r / d, h_x), (0.5 / e, w_slope), (half * w1 / d, r_slope), (r * r * h / d / 2, unit)
+    with_v, ones = sum((weight[:, None] * part for weight, part in parts), np.zeros(())), np.ones(len(b))
 
-    value = (float(deviance) + (b @ b / v if v else 0.0) + np.log(e).sum()) / 2
-    precisions = np.array([(w / e).sum(), np.square(w / e).sum()])
-    squares = np.square(half * w1 / d - r)
-    sums = Derivatives(np.array([value]), gradient, hessian, precisions)
-    addends = Addends(sums, people, float(squares.sum()), float(squares[small].max(initial=0.0)))
-    return addends, Modes(b, e, b_slope, log_e_slope)
+    sums = watching_groups(rows, sums, half * w1 / d - r, holders)
+    sums = sums.with_groups("value", holders, (b * b / (v or np.inf) + np.log(e)) / 2)
+    sums = sums.with_groups("gradient", holders, ones / 2, log_e_slope - (r * r)[:, None] * unit)
+    for weights, left, right in (
+        (2 * ones, unit, with_v),
+        (2 * ones, c_x + c[:, None] / 2 * b_slope, b_slope),
+        (-v / d, h_x, h_x),
+        (-ones / 2, log_e_slope, log_e_slope),
+    ):
+        sums = sums.with_groups("hessian", holders, weights, left, right)
+    return with_precisions(sums, w / e, holders), Modes(b, e, b_slope, log_e_slope, w / e)
+
+
+def watching_groups(rows: ModelRows, sums: Reduced, scores: Floats, holders: Ints) -> Reduced:
+    return sums.watching("groups", np.square(scores), holders, spell(rows.design.model.fit.formula.groups[0]))
+
+
+def with_precisions(sums: Reduced, precisions: Floats, holders: Ints) -> Reduced:
+    for power in (1, 2):
+        sums = sums.with_groups("precisions", holders, precisions**power, at=(power - 1,))
+    return sums
 
 
 def _modes(rows: ModelRows, groups: Groups, shifted: Floats, v: float) -> Floats:
@@ -105,14 +116,16 @@ def _scores(design: DesignInfo, shifted: Floats, tile: GroupedTile) -> TileSums:
 
 
 def _scalars(design: DesignInfo, shifted: Floats, tile: GroupedTile) -> TileSums:
-    glm, (eta, mu, *terms) = design.model.glm, row_terms(design, shifted, tile)
-    r, w = terms[0], terms[3]
-    deviance = glm.deviance(tile.rows.y, mu, tile.rows.weight) + glm.deviance_beyond_bounds(eta, r)
-    return TileSums(tile.totals(*terms), deviance, [w, np.abs(r)])
+    return TileSums(tile.totals(*row_terms(design, shifted, tile)[2:]))
 
 
 def _vectors(design: DesignInfo, shifted: Floats, tile: GroupedTile) -> TileSums:
-    _, _, r, h, t, _, w1, w2 = row_terms(design, shifted, tile)
-    c = tile.given[1] * w2 - tile.given[2] * t
-    whole = np.vstack([tile.matrix.transposed_times(r), tile.matrix.signed_gram(h + c)[:-1]])[:, :-1]
-    return TileSums(tile.design_totals(h, w1, c), whole)
+    eta, mu, r, h, t, w, w1, w2 = row_terms(design, shifted, tile)
+    c, rows, x = tile.given[1] * w2 - tile.given[2] * t, tile.rows, slice(-1)
+    sums = tile.reducer(derivative_shapes(design.p))
+    sums.watch("weights", w)
+    sums.watch("residuals", minus_r := -r)
+    sums.add("value", design.model.glm.deviances(rows.y, mu, rows.weight, (eta, r), in_batches=False) / 2)
+    sums.add("gradient", minus_r, 1, (x,))
+    sums.add("hessian", h + c, 2, (x, x))
+    return TileSums(tile.design_totals(h, w1, c), sums)

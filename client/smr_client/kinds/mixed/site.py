@@ -1,7 +1,6 @@
 """A random intercept at a site. Each group's effect is integrated out here, and only sums over the groups leave."""
 
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 
@@ -10,8 +9,9 @@ from smr_client.disclosure.special_rules import random_intercept_cells
 from smr_client.evidence import Cells, Load
 from smr_client.kinds.mixed.linear import GroupMeans
 from smr_client.kinds.mixed.quadrature import integrated
+from smr_client.reducer import Reduced
 from smr_client.work.base import bad_request
-from smr_client.work.likelihood_work import Addends, LikelihoodWork, parameters_of
+from smr_client.work.likelihood_work import LikelihoodWork, parameters_of
 from smr_client.work.model_work import Fact
 from smr_client.work.step import Step
 from smr_common.choices import FamilyName
@@ -59,14 +59,17 @@ class MixedWork(LikelihoodWork):
         if not v >= 0:
             raise bad_request("A variance cannot be negative.")
         what = f"{self.subject} of the likelihood, summed over {self.groups.census(step).groups} group(s)"
-        if not self.is_linear:
-            small = step.rules.small_cells(self.groups.people)
-            return self.release(question, step, partial(integrated, rows, self.groups, beta, float(v), small), what)
-        response = self.response(rows, step)
+        small = step.rules.small_cells(self.groups.people)
+        holders = np.where(small, np.arange(len(small)), -1)
+        response = self.response(rows, step) if self.is_linear else None
 
-        def own() -> Addends:
+        def own() -> Reduced:
+            if not rows.shards:
+                return Reduced()
+            if response is None:
+                return integrated(rows, self.groups, beta, float(v), holders)
             if self._means is None or self._means.rows is not rows:
                 self._means = GroupMeans(rows, self.groups, response)
-            return self._means.at(float(v))
+            return self._means.at(float(v), holders)
 
         return self.release(question, step, own, what)

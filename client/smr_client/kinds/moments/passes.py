@@ -8,8 +8,10 @@ import numpy as np
 
 from smr_client.design.frames import Model, frame_of
 from smr_client.design.hashing import Hashes
+from smr_client.design.matrix import Matrix
 from smr_client.design.people import ByPerson
 from smr_client.design.pieces import Piece
+from smr_client.reducer import Reduced, Reducer
 from smr_client.work.model_work import ModelWork
 from smr_common.arrays import Floats
 from smr_common.formula.spelling import spell
@@ -45,19 +47,21 @@ def deviation(mean: float, x: Floats, units: Hashes | None) -> Floats:
     return np.array([np.abs(x - mean).sum()])
 
 
-def powers(mean: float, scale: float, degree: int, x: Floats, units: Hashes | None) -> Floats:
-    """Return the sums of the scaled deviations' powers, from 0 to twice the degree."""
-    deviations, power = (x - mean) / scale, np.ones(len(x))
-    sums = [float(len(x))]
-    for _ in range(2 * degree):
-        power *= deviations
-        sums.append(power.sum())
-    return np.array(sums)
+def powers(key: str, name: str, mean: float, scale: float, degree: int, x: Floats, units: Hashes | None) -> Reduced:
+    """Sum the X'X of a polynomial in the scaled deviations, as `key`."""
+    sums = Reducer(units, Matrix.of(np.vander((x - mean) / scale, degree + 1, increasing=True).T))
+    sums.watch(f"deviations {key}", x - mean, label=name)
+    sums.add(key, np.ones(len(x)), 2)
+    return sums.done()
 
 
-def influence(mean: float, scale: float, sums: Floats, x: Floats, units: Hashes | None) -> ByPerson:
-    """Return each person's absolute deviations, and leverages in the polynomial whose X'X holds the `powers`."""
+def power_sums(gram: Floats) -> Floats:
+    """Return those from the zeroth power to twice the degree."""
+    return np.append(gram[0], gram[1:, -1])
+
+
+def leverages(mean: float, scale: float, sums: Floats, x: Floats, units: Hashes | None) -> ByPerson:
+    """Return each person's in the polynomial whose X'X holds the party's `power_sums`."""
     exponents = np.arange(len(sums) // 2 + 1)
     root = inverse_root(sums[exponents[:, None] + exponents])
-    leverages = np.square(np.vander((x - mean) / scale, len(root), increasing=True) @ root).sum(axis=1)
-    return ByPerson.of(units, [np.abs(x - mean), leverages])
+    return ByPerson.of(units, [np.square(np.vander((x - mean) / scale, len(root), increasing=True) @ root).sum(axis=1)])

@@ -1,16 +1,18 @@
 """A party's power sums. They tell what the X'X of a polynomial in the variable would, under the same rules."""
 
 from collections.abc import Callable, Sequence
-from functools import cache, cached_property, partial
+from functools import cache, cached_property, partial, reduce
+from operator import or_
 from typing import TypeVar
 
 import numpy as np
 
 from smr_client.design.people import ByPerson
 from smr_client.disclosure.releases import Release, SumsRelease
-from smr_client.evidence import Evidence, Leverage, Load
+from smr_client.evidence import Evidence, Leverage
 from smr_client.kinds.moments import passes
 from smr_client.kinds.moments.row_sets import RowSet, Summand, choose_row_sets
+from smr_client.reducer import Reduced
 from smr_client.work.base import Work, bad_request
 from smr_client.work.model_work import ModelWork
 from smr_client.work.step import Step
@@ -51,6 +53,7 @@ class MomentsWork(Work[Moments]):
         summands, people = rows.summands, rows.survey.people
         degrees = [self.task.degrees[summand.index] for summand in summands]
         names = [spell(self.task.variables[summand.index]) for summand in summands]
+        keys = [str(summand.index) for summand in summands]
         step.rules.check_design(people, max(degrees) + 1)
 
         def added(name: str, visits: Sequence[passes.Visit[Floats]]) -> Arrays:
@@ -63,25 +66,28 @@ class MomentsWork(Work[Moments]):
         spreads = added("deviations", [partial(passes.deviation, mean) for mean in means])
         # A pool adds in fixed point, so powers are taken near 1. A power of two scales them without rounding.
         scales = [2.0 ** int(np.frexp(spread[0] / rows.survey.rows)[1] - 1) for spread in spreads]
-        totals = added("powers", [partial(passes.powers, *each) for each in zip(means, scales, degrees, strict=True)])
+        visits = [partial(passes.powers, *each) for each in zip(keys, names, means, scales, degrees, strict=True)]
+        own = step.once(f"powers {number}", lambda: reduce(or_, map(Reduced.join, _scan(summands, visits))))
+        totals = step.total(
+            f"powers {number}", lambda: tuple(passes.power_sums(own.sums[key]) for key in keys), for_job=True
+        )
         for name, sums in zip(names, totals, strict=True):
             if not np.isfinite(sums).all():
                 raise Refusal(Code.NOT_FINITE, name, "A power overflowed. Rescale the column.")
-        visits = [partial(passes.influence, *each) for each in zip(means, scales, totals, strict=True)]
-        peaks = step.once(f"peaks {number}", lambda: [ByPerson.join(p, 2).largest for p in _scan(summands, visits)])
-        leverage, culprit = max((float(peak[1, 0]), name) for peak, name in zip(peaks, names, strict=True))
-        evidence = Evidence(
-            rows=np.array([float(people)]),
-            cells=(),
-            loads=[Load(name, spread, peak[0]) for name, spread, peak in zip(names, spreads, peaks, strict=True)],
-            leverage=Leverage(max(degrees) + 1, leverage, culprit),
+        tests = [partial(passes.leverages, *each) for each in zip(means, scales, totals, strict=True)]
+        peaks = step.once(f"peaks {number}", lambda: [ByPerson.join(p, 1).largest for p in _scan(summands, tests)])
+        leverage = Leverage(
+            max(degrees) + 1, *max((peak.item(), name) for peak, name in zip(peaks, names, strict=True))
         )
+        evidence = Evidence(rows=np.array([float(people)]), cells=(), loads=(), leverage=leverage)
+        loads = {f"deviations {key}": spread for key, spread in zip(keys, spreads, strict=True)}
+        loads |= {key: sums[:1] for key, sums in zip(keys, totals, strict=True)}
         arrays = [np.zeros(length) for length in self.task.lengths]
         for summand, mean, scale, sums in zip(summands, means, scales, totals, strict=True):
             with np.errstate(over="ignore"):  # The gate refuses what is not finite.
                 arrays[summand.index][:] = summand.narrowed, mean, *sums * scale ** np.arange(len(sums))
         what = f"sums of powers of {len(summands)} variable(s) over {rows.survey.rows} rows"
-        return SumsRelease(Sums(tuple(arrays)), evidence, what, coverage=rows.coverage)
+        return SumsRelease(own.vouch(lambda _: Sums(tuple(arrays)), "", loads), evidence, what, coverage=rows.coverage)
 
 
 def _scan(summands: Sequence[Summand], visits: Sequence[passes.Visit[_Part]]) -> list[tuple[_Part, ...]]:

@@ -10,7 +10,7 @@ from smr_client.design.design_info import DesignInfo
 from smr_client.design.matrix import Matrix
 from smr_client.design.rows import Rows
 from smr_client.work.category_work import CategoryWork
-from smr_client.work.reducer import RowTerms, TermsOfRows
+from smr_client.work.row_terms import RowTerms, TermsOfRows
 from smr_common.arrays import Floats
 from smr_common.kinds.multinomial.releases import multinomial_predictors
 from smr_common.protocol.category_sums import Predictors

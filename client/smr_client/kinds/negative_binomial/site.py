@@ -6,18 +6,17 @@ from functools import partial
 import numpy as np
 
 from smr_client.design.design_info import DesignInfo
-from smr_client.design.people import ByPerson
 from smr_client.design.rows import Rows
-from smr_client.design.shards import Shard
 from smr_client.disclosure.releases import Release
 from smr_client.kinds.glm.clusters import ClusteredWork
+from smr_client.reducer import Reduced, Reducer
 from smr_client.work.base import bad_request
-from smr_client.work.likelihood_work import Addends, LikelihoodWork, parameters_of
+from smr_client.work.likelihood_work import LikelihoodWork, parameters_of
 from smr_client.work.model_work import Fact
 from smr_client.work.step import Step
 from smr_common.arrays import Floats
 from smr_common.choices import LinkName
-from smr_common.protocol.likelihood_sums import DERIVATIVES, START, Derivatives
+from smr_common.protocol.likelihood_sums import DERIVATIVES, START, derivative_shapes
 from smr_common.protocol.messages import Plan, Planned, Query, Summary
 from smr_common.refusals import Code, Refusal
 from smr_common.statistics.links import LINKS
@@ -37,11 +36,7 @@ class NegativeBinomialWork(ClusteredWork):
         rows = self.rows(step, question.plan)
         beta, (v,) = parameters_of(question, rows.design.p, 1)
         theta = 1 / _positive(float(v))
-
-        def own() -> Addends:
-            visit = partial(_shard_sums, rows.design, rows.design.shifted(beta), theta)
-            return _joined(list(rows.executor.map(visit, rows.shards)))
-
+        own = partial(rows.reduced, partial(_sums, rows.design.shifted(beta), theta)) if rows.shards else Reduced
         return self.release(question, step, own, "derivatives of the likelihood")
 
     def first_question(self, plan: Plan) -> Planned:
@@ -61,17 +56,7 @@ def _positive(number: float) -> float:
     return number
 
 
-def _joined(parts: Sequence[Addends]) -> Addends:
-    sums = tuple(np.sum(arrays, axis=0) for arrays in zip(*(part.sums for part in parts), strict=True))
-    return Addends(sums, ByPerson.join(part.people for part in parts))
-
-
-def _shard_sums(design: DesignInfo, shifted: Floats, theta: float, shard: Shard) -> Addends:
-    with np.errstate(all="ignore"):
-        return _joined([_sums(design, shifted, theta, rows) for rows, _, _ in shard.tiles(design.tile_rows)])
-
-
-def _sums(design: DesignInfo, shifted: Floats, theta: float, rows: Rows) -> Addends:
+def _sums(shifted: Floats, theta: float, design: DesignInfo, rows: Rows) -> Reduced:
     matrix, y, prior, link = design.matrix(rows), rows.y, rows.prior, LINKS[design.model.fit.link]
     mu, slope = link.inverse(matrix.times(shifted))
     if not (mu.min() > 0 and mu.max() < np.inf):
@@ -83,25 +68,30 @@ def _sums(design: DesignInfo, shifted: Floats, theta: float, rows: Rows) -> Adde
     else:
         h = prior * (y / np.square(mu) - (1 + y / theta) / (theta * np.square(inflation)))
     log_inflation, gap = np.log1p(mu / theta), (y - mu) / (theta + mu)
-    ways, first, second = _gamma_sums(y, prior, theta)
-    value = prior @ ((y + theta) * log_inflation - y * np.log(mu / theta)) - ways
-    score = first - prior @ (log_inflation + gap)  # In theta.
-    curve = second + prior @ ((mu / theta + gap) / (theta + mu))
+    ways, first, second = _gamma_terms(y, theta)
+    score, curve = first - log_inflation - gap, second + (mu / theta + gap) / (theta + mu)  # In theta.
+    precision, x = mu / inflation, slice(-1)
 
-    gradient, hessian = -matrix.transposed_times(r), matrix.signed_gram(h)
-    hessian[-1] = hessian[:, -1] = matrix.transposed_times(r * mu / inflation)
-    gradient[-1], hessian[-1, -1] = theta**2 * score, -(theta**3) * (2 * score + theta * curve)
-    precision = mu / inflation
-    sums = Derivatives(np.array([value]), gradient, hessian, np.array([prior @ precision, prior @ precision**2]))
-    return Addends(sums, ByPerson.of(rows.units, [np.abs(h), np.abs(r)]))
+    sums = Reducer(rows.units, matrix, derivative_shapes(design.p), columns=x)
+    sums.watch("weights", h)
+    sums.watch("residuals", minus_r := -r)
+    sums.add("value", prior * ((y + theta) * log_inflation - y * np.log(mu / theta) - ways))
+    sums.add("gradient", minus_r, 1, (x,))
+    sums.add("gradient", theta**2 * prior * score, 0, (-1,))
+    sums.add("hessian", h, 2, (x, x))
+    sums.add("hessian", r * precision, 1, (x, -1))
+    sums.add("hessian", -(theta**3) * prior * (2 * score + theta * curve), 0, (-1, -1))
+    for power in (1, 2):
+        sums.add("precisions", prior * precision**power, 0, (power - 1,))
+    return sums.done()
 
 
-def _gamma_sums(y: Floats, prior: Floats, theta: float) -> tuple[float, float, float]:
-    """Return the sum of log(gamma(y + theta) / (gamma(theta) y!)), and its two derivatives in theta."""
+def _gamma_terms(y: Floats, theta: float) -> tuple[Floats, Floats, Floats]:
+    """Return log(gamma(y + theta) / (gamma(theta) y!)), and its two derivatives in theta."""
     from scipy import special  # SciPy is slow to import.
 
     counts, places = np.unique(y, return_inverse=True)
-    weights, both = np.bincount(places, prior), counts + theta
+    both = counts + theta
     if theta < 100:
         ways = special.gammaln(both) - special.gammaln(theta)
         first, second = (special.polygamma(order, both) - special.polygamma(order, theta) for order in (0, 1))
@@ -110,4 +100,4 @@ def _gamma_sums(y: Floats, prior: Floats, theta: float) -> tuple[float, float, f
         d1, d2, d3, d4, d5 = (np.expm1(-power * ratio) / theta**power for power in range(1, 6))
         ways = (both - 0.5) * ratio + counts * (np.log(theta) - 1) + d1 / 12 - d3 / 360 + d5 / 1260
         first, second = ratio - d1 / 2 - d2 / 12 + d4 / 120, d1 + d2 / 2 + d3 / 6 - d5 / 30
-    return float(weights @ (ways - special.gammaln(counts + 1))), float(weights @ first), float(weights @ second)
+    return (ways - special.gammaln(counts + 1))[places], first[places], second[places]

@@ -7,12 +7,12 @@ import numpy as np
 from smr_client.design.design_info import DesignInfo
 from smr_client.design.matrix import Matrix
 from smr_client.design.rows import Rows
-from smr_client.disclosure.releases import Release, SumsRelease
-from smr_client.evidence import Load
+from smr_client.disclosure.releases import Release
+from smr_client.reducer import Reduced
 from smr_client.work.category_work import CategoryWork
-from smr_client.work.model_rows import ModelRows
+from smr_client.work.party_sums import PartySums
 from smr_client.work.pool_survey import votes
-from smr_client.work.reducer import RowTerms, TermsOfRows
+from smr_client.work.row_terms import RowTerms, TermsOfRows, derivatives
 from smr_client.work.step import Step
 from smr_common.arrays import Floats
 from smr_common.choices import LinkName
@@ -20,7 +20,7 @@ from smr_common.kinds.ordinal.latent import between, category_curves, flat_thres
 from smr_common.kinds.ordinal.releases import ODDS, ordinal_predictors
 from smr_common.limits import MOST_CATEGORIES
 from smr_common.protocol.category_sums import Predictors
-from smr_common.protocol.messages import Plan, Planned, Query, Sums
+from smr_common.protocol.messages import Plan, Planned, Query
 from smr_common.refusals import Code, Refusal
 
 
@@ -37,7 +37,7 @@ class OrdinalWork(CategoryWork):
     def answer(self, question: Planned, step: Step) -> Release:
         match question:
             case Query(plan, 0, subject, (beta,)) if subject == ODDS and 2 < len(plan.response) <= MOST_CATEGORIES:
-                return self._odds(step, self.rows(step, plan), beta)
+                return self._odds(question, step, beta)
         return super().answer(question, step)
 
     def _at(self, design: DesignInfo, slopes: Floats, thresholds: Floats) -> tuple[LinkName, Floats, Floats]:
@@ -45,20 +45,18 @@ class OrdinalWork(CategoryWork):
             raise Refusal(Code.OUT_OF_DOMAIN, detail="The thresholds do not increase.")
         return self.task.link, np.append(slopes, 1.0), thresholds - design.shift[-1]
 
-    def _odds(self, step: Step, rows: ModelRows, beta: Floats) -> Release:
+    def _odds(self, question: Planned, step: Step, beta: Floats) -> Release:
         """A party with too few rows for the larger model sends zeros."""
+        rows = self.rows(step, question.plan)
         design, own = rows.design, self.predictors(rows.design.plan)
         rows.leverage(step)
         free = Predictors(own.p, own.thresholds)
         if step.total("too few", lambda: votes([step.rules.is_too_large(rows.survey.people, free.size)]))[0].any():
-            nothing = np.zeros(free.size), np.zeros((free.size, free.size))
-            loads = [Load(self.name, np.zeros(1), np.zeros(1))]
-            return SumsRelease(Sums(nothing), self.evidence(step, rows, own.size, loads), "zeros", part=True)
+            return self.told(question, step, PartySums(Reduced(), self.name, {}), own.size, "zeros")
         terms = partial(_free_terms, *self._at(design, *self.shifted(design, own, beta)))
-        sums, totals = self.reduced(step, "free sums", rows, free, terms)
-        self.decline_if_dominated(step, loads := sums.loads(self.name, totals))
-        evidence, what = self.evidence(step, rows, free.size, loads), "two sums for the test of proportional odds"
-        return SumsRelease(Sums((sums.score, sums.information)), evidence, what, part=True)
+        sums = self.summed(step, "free sums", rows, partial(derivatives, free, terms))
+        sums.decline_if_dominated(step)
+        return self.told(question, step, sums, free.size, "two sums for the test of proportional odds")
 
 
 def _terms(link: LinkName, beta: Floats, thresholds: Floats, matrix: Matrix, rows: Rows) -> RowTerms:

@@ -29,6 +29,7 @@ from smr_client.work.tables import Table
 from smr_common.arrays import Arrays, Floats, Ints
 from smr_common.formula.layout import Levels
 from smr_common.formula.values import as_factor, plain
+from smr_common.kinds.registry import form_of
 from smr_common.kinds.survival.exchanges import (
     CENSORING,
     COUNTS,
@@ -90,21 +91,21 @@ class SurvivalWork(Work[Survival]):
                 sums = counts.astype(np.float64).reshape(3, -1, len(grid))
                 what, cells = f"counts on a grid of {len(grid)} times", [Cells(self.rows.response, sums)]
             case Query(plan, 0, subject, (_,)) if subject == LOG_RANK and self.task.exact_test:
-                return self._log_rank(step, plan)
+                return self._log_rank(question, step)
             case _:
                 raise bad_request("Survival curves have no such question.")
         cells.append(Cells(self.rows.response, groups.people))
         people = np.array([float(self.rows.survey(step).people)])
         return SumsRelease(Sums((sums,)), Evidence(rows=people, cells=cells, loads=(), leverage=None), what)
 
-    def _log_rank(self, step: Step, plan: Plan) -> Release:
+    def _log_rank(self, question: Planned, step: Step) -> Release:
         """The rules are those of a Cox model's first round. Where they are not met, only this test is declined."""
-        self._checked_times(step, plan)
+        self._checked_times(step, plan := question.plan)
         compared = plan.variables[: len(plan.variables) - self.task.strata]
         if (count := prod(map(len, compared))) < 2:
             raise bad_request("There are no groups to compare.")
         try:
-            sample, evidence = self.rows.at_zero(step, plan)
+            sample, sums, evidence = self.rows.at_zero(step, plan)
         except Refusal as refusal:
             raise Refusal(Code.OUT_OF_DOMAIN, detail=f"No exact log-rank test: {refusal}") from None
         sets, group = (
@@ -112,8 +113,10 @@ class SurvivalWork(Work[Survival]):
             np.ravel_multi_index(tuple(sample.rows.codes[: len(compared)]), [*map(len, compared)]),
         )
         members = [(group == each).astype(np.float64) for each in range(count)]
-        sums = log_rank_sums(np.array([*map(sets.failing, members)]), np.array([*map(sets.at_risk, members)]))
-        return SumsRelease(Sums(sums), evidence, "the sums of a log-rank test", part=True)
+        counts = np.array([*map(sets.failing, members)]), np.array([*map(sets.at_risk, members)])
+        own = sums.own.derived(lambda _: log_rank_sums(*counts)._asdict())
+        told = replace(sums, own=own).told(step, form_of(self.task, question))
+        return SumsRelease(told, evidence, "the sums of a log-rank test", part=True)
 
     def groups(self, step: Step, plan: Plan) -> TimeGroups:
         def add_up(name: str, own: NDArray[Any]) -> NDArray[Any]:

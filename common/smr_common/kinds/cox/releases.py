@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smr_common.arrays import Floats
-from smr_common.protocol.declarations import Array, Declared, Form, design_width
+from smr_common.protocol.declarations import Array, Declared, Form, Needs, design_width
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.messages import Planned, Query, Represent, Summary, Sums
 from smr_common.protocol.score_representatives import SANDWICH, SANDWICH_SUMS, SCORE_ARRAYS, ScoreSums, represent_score
@@ -37,12 +37,12 @@ class HazardSums(NamedTuple):
 ROUND = Declared("A round of a Cox model, from a pool", *SCORE_ARRAYS)
 EVENTS = Declared(
     "A Cox model, first",
-    Array("events", (1,), "The count of events, unless only a few rows have none"),
-    Array("fractional_weights", (1,), "Whether any weight is not a whole number"),
+    Array("events", (1,), "The count of events, unless only a few rows have none", Needs.COUNTS),
+    Array("fractional_weights", (1,), "Whether any weight is not a whole number", Needs.ROWS),
 )
 HAZARDS = Declared(
     "A Cox model, at the end",
-    Array("tested", (1,), "Whether the party has enough events for the test of proportional hazards"),
+    Array("tested", (1,), "Whether the party has enough events for the test of proportional hazards", Needs.ROWS),
     Array("score", ("k",), "The score, with each event weighted by the rank of its time"),
     Array("cross_information", ("k", "k"), "The information, weighted likewise"),
     Array("information", ("k", "k"), "The information, weighted by the square of that rank"),
