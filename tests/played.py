@@ -47,9 +47,9 @@ class SiteUnderTest:
         self.dataset = Dataset(self.data, Cache(self.home / "cache", cache_bytes, LocalThreads()), LocalThreads())
         self.workers = {}
 
-    def job(self, formula, key=None, analyst="ada", sites=("s",), **options):
+    def job(self, formula, key=None, analyst="ada", sites=("s",), command=None, **options):
         task = make_fit(formula, **options) if isinstance(formula, str) else formula or ListColumns()
-        return sign_job(Job(secrets.token_bytes(16), analyst, sites, 60, task), key or self.analyst)
+        return sign_job(Job(secrets.token_bytes(16), analyst, sites, 60, task, command=command), key or self.analyst)
 
     def ask(self, job, step, question):
         """Return the reply's body. If the job is held, return the notice instead of waiting."""

@@ -5,7 +5,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from smr_client.continuity.checkpoint import CheckedState, LedgerLost
+from smr_client.continuity.checkpoint import USED_INVITE, CheckedState, LedgerLost, create_state, is_unused
 from smr_client.disclosure.gate import public_key
 from smr_client.disclosure.policy import FILE_NAME, default_policy_text
 from smr_common.errors import SmrError
@@ -15,7 +15,6 @@ from smr_common.runtime.files import make_private_folder, read_file, write_file
 from smr_common.runtime.logs import log
 
 _FOLDER = "identity"
-_USED_INVITE = "invite.sha256"
 _PATIENCE_SECONDS = 120
 
 
@@ -28,10 +27,12 @@ def join_site(home: Path, invite_file: Path, proxy: str) -> Member:
     folder = make_private_folder(make_private_folder(home) / _FOLDER)
     if not (home / FILE_NAME).exists():
         write_file(home / FILE_NAME, default_policy_text())
+    if not Member.exists(folder) and is_unused(home):
+        create_state(home)  # First, so that a kill cannot leave what looks like a home of release 0.1.0.
     member = join(folder, invite, public_key(folder, create=True), proxy)
-    write_file(folder / _USED_INVITE, _digest(invite), private=True)
     with suppress(LedgerLost):  # Joining is no cure for that, and the daemon will say so.
         CheckedState(member).state.close()
+    write_file(folder / USED_INVITE, _digest(invite), private=True)
     return member
 
 
@@ -61,7 +62,7 @@ def _join_again(member: Member, invite_file: Path) -> Member:
     except SmrError as error:
         return unused(error.message)
     require_same_member(member, invite)
-    if (used := member.folder / _USED_INVITE).exists() and read_file(used) == _digest(invite):
+    if (used := member.folder / USED_INVITE).exists() and read_file(used) == _digest(invite):
         return unused("It joined with this very invite.", "info")
     try:
         member = join_site(member.folder.parent, invite_file, "")

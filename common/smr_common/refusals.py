@@ -10,6 +10,7 @@ _INSPECT = "Ask its operator to run `smr-client inspect --data DIR`"
 _SETTLE = f"{_INSPECT} and settle it in dataset.yaml."
 _PREVIEW = "`smr-client preview` shows its operator the file and line."
 _LOG = "Ask its operator to read the site's log."
+WHY_CHARACTERS = 500  # Of an operator's reason for a denial.
 
 
 class Code(StrEnum):
@@ -104,6 +105,12 @@ class Code(StrEnum):
         "method-denied",
         "its policy does not permit the method",
         "Use smr-exact, or ask its operator to add the method to `methods`.",
+    )
+    KIND_DENIED = (
+        "kind-denied",
+        "its policy does not permit this kind of job",
+        "Ask its operator to add it to `kinds`, or leave the site out with --sites. A formula with `.` needs the kind "
+        "`columns` too, and a spline needs `describe` unless you give its `knots` and `Boundary.knots`.",
     )
     OPERATOR_DENIED = "operator-denied", "its operator denied the job", "Ask its operator what would pass."
     MAX_LEVELS = (
@@ -223,12 +230,19 @@ class Hold(StrEnum):
     SINGLES_OUT = "singles-out"
     LONE_CELLS = "lone-cells"
     WEAK_NOISE = "weak-noise"
+    UNUSUAL_EXPRESSION = "unusual-expression"
+    MANY_REFUSALS = "many-refusals"
 
     @property
     def cause(self) -> str:
         return {
             Hold.SUBTRACTION: "answers from before the pool changed could be subtracted, and leave too few rows",
             Hold.WEAK_NOISE: "with earlier jobs, this epsilon leaves too little noise to hide a row",
+            Hold.UNUSUAL_EXPRESSION: "the site answers only conventional expressions by itself",
+            Hold.MANY_REFUSALS: (
+                "several of this analyst's recent jobs were held or refused because of the site's rows, so each job "
+                "with numbers of the analyst's own now waits"
+            ),
             Hold.MANUAL: "the site reviews every job",
             Hold.NEW_ANALYST: "the site has not seen this analyst's key before",
             Hold.SIMILAR_ROWS: (
@@ -250,24 +264,27 @@ class Hold(StrEnum):
 class Refusal(SmrError):
     """A site's reason not to go on.
 
-    `reason`, `column` (a column or term of the model) and `nearest` (one of the site's column names) may
-    leave the site. `detail` may hold paths and values: it is for the operator's eyes and never leaves.
+    `reason`, `column` (a column or term of the model), `nearest` (one of the site's column names) and `why` (what
+    the operator typed for the analyst) may leave the site.
+    `detail` may hold paths and values: it is for the operator's eyes and never leaves.
     """
 
-    def __init__(self, reason: Code, column: str = "", detail: str = "", nearest: str = "") -> None:
+    def __init__(self, reason: Code, column: str = "", detail: str = "", nearest: str = "", why: str = "") -> None:
         self.reason = reason
         self.column = column
         self.detail = detail
         self.nearest = nearest
+        self.why = "".join(c if c.isprintable() else " " for c in why[:WHY_CHARACTERS])
         self.member = ""  # The aggregator's note of which member of a pool sent it.
         code = Code.BUDGET if reason is Code.BUDGET_DELTA else reason  # Programs know both by this one.
         super().__init__(code.value, f"{self._cause()}. {detail}".strip())
-        self.args = (reason, column, detail, nearest)
+        self.args = (reason, column, detail, nearest, why)
 
     def _cause(self) -> str:
         where = f" `{self.column}`" if self.column else ""
         guess = f"; the nearest match is `{self.nearest}`" if self.nearest else ""
-        return f"[{self.reason}]{where}: {self.reason.cause}{guess}"
+        said = f', saying "{self.why}"' if self.why else ""
+        return f"[{self.reason}]{where}: {self.reason.cause}{guess}{said}"
 
     def _advice(self) -> str:
         dates = re.fullmatch(r"Surv\(([\w.]+), ([\w.]+), (.+)\)", self.column)

@@ -14,15 +14,17 @@ from smr_common.kinds.budget.task import ShowBudget
 from smr_common.kinds.private_describe.task import DescribeOptions
 from smr_common.kinds.survival.task import make_survival
 from smr_common.option_fields import read_sites, read_timeout
+from smr_common.protocol.fit import Fit
 from smr_common.protocol.fit_options import FitOptions
 from smr_common.protocol.job import Task
-from smr_common.protocol.resolution import Draft, resolve_fit
+from smr_common.protocol.resolution import Draft
 from smr_common.protocol.wire.jobs import SignedJob
 from smr_common.runtime.commands import home_of
 from smr_server._analyst.arguments import as_path, as_text, site_folders, with_named_family
-from smr_server._analyst.choosing import choose, evaluation_of
-from smr_server._analyst.fit_sources import FederationSources
+from smr_server._analyst.choosing import evaluation_of
+from smr_server._analyst.commands import CommandSigner
 from smr_server._analyst.listing import list_columns
+from smr_server._analyst.progress import HoldWarnings
 from smr_server._analyst.session import Finished, Session, Watcher
 from smr_server._kinds.evaluate.result import Evaluated
 from smr_server._kinds.survival.result import SurvivalCurves
@@ -82,13 +84,9 @@ class Federation:
 
         Raise `SmrError` if the fit fails, or does not converge without a fixed number of rounds.
         """
-        sites = read_sites(sites) or None
-        sources = FederationSources(
-            self._open(), sites or (), lambda task: self._run(task, sites, timeout).result(), warnings.warn
-        )
-        fit = resolve_fit(Draft(formula, FitOptions.read(with_named_family(options))), sources)
-        result = self._result(self._run(fit, sites, timeout))
-        if not result.converged and not fit.planned_rounds:
+        signed = self._signer(sites, timeout).fit(Draft(formula, FitOptions.read(with_named_family(options))))
+        result = self._result(self._follow(signed))
+        if not result.converged and not (isinstance(fit := signed.job.task, Fit) and fit.planned_rounds):
             raise SmrError(
                 "not-converged", " ".join([*result.warnings, f"`result({result.job!r})` returns it as it stands."])
             )
@@ -112,10 +110,7 @@ class Federation:
         **options: object,
     ) -> TableResult:
         """Return a Table 1 of the columns, or of all that the sites share. The options are `smr-server describe`'s."""
-        sites = read_sites(sites) or None
-        chosen = DescribeOptions.read(options)
-        task = choose(columns, chosen, lambda first: self._run(first, sites, timeout).result(), warnings.warn)
-        finished = self._run(task, sites, timeout)
+        finished = self._follow(self._signer(sites, timeout).describe(columns, DescribeOptions.read(options)))
         return TableResult(finished.result(), self._transcript(finished))
 
     def evaluate(
@@ -138,12 +133,15 @@ class Federation:
             raise SmrError("closed", "This federation is closed. Connect or simulate again.")
         return self._session
 
+    def _signer(self, sites: _Sites, timeout: _Timeout) -> CommandSigner:
+        return CommandSigner(self._open(), read_sites(sites), read_timeout(timeout), self._follow, warnings.warn)
+
     def _run(self, task: Task, sites: _Sites, timeout: _Timeout) -> Finished:
         return self._follow(self._open().sign(task, read_sites(sites), read_timeout(timeout)))
 
     def _follow(self, signed: SignedJob, *watchers: Watcher) -> Finished:
         self._session.launch(signed)
-        watchers += (self._simulation.watch,) if self._simulation else ()
+        watchers += (self._simulation.watch,) if self._simulation else (HoldWarnings(),)
         try:
             return self._session.wait(signed.id, watchers, signed.job.timeout)
         except KeyboardInterrupt as interrupt:

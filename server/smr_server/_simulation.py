@@ -7,7 +7,8 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from itertools import count
 from pathlib import Path
 
@@ -22,6 +23,7 @@ from smr_server._analyst.session import Session
 from smr_server._service.administration import initialise, open_registry, write_invite
 
 _START_SECONDS = 120
+_APPROVED = (Hold.WEAK_NOISE, Hold.UNUSUAL_EXPRESSION, Hold.MANY_REFUSALS)
 
 
 def site_names(folders: Sequence[Path]) -> list[str]:
@@ -37,7 +39,13 @@ def site_names(folders: Sequence[Path]) -> list[str]:
 class Simulation:
     """Starts on creation. `close` leaves no process and no file."""
 
-    def __init__(self, folders: Sequence[Path], policy: Path | None = None, pool: bool = False) -> None:
+    def __init__(
+        self,
+        folders: Sequence[Path],
+        policy: Path | None = None,
+        pool: bool = False,
+        warn: Callable[[str], None] = warnings.warn,
+    ) -> None:
         if not folders:
             raise SmrError("options", "Give at least one --data DIR.")
         for folder in folders:
@@ -50,8 +58,8 @@ class Simulation:
                 "pool", f"A pool needs at least {LEAST_MEMBERS} sites. Give more --data, or leave out --pool."
             )
         self.sites = dict(zip(site_names(folders), folders, strict=True))
-        self._policy = policy
-        self._approved: set[tuple[str, str]] = set()
+        self._policy, self._warn = policy, warn
+        self._approved: set[tuple[str, str, str]] = set()
         self._root = Path(tempfile.mkdtemp(prefix="smr-simulate-"))
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
         self.home = self._root / "aggregator"
@@ -145,8 +153,8 @@ class Simulation:
         if any(wait.reason == "offline" for wait in status.waits) or not status.analyst:
             self.require_alive()
         for wait in status.waits:
-            if wait.held and Hold.WEAK_NOISE.cause in wait.reason:
-                self._approve(wait.site, status.job)
+            if wait.hold in _APPROVED:
+                self._approve(wait, status.job)
             elif wait.held:
                 raise SmrError(
                     "held",
@@ -154,10 +162,12 @@ class Simulation:
                     "use a real federation or a new simulation.",
                 )
 
-    def _approve(self, site: str, job: str) -> None:
-        """Whoever simulates has the rows, and may well try how little noise they need."""
-        if (site, job) not in self._approved:
-            self._approved.add((site, job))
+    def _approve(self, wait: pb.Wait, job: str) -> None:
+        """Whoever simulates has the rows, and may well try an odd expression, or how little noise they need."""
+        if (site := wait.site, job, wait.hold) not in self._approved:
+            if wait.hold != Hold.WEAK_NOISE and not any(each[1:] == (job, wait.hold) for each in self._approved):
+                self._warn(f"The simulation approves this job. A real site {wait.reason}")
+            self._approved.add((site, job, wait.hold))
             role, home = f"operator of {site}", self._root / f"site-{list(self.sites).index(site)}"
             self._spawn(role, "smr_client", "approve", job, "--home", home)
             self._processes[role].communicate()

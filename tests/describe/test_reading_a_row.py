@@ -61,7 +61,7 @@ def test_a_later_fit_on_one_row_fewer_is_not_held_and_does_not_give_that_row(tmp
     for seed in range(6):
         frame = patients(2_000, seed)
         frame.loc[7, "dose"] = np.nan
-        site = SiteUnderTest(tmp_path / str(seed), frame)
+        site = SiteUnderTest(tmp_path / str(seed), frame, expressions="any")
         groups = run_at(site, description("age,dose,arm", by="event")).columns[0].groups
         mean = run_at(site, make_fit("age ~ 1 + offset(0 * dose)" if seed % 2 else "age ~ dose")).coefficients
         fitted = mean[0].estimate + (0 if seed % 2 else mean[1].estimate * frame.dose.mean())

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from in_process_sources import InProcessSources
 from smr_client.design.design_info import DesignInfo
@@ -12,9 +13,10 @@ from smr_common.formula.spelling import spell
 from smr_common.formula.tree import Column
 from smr_common.protocol.agreement import agree
 from smr_common.protocol.fit_options import FitOptions
+from smr_common.protocol.job import Job
 from smr_common.protocol.options import make_fit
 from smr_common.protocol.resolution import Draft, resolve_fit
-from smr_common.protocol.wire.expressions import encode_expression
+from smr_common.protocol.wire.jobs import sign_job
 from support import R, r_data
 from tests.harness.in_process import NO_RULES, piece_of
 
@@ -124,7 +126,7 @@ def test_constants_that_do_not_exist_are_refused(formula, words):
 
 def test_a_call_without_its_constants_cannot_be_sent():
     with pytest.raises(SmrError, match="figures from other jobs"):
-        encode_expression(make_fit("y ~ log(scale(x))").formula.variables[0])
+        sign_job(Job(b"", "ada", ("s",), 1, make_fit("y ~ log(scale(x))")), Ed25519PrivateKey.generate())
 
 
 def test_an_operator_sees_the_constants_that_a_name_leaves_out():

@@ -133,6 +133,7 @@ def test_one_row_alone_in_the_difference_of_two_filters_is_let_through_and_count
 
 
 def test_an_approved_job_is_counted_and_can_be_repeated_but_opens_no_other_mark(site):
+    site.set_policy(expressions="any")
     assert is_released(site, BELOW)
     assert site.describe(ABOVE) == SINGLES_OUT
     assert "together with earlier jobs" in holds.pending(site.state)[0].detail
@@ -230,7 +231,7 @@ def test_leaving_out_one_outlier_is_no_probe_until_all_rows_are_summed_too(tmp_p
 
 def test_no_total_of_a_pools_review_is_a_members_value(tmp_path):
     """A sketch of 1,500 rows would have most of them alone in a bucket."""
-    pool = PoolUnderTest(tmp_path, thirds(FRAME))
+    pool = PoolUnderTest(tmp_path, thirds(FRAME), expressions="any")
     assert is_released(pool, "bmi ~ I(pay^2) + pmin(pay, 80) + I(age > 40)", where="sex == 'f'")
     assert not is_consented(pool, "I(age + 1e-3 * pay * (height == 171.3)) ~ 1")
     honest, probe = (session.party.totals for session in pool.sites["m0"].gate._sessions.values())

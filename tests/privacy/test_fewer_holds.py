@@ -21,8 +21,8 @@ def test_a_job_stopped_elsewhere_does_not_block_its_corrected_version(cluster, t
     there = frame.assign(note=frame.sex.mask(frame.index == 5, "unique"), rare=frame.index < 400)
     there.loc[there.age == 40, "age"] = 41
     there.loc[9, "age"] = 40
-    cluster.add_site("here", write_site(tmp_path / "here-data", here))
-    cluster.add_site("there", write_site(tmp_path / "there-data", there))
+    cluster.add_site("here", write_site(tmp_path / "here-data", here), expressions="any")
+    cluster.add_site("there", write_site(tmp_path / "there-data", there), expressions="any")
 
     with pytest.raises(SmrError, match=r"there refused \[min-cell-rows\]"):
         cluster.fit("pay ~ bmi + note + I(height > 171.25)")

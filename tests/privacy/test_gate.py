@@ -227,6 +227,6 @@ def test_the_quick_bound_on_leverage_is_a_bound_and_misses_no_row_outside_the_sa
         ).shown.largest_leverage
         < 0.1
     )
-    site = SiteUnderTest(tmp_path, frame.assign(id=frame.index), check_expressions=False)
+    site = SiteUnderTest(tmp_path, frame.assign(id=frame.index), expressions="any", check_expressions=False)
     for row in range(4):  # The sample holds under half of the rows.
         assert site.first_round(f"score ~ I(age + 1e6 * (id == {row}))").reason is Code.MAX_LEVERAGE

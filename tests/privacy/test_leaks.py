@@ -126,7 +126,7 @@ def test_an_outlier_merges_its_block_until_it_no_longer_dominates(tmp_path, guar
 def test_a_formula_isolates_a_row(tmp_path, guarded, term):
     frame = people()
     reply = SiteUnderTest(
-        tmp_path, frame, check_expressions=False, **({} if guarded else {"max_leverage": 1})
+        tmp_path, frame, expressions="any", check_expressions=False, **({} if guarded else {"max_leverage": 1})
     ).first_round(f"pay ~ {term}")
     if guarded:
         assert (reply.reason, reply.column) == (Code.MAX_LEVERAGE, term.replace("0.00001", "1e-05"))
@@ -138,10 +138,10 @@ def test_a_formula_isolates_a_row(tmp_path, guarded, term):
 
 
 def test_an_offset_cannot_isolate_a_row_either(tmp_path):
-    reply = SiteUnderTest(tmp_path, people(), check_expressions=False).first_round(
+    reply = SiteUnderTest(tmp_path, people(), expressions="any", check_expressions=False).first_round(
         "pay ~ a + offset(I(pay * (id == 7)))"
     )
-    assert (reply.reason, reply.column) == (Code.MAX_LEVERAGE, "I(pay * (id == 7))")
+    assert (reply.reason, reply.column) == (Code.MAX_LEVERAGE, "pay")
 
 
 def test_as_many_parameters_as_rows_give_the_rows_back(tmp_path, guarded):

@@ -119,5 +119,5 @@ def test_a_pool_answers_as_one_with_members_too_small_to_answer_alone(tmp_path):
 
 
 def test_a_pool_refuses_one_members_marked_row(tmp_path):
-    pool = PoolUnderTest(tmp_path, [STAFF[:5], STAFF[5:10], STAFF[10:]])
+    pool = PoolUnderTest(tmp_path, [STAFF[:5], STAFF[5:10], STAFF[10:]], expressions="any")
     assert pool.run(task_of("pay * (id == 7) + 1e-9 * score")).reason is Code.MAX_LEVERAGE

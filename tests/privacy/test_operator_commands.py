@@ -26,12 +26,15 @@ def test_manual_approval_names_who_is_waited_for_and_survives_a_restart(cluster,
     assert f"{approved}  from local" in cluster.client("a", "pending").stdout
 
     assert cluster.client("a", "approve", approved[:8]).returncode == 0
-    assert cluster.client("a", "deny", denied).returncode == 0
+    assert cluster.client("a", "deny", denied, "--why", "Not in the\nprotocol \x1b[2J").returncode == 0
     cluster.session.cancel(cancelled)
     assert cluster.result(approved)["rows"] == 300
-    with pytest.raises(SmrError, match=r"Site a refused \[operator-denied\]"):
+    with pytest.raises(SmrError, match=r'Site a refused \[operator-denied\].*"Not in the protocol  \[2J"'):
         cluster.result(denied)
-    until(lambda: json.loads(cluster.client("a", "pending", "--json").stdout) == [])
+    until(lambda: f"{cancelled}  from local" in (text := cluster.client("a", "pending").stdout) and "abandoned" in text)
+    assert [hold["job"] for hold in json.loads(cluster.client("a", "pending", "--json").stdout)] == [cancelled]
+    assert "must run it again" in cluster.client("a", "approve", cancelled).stderr
+    assert json.loads(cluster.client("a", "pending", "--json").stdout) == []
     assert "0 waiting jobs match" in cluster.client("a", "approve", cancelled).stderr
 
 

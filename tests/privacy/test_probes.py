@@ -1,4 +1,4 @@
-"""Each probe reads a person's pay with the guard's rules off, and is stopped under the default policy."""
+"""Each probe reads a person's pay with the guard's rules off, and is stopped by them, even with any expressions."""
 
 import pytest
 
@@ -16,6 +16,7 @@ NAMES = [f"{probe.name}{', in a pool' * pooled}" for probe, pooled in CASES]
 
 
 def party(root, pooled, **policy):
+    policy["expressions"] = "any"
     return PoolUnderTest(root, thirds(FRAME), **policy) if pooled else SiteUnderTest(root, FRAME, **policy)
 
 

@@ -42,7 +42,7 @@ ALLOWED = {
     "Totals": "deviance: double, pearson: double, score: double, information: double",
     "ResponseSums": "weight: double, mean: double, deviance: double, likelihood_constant: double",
     "Catalogue": "names: string[], kinds: Kind[], yes_no: string[]",
-    "Refusal": "code: RefusalCode, column: string, nearest: string",
+    "Refusal": "code: RefusalCode, column: string, nearest: string, why: string",
     "Notice": "hold: Hold, percent_read: uint32",
 }
 SCALARS = {value: name[5:].lower() for name, value in vars(FieldDescriptor).items() if name.startswith("TYPE_")}

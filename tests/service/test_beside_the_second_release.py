@@ -75,6 +75,16 @@ def test_todays_members_use_a_released_aggregator_and_its_jobs_outlast_the_upgra
         with smr_server.connect(cluster.home) as federation:
             first = federation.fit(FORMULA, family="binomial").to_dict()
             curves = federation.survival("Surv(time, y) ~ arm", where='arm != "none"').to_dict()
+            odd, said = cluster.launch("y ~ tanh(x)", sites=("alone",)), []
+            with pytest.raises(smr_server.SmrError, match="operator-denied"):
+
+                def deny(status):
+                    if any(wait.held for wait in status.waits):
+                        said.append(status.waits[0].reason)
+                        cluster.client("alone", "deny", odd, "--why", "Not for an aggregator that would reject it.")
+
+                cluster.session.wait(odd, [deny]).result()
+        assert said[0].endswith("Unusual: tanh(x)")
         assert_matches(first, reference)
         for name in (AGGREGATOR, "old"):
             cluster.upgrade(name)
@@ -84,6 +94,26 @@ def test_todays_members_use_a_released_aggregator_and_its_jobs_outlast_the_upgra
         assert cluster.server("export", curves["job"], "--out", "curves.json").returncode == 0
         assert cluster.server("verify", "curves.json").returncode == 0
         assert {site.revision for site in cluster.session.sites()} == {REVISION}
+
+
+def test_a_command_of_several_jobs_is_not_told_to_a_released_site(mixed):
+    assert mixed.server("fit", "y ~ scale(x)", "--family", "binomial").returncode == 0
+
+
+def test_an_upgraded_home_keeps_any_through_a_backup_and_a_new_invite_and_says_so(tmp_path, second_release):
+    with MixedCluster(tmp_path, second_release) as cluster:
+        cluster.add_released_site("old", write_rows(tmp_path / "data", 400, 1))
+        cluster.wait_online()
+        cluster.upgrade("old")
+        assert cluster.fit("y ~ tanh(x)", timeout=60)["rows"] == 400
+        assert "any-expressions" in cluster.log("old")
+        cluster.client("old", "backup", tmp_path / "copy")
+        cluster.server("invite", "old", "--again", "--out", "again.invite")
+        assert cluster.client("copy", "join", "again.invite").returncode == 0
+        assert "warning policy  `expressions` is `any`, since" in cluster.client("copy", "doctor").stdout
+        cluster.enrol("new")
+        cluster.set_policy("new")
+        assert "`expressions`" not in cluster.client("new", "doctor").stdout
 
 
 def test_a_released_aggregator_is_sent_only_the_codes_that_it_knows(mixed):

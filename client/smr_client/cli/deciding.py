@@ -2,35 +2,36 @@
 
 import json
 from dataclasses import asdict
+from typing import Annotated
 
 import typer
 
 from smr_client.cli.context import site_state
+from smr_common.errors import SmrError
 from smr_common.runtime.commands import AsJson, Home, JobId, say
-from smr_common.runtime.display import printable, when
+from smr_common.runtime.display import printable
 
 app = typer.Typer()
 
 
 @app.command()
 def pending(as_json: AsJson = False, home: Home = None) -> None:
-    """List the jobs that wait for your decision."""
-    from smr_client.disclosure import holds
+    """List the jobs that wait for your decision, and those that were given up while they waited."""
     from smr_client.disclosure.expression_ledger import exposure
+    from smr_client.operator_tools.pending import waiting_jobs
 
     state = site_state(home)
-    waiting, exposed = holds.pending(state), exposure(state)
+    jobs, exposed = waiting_jobs(state), exposure(state)
     if as_json:
-        print(json.dumps([asdict(hold) | {"exposure": asdict(exposed)} for hold in waiting], indent=2))
+        print(json.dumps([job.printed() | {"exposure": asdict(exposed)} for job in jobs], indent=2))
         return
-    for hold in waiting:
-        lines = [
-            f"{hold.job}  from {hold.analyst}, since {when(hold.since)}",
-            f"  {hold.model}",
-            f"  Why: {hold.detail}",
-        ]
-        print("\n".join(map(printable, lines)))
-    print("Decide with `smr-client approve JOB` or `smr-client deny JOB`." if waiting else "No job is waiting.")
+    for job in jobs:
+        print(job.text())
+    is_any_waiting = not all(job.hold.abandoned for job in jobs)
+    advice = "Decide with `smr-client approve JOB` or `smr-client deny JOB --why TEXT`."
+    print(advice if is_any_waiting else "No job is waiting.")
+    if any(job.hold.abandoned for job in jobs):
+        print("`smr-client deny JOB` clears an abandoned job. `approve` does too, and accepts its key and expressions.")
     print(printable(exposed.text()))
 
 
@@ -39,12 +40,25 @@ def approve(job: JobId, home: Home = None) -> None:
     """Let a waiting job go on. The policy's rules still apply to it."""
     from smr_client.disclosure import holds
 
-    say(f"Approved job {holds.decide(site_state(home), job, approve=True)}.")
+    state = site_state(home)
+    abandoned = {hold.job for hold in holds.pending(state) if hold.abandoned}
+    job = holds.decide(state, job, approve=True)
+    say(f"Approved job {job}." + " It had been abandoned, so its analyst must run it again." * (job in abandoned))
 
 
 @app.command()
-def deny(job: JobId, home: Home = None) -> None:
+def deny(
+    job: JobId,
+    reason: Annotated[str, typer.Argument(help="The same as --why.", show_default=False)] = "",
+    why: Annotated[str, typer.Option(metavar="TEXT", help="The analyst sees this, so name nobody in it.")] = "",
+    home: Home = None,
+) -> None:
     """Refuse a waiting job."""
     from smr_client.disclosure import holds
+    from smr_common.refusals import WHY_CHARACTERS
 
-    say(f"Denied job {holds.decide(site_state(home), job, approve=False)}.")
+    if reason and why:
+        raise SmrError("options", "Give the reason once, in quotes, as in --why 'too few rows'. Nothing was changed.")
+    if len(why := " ".join((why or reason).split())) > WHY_CHARACTERS:
+        raise SmrError("options", f"Shorten the reason to {WHY_CHARACTERS} characters. Nothing was changed.")
+    say(f"Denied job {holds.decide(site_state(home), job, approve=False, why=why)}.")

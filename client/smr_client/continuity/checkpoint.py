@@ -4,7 +4,7 @@ import fcntl
 import os
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import pydantic
@@ -16,6 +16,7 @@ from smr_common.identity.membership import Member
 from smr_common.runtime.database import Database, is_blank
 from smr_common.runtime.files import read_file, write_file
 
+USED_INVITE = "invite.sha256"
 _FILE = "checkpoint.json"
 _SIGNS_OF_USE = (FILE_NAME, f"{FILE_NAME}-wal", "smr-client.lock")  # For a home that is older than checkpoints.
 
@@ -78,10 +79,15 @@ def _require_reached(checkpoint: Checkpoint, state: Database) -> None:
         )
 
 
-def create_state(home: Path) -> None:
+def is_unused(home: Path) -> bool:
+    return not any(os.path.lexists(home / name) for name in _SIGNS_OF_USE)
+
+
+def create_state(home: Path, *, of_first_release: bool = False) -> None:
     """A kill must not leave an empty file, which would be taken for a loss."""
     with tempfile.TemporaryDirectory(prefix=".new-", dir=home) as scratch:
-        open_state(Path(scratch)).close()
+        with closing(open_state(Path(scratch))) as state:
+            state.query("UPDATE home SET keeps_any_expressions = ?", of_first_release)
         (Path(scratch) / FILE_NAME).rename(home / FILE_NAME)
 
 
@@ -93,8 +99,9 @@ class CheckedState:
         self._path = home / FILE_NAME
         with locked(member):
             checkpoint = _read_checkpoint(member)
-            if not checkpoint and not any(os.path.lexists(home / name) for name in _SIGNS_OF_USE):
-                create_state(home)
+            if not checkpoint and is_unused(home):
+                # Only release 0.1.0 joined without making site.db, and it kept no note of the invite.
+                create_state(home, of_first_release=not (member.folder / USED_INVITE).exists())
             try:
                 if is_blank(self._path):
                     raise LedgerLost(f"{self._path} is {'empty' if self._path.exists() else 'missing'}")

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from queue import SimpleQueue
 
 from smr_client.daemon.link import Connection
+from smr_client.daemon.notifier import Notifier
 from smr_client.daemon.worker import JobWorker
 from smr_client.disclosure import holds
 from smr_client.disclosure.gate import Gate
@@ -34,8 +35,9 @@ class _Job:
 
 
 class Dispatcher:
-    def __init__(self, dataset: Dataset, gate: Gate, state: Database, link: Connection) -> None:
+    def __init__(self, dataset: Dataset, gate: Gate, state: Database, link: Connection, notifier: Notifier) -> None:
         self._dataset, self._gate, self._state, self._link = dataset, gate, state, link
+        self._notifier = notifier
         self._slots = threading.Semaphore(_COMPUTING_AT_ONCE)
         self._jobs: dict[str, _Job] = {}
         self._fault: SmrError | None = None  # One that a job's thread met, and that must stop the daemon.
@@ -47,7 +49,7 @@ class Dispatcher:
             job = self._jobs.pop(name)
             job.worker.closed.set()
             job.requests.put(None)
-        holds.withdraw_all_but(self._state, news.open_jobs)
+        holds.abandon_all_but(self._state, news.open_jobs)
         self._gate.forget_all_but(news.open_jobs)
         if not news.HasField("request"):
             with suppress(Refusal):  # The next job will hear of it.
@@ -64,7 +66,9 @@ class Dispatcher:
         name, request = job_id(request.job), replace(request, pool_revision=news.pool_revision or POOL_REVISION)
         if name not in self._jobs and len(self._jobs) < LIMITS.open_jobs:
             self._reserve_in_order(request)
-            self._jobs[name] = _Job(JobWorker(name, self._dataset, self._gate, self._state, self._slots))
+            self._jobs[name] = _Job(
+                JobWorker(name, self._dataset, self._gate, self._state, self._slots, self._notifier)
+            )
             threading.Thread(target=self._serve, args=(name, self._jobs[name]), daemon=True).start()
         if name in self._jobs:
             self._queue(self._jobs[name], request, news.relay_bytes)
@@ -76,6 +80,7 @@ class Dispatcher:
                 self._gate.earlier_answer(request) or self._gate.admit(request)
 
     def close(self) -> None:
+        self._notifier.close()
         for name, job in list(self._jobs.items()):
             job.worker.closed.set()
             self._dataset.cache.forget(name)

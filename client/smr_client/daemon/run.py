@@ -10,10 +10,11 @@ from smr_client.cache.store import Cache
 from smr_client.continuity.checkpoint import CheckedState
 from smr_client.daemon.dispatch import Dispatcher
 from smr_client.daemon.link import Connection
+from smr_client.daemon.notifier import Notifier
 from smr_client.dask_executor import DaskExecutor
 from smr_client.disclosure.gate import Gate
 from smr_client.disclosure.policy import FILE_NAME, load_policy
-from smr_client.disclosure.policy_record import policy_in_force
+from smr_client.disclosure.policy_record import policy_in_force, warning_of_any
 from smr_client.enrolment import ensure_joined, load_site
 from smr_client.executors import LocalThreads, prepare_process
 from smr_client.reading.folder import list_folder
@@ -30,7 +31,7 @@ def run_daemon(home: Path, data: Path, cache_bytes: int, dask: str | None, invit
     watch_lifeline(lambda: os.kill(os.getpid(), signal.SIGTERM))
     require_utf8(home)  # Arrow opens the cache in it.
     member = ensure_joined(home, invite) if invite else load_site(home)
-    load_policy(home / FILE_NAME)
+    as_written = load_policy(home / FILE_NAME)
     folder = list_folder(data)
     checked = CheckedState(member)  # Before the claim, whose file shows that the site has run.
     claim(home, "smr-client")
@@ -43,8 +44,10 @@ def run_daemon(home: Path, data: Path, cache_bytes: int, dask: str | None, invit
         data.resolve(), Cache(home / "cache", cache_bytes, executor, 0 if dask else _SHARDS_IN_MEMORY), executor
     )
     link = Connection(member, checked)
-    dispatcher = Dispatcher(dataset, Gate(home, member, state), state, link)
+    dispatcher = Dispatcher(dataset, Gate(home, member, state), state, link, Notifier(member.identity.name))
     log("started", site=member.identity.name, files=len(folder.files), passed_over=folder.passed_over)
+    if warning := warning_of_any(state, as_written):
+        log("any-expressions", "warning", detail=warning)
 
     def stop() -> None:
         dispatcher.close()

@@ -6,8 +6,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
 
-from smr_client.disclosure import holds
+from smr_client.daemon.notifier import Notifier
+from smr_client.disclosure import holds, refusal_count
 from smr_client.disclosure.admission import Permit
+from smr_client.disclosure.asked_jobs import asked_job
 from smr_client.disclosure.gate import Declined, Gate, Proposed
 from smr_client.disclosure.noisy_jobs import may_tell_progress
 from smr_client.disclosure.releases import Release
@@ -15,13 +17,14 @@ from smr_client.disclosure.state import JobMemory, recall
 from smr_client.party import NotYetAdded
 from smr_client.pipeline import Pipeline
 from smr_client.work.guard import Guard
+from smr_client.work.row_differences import difference_of
 from smr_client.work.tables import Dataset, FolderTable
 from smr_common.errors import SmrError
 from smr_common.protocol.messages import Notice, Planned
 from smr_common.protocol.wire.envelopes import Envelope
-from smr_common.protocol.wire.jobs import open_job
+from smr_common.protocol.wire.jobs import SignedJob, open_job
 from smr_common.protocol.wire.requests import SignedRequest
-from smr_common.refusals import Code, Refusal
+from smr_common.refusals import Code, Hold, Refusal
 from smr_common.runtime.database import DATABASE_FAULTS, Database
 from smr_common.runtime.logs import log
 
@@ -32,40 +35,87 @@ _NOTICE_SECONDS = 2.0
 class JobWorker:
     """One job's requests, taken one at a time. All that it holds can be made again after a restart."""
 
-    def __init__(self, job: str, dataset: Dataset, gate: Gate, state: Database, slots: threading.Semaphore) -> None:
+    def __init__(
+        self,
+        job: str,
+        dataset: Dataset,
+        gate: Gate,
+        state: Database,
+        slots: threading.Semaphore,
+        notifier: Notifier | None = None,
+    ) -> None:
         self.closed = threading.Event()
-        self._job = job
+        self._job, self._notifier = job, notifier
         self._dataset, self._gate, self._state, self._slots = dataset, gate, state, slots
         self._open: tuple[FolderTable, Pipeline] | None = None
         self._guard: Guard | None = None
+        self._permit: Permit | None = None  # Of the request at hand, once it is admitted.
 
     def answer(self, request: SignedRequest, notify: Callable[[Envelope], None]) -> Envelope | None:
         """Return the signed answer, or None if the job ends first."""
         while not self.closed.is_set():
-            try:
-                return self._gate.earlier_answer(request) or self._compute(request, notify)
-            except holds.Held as hold:
-                self._wait(request, hold, notify)
-                continue
-            except Refusal as refused:
-                refusal = refused
-            except Exception as error:
-                if isinstance(error, SmrError) and error.code == "storage":
-                    raise
-                if isinstance(error, SmrError):  # Such as a plan with too many coefficients.
-                    code = Code.INTERNAL_ERROR if error.code in DATABASE_FAULTS else Code.BAD_REQUEST
-                    refusal = Refusal(code, detail=str(error))
-                else:
-                    refusal = Refusal(Code.INTERNAL_ERROR, detail=traceback.format_exc())
-            if not self.closed.is_set():
+            self._permit = None
+            outcome = self._attempt(request, notify)
+            if isinstance(outcome, Envelope):
+                return outcome
+            outcome = self._counted(outcome)
+            if isinstance(outcome, holds.Held):
+                self._wait(request, outcome, notify)
+            elif not self.closed.is_set():
                 log(
-                    "refused", "warning", job=self._job, code=refusal.code, column=refusal.column, detail=refusal.detail
+                    "refused", "warning", job=self._job, code=outcome.code, column=outcome.column, detail=outcome.detail
                 )
-                return self._gate.release(request, Declined(refusal, self._open[0].names() if self._open else ()))
+                return self._gate.release(request, Declined(outcome, self._open[0].names() if self._open else ()))
         return None
 
+    def _attempt(self, request: SignedRequest, notify: Callable[[Envelope], None]) -> Envelope | holds.Held | Refusal:
+        try:
+            return self._gate.earlier_answer(request) or self._compute(request, notify)
+        except (holds.Held, Refusal) as outcome:
+            return outcome
+        except SmrError as error:  # Such as a plan with too many coefficients.
+            if error.code == "storage":
+                raise
+            return Refusal(
+                Code.INTERNAL_ERROR if error.code in DATABASE_FAULTS else Code.BAD_REQUEST, detail=str(error)
+            )
+        except Exception:
+            return Refusal(Code.INTERNAL_ERROR, detail=traceback.format_exc())
+
+    def _counted(self, outcome: holds.Held | Refusal) -> holds.Held | Refusal:
+        """Return what the analyst may hear. It counts even if the job has ended: another member may have refused."""
+        try:
+            if permit := self._permit:
+                refusal_count.count(self._state, permit.policy, permit.signed, permit.request.question, outcome)
+        except (holds.Held, Refusal) as instead:
+            return instead
+        return outcome
+
+    def _explain(self, signed: SignedJob, hold: holds.Held) -> None:
+        """Find the columns and the people by which the job's rows differ from an earlier job's."""
+        if hold.reason is not Hold.SIMILAR_ROWS or hold.columns or not (self._open and self._permit):
+            return
+        table, pipeline = self._open
+        if not (earlier := asked_job(self._state, hold.earlier)):
+            return
+        least = self._permit.rules.min_cell_rows
+        try:
+            with self._slots:
+                found = difference_of(signed.job.task, earlier.task, table, pipeline.party.site, least)
+        except (SmrError, OSError):  # The files may have lost one of the earlier job's columns. The hold stands anyway.
+            return
+        are_same_files = recall(self._state, hold.earlier).files == table.snapshot.versions
+        hold.columns = found.columns if found.people or are_same_files else ()
+        if hold.own_people is None and (found.people or are_same_files):
+            hold.own_people = found.people
+
     def _wait(self, request: SignedRequest, hold: holds.Held, notify: Callable[[Envelope], None]) -> None:
-        holds.put_on_hold(self._state, open_job(request.job), hold)
+        signed = open_job(request.job)
+        for each in (hold, *hold.others):
+            self._explain(signed, each)
+        if holds.put_on_hold(self._state, signed, hold) and self._notifier:
+            with suppress(Refusal):  # The policy has just been broken, which the next job will hear of.
+                self._notifier.tell(self._gate.policy().notify, signed, hold)
         log("held", job=self._job, reason=hold.reason, detail=hold.detail, next="smr-client pending")
         notify(self._gate.release(request, Notice(hold.reason)))
         while not holds.is_decided(self._state, self._job, hold):
@@ -74,7 +124,8 @@ class JobWorker:
         notify(self._gate.release(request, Notice()))
 
     def _compute(self, request: SignedRequest, notify: Callable[[Envelope], None]) -> Envelope:
-        permit = self._gate.admit(request)
+        permit = self._permit = self._gate.admit(request)
+        holds.drop_needless(self._state, self._job)
         # How far a read has come would tell the size of a member's files.
         quiet = permit.pool or not may_tell_progress(permit.policy, permit.signed.job.task)
         with self._slots, nullcontext() if quiet else self._reporting(request, notify):

@@ -4,8 +4,8 @@ import hashlib
 import time
 from dataclasses import dataclass
 
-from smr_client.disclosure import audit, budget, losses
-from smr_client.disclosure.holds import Held, require_approval, require_approvals
+from smr_client.disclosure import audit, budget, commands, losses, refusal_count, unusual
+from smr_client.disclosure.holds import Held, require_approvals, require_undenied
 from smr_client.disclosure.policy import Policy
 from smr_client.party import ALONE
 from smr_client.rules import Rules
@@ -51,6 +51,7 @@ def admit(state: Database, identity: Identity, policy: Policy, pool: Pool | None
     if identity.name not in signed.job.sites:
         raise Refusal(Code.BAD_REQUEST, detail="The analyst did not address the job to this site.")
     permit = Permit(request, signed, policy, pool if signed.job.task.reads_rows else None)
+    commands.claim_step(state, signed)
     check_policy(state, identity, permit)
     _check_sequence(state, permit)
     if privacy := signed.job.task.privacy:
@@ -62,11 +63,17 @@ def check_policy(state: Database, identity: Identity, permit: Permit) -> None:
     """All that the operator can change while the answer is being worked out."""
     policy, signed, question = permit.policy, permit.signed, permit.request.question
     losses.require_open(state, signed.id)
-    _check_analyst(state, identity, policy, signed)
+    require_undenied(state, signed.id)
+    stranger = _check_analyst(state, identity, policy, signed)
+    holds = [*unusual.holds_for(state, policy, signed), *stranger, *refusal_count.holds_for(state, policy, signed)]
+    holds += commands.not_yet_approved(state, signed, standing_holds(state, policy))
+    if stranger:  # Who is not trusted yet learns nothing of the policy on columns and kinds.
+        require_approvals(state, signed.id, holds)
+    policy.check_kinds(commands.kinds_of(signed))
     policy.check_task(signed.job.task)
     if privacy := signed.job.task.privacy:
         budget.check(state, policy, signed.id, privacy, permit.members)
-    require_approvals(state, signed.id, standing_holds(state, policy))
+    require_approvals(state, signed.id, holds)
     _check_party(state, permit)
     if isinstance(question, Planned) and not permit.request.turn:
         rounds, totals = state.one("SELECT rounds, totals FROM jobs WHERE id = ?", signed.id) or (0, 0)
@@ -74,20 +81,19 @@ def check_policy(state: Database, identity: Identity, permit: Permit) -> None:
             raise Refusal(Code.MAX_ROUNDS, detail=f"`max_rounds` is {policy.max_rounds}.")
 
 
-def _check_analyst(state: Database, identity: Identity, policy: Policy, signed: SignedJob) -> None:
+def _check_analyst(state: Database, identity: Identity, policy: Policy, signed: SignedJob) -> list[Held]:
     """The aggregator could certify a key of its own making, so its word for an analyst does not count."""
     name, key = signed.job.analyst, signed.envelope.signer
     fingerprint = key_fingerprint(key)
     if fingerprint in policy.analysts:
-        return
+        return []
     if policy.analysts and name not in policy.analysts:
         raise Refusal(Code.ANALYST_DENIED, detail=f"`analysts` lists neither {name} nor {fingerprint}.")
     known = {row[0] for row in state.query("SELECT key FROM analysts WHERE name = ?", name)}
     known |= {identity.analysts[name]} if name in identity.analysts else set()
-    if key.hex() not in known:
-        novelty = "has another key than before" if known else "is new"
-        detail = f"the analyst {name} {novelty}; check with them that `smr-server whoami` shows {fingerprint}"
-        require_approval(state, signed.id, Held(Hold.NEW_ANALYST, key.hex(), detail))
+    novelty = "has another key than before" if known else "is new"
+    detail = f"the analyst {name} {novelty}; check with them that `smr-server whoami` shows {fingerprint}"
+    return [] if key.hex() in known else [Held(Hold.NEW_ANALYST, key.hex(), detail)]
 
 
 def _check_party(state: Database, permit: Permit) -> None:

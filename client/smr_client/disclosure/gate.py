@@ -10,7 +10,7 @@ Invariants:
 - A member of a pool sends nothing of its own rows unmasked. It sends a share, or what every member has been found
   to have too. So one member's refusal keeps the others' answers meaningless.
 - A site with a privacy budget, and any site in a job with noise, lets nothing of its rows out but a `NoisyRelease`.
-- A refusal leaves as a code, a name that the job itself spelt, and at most one permitted column name.
+- A refusal leaves as a code, a name that the job spelt, one permitted column name, and the operator's own words.
 - Each message is committed to the audit log before it is handed over, in one transaction with all that the
   site must remember about it. Each turn of a step has one answer, for ever.
 """
@@ -32,6 +32,7 @@ from smr_client.disclosure.pinned_pool import pinned_pool
 from smr_client.disclosure.policy import FILE_NAME, Policy
 from smr_client.disclosure.policy_record import policy_in_force
 from smr_client.disclosure.pool_session import PoolSession, broken_protocol
+from smr_client.disclosure.refusal_names import tellable_name
 from smr_client.disclosure.releases import Release
 from smr_client.disclosure.state import JobMemory, remember
 from smr_client.guard.review import Findings
@@ -243,13 +244,12 @@ class Gate:
         return {name: open_reply(envelopes[key], key) for name, key in sorted(pool.keys.items())}
 
     def _redacted(self, request: SignedRequest, declined: Declined) -> Refusal:
-        reason, column, nearest = declined.refusal.reason, declined.refusal.column, ""
-        if column and column not in open_job(request.job).job.task.spellings():
-            column = ""
+        reason, nearest = declined.refusal.reason, ""
+        column = declined.refusal.column and tellable_name(open_job(request.job).job.task, declined.refusal)
         if reason is Code.UNKNOWN_COLUMN:
             names = {column_key(name): name for name in self.policy().tellable(declined.columns)}
             nearest = next((names[key] for key in difflib.get_close_matches(column_key(column), names, 1, 0.5)), "")
-        return Refusal(reason, column, nearest=nearest)
+        return Refusal(reason, column, nearest=nearest, why=declined.refusal.why)
 
     def _close_turn(self, request: SignedRequest, number: int, *, refused: bool) -> None:
         job, question = job_id(request.job), request.question

@@ -1,5 +1,6 @@
 """Jobs that wait for the operator, and the operator's decisions."""
 
+import json
 import time
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
@@ -9,6 +10,9 @@ from smr_common.errors import SmrError
 from smr_common.protocol.wire.jobs import SignedJob
 from smr_common.refusals import Code, Hold, Refusal
 from smr_common.runtime.database import Database
+
+# The holds that are decided before any row is read. Any other comes from the rows.
+AT_ADMISSION = (Hold.MANUAL, Hold.NEW_ANALYST, Hold.UNUSUAL_EXPRESSION, Hold.MANY_REFUSALS, Hold.WEAK_NOISE)
 
 
 class Held(Exception):
@@ -35,12 +39,19 @@ class Held(Exception):
 
 @dataclass(frozen=True)
 class Pending:
+    """All that one job waits for. `reason` is the first of `reasons`, and `detail` has the words of them all."""
+
     job: str
     reason: str
     since: float
     analyst: str
     model: str
     detail: str
+    abandoned: bool  # The job has ended, so that no decision lets it go on.
+    reasons: tuple[str, ...]
+    earlier: tuple[str, ...]
+    columns: tuple[str, ...]
+    own_people: int | None  # The most that any of the reasons affects.
 
 
 def _state(state: Database, job: str, hold: Held) -> str | None:
@@ -50,63 +61,108 @@ def _state(state: Database, job: str, hold: Held) -> str | None:
     return str(row[0]) if row else None
 
 
+def require_undenied(state: Database, job: str) -> None:
+    if denial := state.one("SELECT why FROM holds WHERE job = ? AND state = 'denied'", job):
+        raise Refusal(Code.OPERATOR_DENIED, why=denial[0])
+
+
 def require_approval(state: Database, job: str, hold: Held) -> None:
-    decision = _state(state, job, hold)
-    if decision == "denied":
-        raise Refusal(Code.OPERATOR_DENIED)
-    if decision != "approved":
+    require_undenied(state, job)
+    if _state(state, job, hold) != "approved":
         raise hold
 
 
 def is_decided(state: Database, job: str, hold: Held) -> bool:
+    """Clearing a job that had ended is no decision on it. If the aggregator brings it back, it is held anew."""
     return _state(state, job, hold) in ("approved", "denied")
 
 
-def put_on_hold(state: Database, signed: SignedJob, first: Held) -> None:
-    job = signed.job
+def put_on_hold(state: Database, signed: SignedJob, first: Held) -> bool:
+    """Return whether any of the reasons is news to the operator."""
+    job, is_news = signed.job, False
     with state.transaction():
+        state.query("UPDATE holds SET abandoned = NULL WHERE job = ? AND state = 'pending'", signed.id)
         for hold in (first, *first.others):
-            if not is_decided(state, signed.id, hold):
-                row = (signed.id, hold.reason, hold.subject, time.time(), job.analyst, job.task.describe(), hold.detail)
-                state.query("INSERT OR REPLACE INTO holds VALUES (?, ?, ?, 'pending', ?, ?, ?, ?)", *row)
+            if _state(state, signed.id, hold) in (None, "cleared"):
+                state.query(
+                    """INSERT OR REPLACE INTO holds (job, reason, subject, state, since, analyst, analyst_key, model,
+                    detail, earlier, at_stake, own_people) VALUES (?, ?, ?, 'pending', ?, ?, ?, ?, ?, ?, ?, ?)""",
+                    *(signed.id, hold.reason, hold.subject, time.time(), job.analyst, signed.envelope.signer.hex()),
+                    *(job.task.describe(), hold.detail, hold.earlier, json.dumps(hold.columns), hold.own_people),
+                )
                 audit.record(state, "decision", signed.id, f"held ({hold.reason}): {hold.detail}")
+                is_news = True
+    return is_news
 
 
 def pending(state: Database) -> list[Pending]:
-    """Return one entry for each job, with its first reason and the details of all."""
-    sql = "SELECT job, reason, since, analyst, model, detail FROM holds WHERE state = 'pending' ORDER BY since"
+    """Return one entry for each job: first those that still wait, and then the abandoned ones."""
+    sql = """SELECT job, reason, since, analyst, model, detail, abandoned, earlier, at_stake, own_people FROM holds
+        WHERE state = 'pending' ORDER BY abandoned IS NOT NULL, since"""
     jobs: dict[str, Pending] = {}
-    for hold in (Pending(*row) for row in state.query(sql)):
-        first = jobs.get(hold.job)
-        jobs[hold.job] = replace(first, detail=f"{first.detail}. Also, {hold.detail}") if first else hold
+    for job, reason, since, analyst, model, detail, abandoned, earlier, columns, people in state.query(sql):
+        seen = jobs.get(job) or Pending(job, reason, since, analyst, model, "", bool(abandoned), (), (), (), None)
+        jobs[job] = replace(
+            seen,
+            detail=f"{seen.detail}. Also, {detail}" if seen.reasons else detail,
+            reasons=tuple(dict.fromkeys([*seen.reasons, reason])),
+            earlier=tuple(dict.fromkeys(filter(None, [*seen.earlier, earlier]))),
+            columns=tuple(dict.fromkeys([*seen.columns, *json.loads(columns)])),
+            own_people=max((count for count in (seen.own_people, people) if count is not None), default=None),
+        )
     return list(jobs.values())
 
 
-def withdraw_all_but(state: Database, open_jobs: Collection[str]) -> None:
-    for job in {hold.job for hold in pending(state)} - set(open_jobs):
+def abandon_all_but(state: Database, open_jobs: Collection[str]) -> None:
+    """The holds of a job that has ended stay pending, so that an attempt cannot be hidden by giving it up."""
+    waiting = state.query("SELECT job FROM holds WHERE state = 'pending' AND abandoned IS NULL")
+    for job in {job for (job,) in waiting} - set(open_jobs):
         with state.transaction():
-            state.query("DELETE FROM holds WHERE job = ? AND state = 'pending'", job)
-            audit.record(state, "decision", job, "no longer pending: the job has ended")
+            state.query("UPDATE holds SET abandoned = ? WHERE job = ? AND state = 'pending'", time.time(), job)
+            audit.record(state, "decision", job, "abandoned: the job ended while it waited")
 
 
-def decide(state: Database, prefix: str, approve: bool) -> str:
-    """Approve or deny what one job waits for, and return its id. An approved analyst's key stays trusted."""
+def drop_needless(state: Database, job: str) -> None:
+    """An admitted job no longer waits to be admitted, as it may seem to after a restart under a changed policy."""
+    for (reason,) in state.query("SELECT DISTINCT reason FROM holds WHERE job = ? AND state = 'pending'", job):
+        if reason in AT_ADMISSION:
+            with state.transaction():
+                state.query("DELETE FROM holds WHERE job = ? AND state = 'pending' AND reason = ?", job, reason)
+                audit.record(state, "decision", job, f"no longer pending ({reason}): the job was admitted")
+
+
+def decide(state: Database, prefix: str, approve: bool, why: str = "") -> str:
+    """Approve or deny what one job waits for, and return its id. `why` goes to the analyst with a denial.
+
+    Approving an abandoned job only clears it, and has what outlasts any job: see `_approve_for_good`.
+    """
     with state.transaction():
-        jobs = {hold.job for hold in pending(state) if prefix and hold.job.startswith(prefix)}
+        jobs = [hold for hold in pending(state) if prefix and hold.job.startswith(prefix)]
         if len(jobs) != 1:
             raise SmrError("job", f"{len(jobs)} waiting jobs match {prefix!r}. `smr-client pending` lists them.")
-        job, decision = jobs.pop(), "approved" if approve else "denied"
-        waiting = "FROM holds WHERE job = ? AND state = 'pending'"
+        (hold,) = jobs
         if approve:
-            state.query(
-                f"INSERT OR IGNORE INTO analysts SELECT analyst, subject {waiting} AND reason = ?",
-                job,
-                Hold.NEW_ANALYST,
-            )
-        reasons = ", ".join(reason for (reason,) in state.query(f"SELECT reason {waiting}", job))
-        state.query("UPDATE holds SET state = ? WHERE job = ? AND state = 'pending'", decision, job)
-        audit.record(state, "decision", job, f"{decision} by the operator ({reasons})")
-    return job
+            _approve_for_good(state, hold.job)
+        decision = "denied" if not approve else "cleared" if hold.abandoned else "approved"
+        update = "UPDATE holds SET state = ?, decided = ?, why = ? WHERE job = ? AND state = 'pending'"
+        state.query(update, decision, time.time(), why, hold.job)
+        text = f"{decision} by the operator ({', '.join(hold.reasons)})"
+        audit.record(state, "decision", hold.job, f"{text}: {why}" if why else text)
+    return hold.job
+
+
+def _approve_for_good(state: Database, job: str) -> None:
+    """Trust a new key, leave an expression to its analyst, and take what was approved off the count of refusals."""
+    state.query("DELETE FROM row_refusals WHERE job = ?", job)
+    sql = "SELECT reason, subject, analyst, analyst_key, since FROM holds WHERE job = ? AND state = 'pending'"
+    for reason, subject, analyst, key, since in state.query(sql, job):
+        if reason == Hold.NEW_ANALYST:
+            state.query("INSERT OR IGNORE INTO analysts VALUES (?, ?)", analyst, subject)
+        elif reason == Hold.UNUSUAL_EXPRESSION:
+            for digest in subject.split():
+                state.query("INSERT OR IGNORE INTO approved_expressions VALUES (?, ?)", key, digest)
+        elif reason == Hold.MANY_REFUSALS:  # Only those that the operator was shown.
+            state.query("DELETE FROM row_refusals WHERE analyst_key = ? AND time <= ?", key, since)
 
 
 def require_approvals(state: Database, job: str, holds: Iterable[Held]) -> None:

@@ -50,11 +50,13 @@ def holds_for(coverage: Coverage, earlier: Sequence[LedgerEntry], least: int) ->
     apart = np.where(rewritten & (counts > 0), counts, apart)
     if (apart < least).any():
         changed = ", and the files have changed since" * bool((whole[apart.argmin()] != coverage.whole).any())
+        job, own = earlier[int(apart.argmin())].job, None if coverage.pool else int(apart.min())
         detail = (
-            f"its rows differ by {apart.min()} from those of job {earlier[int(apart.argmin())].job}{changed}. "
+            f"its rows differ by {apart.min()} from those of job {job}{changed}. "
             "Approving lets the analyst subtract the results, and read the values in the rows that differ"
         )
-        yield Held(Hold.SIMILAR_ROWS, hashlib.sha256(coverage.covered.tobytes()).hexdigest(), detail)
+        subject = hashlib.sha256(coverage.covered.tobytes()).hexdigest()
+        yield Held(Hold.SIMILAR_ROWS, subject, detail, earlier=job, own_people=own)
 
 
 def enter(state: Database, job: str, coverage: Coverage) -> int:

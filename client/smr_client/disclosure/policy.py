@@ -7,10 +7,10 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from smr_client.rules import Rules
-from smr_common.choices import Method
+from smr_common.choices import JobKind, Method
 from smr_common.errors import SmrError
 from smr_common.formula.columns import column_key, loose_key
 from smr_common.limits import LIMITS
@@ -21,6 +21,13 @@ from smr_common.refusals import Code, Refusal
 from smr_common.runtime.settings import FormatVersion, Settings, load_settings
 
 FILE_NAME = "policy.yaml"
+_MODELS = (JobKind.GLM, JobKind.COX, JobKind.MIXED, JobKind.NEGATIVE_BINOMIAL, JobKind.ORDINAL, JobKind.MULTINOMIAL)
+# The kinds that come with others: the same job with noise, and the means that a model's scale() and poly() need.
+_COMES_WITH = {
+    JobKind.NOISY_GLM: (JobKind.GLM,),
+    JobKind.PRIVATE_DESCRIBE: (JobKind.DESCRIBE,),
+    JobKind.MOMENTS: _MODELS,
+}
 
 
 class Budget(Settings):
@@ -37,18 +44,35 @@ class Policy(Settings):
     max_leverage: float = Field(default=0.9, gt=0, le=1)
     min_rows_per_parameter: float = Field(default=3, ge=0)
     max_levels: int = Field(default=200, ge=1, le=LIMITS.levels)
+    expressions: Literal["conventional", "any"] = "conventional"
     check_expressions: bool = True
     lone_rows: Literal["none", "few", "any"] = "few"
     allowed_columns: tuple[str, ...] = ()
     denied_columns: tuple[str, ...] = ()
+    kinds: tuple[JobKind, ...] = ()
     methods: tuple[Method, ...] = (Method.SMR_EXACT, Method.SMR, Method.MR)
     analysts: tuple[str, ...] = ()
     approval: Literal["automatic", "manual"] = "automatic"
+    notify: tuple[str, ...] = ()
     max_rounds: int = Field(default=15, ge=1, le=LIMITS.rounds)
     max_jobs_per_day: int = Field(default=100, ge=0)
     privacy_budget: Budget | None = None
     min_colluders: int = Field(default=1, ge=1, le=LIMITS.sites)
     epsilon_before_review: float = Field(default=10, ge=0)
+
+    @field_validator("kinds", mode="before")
+    @classmethod
+    def _with_underscores(cls, names: object) -> object:
+        if not isinstance(names, list | tuple):
+            raise ValueError("give a list, as in [columns, glm, cox]")
+        return [name.lower().replace("-", "_") if isinstance(name, str) else name for name in names]
+
+    @field_validator("notify", mode="before")
+    @classmethod
+    def _as_arguments(cls, words: object) -> object:
+        if not isinstance(words, list | tuple):
+            raise ValueError("no shell runs it, so give a list, as in [/path/to/program, argument]")
+        return words
 
     @property
     def rules(self) -> Rules:
@@ -59,9 +83,15 @@ class Policy(Settings):
         asked = question.plan if isinstance(question, Planned) else question
         return self.rules.tightened(0 if isinstance(asked, Describe) else asked.min_block_rows, task.least_rows)
 
+    def check_kinds(self, kinds: Iterable[JobKind]) -> None:
+        for kind in kinds if self.kinds else ():
+            if {kind, *_COMES_WITH.get(kind, ())}.isdisjoint(self.kinds):
+                raise Refusal(Code.KIND_DENIED, detail=f"`kinds` does not list {kind}.")
+
     def check_task(self, task: Task) -> None:
         if self.privacy_budget and task.reads_rows and not task.privacy:
             raise Refusal(Code.BUDGET_ONLY, detail="`privacy_budget` is set.")
+        self.check_kinds([task.kind])
         for method in task.methods:
             if method not in self.methods:
                 raise Refusal(Code.METHOD_DENIED, detail=f"`methods` does not list {method}.")

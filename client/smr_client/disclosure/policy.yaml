@@ -29,6 +29,13 @@ min_rows_per_parameter: 3
 # A factor with more levels than this is taken for an identifier, and refused.
 max_levels: 200
 
+# conventional: a job with an unusual expression waits for you, whatever the rows. Once you approve, that analyst may
+#   use the expression again. And once five of an analyst's jobs with numbers of their own have been held or refused
+#   because of your rows within 30 days, all such jobs of theirs wait.
+# any: neither. An analyst can then read a person's values with an expression built for that. A home made by release
+#   0.2.0 or earlier has this until you set the key.
+expressions: conventional
+
 # A job waits for you if its expressions or its filter single out a row, alone or together with earlier jobs.
 check_expressions: true
 
@@ -46,6 +53,12 @@ allowed_columns: []
 # Columns that no job may use, and whose names are never told. For example: [name, "*_id", postcode]
 denied_columns: []
 
+# The kinds of job that the site answers; an empty list allows all. For example: [columns, glm, cox]
+# Models: glm, cox, mixed, negative_binomial, ordinal, multinomial. Others: columns, describe, survival, evaluate, budget.
+# Any model allows moments too, glm allows noisy_glm, and describe allows private_describe.
+# A formula with `.` needs columns, and a spline whose knots are not given needs describe.
+kinds: []
+
 # Add median and midpoint only if you accept that they send values from your data.
 methods: [smr-exact, smr, mr]
 
@@ -57,6 +70,10 @@ analysts: []
 
 # automatic, or manual to review every job with `smr-client pending`, `approve` and `deny`.
 approval: automatic
+
+# A program to run, with its arguments and no shell, when a job begins to wait for you. It reads one line of JSON.
+# For example: [/opt/smr/bin/python, /opt/smr/notify_by_mail.py, you@example.org]
+notify: []
 
 # --- Amounts ---
 

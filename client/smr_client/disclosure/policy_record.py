@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from smr_client.disclosure import audit
-from smr_client.disclosure.policy import Policy, load_policy
+from smr_client.disclosure.policy import FILE_NAME, Policy, load_policy
 from smr_common.refusals import Code, Refusal
 from smr_common.runtime.database import Database
 
@@ -17,6 +17,28 @@ def _settings(policy: Policy) -> dict[str, Any]:
 def _recorded(state: Database) -> dict[str, Any] | None:
     row = state.one("SELECT settings FROM policy")
     return dict(json.loads(row[0])) if row else None
+
+
+def keeps_any_expressions(state: Database, policy: Policy) -> bool:
+    """Whether release 0.2.0 or an earlier one made the home, and its operator has never set `expressions`."""
+    return "expressions" not in policy.model_fields_set and state.one("SELECT keeps_any_expressions FROM home") == (1,)
+
+
+def in_this_home(state: Database, policy: Policy) -> Policy:
+    """Return a file's policy with the one default that depends on the home's age."""
+    return policy.model_copy(update={"expressions": "any"}) if keeps_any_expressions(state, policy) else policy
+
+
+def warning_of_any(state: Database, policy: Policy) -> str:
+    """Say what `expressions: any` allows, if a file's policy comes to that. With a privacy budget it allows nothing."""
+    if in_this_home(state, policy).expressions != "any" or policy.privacy_budget:
+        return ""
+    origin = ", since an earlier release made this home" * keeps_any_expressions(state, policy)
+    return (
+        f"`expressions` is `any`{origin}. An analyst can read a person's values without your approval, with an "
+        "expression built for that, or by trying numbers until a job is refused. To have such jobs wait for you, "
+        f"put `expressions: conventional` in {FILE_NAME}."
+    )
 
 
 def checked_policy(path: Path, state: Database) -> Policy:
@@ -40,7 +62,11 @@ def policy_in_force(path: Path, state: Database) -> Policy:
                 state.query("DELETE FROM policy")
                 state.query("INSERT INTO policy VALUES (?)", json.dumps(now))
                 audit.record(state, "decision", "", _change(before, now))
-    return policy
+    if "expressions" in policy.model_fields_set and keeps_any_expressions(state, Policy()):
+        with state.transaction():
+            state.query("UPDATE home SET keeps_any_expressions = 0")
+            audit.record(state, "decision", "", f"policy changed: expressions set to {policy.expressions}")
+    return in_this_home(state, policy)
 
 
 def _change(before: dict[str, Any] | None, now: dict[str, Any]) -> str:

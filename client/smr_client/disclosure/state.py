@@ -69,6 +69,24 @@ _MIGRATIONS = [
     CREATE TABLE policy (settings TEXT NOT NULL);
     CREATE TABLE reservations (job TEXT PRIMARY KEY, budget TEXT NOT NULL, rho REAL NOT NULL, delta REAL NOT NULL)
     """,
+    """
+    ALTER TABLE holds ADD COLUMN analyst_key TEXT NOT NULL DEFAULT '';
+    ALTER TABLE holds ADD COLUMN earlier TEXT NOT NULL DEFAULT '';
+    ALTER TABLE holds ADD COLUMN at_stake TEXT NOT NULL DEFAULT '[]';
+    ALTER TABLE holds ADD COLUMN own_people INTEGER;
+    ALTER TABLE holds ADD COLUMN abandoned REAL;
+    ALTER TABLE holds ADD COLUMN decided REAL;
+    ALTER TABLE holds ADD COLUMN why TEXT NOT NULL DEFAULT '';
+    CREATE INDEX IF NOT EXISTS audit_by_job ON audit (job);
+    CREATE TABLE approved_expressions (
+        analyst_key TEXT NOT NULL, digest TEXT NOT NULL, PRIMARY KEY (analyst_key, digest));
+    CREATE TABLE command_steps (
+        job TEXT PRIMARY KEY, command TEXT NOT NULL, step INTEGER NOT NULL, began REAL NOT NULL,
+        UNIQUE (command, step));
+    CREATE TABLE row_refusals (job TEXT PRIMARY KEY, analyst_key TEXT NOT NULL, time REAL NOT NULL, code TEXT NOT NULL);
+    CREATE TABLE home (keeps_any_expressions INTEGER NOT NULL);
+    INSERT INTO home SELECT user_version BETWEEN 1 AND 6 FROM pragma_user_version
+    """,  # While they run, user_version is still that of the file as it was found. Release 0.2.0 wrote 6.
 ]
 
 

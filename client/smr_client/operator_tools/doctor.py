@@ -21,7 +21,7 @@ from smr_client.continuity.evidence import FIRST_REVISION, compare_with_aggregat
 from smr_client.disclosure import audit, losses
 from smr_client.disclosure.gate import public_key
 from smr_client.disclosure.policy import FILE_NAME, load_policy
-from smr_client.disclosure.policy_record import checked_policy
+from smr_client.disclosure.policy_record import checked_policy, warning_of_any
 from smr_client.disclosure.state import FILE_NAME as STATE_FILE
 from smr_client.enrolment import load_site
 from smr_client.operator_tools.inspection import differences_with_noise, inspect_folder
@@ -59,6 +59,13 @@ def examine(home: Path, data: Path | None) -> Iterator[Finding]:
             yield Finding("CA", "warning", warning)
     yield _try("disk", lambda: _disk(home))
     yield _try("policy", lambda: _policy(home))
+    with suppress(SmrError):  # `keys`, `policy` or `ledger` reports it.
+        policy = load_policy(home / FILE_NAME)
+        if policy.notify:
+            yield _try("notify", lambda: _notify(policy.notify[0]))
+        with closing(CheckedState(load_site(home)).state) as state:
+            if warning := warning_of_any(state, policy):
+                yield Finding("policy", "warning", warning)
     yield (ledger := _try("ledger", lambda: _ledger(load_site(home), online=not broken)))
     whole = ledger.state == "ok"
     yield _try("audit", lambda: _audit(home)) if whole else Finding("audit", "skipped", "needs ledger")
@@ -135,6 +142,16 @@ def _policy(home: Path) -> str:
         with closing(CheckedState(load_site(home)).state) as state:
             checked_policy(home / FILE_NAME, state)
     return f"approval is {policy.approval}"
+
+
+def _notify(program: str) -> str:
+    """It is not run, which would tell someone of a job that does not exist."""
+    if not (found := shutil.which(program)):
+        raise _fail(
+            f"{program!r} is no program that this user can run, so nobody hears of a waiting job. In `notify`, give "
+            "its full path first and then each argument, as in [/path/to/program, argument]."
+        )
+    return f"{found} is run when a job begins to wait"
 
 
 def _first_hop(member: Member) -> tuple[str, int]:

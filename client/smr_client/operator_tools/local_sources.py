@@ -11,9 +11,11 @@ from smr_client.party import Party
 from smr_client.pipeline import Pipeline
 from smr_client.work.tables import Table
 from smr_common.arrays import Floats
+from smr_common.choices import JobKind
 from smr_common.errors import SmrError
 from smr_common.formula.tree import Expr, Formula
 from smr_common.formula.values import plain
+from smr_common.kinds.describe.task import DescribeColumns
 from smr_common.kinds.moments.task import Moments
 from smr_common.limits import REVISION
 from smr_common.protocol.fit import Fit
@@ -31,6 +33,7 @@ class LocalSources:
     policy: Policy
 
     def columns(self) -> Catalogues:
+        self.policy.check_kinds([JobKind.COLUMNS])
         return {self.site: {name: self.table.kind(name) for name in self.policy.tellable(self.table.names())}}
 
     def revision(self) -> int:
@@ -59,7 +62,7 @@ class LocalSources:
 
     def _values(self, x: Expr, where: Expr | None) -> Floats:
         fit = Fit(Formula(x, (), (), True, ()), where=where)
-        self.policy.check_task(fit)
+        self.policy.check_task(DescribeColumns((x,), where=where))
         frames = (frame_of(Model(fit, self.site), piece) for piece in self.table.pieces(fit.columns()))
         values = np.concatenate([plain(frame.response) for frame in frames])
         if not len(values):

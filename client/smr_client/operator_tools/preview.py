@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from smr_client.cache.store import Cache
-from smr_client.disclosure import budget
+from smr_client.disclosure import budget, unusual
 from smr_client.disclosure.admission import standing_holds
 from smr_client.disclosure.bookkeeping import read_ledgers
 from smr_client.disclosure.clearance import Proposal, clear
@@ -15,6 +15,7 @@ from smr_client.disclosure.expression_ledger import ExpressionLedger
 from smr_client.disclosure.holds import Held
 from smr_client.disclosure.pinned_pool import pinned_pool
 from smr_client.disclosure.policy import FILE_NAME, Policy, load_policy
+from smr_client.disclosure.policy_record import in_this_home
 from smr_client.disclosure.releases import ConsentRelease
 from smr_client.disclosure.state import FILE_NAME as STATE_FILE
 from smr_client.disclosure.state import open_state
@@ -54,7 +55,7 @@ class Wait:
 @dataclass(frozen=True)
 class Preview:
     shown: ModelPreview | NoisyPreview | PoolPreview | SurvivalPreview
-    holds: tuple[Wait, ...] | None  # None in a pool, whose totals cannot be known offline.
+    holds: tuple[Wait, ...] | None  # In a pool, whose totals are not known offline: those of its text, or None.
 
     def printed(self) -> dict[str, Any]:
         content: dict[str, Any] = to_json(self.shown)
@@ -78,7 +79,7 @@ def preview_at(home: Path, data: Path, model: Task | Draft, policy_file: Path | 
     path = policy_file or home / FILE_NAME
     policy = load_policy(path) if policy_file or scratch or path.exists() else Policy()
     state = open_state(home) if member and (home / STATE_FILE).exists() else None
-    return preview(data, site, model, policy, scratch, pool, state)
+    return preview(data, site, model, in_this_home(state, policy) if state else policy, scratch, pool, state)
 
 
 def preview(
@@ -102,7 +103,9 @@ def preview(
             if task.privacy:
                 table = FolderTable(dataset, dataset.snapshot(cell_by_cell=True), "preview")
             if pool:
-                return Preview(pool_preview(task, table, site, pool, policy), None)
+                return Preview(
+                    pool_preview(task, table, site, pool, policy), _waits(unusual.holds_of_task(policy, task)) or None
+                )
             pipeline = Pipeline(task, table, Party(site))
             show = noisy_preview if task.privacy else model_preview if isinstance(task, Fit) else survival_preview
             shown = show(pipeline, policy)
@@ -111,14 +114,18 @@ def preview(
             if refusal.reason is Code.UNKNOWN_COLUMN:
                 raise Refusal(refusal.reason, refusal.column, "`smr-client inspect` lists the columns.") from None
             raise
-    return Preview(shown, tuple(Wait(hold.reason, hold.detail) for hold in holds))
+    return Preview(shown, _waits(holds))
+
+
+def _waits(holds: list[Held]) -> tuple[Wait, ...]:
+    return tuple(Wait(hold.reason, hold.detail) for hold in holds)
 
 
 def _holds(pipeline: Pipeline, policy: Policy, state: Database) -> list[Held]:
     """Put the job to the gate's own checks as a proposal, which enters no ledger."""
     task, party, question = pipeline.work.task, pipeline.party, Propose(0)
     job = SignedJob("preview", Job(b"", "operator", (party.site,), 1, task), Envelope())
-    holds = standing_holds(state, policy)
+    holds = [*unusual.holds_of_task(policy, task), *standing_holds(state, policy)]
     if task.privacy:
         try:
             budget.check(state, policy, job.id, task.privacy, 1)

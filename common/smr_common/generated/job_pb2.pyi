@@ -176,6 +176,7 @@ class Job(_message.Message):
     SITES_FIELD_NUMBER: _builtins.int
     TIMEOUT_SECONDS_FIELD_NUMBER: _builtins.int
     CHECK_TEXTS_FIELD_NUMBER: _builtins.int
+    COMMAND_FIELD_NUMBER: _builtins.int
     FIT_FIELD_NUMBER: _builtins.int
     DESCRIBE_FIELD_NUMBER: _builtins.int
     EVALUATE_FIELD_NUMBER: _builtins.int
@@ -195,6 +196,10 @@ class Job(_message.Message):
     @_builtins.property
     def sites(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The sites that take part. Any other site refuses the job."""
+
+    @_builtins.property
+    def command(self) -> Global___Command:
+        """Set if the job is one of several that one command of the analyst's needs. Revision 3."""
 
     @_builtins.property
     def fit(self) -> Global___Fit:
@@ -236,6 +241,7 @@ class Job(_message.Message):
         sites: _abc.Iterable[_builtins.str] | None = ...,
         timeout_seconds: _builtins.int = ...,
         check_texts: _builtins.bool = ...,
+        command: Global___Command | None = ...,
         fit: Global___Fit | None = ...,
         describe: _describe_pb2.DescribeColumns | None = ...,
         evaluate: Global___EvaluateModel | None = ...,
@@ -245,15 +251,87 @@ class Job(_message.Message):
         columns: Global___ListColumns | None = ...,
         budget: _noise_pb2.ShowBudget | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["budget", b"budget", "columns", b"columns", "describe", b"describe", "evaluate", b"evaluate", "fit", b"fit", "moments", b"moments", "private_describe", b"private_describe", "survival", b"survival", "task", b"task"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["budget", b"budget", "columns", b"columns", "command", b"command", "describe", b"describe", "evaluate", b"evaluate", "fit", b"fit", "moments", b"moments", "private_describe", b"private_describe", "survival", b"survival", "task", b"task"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "budget", b"budget", "check_texts", b"check_texts", "columns", b"columns", "describe", b"describe", "evaluate", b"evaluate", "fit", b"fit", "moments", b"moments", "nonce", b"nonce", "private_describe", b"private_describe", "sites", b"sites", "survival", b"survival", "task", b"task", "timeout_seconds", b"timeout_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "budget", b"budget", "check_texts", b"check_texts", "columns", b"columns", "command", b"command", "describe", b"describe", "evaluate", b"evaluate", "fit", b"fit", "moments", b"moments", "nonce", b"nonce", "private_describe", b"private_describe", "sites", b"sites", "survival", b"survival", "task", b"task", "timeout_seconds", b"timeout_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_task: _TypeAlias = _typing.Literal["fit", "describe", "evaluate", "survival", "moments", "private_describe", "columns", "budget"]  # noqa: Y015
     _WhichOneofArgType_task: _TypeAlias = _typing.Literal["task", b"task"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_task) -> _WhichOneofReturnType_task | None: ...
 
 Global___Job: _TypeAlias = Job  # noqa: Y015
+
+@_typing.final
+class Command(_message.Message):
+    """What the analyst asked for in all. A site works out its steps from this, and so needs only one approval for them."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NONCE_FIELD_NUMBER: _builtins.int
+    DRAFT_FIELD_NUMBER: _builtins.int
+    EXPANDED_FIELD_NUMBER: _builtins.int
+    nonce: _builtins.bytes
+    """Random, and the same in each of the command's jobs. 16 bytes."""
+    @_builtins.property
+    def draft(self) -> Global___Draft:
+        """As it was typed: without means or knots, and with the columns `.` and `..` for those that are still to be listed."""
+
+    @_builtins.property
+    def expanded(self) -> Global___Draft:
+        """The draft with those columns, once they are known. Unset if that is the draft itself."""
+
+    def __init__(
+        self,
+        *,
+        nonce: _builtins.bytes = ...,
+        draft: Global___Draft | None = ...,
+        expanded: Global___Draft | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["draft", b"draft", "expanded", b"expanded"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["draft", b"draft", "expanded", b"expanded", "nonce", b"nonce"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Command: _TypeAlias = Command  # noqa: Y015
+
+@_typing.final
+class Draft(_message.Message):
+    """The last job of a command, before the earlier ones have answered."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FIT_FIELD_NUMBER: _builtins.int
+    DESCRIBE_FIELD_NUMBER: _builtins.int
+    PRIVATE_DESCRIBE_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def fit(self) -> Global___Fit:
+        """A model to fit."""
+
+    @_builtins.property
+    def describe(self) -> _describe_pb2.DescribeColumns:
+        """A table of baseline characteristics."""
+
+    @_builtins.property
+    def private_describe(self) -> _noise_pb2.PrivateDescribe:
+        """The same, with noise."""
+
+    def __init__(
+        self,
+        *,
+        fit: Global___Fit | None = ...,
+        describe: _describe_pb2.DescribeColumns | None = ...,
+        private_describe: _noise_pb2.PrivateDescribe | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["describe", b"describe", "fit", b"fit", "private_describe", b"private_describe", "task", b"task"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["describe", b"describe", "fit", b"fit", "private_describe", b"private_describe", "task", b"task"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_task: _TypeAlias = _typing.Literal["fit", "describe", "private_describe"]  # noqa: Y015
+    _WhichOneofArgType_task: _TypeAlias = _typing.Literal["task", b"task"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_task) -> _WhichOneofReturnType_task | None: ...
+
+Global___Draft: _TypeAlias = Draft  # noqa: Y015
 
 @_typing.final
 class Fit(_message.Message):

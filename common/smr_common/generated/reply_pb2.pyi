@@ -62,6 +62,9 @@ class _HoldEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Hold.ValueType],
     HOLD_SINGLES_OUT: _Hold.ValueType  # 6
     HOLD_LONE_CELLS: _Hold.ValueType  # 7
     HOLD_WEAK_NOISE: _Hold.ValueType  # 10
+    HOLD_UNUSUAL_EXPRESSION: _Hold.ValueType  # 11
+    """The rest are of revision 3."""
+    HOLD_MANY_REFUSALS: _Hold.ValueType  # 12
 
 class Hold(_Hold, metaclass=_HoldEnumTypeWrapper):
     """Why a job waits for a site's operator."""
@@ -74,6 +77,9 @@ HOLD_SUBTRACTION: Hold.ValueType  # 4
 HOLD_SINGLES_OUT: Hold.ValueType  # 6
 HOLD_LONE_CELLS: Hold.ValueType  # 7
 HOLD_WEAK_NOISE: Hold.ValueType  # 10
+HOLD_UNUSUAL_EXPRESSION: Hold.ValueType  # 11
+"""The rest are of revision 3."""
+HOLD_MANY_REFUSALS: Hold.ValueType  # 12
 Global___Hold: _TypeAlias = Hold  # noqa: Y015
 
 class _RefusalCode:
@@ -140,6 +146,7 @@ class _RefusalCodeEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_RefusalCo
     REFUSAL_CODE_TOO_MANY_COEFFICIENTS: _RefusalCode.ValueType  # 78
     REFUSAL_CODE_TOO_LARGE: _RefusalCode.ValueType  # 79
     REFUSAL_CODE_WORKERS_AWAY: _RefusalCode.ValueType  # 80
+    REFUSAL_CODE_KIND_DENIED: _RefusalCode.ValueType  # 81
 
 class RefusalCode(_RefusalCode, metaclass=_RefusalCodeEnumTypeWrapper):
     """Stable reasons for a refusal; docs/refusals.md explains each."""
@@ -202,6 +209,7 @@ REFUSAL_CODE_BUDGET_DELTA: RefusalCode.ValueType  # 77
 REFUSAL_CODE_TOO_MANY_COEFFICIENTS: RefusalCode.ValueType  # 78
 REFUSAL_CODE_TOO_LARGE: RefusalCode.ValueType  # 79
 REFUSAL_CODE_WORKERS_AWAY: RefusalCode.ValueType  # 80
+REFUSAL_CODE_KIND_DENIED: RefusalCode.ValueType  # 81
 Global___RefusalCode: _TypeAlias = RefusalCode  # noqa: Y015
 
 @_typing.final
@@ -734,22 +742,26 @@ class Refusal(_message.Message):
     CODE_FIELD_NUMBER: _builtins.int
     COLUMN_FIELD_NUMBER: _builtins.int
     NEAREST_FIELD_NUMBER: _builtins.int
+    WHY_FIELD_NUMBER: _builtins.int
     code: Global___RefusalCode.ValueType
     """The rule or the kind of fault."""
     column: _builtins.str
     """The column or term at fault, as the job spells it; or empty."""
     nearest: _builtins.str
     """For an unknown column, the nearest permitted column name; or empty."""
+    why: _builtins.str
+    """Why the operator denied the job, as the operator typed it; or empty. Revision 3."""
     def __init__(
         self,
         *,
         code: Global___RefusalCode.ValueType = ...,
         column: _builtins.str = ...,
         nearest: _builtins.str = ...,
+        why: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["code", b"code", "column", b"column", "nearest", b"nearest"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["code", b"code", "column", b"column", "nearest", b"nearest", "why", b"why"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

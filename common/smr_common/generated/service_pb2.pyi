@@ -871,22 +871,26 @@ class Wait(_message.Message):
     SITE_FIELD_NUMBER: _builtins.int
     REASON_FIELD_NUMBER: _builtins.int
     HELD_FIELD_NUMBER: _builtins.int
+    HOLD_FIELD_NUMBER: _builtins.int
     site: _builtins.str
     """Its name."""
     reason: _builtins.str
     """Such as "offline" or "computing"."""
     held: _builtins.bool
     """Whether only the site's operator can end the wait."""
+    hold: _builtins.str
+    """If so, the hold's code, such as "manual". Revision 3."""
     def __init__(
         self,
         *,
         site: _builtins.str = ...,
         reason: _builtins.str = ...,
         held: _builtins.bool = ...,
+        hold: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["held", b"held", "reason", b"reason", "site", b"site"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["held", b"held", "hold", b"hold", "reason", b"reason", "site", b"site"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -29,20 +29,25 @@ _CODES: dict[Code, tuple[int, Code]] = {
     Code.TOO_MANY_COEFFICIENTS: (3, Code.BAD_REQUEST),
     Code.TOO_LARGE: (3, Code.TOO_MANY_BLOCKS),
     Code.WORKERS_AWAY: (3, Code.INTERNAL_ERROR),
+    Code.KIND_DENIED: (3, Code.METHOD_DENIED),
 }
 _HOLDS: dict[Hold, tuple[int, Hold]] = {
     Hold.SUBTRACTION: (2, Hold.SIMILAR_ROWS),
     Hold.SINGLES_OUT: (2, Hold.SIMILAR_ROWS),
     Hold.LONE_CELLS: (2, Hold.SIMILAR_ROWS),
     Hold.WEAK_NOISE: (2, Hold.SIMILAR_ROWS),
+    Hold.UNUSUAL_EXPRESSION: (3, Hold.MANUAL),
+    Hold.MANY_REFUSALS: (3, Hold.MANUAL),
 }
 _KINDS: dict[ColumnKind, tuple[int, ColumnKind]] = {ColumnKind.UNDECLARED: (2, ColumnKind.UNUSABLE)}
+_WHY_REVISION = 3
 
 
 def in_revision(body: Body, revision: int) -> Body:
     match body:
         case Refusal(reason=reason):
-            return Refusal(_known(reason, _CODES, revision), body.column, nearest=body.nearest)
+            why = body.why if revision >= _WHY_REVISION else ""
+            return Refusal(_known(reason, _CODES, revision), body.column, nearest=body.nearest, why=why)
         case Notice(hold) if hold:
             return replace(body, hold=_known(hold, _HOLDS, revision))
         case Catalogue(kinds):

@@ -16,7 +16,7 @@ from smr_common.kinds.noisy_glm.task import privacy_of
 from smr_common.limits import LIMITS, require_within
 from smr_common.option_fields import revision_of_options
 from smr_common.protocol.fit_options import FitSettings
-from smr_common.protocol.job import Analysis, Task, require
+from smr_common.protocol.job import Analysis, Task, Term, require
 from smr_common.protocol.noise_options import check_noise_options
 from smr_common.protocol.privacy import Privacy
 
@@ -163,8 +163,10 @@ class Fit(FitSettings, Task):
         crossed = tuple(filter(None, ((*term, *marking) for term in [*terms, ()])))
         return (Analysis((*formula.expressions(), *weights), where, crossed, *marking),)
 
-    def spellings(self) -> set[str]:
-        return super().spellings() | {spell_term(self.formula, term) for term in self.formula.terms}
+    def named_parts(self) -> Iterator[tuple[str, Term]]:
+        yield from super().named_parts()
+        for term in self.formula.terms:
+            yield spell_term(self.formula, term), tuple(self.formula.variables[index] for index in term)
 
     def title(self) -> str:
         return spell_formula(self.formula)

@@ -10,7 +10,7 @@ from smr_common.choices import JobKind, Method
 from smr_common.errors import SmrError
 from smr_common.formula.signatures import columns_of
 from smr_common.formula.spelling import spell
-from smr_common.formula.tree import Expr
+from smr_common.formula.tree import Column, Expr
 from smr_common.limits import POOL_REVISION, require_within
 from smr_common.protocol.privacy import Privacy
 
@@ -18,7 +18,7 @@ _MEMBER_NAME = re.compile(r"[^\W_][\w.-]{0,47}")
 MAX_TIMEOUT = 366 * 86_400
 
 
-TEXTS_REVISION = 3
+TEXTS_REVISION = COMMANDS_REVISION = 3
 
 
 def check_member_name(name: str) -> str:
@@ -121,9 +121,22 @@ class Task(ABC):
     def columns(self) -> list[str]:
         return list(dict.fromkeys(name for expr in self.expressions() for name in columns_of(expr)))
 
+    def named_parts(self) -> Iterator[tuple[str, Term]]:
+        """Yield every name by which a refusal may point at a part of this task, with that part's expressions."""
+        yield from ((name, (Column(name),)) for name in self.columns())
+        yield from ((spell(expr), (expr,)) for expr in self.expressions())
+
     def spellings(self) -> set[str]:
-        """Return every name by which a refusal may point at a part of this task."""
-        return {*self.columns(), *map(spell, self.expressions())}
+        return {name for name, _ in self.named_parts()}
+
+
+@dataclass(frozen=True)
+class Command:
+    """What an analyst asked for in all, where that takes several jobs. `protocol/commands.py` finds which."""
+
+    nonce: bytes
+    draft: Task  # The last job as it was typed, before any site has answered.
+    expanded: Task  # The same with its columns settled, or the draft until they are listed.
 
 
 @dataclass(frozen=True)
@@ -134,10 +147,11 @@ class Job:
     timeout: int
     task: Task
     check_texts: bool = False  # Whether sites are to say which texts in its conditions hardly any row has.
+    command: Command | None = None
 
     @property
     def revision(self) -> int:
-        return max(self.task.revision, TEXTS_REVISION * self.check_texts)
+        return max(self.task.revision, TEXTS_REVISION * self.check_texts, COMMANDS_REVISION * bool(self.command))
 
     def __post_init__(self) -> None:
         require_within("sites", len(self.sites))

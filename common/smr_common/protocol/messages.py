@@ -9,7 +9,7 @@ import numpy as np
 from smr_common.arrays import Bools, Floats, Ints
 from smr_common.formula.columns import ColumnKind
 from smr_common.formula.layout import Levels
-from smr_common.refusals import Hold, Refusal
+from smr_common.refusals import Code, Hold, Refusal
 from smr_common.statistics.glm import ResponseSums
 
 SITE_WIDE = -1
@@ -170,6 +170,15 @@ class Notice:
 
 
 Answer = Consent | Description | Summary | Totals | Sums | Catalogue | Refusal
+
+
+def ends_job(question: Question, answer: Answer) -> bool:
+    """Whether an answer is a refusal that other coefficients would not avoid."""
+    if not isinstance(answer, Refusal):
+        return False
+    if not isinstance(question, Planned) or not question.arrays:
+        return True
+    return answer.reason is not Code.OUT_OF_DOMAIN and bool(question.round or answer.reason is not Code.MAX_ROW_SHARE)
 
 
 @dataclass(frozen=True)

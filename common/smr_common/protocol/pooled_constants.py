@@ -11,6 +11,7 @@ from smr_common.statistics.moments import PowerSums
 
 # The range is private, so the boundary knots leave this share of the rows beyond each end.
 _TAIL = 0.02
+_FETCHED = (".alpha", ".norm2", ".value", ".center", ".scale", ".knots", ".Boundary.knots")
 
 
 def degree_needed(call: Call) -> int:
@@ -70,3 +71,24 @@ def with_knots(call: Call, quantiles: Mapping[float, float]) -> Call:
             f"{', '.join(f'{point:.6g}' for point in points)}. Lower `df`, or give `knots` and `Boundary.knots`.",
         )
     return call.with_arguments(named)
+
+
+def with_stand_ins(call: Call) -> Call:
+    """Give a call any constants that pass its checks, to see which jobs would follow the one that fetches them."""
+    if call.function in (Function.NS, Function.BS):
+        low, high = spline_of(call).ends or (0.0, 1.0)
+        return with_knots(call, {p: low + p * (high - low) for p in probabilities_needed(call)})
+    if call.function is Function.POLY:
+        degree = polynomial_of(call).degree
+        return call.with_arguments({".alpha": vector_of([0.0] * degree), ".norm2": vector_of([1.0] * (degree + 2))})
+    names = (".center", ".scale") if call.function is Function.SCALE else (".value",)
+    return call.with_arguments(dict.fromkeys(names, Number(1.0)))
+
+
+def without_constants(expr: Expr) -> Expr:
+    """Undo what this module adds. The model inside fitted() was settled by an earlier command, and stays whole."""
+    if not isinstance(expr, Call) or expr.function is Function.FITTED:
+        return expr
+    kept = [index for index, name in enumerate(expr.names) if name not in _FETCHED]
+    arguments = tuple(without_constants(expr.arguments[index]) for index in kept)
+    return Call(expr.function, arguments, tuple(expr.names[index] for index in kept))

@@ -26,6 +26,7 @@ from smr_common.statistics.moments import PowerSums
 
 F = Function
 Catalogues = Mapping[str, Mapping[str, ColumnKind]]  # By site.
+ANY_COLUMNS = (".", "..")  # They stand in for the columns of `.` until the sites have listed them.
 
 
 class Sources(Protocol):
@@ -62,34 +63,64 @@ class Draft:
     options: FitOptions
 
     def __post_init__(self) -> None:
-        fit_of(self.formula, self.options, lambda: ("one column", "another"))
+        fit_of(self.formula, self.options, lambda: ANY_COLUMNS)
+
+
+class Wanted(NamedTuple):
+    """The figures that some calls need: power sums of some variables, and quantiles of others."""
+
+    degrees: dict[Expr, int]
+    splined: list[Expr]
+    probabilities: list[float]
 
 
 def resolve_fit(draft: Draft, sources: Sources) -> Fit:
+    return with_constants(expanded_fit(draft, sources), sources)
+
+
+def typed_fit(draft: Draft, sources: Sources) -> Fit:
+    """Return the fit as far as it is known before any site has been asked."""
+    return _with_fitted(fit_of(draft.formula, draft.options, lambda: ANY_COLUMNS), sources)
+
+
+def expanded_fit(draft: Draft, sources: Sources) -> Fit:
+    """Settle what depends on which columns the sites have."""
     catalogues = cache(sources.columns)
     fit = fit_of(draft.formula, draft.options, lambda: _shared_columns(catalogues(), sources.warn))
     fit = _settle_weights(fit, draft.options.weights_text, catalogues)
-    fit = _settle_words(fit, catalogues)
-    earlier = cache(sources.fitted)
-    fit = _changed(fit, partial(rewrite, change=partial(_settle_fitted, earlier)))
+    return _with_fitted(_settle_words(fit, catalogues), sources)
+
+
+def with_constants(fit: Fit, sources: Sources) -> Fit:
+    """Settle what depends on the rows, such as means and knots."""
     if fit.epsilon and (calls := _ready(list(fit.expressions()))):
         raise SmrError(
             "options",
             f"`{spell(calls[0])}` needs exact figures from the data, which --epsilon must not ask for. Write its "
             "numbers out, as in scale(age, 60, 12) or ns(age, knots = 60, Boundary.knots = c(18, 100)).",
         )
-    while fit.where and (calls := _ready([fit.where])):
-        fit = replace(fit, where=_filled(_fetch(calls, FitRows(None, (), None), sources))(fit.where))
-    while calls := _ready(list(fit.expressions())):
-        fit = _changed(fit, _filled(_fetch(calls, _rows_of(fit), sources)))
-    bare = _changed(fit, partial(rewrite, change=_without_prefix))
+    fit = filled_in(fit, partial(_fetch, sources))
+    bare = changed_fit(fit, partial(rewrite, change=_without_prefix))
     if bare.revision < fit.revision and sources.revision() < fit.revision:
         sources.warn("Some members run an earlier release, so the terms' names lose their `package::` prefixes.")
         return bare
     return fit
 
 
-def _changed(fit: Fit, change: Callable[[Expr], Expr]) -> Fit:
+def filled_in(fit: Fit, fetch: Callable[[list[Call], FitRows], Mapping[Expr, Expr]]) -> Fit:
+    """Have `fetch` complete the calls that lack constants: the filter's first, and inner ones before outer ones."""
+    while fit.where and (calls := _ready([fit.where])):
+        fit = replace(fit, where=_filled(fetch(calls, FitRows(None, (), None)))(fit.where))
+    while calls := _ready(list(fit.expressions())):
+        fit = changed_fit(fit, _filled(fetch(calls, _rows_of(fit))))
+    return fit
+
+
+def _with_fitted(fit: Fit, sources: Sources) -> Fit:
+    return changed_fit(fit, partial(rewrite, change=partial(_settle_fitted, cache(sources.fitted))))
+
+
+def changed_fit(fit: Fit, change: Callable[[Expr], Expr]) -> Fit:
     weights, where = (expr and change(expr) for expr in (fit.weights, fit.where))
     return replace(fit, formula=map_formula(fit.formula, change), weights=weights, where=where)
 
@@ -152,7 +183,7 @@ def _settle_words(fit: Fit, catalogues: Callable[[], Catalogues]) -> Fit:
         arguments = (with_words(each, words) if isinstance(each, Column) else each for each in expr.arguments)
         return Call(expr.function, tuple(arguments), expr.names)
 
-    return _changed(fit, partial(rewrite, change=settle))
+    return changed_fit(fit, partial(rewrite, change=settle))
 
 
 def _settle_fitted(earlier: Callable[[str], Expr], expr: Expr) -> Expr:
@@ -177,7 +208,7 @@ def _ready(expressions: Sequence[Expr]) -> list[Call]:
     return list(dict.fromkeys(call for call in calls if all(map(_is_settled, operands(call)))))
 
 
-def _fetch(calls: list[Call], rows: FitRows, sources: Sources) -> dict[Expr, Expr]:
+def wanted_by(calls: Sequence[Call]) -> Wanted:
     degrees: dict[Expr, int] = {}
     for call in calls:
         (x,) = operands(call)
@@ -185,9 +216,14 @@ def _fetch(calls: list[Call], rows: FitRows, sources: Sources) -> dict[Expr, Exp
             raise SmrError("formula", f"`{spell(call)}` needs a column to work on.")
         if degree := degree_needed(call):
             degrees[x] = max(degree, degrees.get(x, 0))
-    sums = dict(zip(degrees, sources.moments(degrees, rows), strict=True)) if degrees else {}
     splined = list(dict.fromkeys(operands(call)[0] for call in calls if not degree_needed(call)))
     probabilities = sorted({probability for call in calls for probability in probabilities_needed(call)})
+    return Wanted(degrees, splined, probabilities)
+
+
+def _fetch(sources: Sources, calls: list[Call], rows: FitRows) -> dict[Expr, Expr]:
+    degrees, splined, probabilities = wanted_by(calls)
+    sums = dict(zip(degrees, sources.moments(degrees, rows), strict=True)) if degrees else {}
     found = sources.quantiles(splined, rows.where, probabilities) if splined else ()
     quantiles = dict(zip(splined, found, strict=True))
     return {

@@ -2,10 +2,12 @@
 
 import sys
 import time
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from smr_common.generated import service_pb2 as pb
+from smr_common.refusals import Hold
 from smr_common.runtime.commands import say
 from smr_common.runtime.display import printable
 from smr_server._analyst.session import Watcher
@@ -54,3 +56,16 @@ class _Lines:
             if (slow or wait.reason != "computing") and (wait.site, wait.reason) not in self._said:
                 self._said.add((wait.site, wait.reason))
                 say(f"  waiting for {wait.site}: {wait.reason}")
+
+
+class HoldWarnings:
+    """The Python API shows no progress. So it warns, once a site, of a wait that the analyst can avoid or explain."""
+
+    def __init__(self) -> None:
+        self._said: set[tuple[str, str]] = set()
+
+    def __call__(self, status: pb.JobStatus) -> None:
+        for wait in status.waits:
+            if wait.hold in (Hold.UNUSUAL_EXPRESSION, Hold.MANY_REFUSALS) and (wait.site, wait.hold) not in self._said:
+                self._said.add((wait.site, wait.hold))
+                warnings.warn(printable(f"Job {status.job} waits for {wait.site}: {wait.reason}"), stacklevel=2)

@@ -3,7 +3,7 @@
 import secrets
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypeVar
 
@@ -17,9 +17,10 @@ from smr_common.identity.membership import Member, Role, join, read_invite
 from smr_common.identity.signing_keys import ensure_signing_key, load_signing_key
 from smr_common.identity.transport import CALL_SECONDS, METADATA, backoff, may_pass
 from smr_common.protocol.fit import Fit
-from smr_common.protocol.job import TEXTS_REVISION, Job, Task
+from smr_common.protocol.job import COMMANDS_REVISION, TEXTS_REVISION, Command, Job, Task
 from smr_common.protocol.wire.envelopes import Envelope, key_fingerprint, rejected, unseal
 from smr_common.protocol.wire.jobs import SignedJob, job_id, open_job, sign_job
+from smr_common.refusals import Hold
 from smr_common.runtime.files import make_private_folder
 from smr_server._kinds.registry import read_result
 from smr_server._results.model_fit import ModelFit
@@ -54,6 +55,18 @@ def join_analyst(home: Path, invite_file: Path, proxy: str) -> Member:
     invite = read_invite(invite_file, Role.ANALYST)
     folder = make_private_folder(make_private_folder(home) / ANALYST_FOLDER)
     return join(folder, invite, ensure_signing_key(folder), proxy)
+
+
+def _with_likely_holds(status: pb.JobStatus, job: Envelope) -> pb.JobStatus:
+    """An earlier aggregator has no word for a hold on an unusual expression, so find any in the job itself."""
+    for wait in status.waits:
+        if wait.held and not wait.hold:
+            from smr_common.protocol.commands import name_unusual
+
+            if parts := name_unusual(open_job(job).job):
+                wait.hold = Hold.UNUSUAL_EXPRESSION
+                wait.reason += f", or perhaps {Hold.UNUSUAL_EXPRESSION.cause}. Unusual: {parts}"
+    return status
 
 
 class Session:
@@ -102,7 +115,9 @@ class Session:
     def transcript(self, job: str) -> list[Envelope]:
         return self._call(lambda stub: [r.envelope for r in stub.Export(pb.ExportRequest(job=job), metadata=METADATA)])
 
-    def sign(self, task: Task, sites: Sequence[str] = (), timeout: int | None = None) -> SignedJob:
+    def sign(
+        self, task: Task, sites: Sequence[str] = (), timeout: int | None = None, command: Command | None = None
+    ) -> SignedJob:
         """Sign a job for the given sites and pools, or else for every enrolled site, whether or not it is online."""
         listed = self.sites()
         enrolled = tuple(site.name for site in listed)
@@ -119,6 +134,12 @@ class Session:
         seconds = DEFAULT_TIMEOUT if timeout is None else timeout
         checks = revision >= TEXTS_REVISION and task.is_guarded and bool(sought_texts(task.expressions()))
         job = Job(secrets.token_bytes(16), self.member.identity.name, chosen, seconds, task, checks)
+        if command and revision >= COMMANDS_REVISION and all(site.revision for site in listed if site.name in chosen):
+            try:
+                return sign_job(replace(job, command=command), self._key)
+            except SmrError as error:
+                if error.code != "limit":  # A job that is too large with its command is approved by itself.
+                    raise
         return sign_job(job, self._key)
 
     def common_revision(self, names: Sequence[str], listed: Sequence[pb.Site]) -> int:
@@ -160,11 +181,13 @@ class Session:
 
         def follow(stub: AnalystServiceStub) -> Finished | None:
             nonlocal pauses
+            asked = Envelope()
             for news in stub.Watch(pb.WatchRequest(job=job), metadata=METADATA):
                 pauses = backoff(2.0)
                 if finished := self._finished(job, news):
                     return finished
-                watcher(news.status)
+                asked = news.job if news.HasField("job") else asked
+                watcher(_with_likely_holds(news.status, asked))
             return None
 
         while True:

@@ -11,17 +11,15 @@ import typer
 from smr_common.errors import SmrError
 from smr_common.option_fields import read_sites
 from smr_common.protocol.fit_options import FitOptions
-from smr_common.protocol.job import Task
-from smr_common.protocol.resolution import Draft, resolve_fit
+from smr_common.protocol.resolution import Draft
 from smr_common.runtime.commands import AsJson, Home, say, with_options
 from smr_server._analyst.study import Study, load_study
 from smr_server._cli.context import session_at
-from smr_server._cli.launching import Outputs, Report, Representatives, Sites, Timeout, follow
+from smr_server._cli.launching import Outputs, Report, Representatives, Sites, Timeout, follow, warn, warn_of_unusual
 
 if TYPE_CHECKING:
     from smr_common.protocol.wire.jobs import SignedJob
-    from smr_server._analyst.session import Session, Watcher
-    from smr_server._results.result import Result
+    from smr_server._analyst.session import Finished, Session, Watcher
 
 app = typer.Typer()
 Formula = Annotated[str | None, typer.Argument(help="Such as 'y ~ x + factor(g)'.", show_default=False)]
@@ -40,16 +38,13 @@ def _plan(flags: Study, spec: Path | None) -> tuple[Study, Draft, Outputs]:
 
 def _sign(session: "Session", draft: Draft, study: Study, also: "Watcher | None" = None) -> "SignedJob":
     """Run any jobs that the formula needs first, and then sign its fit."""
-    from smr_server._analyst.fit_sources import FederationSources
+    from smr_server._analyst.commands import CommandSigner
 
-    sites, timeout = read_sites(study.sites), study.timeout
+    def first(signed: "SignedJob") -> "Finished":
+        say(f"The formula first needs the job {signed.job.task.title()}")
+        return follow(session, signed, also)
 
-    def run(task: Task) -> "Result":
-        say(f"The formula first needs the job {task.title()}")
-        return follow(session, session.sign(task, sites, timeout), also).result()
-
-    sources = FederationSources(session, sites, run, lambda text: say(f"Warning: {text}"))
-    return session.sign(resolve_fit(draft, sources), sites, timeout)
+    return CommandSigner(session, read_sites(study.sites), study.timeout, first, warn).fit(draft)
 
 
 @app.command()
@@ -76,6 +71,7 @@ def fit(
     signed = _sign(session, draft, study)
     if study.detach:
         session.launch(signed)
+        warn_of_unusual(signed)
         print(json.dumps({"job": signed.id}) if outputs.as_json else signed.id)
     else:
         outputs.deliver(session, follow(session, signed))
@@ -106,7 +102,7 @@ def simulate(
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, lambda received, _: sys.exit(128 + received))
     try:
-        with Simulation(study.data, study.policy, study.pool) as simulation:
+        with Simulation(study.data, study.policy, study.pool, warn) as simulation:
             session = session_at(simulation.home)
             outputs.deliver(session, follow(session, _sign(session, draft, study, simulation.watch), simulation.watch))
     except KeyboardInterrupt:

@@ -67,6 +67,18 @@ class Outputs:
                 say("Warning: the sites sent sums, and no representatives. `smr-server export JOB` has them.")
 
 
+def warn(text: str) -> None:
+    say(f"Warning: {text}")
+
+
+def warn_of_unusual(signed: "SignedJob") -> None:
+    """Tell an analyst who will not follow the job why it may wait."""
+    from smr_common.protocol.commands import name_unusual
+
+    if parts := name_unusual(signed.job):
+        warn(f"A site that answers only conventional expressions holds the job for its operator. Unusual: {parts}")
+
+
 def follow(session: "Session", signed: "SignedJob", also: "Watcher | None" = None, launch: bool = True) -> "Finished":
     from smr_server._analyst.progress import progress
 

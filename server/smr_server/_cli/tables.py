@@ -5,7 +5,7 @@ import signal
 import sys
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
@@ -16,11 +16,7 @@ from smr_common.option_fields import read_sites
 from smr_common.protocol.job import require
 from smr_common.runtime.commands import AsJson, Home, JobId, say, with_options
 from smr_server._cli.context import finished_job, session_at
-from smr_server._cli.launching import Csv, Outputs, Report, Sites, Timeout, follow
-
-if TYPE_CHECKING:
-    from smr_common.protocol.job import Task
-    from smr_server._analyst.session import Finished
+from smr_server._cli.launching import Csv, Outputs, Report, Sites, Timeout, follow, warn
 
 app = typer.Typer()
 
@@ -69,17 +65,14 @@ def describe(
     home: Home = None,
 ) -> None:
     """Print a Table 1: counts, means, quartiles and levels, overall or by groups."""
-    from smr_server._analyst.choosing import choose
+    from smr_server._analyst.commands import CommandSigner
 
     outputs, chosen = Outputs(as_json, report, csv=csv), read_sites(sites)
     outputs.check()
     session = session_at(home)
 
-    def run(task: "Task") -> "Finished":
-        return follow(session, session.sign(task, chosen, timeout))
-
-    task = choose(columns or None, options, lambda first: run(first).result(), lambda text: say(f"Warning: {text}"))
-    outputs.deliver(session, run(task))
+    signer = CommandSigner(session, chosen, timeout, partial(follow, session), warn)
+    outputs.deliver(session, follow(session, signer.describe(columns or None, options)))
 
 
 @app.command()
@@ -134,6 +127,6 @@ def survival(
 
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, lambda received, _: sys.exit(128 + received))
-    with Simulation(data, policy, pool) as simulation:
+    with Simulation(data, policy, pool, warn) as simulation:
         session = session_at(simulation.home)
         return outputs.deliver(session, follow(session, session.sign(task, chosen, timeout), simulation.watch))

@@ -11,11 +11,11 @@ from smr_common.kinds.registry import form_of
 from smr_common.protocol import fixed_point
 from smr_common.protocol.fixed_point import NumberForm
 from smr_common.protocol.job import Task
-from smr_common.protocol.messages import Answer, Notice, PoolKey, Question, Reply, SealedShare, Share, Sums
+from smr_common.protocol.messages import Answer, Notice, PoolKey, Question, Reply, SealedShare, Share, Sums, ends_job
 from smr_common.protocol.wire.envelopes import Envelope, rejected
 from smr_common.protocol.wire.requests import SignedRequest
 from smr_common.refusals import Refusal
-from smr_server._rounds.dialogue import Exchange, ends_job
+from smr_server._rounds.dialogue import Exchange
 from smr_server._rounds.validation import validate_answer
 
 _MOST_TURNS = 100

@@ -13,8 +13,8 @@ import numpy as np
 from smr_common.arrays import Floats
 from smr_common.errors import SmrError
 from smr_common.limits import REVISION
-from smr_common.protocol.messages import Answer, Description, Planned, Query, Question, Sums
-from smr_common.refusals import Code, Refusal
+from smr_common.protocol.messages import Answer, Description, Planned, Query, Question, Sums, ends_job
+from smr_common.refusals import Refusal
 
 Outcome = TypeVar("Outcome")
 Body = TypeVar("Body")
@@ -43,15 +43,6 @@ def advance(dialogue: Dialogue[Outcome], exchange: Exchange | None) -> Question 
         return next(dialogue) if exchange is None else dialogue.send(exchange)
     except StopIteration as stop:
         return cast(Outcome, stop.value)
-
-
-def ends_job(question: Question, answer: Answer) -> bool:
-    """Whether an answer is a refusal that other coefficients would not avoid."""
-    if not isinstance(answer, Refusal):
-        return False
-    if not isinstance(question, Planned) or not question.arrays:
-        return True
-    return answer.reason is not Code.OUT_OF_DOMAIN and bool(question.round or answer.reason is not Code.MAX_ROW_SHARE)
 
 
 @dataclass

@@ -4,12 +4,14 @@ import asyncio
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cached_property
 from typing import TypeVar
 
 from smr_common.errors import SmrError
 from smr_common.generated import service_pb2 as pb
 from smr_common.identity.transport import backoff
 from smr_common.limits import POOL_REVISION
+from smr_common.protocol.commands import name_unusual
 from smr_common.protocol.messages import (
     PROPOSAL_STEP,
     Consent,
@@ -19,17 +21,19 @@ from smr_common.protocol.messages import (
     Propose,
     Question,
     Reply,
+    ends_job,
     name_of,
 )
 from smr_common.protocol.wire.envelopes import Envelope, rejected
 from smr_common.protocol.wire.jobs import open_job
 from smr_common.protocol.wire.replies import open_reply
 from smr_common.protocol.wire.requests import SignedRequest, open_request, sign_request
+from smr_common.refusals import Hold
 from smr_common.runtime.logs import log
 from smr_server._kinds.registry import start_rounds
 from smr_server._results.result import Result
 from smr_server._rounds.collection import Collection, parties_of
-from smr_server._rounds.dialogue import Exchange, Parties, advance, ends_job
+from smr_server._rounds.dialogue import Exchange, Parties, advance
 from smr_server._service import metrics
 from smr_server._service.authority import Authority
 from smr_server._service.job_store import REQUEST, JobStore, StoredJob
@@ -116,10 +120,15 @@ class RunningJob:
                 reason = trouble
             elif notice.hold:
                 reason = f"needs its operator's approval: {notice.hold.cause}"
+                reason += self._unusual if notice.hold is Hold.UNUSUAL_EXPRESSION else ""
             else:
                 reason = f"reading its files, {notice.percent_read}%" if notice.percent_read else "computing"
-            waits.append(pb.Wait(site=site, reason=reason, held=notice.hold is not None))
+            waits.append(pb.Wait(site=site, reason=reason, held=notice.hold is not None, hold=notice.hold or ""))
         return self._trouble or self._stage, waits
+
+    @cached_property
+    def _unusual(self) -> str:
+        return f". Unusual: {parts}" if (parts := name_unusual(self.job)) else ""
 
     async def durably(self, write: Callable[[], Stored]) -> Stored:
         """Keep trying: a job must outlast a full disk."""

@@ -12,7 +12,7 @@ from smr_common.formula.tree import Expr
 from smr_common.kinds.models import model_of
 from smr_common.limits import require_within
 from smr_common.protocol.fit import Fit
-from smr_common.protocol.job import Analysis, Task, require
+from smr_common.protocol.job import Analysis, Task, Term, require
 
 if TYPE_CHECKING:
     from smr_common.protocol.messages import Plan
@@ -64,8 +64,8 @@ class EvaluateModel(Task):
     def analyses(self) -> tuple[Analysis, ...]:
         return self.fit.analyses()
 
-    def spellings(self) -> set[str]:
-        return self.fit.spellings()
+    def named_parts(self) -> Iterator[tuple[str, Term]]:
+        return self.fit.named_parts()
 
     def title(self) -> str:
         return f"evaluate {self.fit.title()}"

@@ -16,7 +16,7 @@ from smr_common.kinds.survival.time_scale import TimeScale, time_scale
 from smr_common.option_fields import Options, converted, option
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.fit_options import read_filter
-from smr_common.protocol.job import Analysis, Task, require
+from smr_common.protocol.job import Analysis, Task, Term, require
 
 MOST_TIMES = 1_000
 _MOST_VARIABLES = 6
@@ -120,8 +120,8 @@ class Survival(SurvivalSettings, Task):
     def analyses(self) -> tuple[Analysis, ...]:
         return replace(self.model, formula=replace(self.model.formula, variables=self.groups)).analyses()
 
-    def spellings(self) -> set[str]:
-        return super().spellings() | self.model.spellings()
+    def named_parts(self) -> Iterator[tuple[str, Term]]:
+        yield from (*super().named_parts(), *self.model.named_parts())
 
     def formula(self) -> str:
         terms = [*map(spell, self.groups)]

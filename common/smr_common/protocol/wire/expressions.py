@@ -1,6 +1,5 @@
 """Expressions on the wire."""
 
-from smr_common.formula.signatures import require_constants
 from smr_common.formula.tree import Call, Column, Expr, Function, Logical, Number, Text
 from smr_common.generated import expression_pb2 as pb
 from smr_common.limits import require_within
@@ -10,7 +9,6 @@ _FUNCTION = EnumCodec(Function, pb.Function)
 
 
 def encode_expression(expr: Expr) -> pb.Expression:
-    require_constants(expr)
     return pb.Expression(nodes=_postfix(expr))
 
 

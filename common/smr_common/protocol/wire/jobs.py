@@ -7,6 +7,7 @@ from functools import lru_cache
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from smr_common.choices import JobKind
+from smr_common.formula.signatures import require_constants
 from smr_common.generated import job_pb2 as pb
 from smr_common.generated.service_pb2 import JobState
 from smr_common.kinds.budget.task import ShowBudget
@@ -18,7 +19,7 @@ from smr_common.kinds.private_describe.task import PrivateDescribe
 from smr_common.kinds.survival.task import Survival
 from smr_common.limits import require_within
 from smr_common.protocol.fit import Fit
-from smr_common.protocol.job import Job, Task
+from smr_common.protocol.job import Command, Job, Task
 from smr_common.protocol.wire.envelopes import Envelope, payload_hash, seal, unseal
 from smr_common.protocol.wire.tasks import decode_fields, encode_fields
 
@@ -50,10 +51,17 @@ def job_id(envelope: Envelope) -> str:
 
 
 def sign_job(job: Job, key: Ed25519PrivateKey) -> SignedJob:
+    for expr in job.task.expressions():  # Only a command's draft may lack them.
+        require_constants(expr)
     message = pb.Job(nonce=job.nonce, analyst=job.analyst, sites=job.sites, timeout_seconds=job.timeout)
     message.check_texts = job.check_texts
     if job.task.kind != _WITHOUT_TASK or job.task.revision > 1:
-        encode_fields(job.task, getattr(message, _MODEL if isinstance(job.task, Fit) else job.task.kind))
+        _encode_task(job.task, message)
+    if command := job.command:
+        message.command.nonce = command.nonce
+        _encode_task(command.draft, message.command.draft)
+        if command.expanded != command.draft:
+            _encode_task(command.expanded, message.command.expanded)
     require_within("job_bytes", message.ByteSize())
     envelope = seal(message, key)
     return SignedJob(job_id(envelope), job, envelope)
@@ -69,10 +77,21 @@ def _verified_job(data: bytes) -> Job:
     envelope = Envelope.FromString(data)
     message = unseal(envelope, pb.Job, envelope.signer)
     sites, timeout = tuple(message.sites), message.timeout_seconds
-    return Job(message.nonce, message.analyst, sites, timeout, _task(message), message.check_texts)
+    return Job(message.nonce, message.analyst, sites, timeout, _task(message), message.check_texts, _command(message))
 
 
-def _task(message: pb.Job) -> Task:
+def _command(message: pb.Job) -> Command | None:
+    if not message.HasField("command"):
+        return None
+    command, draft = message.command, _task(message.command.draft)
+    return Command(command.nonce, draft, _task(command.expanded) if command.HasField("expanded") else draft)
+
+
+def _encode_task(task: Task, message: pb.Job | pb.Draft) -> None:
+    encode_fields(task, getattr(message, _MODEL if isinstance(task, Fit) else task.kind))
+
+
+def _task(message: pb.Job | pb.Draft) -> Task:
     name = message.WhichOneof("task")
     return decode_fields(_TASKS[name], getattr(message, name)) if name else ListColumns()
 

@@ -72,7 +72,7 @@ def encode_reply(reply: Reply) -> pb.Reply:
             message.catalogue.CopyFrom(pb.Catalogue(names=list(body.kinds), kinds=kinds, yes_no=body.yes_no))
         case Refusal():
             code = _CODE.encode(body.reason)
-            message.refusal.CopyFrom(pb.Refusal(code=code, column=body.column, nearest=body.nearest))
+            message.refusal.CopyFrom(pb.Refusal(code=code, column=body.column, nearest=body.nearest, why=body.why))
         case Notice():
             hold = _HOLD.encode(body.hold) if body.hold else pb.HOLD_UNSPECIFIED
             message.notice.CopyFrom(pb.Notice(hold=hold, percent_read=body.percent_read))
@@ -121,7 +121,7 @@ def _body(message: pb.Reply) -> Body:
             return Catalogue(dict(zip(names, map(_KIND.decode, kinds), strict=True)), tuple(message.catalogue.yes_no))
         case "refusal":
             refusal = message.refusal
-            return Refusal(_CODE.decode(refusal.code), refusal.column, nearest=refusal.nearest)
+            return Refusal(_CODE.decode(refusal.code), refusal.column, nearest=refusal.nearest, why=refusal.why)
         case "notice":
             notice = message.notice
             return Notice(_HOLD.decode(notice.hold) if notice.hold else None, min(notice.percent_read, 100))

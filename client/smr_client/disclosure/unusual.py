@@ -1,0 +1,73 @@
+"""Under `expressions: conventional`, a job with an unusual expression waits. Its text alone decides that.
+
+An approval is for a whole expression, with all its constants, and for one analyst's key. A step of a command also
+waits for the unusual expressions of the command's last job, so that the operator sees them at once. Once the command is
+approved, its steps may have the means and knots that it fetched.
+"""
+
+import hashlib
+from collections.abc import Sequence
+from functools import lru_cache
+
+from smr_client.disclosure import commands
+from smr_client.disclosure.holds import Held
+from smr_client.disclosure.policy import Policy
+from smr_common.formula.conventions import unusual_part
+from smr_common.formula.signatures import columns_of
+from smr_common.formula.spelling import spell
+from smr_common.protocol.commands import as_typed, unusual_in_draft
+from smr_common.protocol.conventions import Unusual, unusual_parts
+from smr_common.protocol.job import Job, Task
+from smr_common.protocol.wire.jobs import SignedJob
+from smr_common.refusals import Hold
+from smr_common.runtime.database import Database
+
+
+def _digest(found: Unusual) -> str:
+    return hashlib.sha256(repr(found.expression).encode()).hexdigest()
+
+
+@lru_cache(maxsize=16)  # A site asks twice for each request.
+def _found_in(job: Job) -> tuple[list[Unusual], list[Unusual]]:
+    return unusual_in_draft(job), unusual_parts(job.task) if job.task.is_guarded else []
+
+
+def holds_for(state: Database, policy: Policy, signed: SignedJob) -> list[Held]:
+    """A job with noise needs no list: its guarantee holds for any expression."""
+    if policy.expressions == "any":
+        return []
+    drafted, own = _found_in(signed.job)
+    key = signed.envelope.signer.hex()
+
+    def unapproved(found: Sequence[Unusual]) -> list[Unusual]:
+        sql = "SELECT 1 FROM approved_expressions WHERE analyst_key = ? AND digest = ?"
+        return [each for each in found if not state.one(sql, key, _digest(each))]
+
+    waiting, own = unapproved(drafted), unapproved(own)
+    if own and drafted and not waiting and commands.approved_with(state, signed):
+        for each in own:
+            shown = as_typed(each.expression)
+            if shown == each.expression or unusual_part(shown, as_weights=True):  # And not by a constant alone.
+                state.query("INSERT OR IGNORE INTO approved_expressions VALUES (?, ?)", key, _digest(each))
+        own = unapproved(own)
+    return _hold([*dict.fromkeys([*waiting, *own])])
+
+
+def holds_of_task(policy: Policy, task: Task) -> list[Held]:
+    """Return what an analyst would meet who has had nothing approved."""
+    return _hold(unusual_parts(task)) if policy.expressions != "any" and task.is_guarded else []
+
+
+def _hold(found: Sequence[Unusual]) -> list[Held]:
+    if not found:
+        return []
+    shown = []
+    for each in found:
+        whole, part = (spell(expr, constants=True) for expr in each)
+        shown.append(f"`{whole}`" + f", because of `{part}`" * (part != whole))
+    detail = (
+        f"it has {'an unusual expression' if len(found) == 1 else 'unusual expressions'}: {'; '.join(shown)}. One can "
+        "be built to read a person's values, so ask what it is for. Approving lets this analyst use it again"
+    )
+    columns = dict.fromkeys(name for each in found for name in columns_of(each.part))
+    return [Held(Hold.UNUSUAL_EXPRESSION, " ".join(map(_digest, found)), detail, columns=columns)]
