@@ -10,7 +10,7 @@ from smr_client.operator_tools.pending import waiting_jobs
 from smr_common.protocol.earlier_revisions import in_revision
 from smr_common.protocol.messages import Describe, Description
 from smr_common.refusals import WHY_CHARACTERS, Code, Hold, Refusal
-from support import patients
+from support import patients, write_site
 
 
 def with_a_gap(frame):
@@ -30,6 +30,25 @@ def test_it_shows_both_jobs_and_the_column_at_stake(tmp_path, formula, where, co
     assert job.hold.columns == (column,)
     for text in (formula, "score ~ age + event", f"Columns at stake: {column}", "who are affected: 1"):
         assert text in job.text()
+
+
+def test_a_hold_stands_where_the_files_have_lost_a_column_of_the_earlier_job(tmp_path):
+    site = SiteUnderTest(tmp_path, frame := patients(300, 1))
+    site.describe("score ~ age + visits")
+    write_site(site.data, frame.drop(columns="visits")[1:])
+    assert site.describe("score ~ age").hold is Hold.SIMILAR_ROWS
+    assert "score ~ age + visits" in waiting_jobs(site.state)[0].text()
+
+
+def test_it_counts_people_where_each_has_several_rows(tmp_path):
+    frames = [patients(120, seed).assign(person=[f"{seed}-{row // 3}" for row in range(120)]) for seed in range(3)]
+    frames[0].loc[:2, "dose"] = np.nan
+    pool = PoolUnderTest(tmp_path, frames)
+    for site in pool.sites.values():
+        (site.data / "dataset.yaml").write_text("unit: person")
+    pool.run("score ~ age")
+    assert pool.run("score ~ age + dose").hold is Hold.SIMILAR_ROWS
+    assert [holds.pending(site.state)[0].own_people for site in pool.sites.values()] == [1, 0, 0]
 
 
 def test_each_member_of_a_pool_learns_whether_its_own_people_are_affected(tmp_path):

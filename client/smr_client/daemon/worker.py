@@ -102,7 +102,8 @@ class JobWorker:
         try:
             with self._slots:
                 found = difference_of(signed.job.task, earlier.task, table, pipeline.party.site, least)
-        except (SmrError, OSError):  # The files may have lost one of the earlier job's columns. The hold stands anyway.
+        except Exception as error:  # As when the files have lost a column of the earlier job's. The hold stands anyway.
+            log("hold-unexplained", "warning", job=self._job, detail=str(error))
             return
         are_same_files = recall(self._state, hold.earlier).files == table.snapshot.versions
         hold.columns = found.columns if found.people or are_same_files else ()

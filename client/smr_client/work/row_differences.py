@@ -13,6 +13,7 @@ import numpy as np
 from smr_client.design.pieces import Piece
 from smr_client.work.tables import Table
 from smr_common.arrays import Bools
+from smr_common.errors import SmrError
 from smr_common.formula.evaluation import Evaluator
 from smr_common.formula.signatures import columns_of
 from smr_common.formula.tree import Call, Expr, Function, Number, call_of
@@ -22,6 +23,8 @@ from smr_common.kinds.evaluate.task import EvaluateModel
 from smr_common.kinds.moments.task import Moments
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.job import Task
+
+_MOST_PAIRS = 2_500
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,8 @@ def difference_of(task: Task, earlier: Task, table: Table, site: str, least: int
     If none does, as when the people are at another member of a pool, the columns are all those that could be the cause.
     """
     pairs = [*product(_row_sets(task), _row_sets(earlier))]
+    if len(pairs) > _MOST_PAIRS:
+        raise SmrError("limit", "The two jobs have too many sets of rows to compare.")
     people: list[set[object]] = [set() for _ in pairs]
     columns: list[dict[str, None]] = [{} for _ in pairs]
     pieces = table.pieces([*dict.fromkeys([*task.columns(), *earlier.columns()])])
