@@ -140,7 +140,7 @@ OTHERS = [
     Probe("a mark of the person and the analyst", lambda a: marked("(height %in% c(171.3, 180.05))")(a) - OWN_PAY),
     Probe(
         "a mark in the weights",
-        lambda a: a.total("pay", weights="1 + (height == 171.3)") - a.total("pay"),
+        lambda a: a.total("pay", weights="1 + (height == 171.3)", family="quasipoisson") - a.total("pay"),
     ),
     Probe(
         "a mark in an offset",

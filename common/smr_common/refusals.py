@@ -255,8 +255,8 @@ class Hold(StrEnum):
                 "cut-offs, knots and filters, or choose coarser ones"
             ),
             Hold.LONE_CELLS: (
-                "two of the job's terms cross in cells that hold one row. Merge rare levels, widen narrow "
-                "conditions, or leave a term out"
+                "two of the job's terms cross in cells that hold one row, or a cut-off lies close to an earlier job's. "
+                "Merge rare levels, reuse the earlier cut-off, widen narrow conditions, or leave a term out"
             ),
         }[self]
 

@@ -1,5 +1,6 @@
 """The allow-list takes what honest work writes, and nothing that folds a second column into a spike or a step."""
 
+import re
 from dataclasses import replace
 from itertools import islice
 
@@ -20,6 +21,7 @@ from smr_common.kinds.moments.task import Moments
 from smr_common.kinds.survival.task import Survival
 from smr_common.protocol.conventions import has_own_numbers, unusual_parts
 from smr_common.protocol.options import make_fit
+from support import ROOT
 
 CONVENTIONAL = """
     I(read + math); I((a + b + c) / 3); I(end - start + 1); I((end - start) / 365.25); I((post - pre) / pre);
@@ -79,6 +81,11 @@ def test_anything_else_is_unusual(term):
     assert [found.expression for found in unusual_parts(fit)] == [fit.formula.variables[-1]]
 
 
+def test_offsets_count_as_their_sum():
+    assert not unusual_parts(make_fit("y ~ offset(log(time)) + offset(log(people))"))
+    assert unusual_parts(make_fit("y ~ offset(1000 * (height - 171.3)) + offset(pay / 100)"))
+
+
 def test_the_smallest_unusual_part_is_named():
     (found,) = unusual_parts(make_fit("y ~ I(2 * ifelse(age > 3, log(x), sin(x + 1)))"))
     assert spell(found.part) == "sin(x + 1)"
@@ -131,3 +138,12 @@ def test_a_job_has_numbers_of_its_own_if_the_analyst_put_in_any_value():
     plain = [make_fit("log(y) ~ base::sqrt(x) * factor(z)", where="!is.na(w)"), DescribeColumns((Column("x"),))]
     own = [make_fit("y ~ I(x > 3)"), make_fit("y ~ x", where="born == '1961-03-02'")]
     assert not any(map(has_own_numbers, plain)) and all(map(has_own_numbers, own))
+
+
+def test_the_manuals_examples_are_what_it_says():
+    page = (ROOT / "docs/probing.md").read_text()
+    for heading, is_unusual in (("Conventional", False), ("Unusual", True)):
+        rows = page.partition(f"| {heading} | For example |")[2].partition("\n\n")[0].splitlines()[2:]
+        examples = [text for row in rows for text in re.findall("`(.+?)`", row.split(" | ")[1])]
+        assert len(examples) > 5
+        assert [x for x in examples if bool(conventions.unusual_part(parse_expression(x))) != is_unusual] == []

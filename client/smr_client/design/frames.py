@@ -55,10 +55,13 @@ class Frame:
     entry: Floats | None = None  # The start of Surv(start, stop, event).
     status: Floats | None = None  # The event of Surv(), as it is coded.
     units: Hashes | None = None  # Each row's person; None where each row is one.
+    fault: Refusal | None = None  # The first value that no fit can take. Its row is among those kept.
 
 
-def frame_of(model: Model, piece: Piece, chosen: Ints | None = None, *, whole: bool = False) -> Frame:
-    """Return the frame of a piece, or of its `chosen` rows. A value that no fit can take is refused.
+def frame_of(
+    model: Model, piece: Piece, chosen: Ints | None = None, *, whole: bool = False, strict: bool = True
+) -> Frame:
+    """Return the frame of a piece, or of its `chosen` rows. If `strict`, a value that no fit can take is refused.
 
     `whole` says that the survey kept every row of the piece, so that they need not be looked through again.
     """
@@ -114,7 +117,9 @@ def frame_of(model: Model, piece: Piece, chosen: Ints | None = None, *, whole: b
     elif not (whole or (response.bounds and model.glm.family.admits(np.array(response.bounds)).all())):
         outside = ~model.glm.family.admits(response.data)
         screen.suspect(outside, Code.RESPONSE_RANGE, fit.formula.response, response.data)
-    screen.refuse_faults(lambda row: piece.locate(row if chosen is None else int(chosen[row])))
+    fault = screen.first_fault(lambda row: piece.locate(row if chosen is None else int(chosen[row])))
+    if fault and strict:
+        raise fault
 
     kept = None if screen.excluded is None else np.flatnonzero(~screen.excluded)
     response, *variables = (values if kept is None else values.take(kept) for values in (response, *variables))
@@ -144,6 +149,7 @@ def frame_of(model: Model, piece: Piece, chosen: Ints | None = None, *, whole: b
         entry,
         status,
         units,
+        fault,
     )
 
 
@@ -218,9 +224,10 @@ class _Screen:
             raise Refusal(Code.WRONG_KIND, spell(expr), "Offsets and weights must be numbers.")
         return values.data
 
-    def refuse_faults(self, locate: Callable[[int], str]) -> None:
+    def first_fault(self, locate: Callable[[int], str]) -> Refusal | None:
         for rows, reason, expr, data in sorted(self._suspects, key=lambda s: s[1] is not Code.NOT_FINITE):
             staying = rows if self.excluded is None else rows & ~self.excluded
             if staying.any():
                 row = int(staying.argmax())
-                raise Refusal(reason, spell(expr), f"{locate(row)}: `{spell(expr)}` is {data[..., row]}.")
+                return Refusal(reason, spell(expr), f"{locate(row)}: `{spell(expr)}` is {data[..., row]}.")
+        return None

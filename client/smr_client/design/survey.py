@@ -42,6 +42,7 @@ class Survey:
     people: int  # What the rules count. The aggregator is told the rows.
     has_units: bool  # Whether this site's own rows name their people.
     pool_rows: int | None = None  # In a pool's survey, where only `kept` is the site's own.
+    fault: Refusal | None = None  # The site's first value that no fit can take.
 
     @property
     def rows(self) -> int:
@@ -68,6 +69,7 @@ class PartSurvey:
     dropped: int
     everyone: Headcount
     variables: tuple[tuple[str, ColumnKind, Headcount | None], ...]  # The response comes first.
+    fault: Refusal | None
 
     def join(self, other: "PartSurvey") -> "PartSurvey":
         variables = []
@@ -75,7 +77,8 @@ class PartSurvey:
             both = one.join(another) if one and another else None
             variables.append((name, kind, both if both and (kind is ColumnKind.TEXT or len(both.rows) <= 2) else None))
         everyone = self.everyone.join(other.everyone)
-        return PartSurvey(self.kept + other.kept, self.dropped + other.dropped, everyone, tuple(variables))
+        fault = self.fault or other.fault
+        return PartSurvey(self.kept + other.kept, self.dropped + other.dropped, everyone, tuple(variables), fault)
 
 
 def survey_frame(model: Model, frame: Frame, max_levels: int) -> PartSurvey:
@@ -84,11 +87,11 @@ def survey_frame(model: Model, frame: Frame, max_levels: int) -> PartSurvey:
         (spell(expr), values.kind, _headcount(spell(expr), values, frame.units, max_levels))
         for expr, values in zip((formula.response, *formula.variables), (frame.response, *frame.variables), strict=True)
     ]
-    if frame.trials is not None and (frame.trials != 1).any():
-        variables[0] = variables[0][0], ColumnKind.NUMBER, None
+    if frame.fault or (frame.trials is not None and (frame.trials != 1).any()):
+        variables[0] = (*variables[0][:2], None) if variables[0][1] is ColumnKind.NUMBER else variables[0]
     excluded = 0 if frame.excluded is None else int(frame.excluded.sum())
     everyone = Headcount(Counter({"": frame.rows}), None if frame.units is None else {"": distinct(frame.units)})
-    return PartSurvey((frame.rows,), excluded - frame.filtered, everyone, tuple(variables))
+    return PartSurvey((frame.rows,), excluded - frame.filtered, everyone, tuple(variables), frame.fault)
 
 
 def join_surveys(parts: Iterable[PartSurvey]) -> Survey:
@@ -98,13 +101,16 @@ def join_surveys(parts: Iterable[PartSurvey]) -> Survey:
         for name, kind, heads in whole.variables
     )
     people, has_units = whole.everyone.people.total(), whole.everyone.units is not None
-    return Survey(whole.kept, whole.dropped, response, tuple(variables), people, has_units)
+    return Survey(whole.kept, whole.dropped, response, tuple(variables), people, has_units, fault=whole.fault)
 
 
 def _headcount(name: str, values: Values, units: Hashes | None, max_levels: int) -> Headcount | None:
     if isinstance(values, Factor):
         # Stop before an identifier's labels fill the memory.
-        if len(values.labels) > max_levels and np.count_nonzero(np.bincount(values.codes)) > max_levels:
+        if (
+            len(values.labels) > max_levels
+            and np.count_nonzero(np.bincount(values.codes[values.codes >= 0])) > max_levels
+        ):
             raise Refusal(Code.MAX_LEVELS, name, f"It has over {max_levels} levels.")
         return Headcount.of(units, values.codes, values.labels)
     data = values.data

@@ -77,11 +77,11 @@ class ExpressionLedger:
         return bytes(stored)
 
     def _look_up(self, job: str) -> Entry | None:
-        sql = "SELECT row_sets, thin_cells FROM expressions WHERE job = ?"
-        row_sets, thin_cells = self._state.one(sql, job) or (None, None)
+        sql = "SELECT row_sets, thin_cells, exposed FROM expressions WHERE job = ?"
+        row_sets, *people = self._state.one(sql, job) or (None, None, None)
         digests = [RowSets(*sets) for sets in json.loads(row_sets or "[]")]
         entry = entry_of(job, self._signed(job))
-        return entry and Entry(job, entry.vectors, digests, np.frombuffer(thin_cells or b"", "<u8").tolist())
+        return entry and Entry(job, entry.vectors, digests, *(np.frombuffer(p or b"", "<u8").tolist() for p in people))
 
 
 @dataclass(frozen=True)

@@ -102,6 +102,8 @@ def pending(state: Database) -> list[Pending]:
     jobs: dict[str, Pending] = {}
     for job, reason, since, analyst, model, detail, abandoned, earlier, columns, people in state.query(sql):
         seen = jobs.get(job) or Pending(job, reason, since, analyst, model, "", bool(abandoned), (), (), (), None)
+        # The ledger of rows knows the very column. The guard names all that the job cuts.
+        columns = "[]" if reason == Hold.SINGLES_OUT and seen.columns else columns
         jobs[job] = replace(
             seen,
             detail=f"{seen.detail}. Also, {detail}" if seen.reasons else detail,

@@ -43,6 +43,7 @@ check_expressions: true
 #   few:  a job waits if such a cell is a thin one of the analyst's making, or over 10 rows and 2% are alone.
 #   none: a job waits if any row is alone. Expect that of many honest jobs at a small site.
 #   any:  no job waits. `smr-client audit` counts these rows whatever you choose.
+# So can a row between two jobs' near cut-offs: with `few`, a job waits from the third such row on.
 # So can a small group of a rare size in a model with a random intercept. There the job is refused, not held.
 lone_rows: few
 

@@ -1,6 +1,9 @@
 """Which of the guard's findings make a job wait, and what the operator is told of them."""
 
 from collections.abc import Iterator
+from functools import partial
+from itertools import islice
+from math import inf
 
 from smr_client.disclosure.holds import Held
 from smr_client.disclosure.policy import Policy
@@ -15,30 +18,32 @@ _VALUES = "values, in the columns of this job and of later ones"
 
 def holds_for(findings: Findings, policy: Policy) -> Iterator[Held]:
     """An approval is good only for these data, and for what the operator was told."""
-    for reason, detail in (*_singled_out(findings, policy), *_left_alone(findings, policy)):
-        yield Held(reason, f"{findings.data:x} {detail}", detail)
+    for hold in (*_singled_out(findings, policy), *islice(_left_alone(findings, policy), 1)):
+        hold.subject = f"{findings.data:x} {hold.detail}"
+        yield hold
 
 
 def _people(count: int) -> str:
     return "1 person" if count == 1 else f"{count} people"
 
 
-def _singled_out(findings: Findings, policy: Policy) -> Iterator[tuple[Hold, str]]:
+def _singled_out(findings: Findings, policy: Policy) -> Iterator[Held]:
     if not policy.check_expressions or policy.max_leverage == 1:
         return
+    held, own = partial(Held, Hold.SINGLES_OUT, "", columns=sorted(findings.columns)), findings.singled_out
     if findings.unchecked:
-        yield Hold.SINGLES_OUT, f"it could not be checked, as {findings.unchecked}. It may give away someone's values"
+        yield held(f"it could not be checked, as {findings.unchecked}. It may give away someone's values")
     elif findings.by_itself:
         who = _people(findings.by_itself + findings.with_others)
-        yield Hold.SINGLES_OUT, f"its expressions single out {who}. Approving lets the analyst read their {_VALUES}"
+        yield held(f"its expressions single out {who}. Approving lets the analyst read their {_VALUES}", own_people=own)
     elif findings.with_others:
-        finding = (
-            f"together with earlier jobs, its cut-offs, terms or filter single out {_people(findings.with_others)}"
-        )
-        yield Hold.SINGLES_OUT, f"{finding}. Approving lets the analyst subtract the results and read their {_VALUES}"
+        finding = f"with earlier jobs, its cut-offs, terms or filter single out {_people(findings.with_others)}"
+        detail = f"together {finding}. Approving lets the analyst subtract the results and read their {_VALUES}"
+        earlier = (band.earlier for band in findings.bands if not band.levels)
+        yield held(detail, earlier=next(earlier, ""), own_people=own)
     elif findings.fewest is not None and findings.fewest < policy.min_cell_rows:
         finding = f"a part of an expression applies to only {_people(findings.fewest)}"
-        yield Hold.SINGLES_OUT, f"{finding}. Approving lets the analyst read the sums of their values"
+        yield held(f"{finding}. Approving lets the analyst read the sums of their values")
 
 
 def _is_too_many(crossings: Crossings, policy: Policy) -> bool:
@@ -47,18 +52,28 @@ def _is_too_many(crossings: Crossings, policy: Policy) -> bool:
     return crossings.in_thin > 0 or over_a_few(crossings.alone, crossings.rows)
 
 
-def _left_alone(findings: Findings, policy: Policy) -> Iterator[tuple[Hold, str]]:
-    for crossings in findings.crossings:
-        if _is_too_many(crossings, policy):
-            example = f", such as {crossings.example}" if crossings.example else ""
-            finding = f"it leaves {_people(crossings.alone)} alone in a cell where two of its terms cross{example}"
-            cost = "each one's fitted value, from which their other values in the model can follow"
-            yield Hold.LONE_CELLS, f"{finding}. Approving gives the analyst {cost}"
-            return
-    least = {"none": 1, "few": _FEW_BETWEEN_JOBS + 1}.get(policy.lone_rows)
-    for crossings in findings.differences:
-        if least and crossings.in_thin >= least:
-            finding = "a filter or condition differs by a few rows from an earlier job's"
+def _lone(crossings: Crossings, detail: str, earlier: str = "", columns: frozenset[str] = frozenset()) -> Held:
+    at_stake = sorted(columns or crossings.columns)
+    return Held(Hold.LONE_CELLS, "", detail, earlier=earlier, columns=at_stake, own_people=len(crossings.own))
+
+
+def _left_alone(findings: Findings, policy: Policy) -> Iterator[Held]:
+    for crossings in (each for each in findings.crossings if _is_too_many(each, policy)):
+        example = f", such as {crossings.example}" if crossings.example else ""
+        finding = f"it leaves {_people(crossings.alone)} alone in a cell where two of its terms cross{example}"
+        cost = "each one's fitted value, from which their other values in the model can follow"
+        yield _lone(crossings, f"{finding}. Approving gives the analyst {cost}")
+    least = {"none": 1, "few": _FEW_BETWEEN_JOBS + 1}.get(policy.lone_rows, inf)
+    near = [(band.crossings, band.earlier, band.columns) for band in findings.bands]
+    for crossings, earlier, columns in (*near, *((each, "", frozenset[str]()) for each in findings.differences)):
+        if crossings.in_thin >= least:
+            finding = "a filter or cut-off differs by a few rows from an earlier job's"
             alone = f"{_people(crossings.in_thin)} among them alone in a level of {crossings.example or 'a factor'}"
-            yield Hold.LONE_CELLS, f"{finding}, with {alone}. Approving lets the analyst subtract and read their values"
-            return
+            yield _lone(
+                crossings,
+                f"{finding}, with {alone}. Approving lets the analyst subtract and read their values",
+                earlier,
+                columns,
+            )
+    for crossings in (each for each in findings.unavoidable if each.alone and policy.lone_rows == "none"):
+        yield _lone(crossings, f"its exact figures give away a value of {_people(crossings.alone)}")

@@ -13,11 +13,13 @@ _ONE_PLACE = (Code.RESPONSE_RANGE, Code.EVENT_CODES, Code.NEGATIVE_TIME, Code.DA
 
 def tellable_name(task: Task, refusal: Refusal) -> str:
     """Return a column of the data as the job first spells it, or a part of the job that tells no more than that."""
-    parts = [part for name, part in task.named_parts() if name == refusal.column]
-    if not parts:
+    named = [(name, {column_key(c) for expr in part for c in columns_of(expr)}) for name, part in task.named_parts()]
+    if not (own := [keys for name, keys in named if name == refusal.column]):
         return ""
-    keys = {column_key(name) for part in parts for expr in part for name in columns_of(expr)}
+    keys = set.union(*own)
     uses = Counter(key for expr in set(task.expressions()) for key in {*map(column_key, columns_of(expr))})
     if refusal.reason in _ONE_PLACE or all(uses[key] == 1 for key in keys):
         return refusal.column
+    if len(keys) > 1:  # A column that only this term has would name it too.
+        keys = keys.intersection(*(other for _, other in named if len(other) > 1 and other & keys))
     return next((name for name in task.columns() if column_key(name) in keys), "")

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from smr_client.design.hashing import Hashes
 from smr_client.design.sketches import Coverage
 from smr_client.design.survey import Survey
 from smr_client.disclosure.policy import Policy
@@ -16,6 +17,8 @@ from smr_common.formula.columns import ColumnKind
 from smr_common.limits import LIMITS
 from smr_common.protocol.messages import Answer, Catalogue, Consent, Description, Summary, Sums, Totals
 from smr_common.refusals import Code, Refusal
+
+_NOBODY = np.zeros(0, dtype=np.uint64)
 
 
 class Release(ABC):
@@ -36,6 +39,10 @@ class Release(ABC):
     def covers(self) -> Coverage | None:
         """Return what the ledger must compare with earlier jobs, and remember."""
         return None
+
+    def exposes(self) -> Hashes:
+        """Return this site's people whom the job will leave alone, beyond those that the guard finds."""
+        return _NOBODY
 
     @property
     def parts(self) -> Sequence["Release"]:
@@ -141,6 +148,9 @@ class ConsentRelease(Release):
     def covers(self) -> Coverage | None:
         return self.rehearsed[0].covers()
 
+    def exposes(self) -> Hashes:
+        return np.concatenate([_NOBODY, *(release.exposes() for release in self.rehearsed)])
+
     @property
     def parts(self) -> Sequence[Release]:
         return self.rehearsed
@@ -151,6 +161,10 @@ class DescriptionRelease(Release):
     description: Description
     behind: Survey | Evidence  # A model's survey, or the counts of the labels that `describe` tells.
     coverage: Coverage
+    lone: Hashes = field(default_factory=_NOBODY.copy)
+
+    def exposes(self) -> Hashes:
+        return self.lone
 
     def review(self, rules: Rules) -> None:
         if isinstance(self.behind, Survey):

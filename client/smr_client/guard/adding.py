@@ -1,7 +1,7 @@
 """Work that needs totals over a party. It yields its own addends, and is sent the totals. Alone they are the same."""
 
 from collections.abc import Generator, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -30,6 +30,16 @@ def together(works: Sequence[Adding[Any]]) -> Adding[list[Any]]:
             return results
         totals = iter((yield tuple(array for arrays in wanted.values() for array in arrays)))
         replies = {place: tuple(next(totals) for _ in arrays) for place, arrays in wanted.items()}
+
+
+def alone(work: Adding[Result]) -> Result:
+    """Run it on this site's own addends."""
+    try:
+        addends = next(work)
+        while True:
+            addends = work.send(addends)
+    except StopIteration as end:
+        return cast(Result, end.value)
 
 
 def add_words(*words: int) -> Adding[list[int]]:

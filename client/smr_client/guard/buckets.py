@@ -60,3 +60,6 @@ class Buckets:
             return np.roll(sums, tile.first % self.count) if tile.first % self.count else sums
 
         return bits * (2 * _SHRINK) - _SHRINK, fold
+
+
+NO_BUCKETS = Buckets(0, exact=True)  # For a pass that sketches nothing.

@@ -8,11 +8,12 @@ import numpy as np
 
 from smr_client.design.hashing import Hashes, hash_text
 from smr_client.guard.adding import Adding, add_small, add_words, counts_by_key, together
+from smr_client.guard.buckets import NO_BUCKETS
 from smr_client.guard.conditions import CODES, Grouping
 from smr_client.guard.history import History
-from smr_client.guard.sketching import SiteRows
+from smr_client.guard.sketching import SiteRows, SketchScan, sketch
 from smr_client.guard.syntax import is_factor, is_plain, roots
-from smr_client.guard.tallies import NOBODY, Tally
+from smr_client.guard.tallies import EMPTY_TALLY, NOBODY, Tabulation, Tally
 from smr_client.guard.tiles import PlacedPiece
 from smr_client.guard.vectors import Vectors
 from smr_common.arrays import Bools
@@ -31,15 +32,22 @@ class Crossings:
     in_thin: int = 0  # Those of them in a thin class of the analyst's making, that no released job had there.
     rows: int = 0
     example: str = ""  # Two terms that cross so at this site.
+    columns: frozenset[str] = frozenset()  # Theirs.
 
 
 NO_CROSSINGS = Crossings(NOBODY, NOBODY)
 
 
 def find_crossings(
-    rows: SiteRows, tally: Tally, groups: Sequence[Grouping], history: History, thorough: bool, salt: int | None
+    rows: SiteRows,
+    tally: Tally,
+    groups: Sequence[Grouping],
+    history: History,
+    thorough: bool,
+    salt: int | None,
+    once: bool = False,
 ) -> Adding[Crossings]:
-    """`salt` is a pool's, or None alone."""
+    """`salt` is a pool's, or None alone. With `once`, a person whom any job has exposed is no longer new."""
     cells, keys = tally.cells, np.array([*tally.classes], dtype=np.uint64)
     people, sizes, (kept, whole) = yield from together(
         [
@@ -58,12 +66,26 @@ def find_crossings(
     sides = order[keys.searchsorted([cells.left[lone], cells.right[lone]], sorter=order)]
     columns = np.array([hash_text(repr(sorted(group.columns))) for group in groups], dtype=np.uint64)[owners]
     marks, in_thin = who + columns[sides].sum(axis=0), thin[sides].any(axis=0)
-    released = np.array([mark for entry in history.released for mark in entry.thin_cells], dtype=np.uint64)
-    is_new = in_thin & ~np.isin(marks, released)
+    is_new = in_thin & ~(np.isin(who, history.exposed) if once else np.isin(marks, history.thin_cells))
     alone, newly = yield from add_words(len(np.unique(who)), len(np.unique(who[is_new])))
     first = (sides[:, is_new] if newly else sides)[:, :1].ravel()
     example = " and ".join(dict.fromkeys(groups[owners[side]].name for side in first))
-    return Crossings(np.unique(who), marks[is_new], alone, newly, kept, example)
+    at_stake = frozenset(name for side in first for name in groups[owners[side]].columns)
+    return Crossings(np.unique(who), marks[is_new], alone, newly, kept, example, at_stake)
+
+
+def count_crossings(
+    rows: SiteRows, tables: Sequence[Tabulation], history: History, salt: int | None, once: bool = False
+) -> Adding[list[Crossings]]:
+    """Count several tables in one pass over the rows."""
+    if not tables:
+        return []
+    tallies = (yield from sketch(rows, NO_BUCKETS, SketchScan(tabulated=tables))).tallies
+    counted = (
+        find_crossings(rows, tallies.get(place, EMPTY_TALLY), table.groups, history, True, salt, once)
+        for place, table in enumerate(tables)
+    )
+    return (yield from together([*counted]))
 
 
 def levelled(vectors: Vectors) -> list[Expr]:
@@ -75,7 +97,11 @@ def levelled(vectors: Vectors) -> list[Expr]:
 def discrete_terms(rows: SiteRows, own: Sequence[Vectors]) -> Adding[set[Expr]]:
     """Return the plain parts of terms that have levels, as far as a sample of the rows shows."""
     inside = (number for vectors in own for number in vectors.numbers if is_plain(number))
-    plain = list(dict.fromkeys([*(expr for vectors in own for expr in levelled(vectors)), *inside]))
+    plain = dict.fromkeys([*(expr for vectors in own for expr in levelled(vectors)), *inside])
+    return (yield from with_levels(rows, [*plain]))
+
+
+def with_levels(rows: SiteRows, plain: list[Expr]) -> Adding[set[Expr]]:
     pieces = rows.placed(plain) if plain else []
     large = [placed for placed in pieces if placed.piece.rows >= _SAMPLE_ROWS]
     sampled = [min(large, key=lambda placed: placed.piece.rows)] if large else pieces

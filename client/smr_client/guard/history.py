@@ -9,7 +9,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from smr_client.design.hashing import hash_text
+from smr_client.design.hashing import Hashes, hash_text
 from smr_client.guard.adding import Adding, add_small, add_words, all_have
 from smr_client.guard.buckets import Buckets
 from smr_client.guard.indicators import Indicator
@@ -39,10 +39,7 @@ class Entry:
     vectors: Sequence[Vectors]  # Of each analysis.
     row_sets: Sequence[RowSets] = ()  # Of each analysis, or none if they are not known.
     thin_cells: Sequence[int] = ()  # Those that it was let through with. See `Crossings`.
-
-    @cached_property
-    def in_full(self) -> "Entry":
-        return Entry(self.job, [vectors.in_full for vectors in self.vectors], self.row_sets, self.thin_cells)
+    exposed: Sequence[int] = ()  # This site's people whom it left exposed.
 
     def is_repeated_by(self, own: Sequence[Vectors], row_sets: Sequence[RowSets]) -> bool:
         return self.row_sets == row_sets and [v.analysis for v in self.vectors] == [v.analysis for v in own]
@@ -60,8 +57,17 @@ class History:
         jobs = [sorted(entry.job for entry in entries) for entries in (self.released, self.under_way)]
         return hash_text(repr(jobs))
 
-    def in_full(self) -> "History":
-        released, under_way = ([e.in_full for e in entries] for entries in (self.released, self.under_way))
+    @cached_property
+    def thin_cells(self) -> Hashes:
+        return np.array([mark for entry in self.released for mark in entry.thin_cells], dtype=np.uint64)
+
+    @cached_property
+    def exposed(self) -> Hashes:
+        return np.unique(np.array([person for entry in self.released for person in entry.exposed], dtype=np.uint64))
+
+    def seen(self, view: Callable[[Vectors], Vectors]) -> "History":
+        some = self.released, self.under_way
+        released, under_way = ([replace(e, vectors=[*map(view, e.vectors)]) for e in entries] for entries in some)
         return replace(self, released=released, under_way=under_way)
 
     def agreed(self, place: int, members: int, shares_jobs: bool) -> Adding["History | None"]:

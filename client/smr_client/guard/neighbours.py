@@ -7,19 +7,18 @@ from functools import lru_cache
 
 import numpy as np
 
-from smr_client.guard.adding import Adding, add_small, together
-from smr_client.guard.buckets import Buckets
+from smr_client.guard.adding import Adding, add_small
+from smr_client.guard.buckets import NO_BUCKETS
 from smr_client.guard.conditions import Condition, Grouping
-from smr_client.guard.crossings import Crossings, find_crossings, levelled
+from smr_client.guard.crossings import Crossings, count_crossings, levelled
 from smr_client.guard.history import History
 from smr_client.guard.indicators import Indicator, indicators
 from smr_client.guard.sketching import Marks, SiteRows, SketchScan, sketch, stride_for
-from smr_client.guard.tallies import EMPTY_TALLY, Tabulation
+from smr_client.guard.tallies import Tabulation
 from smr_client.guard.vectors import Vectors
 from smr_common.formula.tree import Expr
 
 _NEAR_SHARE, _NEAR_ROWS = 0.05, 2_000
-_NO_BUCKETS = Buckets(0, exact=True)
 
 
 @lru_cache(maxsize=4_096)
@@ -44,27 +43,26 @@ def find_differences(
                 shared[indicator] = both | shared.get(indicator, both)
     earlier = sorted(shared, key=lambda indicator: indicator.key)
     own = [indicator for indicator in own if shared.get(indicator) != factors & discrete]
-    if not (own and earlier):
-        return []
-    if lacking := [indicator for indicator in {*own, *earlier} if indicator not in known]:
-        found = yield from sketch(rows, _NO_BUCKETS, SketchScan(marked=lacking))
-        known |= {indicator: found.marks.get(indicator, Marks()) for indicator in lacking}
-    near = yield from _near([known[each] for each in own], [known[each] for each in earlier], rows)
-    tables = [
-        Tabulation(vectors.complete, _each_alone(shared[earlier[j]]), differing=(own[i], earlier[j])) for i, j in near
-    ]
-    if not tables:
-        return []
-    tallies = (yield from sketch(rows, _NO_BUCKETS, SketchScan(tabulated=tables))).tallies
-    counted = (
-        find_crossings(rows, tallies.get(place, EMPTY_TALLY), table.groups, history, True, salt)
-        for place, table in enumerate(tables)
-    )
-    return (yield from together([*counted]))
+    near = yield from near_pairs(rows, own, earlier, known)
+    tables = [Tabulation(vectors.complete, _each_alone(shared[pair[1]]), differing=pair) for pair in near]
+    return (yield from count_crossings(rows, tables, history, salt))
 
 
 def _each_alone(factors: frozenset[Expr]) -> list[Grouping]:
     return [Grouping(frozenset([Condition(expr)]), selects_values=True) for expr in sorted(factors, key=repr)]
+
+
+def near_pairs(
+    rows: SiteRows, own: Sequence[Indicator], earlier: Sequence[Indicator], known: dict[Indicator, Marks]
+) -> Adding[list[tuple[Indicator, Indicator]]]:
+    """Return the pairs of sets that differ, but by few rows."""
+    if not (own and earlier):
+        return []
+    if lacking := [indicator for indicator in {*own, *earlier} if indicator not in known]:
+        found = yield from sketch(rows, NO_BUCKETS, SketchScan(marked=lacking))
+        known |= {indicator: found.marks.get(indicator, Marks()) for indicator in lacking}
+    near = yield from _near([known[each] for each in own], [known[each] for each in earlier], rows)
+    return [(own[i], earlier[j]) for i, j in near]
 
 
 def _near(own: Sequence[Marks], earlier: Sequence[Marks], rows: SiteRows) -> Adding[list[tuple[int, int]]]:

@@ -6,20 +6,23 @@ All that decides a hold is a total over the party, so a pool's members find the 
 import hashlib
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from smr_client.design.hashing import Hashes, hash_text, scramble
-from smr_client.guard.adding import Adding, add_small, add_words, together
-from smr_client.guard.buckets import Buckets
+from smr_client.guard.adding import Adding, add_small, add_words, alone, together
+from smr_client.guard.buckets import NO_BUCKETS, Buckets
 from smr_client.guard.comparisons import SpanComparison, with_every_job, with_itself, with_like_jobs
 from smr_client.guard.conditions import groupings, thresholds
 from smr_client.guard.crossings import NO_CROSSINGS, Crossings, discrete_terms, find_crossings, levelled
+from smr_client.guard.cutoffs import Band, find_bands, find_unavoidable
 from smr_client.guard.history import History, RowSets, SpanCache
-from smr_client.guard.indicators import indicators
+from smr_client.guard.indicators import Indicator, indicators
 from smr_client.guard.leverages import EXACTLY, Isolated, LeverageTest, bucket_count
 from smr_client.guard.neighbours import find_differences
-from smr_client.guard.sketching import SiteRows, Sketched, SketchScan, sketch
+from smr_client.guard.sketching import Marks, SiteRows, Sketched, SketchScan, sketch
+from smr_client.guard.syntax import names
 from smr_client.guard.tallies import EMPTY_TALLY, Tabulation, Tally
 from smr_client.guard.vectors import Vectors
 from smr_common.arrays import Bools, Floats, Ints
@@ -42,13 +45,15 @@ class Findings:
     fewest: int | None = None  # The people in the smallest of its tailored parts, if they are few.
     crossings: Sequence[Crossings] = ()  # Of each analysis.
     differences: Sequence[Crossings] = ()  # Of its factors with what little its sets differ by from earlier jobs'.
+    bands: Sequence[Band] = ()
+    unavoidable: Sequence[Crossings] = ()
+    columns: frozenset[str] = frozenset()  # Those of its filter and its tailored parts.
+    singled_out: int = 0  # This site's own people.
     exposed: Hashes = field(default_factory=lambda: NO_CROSSINGS.own)  # This site's people, of all the above.
 
     @property
     def thin_cells(self) -> Hashes:
-        return np.concatenate(
-            [NO_CROSSINGS.thin_cells, *(each.thin_cells for each in (*self.crossings, *self.differences))]
-        )
+        return np.concatenate([each.thin_cells for each in (NO_CROSSINGS, *self.crossings, *self.differences)])
 
 
 @dataclass(frozen=True)
@@ -61,20 +66,22 @@ class Reviewer:
     place: int = 0  # Among a pool's members.
     members: int = 1
     secret: bytes = b""
-    shares_jobs: bool = True  # Whether every member can tell another of a job that it has forgotten.
+    has_older_member: bool = False  # One of release 0.2.0, whose review this must follow step by step.
 
     def review(self, own: Sequence[Vectors], known: History) -> Adding[Findings]:
+        own = [vectors.as_typed if self.has_older_member else vectors for vectors in own]
         people = min(self._buckets(bucket_count(())).count, _THOROUGH_FROM)
         agreed, discrete, (people,) = yield from together(
             [
-                known.agreed(self.place, self.members, self.shares_jobs),
+                known.agreed(self.place, self.members, shares_jobs=not self.has_older_member),
                 discrete_terms(self.rows, own),
                 add_words(_THOROUGH_FROM if self.always_thorough else people),
             ]
         )
         history: History = agreed or History()
+        history = history.seen(lambda vectors: vectors.as_typed) if self.has_older_member else history
         if people >= _THOROUGH_FROM:
-            own, history = [vectors.in_full for vectors in own], history.in_full()
+            own, history = [vectors.in_full for vectors in own], history.seen(lambda vectors: vectors.in_full)
         everywhere = with_every_job(own, history)
         local = [comparison for vectors in own for comparison in with_itself(vectors)]
         unchecked = "" if agreed else "another member of the pool has released a job that this site's log lacks"
@@ -116,11 +123,14 @@ class Reviewer:
             for vectors in tested
             if vectors.thorough
         )
-        (isolated, totals), crossings, differing = yield from together(
-            [self._isolated(test, comparisons, lone), together([*crossed]), together([*near])]
+        further = (self._further(vectors, discrete, history, marks, salt) for vectors in own if not unchecked)
+        (isolated, totals), crossings, differing, more = yield from together(
+            [self._isolated(test, comparisons, lone), *(together([*works]) for works in (crossed, near, further))]
         )
         differences = [each for some in differing for each in some]
-        exposed = [self._people_in(buckets, isolated), *(each.own for each in (*crossings, *differences))]
+        bands, unavoidable = ([each for pair in more for each in pair[place]] for place in (0, 1))
+        every = (*crossings, *differences, *(band.crossings for band in bands), *unavoidable)
+        exposed = [self._people_in(buckets, isolated), *(each.own for each in every)]
         return replace(
             findings,
             is_settled=not (shared or tested),
@@ -130,8 +140,25 @@ class Reviewer:
             fewest=fewest,
             crossings=crossings,
             differences=differences,
+            bands=bands,
+            unavoidable=unavoidable,
+            columns=names(*(expr for vectors in own for expr in (*vectors.tailored, *vectors.in_use.where))),
+            singled_out=len(isolated),
             exposed=np.unique(np.concatenate(exposed)),
         )
+
+    def _further(
+        self, vectors: Vectors, discrete: set[Expr], history: History, marks: dict[Indicator, Marks], salt: int
+    ) -> Adding[list[Any]]:
+        """Return the bands and the unavoidable people. Beside an older member, each member counts its own rows only."""
+        pools = salt if self.members > 1 and not self.has_older_member else None
+        work = together(
+            [
+                find_bands(self.rows, vectors, discrete, history, marks, pools),
+                find_unavoidable(self.rows, vectors, discrete, history, pools),
+            ]
+        )
+        return alone(work) if self.has_older_member else (yield from work)
 
     def _buckets(self, most: int) -> Buckets:
         return self.cache.buckets((self.version, most), lambda: Buckets.of(self.rows.placed(()), most))
@@ -167,7 +194,7 @@ class Reviewer:
         """Count again if some numbers turn out to act as conditions."""
         if flat := (yield from thresholds(samples)):
             table = Tabulation(vectors.kept, groupings(vectors, discrete, flat))
-            tally = (yield from sketch(self.rows, Buckets(0, exact=True), SketchScan(tabulated=[table]))).tallies.get(0)
+            tally = (yield from sketch(self.rows, NO_BUCKETS, SketchScan(tabulated=[table]))).tallies.get(0)
         if not table.pairs:
             return NO_CROSSINGS
         tally, pools = tally or EMPTY_TALLY, salt if self.members > 1 else None

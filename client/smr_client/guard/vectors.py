@@ -1,7 +1,7 @@
 """The vectors over a site's rows that an analysis gives the analyst sums of, named without evaluating them."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 
@@ -97,13 +97,14 @@ class Vectors:
 
     def __init__(self, analysis: Analysis, thorough: bool = False) -> None:
         self.analysis, self.thorough = analysis, thorough
-        every = _distinct(root for expr in analysis.expressions for root in roots(expr))
+        every = _distinct(root for expr in (*analysis.expressions, *analysis.implied) for root in roots(expr))
         self.tailored = tuple(expr for expr in every if not is_plain(expr))
         self.where = _distinct(each for each in conjuncts(analysis.where) if not column_required(each))
         required = filter(None, map(column_required, conjuncts(analysis.where)))
         self.columns = _distinct([*map(Column, names(*every)), *required])
         self.chosen = Subset(self.where, (), tuple(expr for expr in self.tailored if _may_go_missing(expr)))
-        self.kept = Subset(_distinct(conjuncts(analysis.where)), every)
+        self.in_use = replace(self.chosen, where=_distinct([*self.where, *analysis.keeps]))
+        self.kept = Subset(_distinct([*conjuncts(analysis.where), *analysis.keeps]), every)
         self.complete = Subset((), self.columns)
         nodes = _distinct(node for expr in self.tailored for node in _summed(expr))
         self.conditions = tuple(filter(is_condition, nodes))
@@ -127,6 +128,11 @@ class Vectors:
         return self if self.thorough else Vectors(self.analysis, thorough=True)
 
     @cached_property
+    def as_typed(self) -> "Vectors":
+        """Without what the model does unasked, as release 0.2.0 sees it."""
+        return Vectors(replace(self.analysis, keeps=(), implied=()), self.thorough)
+
+    @cached_property
     def _pairs(self) -> dict[tuple[Expr, ...], bool]:
         """Each two conditions, and whether they are in one term."""
         terms = [{x for expr in term for root in roots(expr) for x in _summed(root)} for term in self.analysis.terms]
@@ -141,17 +147,20 @@ class Vectors:
 
     @cached_property
     def sets(self) -> frozenset[Vector]:
-        """The sets of rows that the analyst has chosen. The product of two terms is left to `on_kept_rows`."""
+        """The sets of rows that the job sums over. The product of two terms is left to `on_kept_rows`."""
+        return self._sets_within(self.in_use)
+
+    def _sets_within(self, rows: Subset) -> frozenset[Vector]:
         products = [product for product in self.products if self._pairs.get(product, True)]
         if self.thorough:
-            return frozenset(Vector(self.chosen, product) for product in products)
-        return frozenset([Vector(self.chosen), *map(self._within_bounds, products[1:])])
+            return frozenset(Vector(rows, product) for product in products)
+        return frozenset([Vector(rows), *map(self._within_bounds, products[1:])])
 
     @cached_property
     def anywhere(self) -> frozenset[Vector]:
-        """Those to compare with every job's."""
+        """Those to compare with every job's. A row that the model drops is left aside here, as a missing value is."""
         numbers = ((x, expr) for expr in self.tailored for x in _summed(expr) if not is_condition(x))
-        return self.sets | {self._within_bounds((x,), names(expr)) for x, expr in numbers}
+        return self._sets_within(self.chosen) | {self._within_bounds((x,), names(expr)) for x, expr in numbers}
 
     def _within_bounds(self, factors: tuple[Expr, ...], needed: frozenset[str] = frozenset()) -> Vector:
         """Keep only what the filter says of these columns, such as that an outlier is left out.

@@ -210,7 +210,7 @@ def read_account(state: Database, site: str, job: str = "", since: float | None 
             logs[entry.job].add(entry)
     holds: dict[str, dict[str, str]] = {}
     for name, reason, decision in state.query("SELECT job, reason, state FROM holds ORDER BY since"):
-        holds.setdefault(name, {})[reason] = decision if decision in ("approved", "denied") else _UNDECIDED
+        holds.setdefault(name, {})[reason] = _UNDECIDED if decision == "pending" else decision
     exposed = exposed_by_job(state, job, since)
     counts = {name: None if people is None else len(people) for name, people in exposed.items()}
     return Account(

@@ -45,7 +45,7 @@ def open_lines_alone(file: DataFile) -> Source:
     except BaseException:
         lines.close()
         raise
-    reader = _Reader(splitter, len(names), rows[at], file.settings.fill is not False and separator != " ")
+    reader = _LineReader(splitter, len(names), rows[at], file.settings.fill is not False and separator != " ")
     return Source(Delimited(separator).name, names, reader.batches(lines), separator=separator, origin=EXCEL_ORIGIN)
 
 
@@ -97,7 +97,7 @@ class _Splitter:
 
 
 @dataclass(frozen=True)
-class _Reader:
+class _LineReader:
     splitter: _Splitter
     width: int
     header: list[str]

@@ -45,6 +45,7 @@ class Groups:
             found = ByPerson.join(executor.map(partial(_people, model, self.hashes), pieces))
             self.people, some = found.people, found.regrouped(sizes).people
             by_size = np.pad(some, (0, _SIZES - len(some)))
+        self._sizes, self._source = sizes, (model, pieces, executor)
         self._addends: Arrays = np.array([len(self), self.rows @ self.rows], dtype=np.float64), by_size
 
     def __len__(self) -> int:
@@ -53,6 +54,19 @@ class Groups:
     def census(self, step: Step) -> GroupCounts:
         (groups, squared_rows), by_size = step.total("groups", lambda: self._addends, for_job=True)
         return GroupCounts(round(groups), float(squared_rows), by_size)
+
+    def lone_people(self, step: Step) -> Hashes:
+        """Return the site's people in groups of a size that hardly anyone else's group in the party has."""
+        model, pieces, executor = self._source
+        lone = self.hashes[step.rules.small_cells(self.census(step).people_by_size)[self._sizes]]
+        return np.concatenate([lone[:0], *executor.map(partial(_members, model, lone), pieces if len(lone) else ())])
+
+
+def _members(model: Model, groups: Hashes, piece: Piece) -> Hashes:
+    frame = frame_of(model, piece)
+    chosen = np.isin(labels_of(frame), groups)
+    kept = np.arange(piece.rows) if frame.excluded is None else np.flatnonzero(~frame.excluded)
+    return piece.fingerprints(kept[chosen]) if frame.units is None else frame.units[chosen]
 
 
 def _count(model: Model, piece: Piece) -> tuple[Hashes, Ints]:

@@ -1,6 +1,9 @@
 """Run the guard's review beside a job's proposal and its first step, whatever the kind of job."""
 
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
+
+import numpy as np
 
 from smr_client.design.pieces import Piece
 from smr_client.disclosure.expression_ledger import ExpressionLedger
@@ -18,8 +21,6 @@ from smr_common.formula.columns import ColumnKind
 from smr_common.protocol.messages import Propose, Question
 from smr_common.protocol.wire.jobs import SignedJob
 from smr_common.refusals import Code, Refusal
-
-_SHARING_REVISION = 3
 
 
 def site_rows(site: str, table: Table) -> SiteRows:
@@ -88,7 +89,8 @@ class Guard:
                     wanted.addends |= also.addends
             raise
         release.review(policy.rules_for(self._job.job.task, question))
-        return release, self._review(question, policy)
+        findings = self._review(question, policy)
+        return release, replace(findings, exposed=np.union1d(findings.exposed, release.exposes()))
 
     def _review(self, question: Question, policy: Policy) -> Findings:
         party, job = self._party, self._job
@@ -105,7 +107,7 @@ class Guard:
             place,
             members,
             party.secret,
-            party.revision >= _SHARING_REVISION,
+            party.has_older_member,
         )
         if self._proposal is None and (isinstance(question, Propose) or "guard: proposal 0" in party.totals):
             history = self._ledger.history(job.id, party.pool)

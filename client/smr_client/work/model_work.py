@@ -50,7 +50,7 @@ class ModelWork(Work[Fit]):
     def describe(self, step: Step) -> DescriptionRelease:
         survey, coverage = self._survey(step)
         step.rules.check_survey(survey)
-        self._require_few_coefficients(survey)
+        self._least_coefficients(survey)
         return DescriptionRelease(survey.description(0, 0), survey, coverage)
 
     def first_question(self, plan: Plan) -> Planned:
@@ -67,17 +67,18 @@ class ModelWork(Work[Fit]):
         """Return each representative's distance to the nearest row, if they stand for rows."""
         return ()
 
-    def _require_few_coefficients(self, survey: Survey) -> None:
+    def _least_coefficients(self, survey: Survey) -> int:
         """Other parties can only add levels. Any other fault of the design is the aggregator's to name."""
         levels = [
             LOGICAL_LEVELS if v.kind is ColumnKind.BOOLEAN else v.levels() * (v.kind is ColumnKind.TEXT)
             for v in survey.variables
         ]
         try:
-            lay_out(self.task.formula, levels)
+            return len(lay_out(self.task.formula, levels).names)
         except SmrError as error:
             if error.code == "limit":
                 raise Refusal(Code.TOO_MANY_COEFFICIENTS, detail=error.message) from None
+            return len(survey.variables)
 
     def own_plan(self, step: Step, min_block_rows: int) -> Plan:
         """Return the plan as it would be if no other party added a level, or raise `SmrError`."""
@@ -113,6 +114,10 @@ class ModelWork(Work[Fit]):
             covered = party_coverage(coverage, step)
             survey = with_declared_orders(pool_survey(survey, step, self.table), self.task, self.table, step)
             self._reject_what_only_all_rows_show(survey)
+            if survey.fault:  # Rules on counts come first, or many terms on a few rows could ask of their values.
+                step.rules.check_survey(survey)
+                step.rules.check_design(survey.people, self._least_coefficients(survey))
+                raise survey.fault
             self._surveyed = survey, covered()
         return self._surveyed
 
@@ -141,7 +146,7 @@ class ModelWork(Work[Fit]):
 
 
 def _survey_piece(model: Model, max_levels: int, piece: Piece) -> tuple[PartSurvey, Sketch, Sketch]:
-    frame = frame_of(model, piece)
+    frame = frame_of(model, piece, strict=False)
     return survey_frame(model, frame, max_levels), *piece.sketches(frame.excluded)
 
 

@@ -9,7 +9,7 @@ from smr_common.choices import LinkName
 from smr_common.formula.layout import Levels, lay_out
 from smr_common.formula.literals import vector_of
 from smr_common.formula.parameters import operands
-from smr_common.formula.rewriting import inverse_link
+from smr_common.formula.rewriting import inverse_link, sum_of
 from smr_common.formula.signatures import is_relabelled, width_of
 from smr_common.formula.tree import Call, Expr, Formula, Function, Number, call_of
 
@@ -19,7 +19,7 @@ F = Function
 def fitted_mean(formula: Formula, levels: Sequence[Levels], beta: Sequence[float], link: LinkName) -> Expr:
     """`beta` has 0 for an aliased coefficient."""
     parts: list[Expr] = [Number(beta[0])] if formula.intercept else []
-    return inverse_link(link, _sum([*parts, *_terms(formula, levels, beta), *formula.offsets]))
+    return inverse_link(link, sum_of([*parts, *_terms(formula, levels, beta), *formula.offsets]))
 
 
 def _terms(formula: Formula, levels: Sequence[Levels], beta: Sequence[float]) -> Iterator[Expr]:
@@ -40,7 +40,7 @@ def _contract(variables: list[tuple[Expr, Levels]], table: Floats) -> Expr:
     (variable, levels), *others = variables
     if not others:
         return _combine(variable, levels, table)
-    return _sum(
+    return sum_of(
         [
             call_of(F.MULTIPLY, _combine(variable, levels, unit), _contract(others, part))
             for unit, part in zip(np.eye(len(table)), table, strict=True)
@@ -52,9 +52,3 @@ def _combine(variable: Expr, levels: Levels, coefficients: Floats) -> Expr:
     if isinstance(variable, Call) and is_relabelled(variable):
         (variable,) = operands(variable)
     return call_of(F.COMBINE, variable, vector_of(coefficients.tolist()), *[vector_of(levels)] * bool(levels))
-
-
-def _sum(parts: list[Expr]) -> Expr:
-    """Add by halves, so that a wide model stays within the limit on depth."""
-    half = len(parts) // 2
-    return call_of(F.ADD, _sum(parts[:half]), _sum(parts[half:])) if half else parts[0]

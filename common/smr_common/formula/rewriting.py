@@ -1,6 +1,6 @@
-"""Rebuild a tree with some of its parts replaced, or wrap it in an inverse link."""
+"""Rebuild a tree with some of its parts replaced, or put trees together."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from math import pi
 
@@ -52,3 +52,9 @@ def inverse_link(link: LinkName, eta: Expr) -> Expr:
         LinkName.INVERSE_SQUARED: call_of(Function.DIVIDE, Number(1.0), call_of(Function.SQRT, eta)),
     }
     return means[link]
+
+
+def sum_of(parts: Sequence[Expr]) -> Expr:
+    """Add by halves, so that a wide model stays within the limit on depth."""
+    half = len(parts) // 2
+    return call_of(Function.ADD, sum_of(parts[:half]), sum_of(parts[half:])) if half else parts[0]

@@ -4,6 +4,7 @@ from collections import Counter
 from typing import NamedTuple
 
 from smr_common.formula.conventions import unusual_part
+from smr_common.formula.rewriting import sum_of
 from smr_common.formula.signatures import nodes_of
 from smr_common.formula.tree import Call, Expr, Number, Text
 from smr_common.kinds.evaluate.task import EvaluateModel
@@ -22,7 +23,7 @@ def unusual_parts(task: Task) -> list[Unusual]:
     as_weights = Counter(filter(None, _weights_of(task)))
     found = (
         (expr, unusual_part(expr, as_weights=places <= as_weights[expr]))
-        for expr, places in Counter(task.expressions()).items()
+        for expr, places in Counter([*task.expressions(), *_summed_offsets(task)]).items()
     )
     return [Unusual(expr, part) for expr, part in found if part is not None]
 
@@ -34,6 +35,12 @@ def has_own_numbers(task: Task) -> bool:
         each for call in calls for name, each in zip(call.names, call.arguments, strict=True) if name != ".package"
     )
     return isinstance(task, EvaluateModel) or any(isinstance(each, Number | Text) for each in values)
+
+
+def _summed_offsets(task: Task) -> list[Expr]:
+    """A model adds its offsets up, so their sum must be conventional too."""
+    fit = task.fit if isinstance(task, EvaluateModel) else task
+    return [sum_of(fit.formula.offsets)] if isinstance(fit, Fit) and len(fit.formula.offsets) > 1 else []
 
 
 def _weights_of(task: Task) -> tuple[Expr | None, ...]:

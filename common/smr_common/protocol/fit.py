@@ -7,7 +7,7 @@ from typing import Self
 
 from smr_common.choices import LINKS_OF, FamilyName, JobKind, Method, Robust
 from smr_common.formula.parameters import operands
-from smr_common.formula.signatures import check_expression, check_formula, columns_of
+from smr_common.formula.signatures import calls_of, check_expression, check_formula, columns_of
 from smr_common.formula.spelling import spell, spell_formula, spell_term
 from smr_common.formula.traits import is_tailored, revision_of
 from smr_common.formula.tree import Call, Column, Expr, Formula, Function, Number, call_of
@@ -161,7 +161,26 @@ class Fit(FitSettings, Task):
         terms += [(formula.response,)] * _may_mark(formula.response)
         marking = tuple(filter(_may_mark, weights))
         crossed = tuple(filter(None, ((*term, *marking) for term in [*terms, ()])))
-        return (Analysis((*formula.expressions(), *weights), where, crossed, *marking),)
+        analysis = Analysis((*formula.expressions(), *weights), where, crossed, next(iter(marking), None))
+        return (replace(analysis, keeps=tuple(self._keeps()), implied=tuple(self._implied())),)
+
+    def _keeps(self) -> Iterator[Expr]:
+        match self.formula.response:
+            case Call(Function.SURV) as response if len(times := operands(response)[:-1]) > 1:
+                yield call_of(Function.LESS, *times)
+            case Call(Function.CBIND) as response:
+                yield call_of(Function.GREATER, call_of(Function.ADD, *operands(response)), Number(0.0))
+        if self.weights is not None and not _may_mark(self.weights):
+            yield call_of(Function.NOT_EQUAL, self.weights, Number(0.0))
+
+    def _implied(self) -> Iterator[Expr]:
+        response = self.formula.response
+        yield from [self.cluster] if isinstance(self.cluster, Column) else ()
+        if self.family in (FamilyName.GAMMA, FamilyName.INVERSE_GAUSSIAN) and is_tailored(response):
+            yield call_of(Function.LOG, response)  # The likelihood sums it.
+        # Coefficients so steep that only one row is in doubt would tell where between 0 and 1 its mean lies.
+        for mean in (call for call in calls_of(self.weights or Number(0.0)) if call.function is Function.FITTED):
+            yield call_of(Function.MULTIPLY, mean, call_of(Function.SUBTRACT, Number(1.0), mean))
 
     def named_parts(self) -> Iterator[tuple[str, Term]]:
         yield from super().named_parts()

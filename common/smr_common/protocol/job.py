@@ -47,6 +47,9 @@ class Analysis:
     where: Expr | None
     terms: tuple[Term, ...]  # The product of any two may be summed, as in X'X.
     weights: Expr | None = None  # The last factor of every term, which that product has only once.
+    keeps: tuple[Expr, ...] = ()  # Conditions without which the model drops a row, as it does an empty interval.
+    implied: tuple[Expr, ...] = ()  # What else it needs of each row, or sums, without its text saying so.
+    is_table: bool = False  # The first expression is counted by the levels of any other.
 
 
 class Task(ABC):

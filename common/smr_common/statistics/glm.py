@@ -63,7 +63,12 @@ class Glm:
         return (mu > self.family.low) & (mu < self.family.high)
 
     def all_valid(self, mu: Floats) -> bool:
-        return bool(mu.min() > self.family.low and mu.max() < self.family.high)
+        return bool(mu.min() > self.family.low and mu.max() < min(self.family.high, self.ceiling))
+
+    @property
+    def ceiling(self) -> float:
+        """The log link holds means still from here on. A sum of such would be a count, plus what any other row adds."""
+        return 7e86 if self.link_name is LinkName.LOG else np.inf
 
     def weights(self, eta: Floats, y: Floats, prior: Floats | None) -> tuple[Floats, Floats, Floats]:
         """Return mu, the working weight w = G'^2 / V and the score weight r = (y - mu) G' / V.

@@ -33,6 +33,7 @@ class ScanSettings:
     task: DescribeColumns
     site: str
     max_levels: int
+    drops_ungrouped: bool  # From `covered`. A pool with a member of release 0.2.0 must count as that does.
     absent: Mapping[Expr, ColumnKind]  # The variables that the site lacks (EMPTY) or cannot read (UNUSABLE).
 
 
@@ -62,7 +63,7 @@ class Scan:
     dropped: int  # Rows that pass the filter, but have no group.
     columns: list[ColumnScan]
     whole: Sketch
-    covered: Sketch  # The rows that pass the filter.
+    covered: Sketch  # The rows that pass the filter, and have a group.
 
 
 def _labels_in(levels: Mapping[str, Headcount]) -> set[str]:
@@ -98,6 +99,8 @@ class _GroupedPiece:
             _require_few_groups(source, len(used))
             order = kept.take(np.argsort(codes.astype(np.int16) if len(sizes) < 2**15 else codes, kind="stable"))
             ends, self.dropped = np.cumsum(sizes), int(sizes[0])
+            if self.dropped and source.drops_ungrouped:
+                self.excluded = factor.missing() | (self.excluded is not None and self.excluded)
             self.runs = {factor.labels[code]: order[ends[code] : ends[code + 1]] for code in used}
         self._first = site.codes
 

@@ -92,7 +92,7 @@ class DescribeWork(Work[DescribeColumns]):
         return self.table.pieces(list(dict.fromkeys(name for expr in read for name in columns_of(expr))))
 
     def scanned(self, step: Step) -> tuple[ScanSettings, Scan]:
-        source = ScanSettings(self.task, self.site, step.rules.max_levels, self.absent)
+        source = ScanSettings(self.task, self.site, step.rules.max_levels, not step.party.has_older_member, self.absent)
         if self._scanned is None or self._scanned[0] != source:
             self._scanned = source, scan(source, self.pieces, self.table.executor)
         return self._scanned

@@ -14,6 +14,7 @@ from smr_client.kinds.describe.grid_search import keys_of
 from smr_client.kinds.describe.ranks import NumberSummary
 from smr_client.reducer import Reduced, Reducer, Runs
 from smr_common.arrays import Floats, Ints
+from smr_common.refusals import Code, Refusal
 
 # What the members of a pool add up for each bin, in this order: first the sizes of four loads, and then the sums.
 LOADS = ("weight", "residual", "squares", "spread")
@@ -33,6 +34,8 @@ class Scorer:
             with np.errstate(all="ignore"):
                 eta = self.design.matrix(rows).times(self.beta)
                 mu, slope = self.design.model.glm.mean(eta)
+                if mu.max() >= self.design.model.glm.ceiling:
+                    raise Refusal(Code.OUT_OF_DOMAIN, detail="A fitted mean is absurdly large.")
                 yield rows, mu, slope, np.nan_to_num(np.round(eta * _STEPS) / _STEPS if self.binary else mu)
 
     def summary(self, shard: Shard) -> NumberSummary:

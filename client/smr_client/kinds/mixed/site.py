@@ -1,10 +1,12 @@
 """A random intercept at a site. Each group's effect is integrated out here, and only sums over the groups leave."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from smr_client.disclosure.releases import Release
+from smr_client.disclosure.releases import DescriptionRelease, Release
 from smr_client.disclosure.special_rules import random_intercept_cells
 from smr_client.evidence import Cells, Load
 from smr_client.kinds.mixed.linear import GroupMeans
@@ -32,6 +34,10 @@ class MixedWork(LikelihoodWork):
 
     def group_evidence(self, step: Step) -> tuple[list[Cells], list[Load]]:
         return random_intercept_cells(step.rules, self.task, self.groups.census(step), self.survey(step).people), []
+
+    def describe(self, step: Step) -> DescriptionRelease:
+        release = super().describe(step)
+        return replace(release, lone=step.once("lone people", partial(self.groups.lone_people, step)))
 
     def second_question(self, plan: Plan, first: Sums) -> Planned | None:
         linear = Query(plan, 2, CROSS_PRODUCTS, (np.zeros(0), np.array([0.5])))

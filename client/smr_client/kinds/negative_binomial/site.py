@@ -36,7 +36,10 @@ class NegativeBinomialWork(ClusteredWork):
         rows = self.rows(step, question.plan)
         beta, (v,) = parameters_of(question, rows.design.p, 1)
         theta = 1 / _positive(float(v))
-        own = partial(rows.reduced, partial(_sums, rows.design.shifted(beta), theta)) if rows.shards else Reduced
+
+        def own() -> Reduced:  # Only by now has the design been centred.
+            return rows.reduced(partial(_sums, rows.design.shifted(beta), theta)) if rows.shards else Reduced()
+
         return self.release(question, step, own, "derivatives of the likelihood")
 
     def first_question(self, plan: Plan) -> Planned:

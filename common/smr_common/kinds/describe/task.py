@@ -83,7 +83,9 @@ class DescribeColumns(DescribeSettings, Task):
         """Each column has its own missing rows. Where plain columns cross, small cells are withheld."""
         found = [(variable,) if self.by is None else (variable, self.by) for variable in self.variables]
         return tuple(
-            Analysis(own, self.where, tuple((expr,) for expr in own) if any(map(is_tailored, own)) else ())
+            Analysis(
+                own, self.where, tuple((expr,) for expr in own) if any(map(is_tailored, own)) else (), is_table=True
+            )
             for own in found
         )
 
