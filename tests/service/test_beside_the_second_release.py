@@ -11,7 +11,7 @@ from smr_common.limits import REVISION
 from smr_common.protocol.earlier_revisions import in_revision
 from smr_common.protocol.messages import Notice
 from smr_common.refusals import Code, Hold, Refusal
-from support import assert_matches, pooled
+from support import assert_matches, column, pooled
 from tests.harness.cluster import AGGREGATOR
 from tests.harness.release_fixtures import EXACT_JOBS, NOISY_JOBS, write_rows
 from tests.harness.released import MixedCluster, ReleasedCluster
@@ -67,6 +67,24 @@ def test_a_released_analyst_runs_and_verifies_every_kind_and_so_does_todays(mixe
     ours = json.loads(mixed.server(*arguments, "--json").stdout)
     assert ours.keys() >= theirs.keys()
     assert ours["rows"] == pytest.approx(theirs["rows"], rel=0.5 * (kind in NOISY_JOBS))
+
+
+def test_a_pool_of_both_releases_adds_up_what_the_newer_checks_in_more_ways(mixed):
+    rows = pd.concat(map(pd.read_csv, mixed.root.glob("*-data/rows.csv")))
+    with smr_server.connect(mixed.home) as federation:
+        for formula, family in (("y ~ arm:x", "binomial"), ("log(time) ~ x + pmin(visits, 3)", "gaussian")):
+            assert federation.evaluate(federation.fit(formula, family=family)).to_dict()["rows"] == len(rows)
+        weighted = federation.fit("x ~ arm", weights="visits", where="time > 20", robust=True).to_dict()
+        chosen = rows[(rows.time > 20) & (rows.visits > 0)]
+        assert column(weighted, "estimate") == pytest.approx(
+            pooled("x ~ arm", chosen, sm.families.Gaussian(), var_weights=chosen.visits).params.to_numpy()
+        )
+        others = [
+            federation.fit("Surv(time / 2, time, y) ~ x + arm", cluster="ward"),
+            federation.fit("x ~ arm + (1 | ward)"),
+            federation.fit("I(time + 1) ~ x", family="gamma", link="log"),
+        ]
+        assert all(fit.converged for fit in others)
 
 
 def test_todays_members_use_a_released_aggregator_and_its_jobs_outlast_the_upgrade(tmp_path, second_release):

@@ -69,7 +69,6 @@ class Reviewer:
     has_older_member: bool = False  # One of release 0.2.0, whose review this must follow step by step.
 
     def review(self, own: Sequence[Vectors], known: History) -> Adding[Findings]:
-        own = [vectors.as_typed if self.has_older_member else vectors for vectors in own]
         people = min(self._buckets(bucket_count(())).count, _THOROUGH_FROM)
         agreed, discrete, (people,) = yield from together(
             [

@@ -71,7 +71,8 @@ class Guard:
     def __init__(self, job: SignedJob, table: Table, version: Hashable, party: Party, ledger: ExpressionLedger) -> None:
         self._job, self._party, self._ledger = job, party, ledger
         self._rows, self._version = site_rows(party.site, table), (version, party.pool)
-        self._own = [*map(Vectors, job.job.task.analyses())]
+        own = map(Vectors, job.job.task.analyses())
+        self._own = [vectors.as_typed if party.has_older_member else vectors for vectors in own]
         self._proposal: Paused | None = None
         self._last: Paused | None = None
         self._policy: Policy | None = None
