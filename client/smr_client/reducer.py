@@ -36,7 +36,7 @@ class Runs(NamedTuple):
     size: int  # How many blocks there are in all.
 
 
-class Share(NamedTuple):
+class Holding(NamedTuple):
     """A load's total and the most that one person holds, for each block or for all rows."""
 
     total: Floats
@@ -72,7 +72,7 @@ class Reduced:
     _blocks: Ints = field(default_factory=lambda: _FIRST)
     _rules: Mapping[str, _Rule] = field(default_factory=dict)  # Of each load in `_people`.
     _people: ByPerson | None = None
-    _settled: Mapping[str, Share] = field(default_factory=dict)  # Loads to which no more rows will be added.
+    _settled: Mapping[str, Holding] = field(default_factory=dict)  # Loads to which no more rows will be added.
 
     @classmethod
     def join(cls, parts: Iterable["Reduced"]) -> "Reduced":
@@ -116,7 +116,7 @@ class Reduced:
         return replace(self, sums=_added(self.sums, other.sums), _settled=settled)
 
     @cached_property
-    def shares(self) -> dict[str, Share]:
+    def shares(self) -> dict[str, Holding]:
         found = {}
         if people := self._people:
             by_block = people.totals, people.largest
@@ -125,7 +125,7 @@ class Reduced:
             whole = by_block if people is self._people else (people.totals, people.largest)
             for place, (name, rule) in enumerate(self._rules.items()):
                 totals, largest = by_block if rule.by_block else whole
-                found[name] = Share(totals[place], largest[place], rule.strict, rule.label)
+                found[name] = Holding(totals[place], largest[place], rule.strict, rule.label)
         return found | dict(self._settled)
 
     @property
@@ -146,7 +146,7 @@ class Reduced:
         Groups with the same number in `holders` are one person's. -1 marks a group so large that it may dominate.
         """
         largest = np.bincount(holders + 1, sizes)[1:].max(initial=0.0, keepdims=True).astype(np.float64)
-        share = Share(sizes.sum(keepdims=True) + beside, largest, label=label)
+        share = Holding(sizes.sum(keepdims=True) + beside, largest, label=label)
         return replace(self, _settled={**self._settled, _unused(name, {**self._rules, **self._settled}): share})
 
     def with_groups(
@@ -183,7 +183,7 @@ class Reduced:
 
     def standing_in(self, name: str, told: Floats, kept: Bools) -> "Reduced":
         """Put `told` in the place of a sum by block. Its load stays only in the blocks that are `kept`."""
-        share = self.shares.get(name, Share(0 * told, 0 * told))
+        share = self.shares.get(name, Holding(0 * told, 0 * told))
         settled = {**self._settled, name: share._replace(largest=share.largest * kept)}
         return replace(self, by_block={**self.by_block, name: told}, _settled=settled)
 

@@ -191,7 +191,11 @@ def test_every_dropped_row_is_a_filter(party, way):
         return everyone - sum(others)
 
     assert probe(Analyst(party(frame, **OFF))) == pytest.approx(1)
-    assert stop_of(probe, party(frame)) == SINGLES_OUT
+    site = party(frame)
+    assert stop_of(probe, site) == SINGLES_OUT
+    waiting = [hold for member in site.sites.values() for hold in holds.pending(member.state)]
+    assert sum(hold.own_people for hold in waiting) == 1
+    assert all(hold.columns and (hold.earlier or way != "an empty interval") for hold in waiting)
 
 
 def by_district(term):

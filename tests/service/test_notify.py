@@ -9,7 +9,7 @@ import psutil
 import pytest
 
 from played import SiteUnderTest
-from smr_client.daemon.notifier import Notifier
+from smr_client.daemon.notifier import NotifyProgram
 from smr_client.disclosure.holds import Held
 from smr_common.refusals import Hold
 from support import ROOT, patients, write_site
@@ -59,7 +59,7 @@ def test_it_hears_once_of_each_hold_and_nothing_of_the_data(cluster, tmp_path):
 def test_one_that_fails_floods_or_hangs_is_logged_and_ended(tmp_path, capfd, script, said):
     child, log = tmp_path / "child", []
     job = SiteUnderTest(tmp_path).job("score ~ age")
-    Notifier("s", seconds=1).tell(["sh", "-c", script, str(child)], job, Held(Hold.MANUAL, "", ""))
+    NotifyProgram("s", seconds=1).tell(["sh", "-c", script, str(child)], job, Held(Hold.MANUAL, "", ""))
     until(lambda: log.append(capfd.readouterr().err) or said in "".join(log))
     assert len("".join(log)) < 1_000
     if child.exists():

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from queue import SimpleQueue
 
 from smr_client.daemon.link import Connection
-from smr_client.daemon.notifier import Notifier
+from smr_client.daemon.notifier import NotifyProgram
 from smr_client.daemon.worker import JobWorker
 from smr_client.disclosure import holds
 from smr_client.disclosure.gate import Gate
@@ -35,7 +35,9 @@ class _Job:
 
 
 class Dispatcher:
-    def __init__(self, dataset: Dataset, gate: Gate, state: Database, link: Connection, notifier: Notifier) -> None:
+    def __init__(
+        self, dataset: Dataset, gate: Gate, state: Database, link: Connection, notifier: NotifyProgram
+    ) -> None:
         self._dataset, self._gate, self._state, self._link = dataset, gate, state, link
         self._notifier = notifier
         self._slots = threading.Semaphore(_COMPUTING_AT_ONCE)

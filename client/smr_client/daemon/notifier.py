@@ -16,7 +16,7 @@ from smr_common.runtime.logs import log
 _AT_ONCE = 4
 
 
-class Notifier:
+class NotifyProgram:
     def __init__(self, site: str, seconds: float = 30) -> None:
         """A program that runs for over `seconds` is killed, with all that it started."""
         self._site, self._seconds = site, seconds

@@ -10,7 +10,7 @@ from smr_client.cache.store import Cache
 from smr_client.continuity.checkpoint import CheckedState
 from smr_client.daemon.dispatch import Dispatcher
 from smr_client.daemon.link import Connection
-from smr_client.daemon.notifier import Notifier
+from smr_client.daemon.notifier import NotifyProgram
 from smr_client.dask_executor import DaskExecutor
 from smr_client.disclosure.gate import Gate
 from smr_client.disclosure.policy import FILE_NAME, load_policy
@@ -44,7 +44,7 @@ def run_daemon(home: Path, data: Path, cache_bytes: int, dask: str | None, invit
         data.resolve(), Cache(home / "cache", cache_bytes, executor, 0 if dask else _SHARDS_IN_MEMORY), executor
     )
     link = Connection(member, checked)
-    dispatcher = Dispatcher(dataset, Gate(home, member, state), state, link, Notifier(member.identity.name))
+    dispatcher = Dispatcher(dataset, Gate(home, member, state), state, link, NotifyProgram(member.identity.name))
     log("started", site=member.identity.name, files=len(folder.files), passed_over=folder.passed_over)
     if warning := warning_of_any(state, as_written):
         log("any-expressions", "warning", detail=warning)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
 
-from smr_client.daemon.notifier import Notifier
+from smr_client.daemon.notifier import NotifyProgram
 from smr_client.disclosure import holds, refusal_count
 from smr_client.disclosure.admission import Permit
 from smr_client.disclosure.asked_jobs import asked_job
@@ -42,7 +42,7 @@ class JobWorker:
         gate: Gate,
         state: Database,
         slots: threading.Semaphore,
-        notifier: Notifier | None = None,
+        notifier: NotifyProgram | None = None,
     ) -> None:
         self.closed = threading.Event()
         self._job, self._notifier = job, notifier

@@ -39,8 +39,7 @@ def _singled_out(findings: Findings, policy: Policy) -> Iterator[Held]:
     elif findings.with_others:
         finding = f"with earlier jobs, its cut-offs, terms or filter single out {_people(findings.with_others)}"
         detail = f"together {finding}. Approving lets the analyst subtract the results and read their {_VALUES}"
-        earlier = (band.earlier for band in findings.bands if not band.levels)
-        yield held(detail, earlier=next(earlier, ""), own_people=own)
+        yield held(detail, earlier=findings.earlier, own_people=own)
     elif findings.fewest is not None and findings.fewest < policy.min_cell_rows:
         finding = f"a part of an expression applies to only {_people(findings.fewest)}"
         yield held(f"{finding}. Approving lets the analyst read the sums of their values")

@@ -44,7 +44,7 @@ class Band:
 
 
 @dataclass(frozen=True)
-class _Cut:
+class _ChosenRows:
     indicator: Indicator
     by: frozenset[Factors]  # Any plain part of a term is listed. Only the rows say whether it has levels.
     summed: frozenset[str]  # All of the job's columns.
@@ -111,14 +111,14 @@ def _grouping(factors: Factors) -> Grouping:
     return Grouping(frozenset(map(Condition, factors or [_EVERYONE])), selects_values=True)
 
 
-def _may_pair(one: _Cut, other: _Cut) -> bool:
+def _may_pair(one: _ChosenRows, other: _ChosenRows) -> bool:
     """Both must cut the same columns, or one some more, and sum some other column."""
     nested = one.columns <= other.columns or other.columns <= one.columns
     cut = one.columns | other.columns
     return nested and one.is_smooth == other.is_smooth and bool(cut and (one.summed & other.summed) - cut)
 
 
-def _shared_factors(one: _Cut, other: _Cut, discrete: set[Expr]) -> set[Factors]:
+def _shared_factors(one: _ChosenRows, other: _ChosenRows, discrete: set[Expr]) -> set[Factors]:
     """Return this job's factors that the other has too, in whatever words, and that leave some column to be read."""
     cut, found = one.columns | other.columns, set[Factors]([frozenset()])
     for own in one.by:
@@ -133,7 +133,7 @@ def _shared_factors(one: _Cut, other: _Cut, discrete: set[Expr]) -> set[Factors]
 
 
 @lru_cache(maxsize=4_096)
-def _cuts(vectors: Vectors) -> list[_Cut]:
+def _cuts(vectors: Vectors) -> list[_ChosenRows]:
     analysis = vectors.analysis
     terms = [[root for expr in term for root in roots(expr)] for term in analysis.terms]
     terms = terms or [[root for expr in analysis.expressions[1:] for root in roots(expr)]]
@@ -148,7 +148,7 @@ def _cuts(vectors: Vectors) -> list[_Cut]:
             others = frozenset(x for x in factors if not names(x) <= names(condition))
             for outcome in (0.0, 1.0):
                 by.setdefault((Indicator(rows, condition, outcome), is_smooth), set()).add(others)
-    return [_Cut(indicator, frozenset(own), summed, is_smooth) for (indicator, is_smooth), own in by.items()]
+    return [_ChosenRows(indicator, frozenset(own), summed, is_smooth) for (indicator, is_smooth), own in by.items()]
 
 
 def _nodes(exprs: Iterable[Expr]) -> Iterator[Expr]:

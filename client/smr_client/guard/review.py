@@ -22,7 +22,6 @@ from smr_client.guard.indicators import Indicator, indicators
 from smr_client.guard.leverages import EXACTLY, Isolated, LeverageTest, bucket_count
 from smr_client.guard.neighbours import find_differences
 from smr_client.guard.sketching import Marks, SiteRows, Sketched, SketchScan, sketch
-from smr_client.guard.syntax import names
 from smr_client.guard.tallies import EMPTY_TALLY, Tabulation, Tally
 from smr_client.guard.vectors import Vectors
 from smr_common.arrays import Bools, Floats, Ints
@@ -48,6 +47,7 @@ class Findings:
     bands: Sequence[Band] = ()
     unavoidable: Sequence[Crossings] = ()
     columns: frozenset[str] = frozenset()  # Those of its filter and its tailored parts.
+    earlier: str = ""  # The job that it most likely singles people out with: the last to cut such a column.
     singled_out: int = 0  # This site's own people.
     exposed: Hashes = field(default_factory=lambda: NO_CROSSINGS.own)  # This site's people, of all the above.
 
@@ -130,6 +130,8 @@ class Reviewer:
         bands, unavoidable = ([each for pair in more for each in pair[place]] for place in (0, 1))
         every = (*crossings, *differences, *(band.crossings for band in bands), *unavoidable)
         exposed = [self._people_in(buckets, isolated), *(each.own for each in every)]
+        columns = frozenset(name for vectors in own for name in vectors.cut_columns)
+        related = (e.job for e in reversed(history.released) if any(v.cut_columns & columns for v in e.vectors))
         return replace(
             findings,
             is_settled=not (shared or tested),
@@ -141,7 +143,8 @@ class Reviewer:
             differences=differences,
             bands=bands,
             unavoidable=unavoidable,
-            columns=names(*(expr for vectors in own for expr in (*vectors.tailored, *vectors.in_use.where))),
+            columns=columns,
+            earlier=next((band.earlier for band in bands if not band.levels), next(related, "")),
             singled_out=len(isolated),
             exposed=np.unique(np.concatenate(exposed)),
         )

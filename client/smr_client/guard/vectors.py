@@ -116,6 +116,10 @@ class Vectors:
     def is_plain(self) -> bool:
         return not (self.tailored or self.where)
 
+    @cached_property
+    def cut_columns(self) -> frozenset[str]:
+        return names(*self.tailored, *self.in_use.where)
+
     @property
     def is_gentle(self) -> bool:
         """Whether its numbers are polynomials, splines or fitted means, which together near the end of a long tail."""
