@@ -51,6 +51,16 @@ class _Rule(NamedTuple):
     label: str = ""
 
 
+_OVERALL, _IN_BLOCKS = _Rule(False, by_block=False), _Rule(False, by_block=True)
+
+
+class _TileLoad(NamedTuple):
+    weights: Floats
+    sizes: Floats  # `weights` itself, if none is negative.
+    totals: Floats  # Of the sizes: for each run if the rule is by block, or else one.
+    rule: _Rule
+
+
 @dataclass(frozen=True)
 class Vouched:
     message: Summary | Totals | Sums
@@ -77,20 +87,19 @@ class Reduced:
     @classmethod
     def join(cls, parts: Iterable["Reduced"]) -> "Reduced":
         """Add up what one function found in different rows. Blocks then come in their order, each once."""
-        whole = cls()
+        whole, sums = cls(), dict[str, Floats]()
 
         def people() -> Iterator[ByPerson]:
-            nonlocal whole
+            nonlocal whole, sums
             for part in parts:
                 assert part._people
-                if not whole._rules:
-                    whole = part._blank(part._people.size)
+                whole = whole if whole._rules else part._blank(part._people.size)
                 whole._absorb(part, part._blocks)
-                whole = replace(whole, sums=_added(whole.sums, part.sums))
+                sums = _added(sums, part.sums)
                 yield part._people
 
         joined = ByPerson.join(people())
-        return replace(whole, _people=joined) if whole._rules else whole
+        return replace(whole, sums=sums, _people=joined) if whole._rules else whole
 
     def regrouped(self, targets: Ints) -> "Reduced":
         """Return the same once each block has become the one that `targets` has in its place."""
@@ -106,7 +115,10 @@ class Reduced:
     def _absorb(self, part: "Reduced", targets: Ints) -> None:
         for how, own, other in ((np.add, self.by_block, part.by_block), (np.maximum, self.highest, part.highest)):
             for name, array in own.items():
-                how.at(array, targets, other[name])
+                if len(array) == len(targets) == 1:  # Far quicker.
+                    how(array, other[name], out=array)
+                else:
+                    how.at(array, targets, other[name])
 
     def __or__(self, other: "Reduced") -> "Reduced":
         """Take in what another pass over the same rows found. Sums of one name add up."""
@@ -163,19 +175,14 @@ class Reduced:
 
         A term's size is measured against the sums beside it, or with `root` as the vectors times that, by themselves.
         """
-        value = weights.sum() if not vectors else weights @ vectors[0] if len(vectors) == 1 else None
-        if value is None:
-            product = (vectors[0].T * weights) @ vectors[1]
-            value = (product + product.T) / 2
-        total = np.zeros_like(self.sums[name]) if at else None
-        sums = _added(self.sums, {name: np.atleast_1d(value) if total is None else _placed(total, at, value)})
+        value = _group_sum(weights, *vectors)
+        sums = _added(self.sums, {name: _placed(np.zeros_like(self.sums[name]), at, value) if at else value})
         sizes = np.abs(weights)
         for vector in vectors:
             sizes = sizes * np.linalg.norm(vector if root is None else vector @ root, axis=1)
-        others = [] if root is not None else self.sums.values() if vectors else [self.sums.get(name, np.zeros(1))]
-        return replace(self, sums=sums).watching(
-            name, sizes, holders, label, sum(float(np.abs(a).sum()) for a in others)
-        )
+        beside = self.sums.values() if vectors else [self.sums.get(name, np.zeros(1))]
+        more = sum(float(np.abs(array).sum()) for array in beside) if root is None else 0.0
+        return replace(self, sums=sums).watching(name, sizes, holders, label, more)
 
     def derived(self, change: Callable[[Mapping[str, Floats]], Mapping[str, Floats]]) -> "Reduced":
         """Return these loads with further sums, which `change` must work out from sums alone."""
@@ -219,34 +226,40 @@ class Reducer:
         self._sums = {name: np.zeros(shape) for name, shape in (shapes or {}).items()}
         self._by_block: dict[str, Floats] = {}
         self._highest: dict[str, Floats] = {}
-        self._loads: dict[str, tuple[Floats, Floats, _Rule]] = {}  # The weights, their sizes, and their rule.
+        self._loads: dict[str, _TileLoad] = {}
 
     def watch(self, name: str, weights: Floats, strict: bool = True, label: str = "") -> None:
         """Make these weights a load in each block, whether or not a sum takes them."""
-        self._sizes(name, weights, _Rule(strict, True, label))
+        self._load(name, weights, _Rule(strict, True, label))
 
     def add(self, name: str, weights: Floats, power: int = 0, at: Place = ()) -> None:
         """Add up the weights, times so many copies of each row of the design. A place off the diagonal is mirrored."""
-        sizes, matrix, used = self._sizes(name, weights, _Rule(False, by_block=False)), self._matrix, self._columns
-        if not (power and len(weights)):
-            value = np.zeros(self._width(used, power)) + weights.sum(keepdims=True)
-        elif matrix and power == 1:
+        load, matrix, used = self._load(name, weights, _OVERALL), self._matrix, self._columns
+        if not power:
+            value = (load.totals if load.sizes is weights else weights).sum(keepdims=True)
+        elif not (matrix and len(weights)):
+            value = np.zeros((len(range(matrix.width if matrix else 0)[used]),) * power)
+        elif power == 1:
             value = matrix.transposed_times(weights)[used]
         else:
-            assert matrix
-            value = (matrix.gram if sizes is weights else matrix.signed_gram)(weights)[used, used]
-        self._sums[name] = _placed(self._sums[name], at, value) if at else self._sums.get(name, 0.0) + value
+            value = (matrix.gram if load.sizes is weights else matrix.signed_gram)(weights)[used, used]
+        if at:
+            _placed(self._sums[name], at, value)
+        else:
+            self._sums[name] = self._sums[name] + value if name in self._sums else value
 
     def add_by_block(self, name: str, weights: Floats, power: int = 0) -> None:
-        self._sizes(name, weights, _Rule(False, by_block=True))
-        add_up = self._matrix.run_sums if power and self._matrix else np.add.reduceat
-        self._by_block[name] = add_up(weights, self._runs.starts)
+        load, starts = self._load(name, weights, _IN_BLOCKS), self._runs.starts
+        if power and self._matrix:
+            self._by_block[name] = self._matrix.run_sums(weights, starts)
+        else:
+            self._by_block[name] = load.totals if load.sizes is weights else np.add.reduceat(weights, starts)
 
     def add_moments(self, w: Floats, r: Floats) -> None:
         """Add `w_x` and `r_x` by block, and the `information`. One product gives all three."""
         assert self._matrix
         for name, weights in (("w_x", w), ("r_x", r)):
-            self._sizes(name, weights, _Rule(False, by_block=True))
+            self._load(name, weights, _IN_BLOCKS)
         *by_block, self._sums["information"] = self._matrix.moments(w, r, self._runs.starts)
         self._by_block |= zip(("w_x", "r_x"), by_block, strict=True)
 
@@ -259,32 +272,41 @@ class Reducer:
         self._highest[name] = np.maximum.reduceat(values, self._runs.starts)
 
     def done(self) -> Reduced:
-        rules = {name: rule for name, (_, _, rule) in self._loads.items()}
+        rules = {name: load.rule for name, load in self._loads.items()}
         return Reduced(self._sums, self._by_block, self._highest, self._runs.blocks, rules, self._by_person())
 
-    def _width(self, columns: slice, power: int) -> tuple[int, ...]:
-        return (len(range(self._matrix.width)[columns]),) * power if self._matrix and power else (1,)
+    def _load(self, name: str, weights: Floats, rule: _Rule) -> _TileLoad:
+        """Return the load of these very weights, which the first use of them makes."""
+        for load in self._loads.values():
+            if load.weights is weights:
+                return load
+        sizes = weights if np.minimum.reduce(weights, initial=0.0) >= 0 else np.abs(weights)
+        load = self._loads[_unused(name, self._loads)] = _TileLoad(
+            weights, sizes, self._over(np.add, sizes, rule), rule
+        )
+        return load
 
-    def _sizes(self, name: str, weights: Floats, rule: _Rule) -> Floats:
-        for known, sizes, _ in self._loads.values():
-            if known is weights:
-                return sizes
-        sizes = weights if weights.min(initial=0.0) >= 0 else np.abs(weights)
-        self._loads[_unused(name, self._loads)] = weights, sizes, rule
-        return sizes
+    def _over(self, how: np.ufunc, sizes: Floats, rule: _Rule) -> Floats:
+        starts = self._runs.starts if rule.by_block else _FIRST
+        found: Floats = how.reduceat(sizes, starts) if len(sizes) else np.zeros(1)
+        return found
 
     def _by_person(self) -> ByPerson:
         (starts, blocks, size), loads = self._runs, self._loads.values()
         if self._units is not None:
             groups = np.repeat(blocks, np.diff(starts, append=len(self._units)))
-            return ByPerson.of(self._units, [sizes for _, sizes, _ in loads], groups, size)
+            return ByPerson.of(self._units, [load.sizes for load in loads], groups, size)
         totals, largest = np.zeros((2, len(loads), len(starts)))
-        for place, (_, sizes, rule) in enumerate(loads):
-            if rule.by_block and len(starts) > 1:
-                totals[place], largest[place] = np.add.reduceat(sizes, starts), np.maximum.reduceat(sizes, starts)
-            else:
-                totals[place, 0], largest[place, 0] = sizes.sum(), sizes.max(initial=0.0)
+        for place, (_, sizes, own, rule) in enumerate(loads):
+            totals[place, : len(own)], largest[place, : len(own)] = own, self._over(np.maximum, sizes, rule)
         return ByPerson(size, blocks.astype(np.int32), None, totals, np.zeros(len(starts)), largest)
+
+
+def _group_sum(weights: Floats, *vectors: Floats) -> Floats:
+    if len(vectors) < 2:
+        return weights @ vectors[0] if vectors else weights.sum(keepdims=True)
+    product = (vectors[0].T * weights) @ vectors[1]
+    return (product + product.T) / 2
 
 
 def _unused(name: str, taken: Mapping[str, object]) -> str:

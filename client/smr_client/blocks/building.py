@@ -155,7 +155,7 @@ def response_sums(glm: Glm, frame: Frame, rows: Rows, constant: bool = True) -> 
     sums.add("weight", prior)
     sums.add("response", y if rows.weight is None else prior * y)
     is_wanted = constant and glm.family.has_likelihood
-    sums.add("likelihood_constant", glm.family.likelihood_terms(y, prior, trials) if is_wanted else 0 * y)
+    sums.add("likelihood_constant", glm.family.likelihood_terms(y, prior, trials) if is_wanted else np.zeros(len(y)))
     sums.note_highest("y", y)
     sums.note_highest("minus_y", -y)
     return sums.done()

@@ -71,8 +71,22 @@ class Reduction:
         found = self._built.response
         (top,), (minus_bottom,) = found.highest.values()  # Rounding must not give a constant response a deviance.
         mean = top if top == -minus_bottom else found.sums["response"][0] / found.sums["weight"][0]
-        deviance = null_deviance(self._design, self.blocks.shards, self._executor, mean)
-        return (found | deviance).derived(lambda _: {"mean": np.array([mean])})
+        if self._is_plainly_binary and (top, minus_bottom) == (
+            1,
+            0,
+        ):  # The two classes, which the rules count, say it all.
+            counts = np.append(found.sums["weight"] - found.sums["response"], found.sums["response"])
+            terms = self._design.model.glm.deviances(np.arange(2.0), np.full(2, mean), counts, in_batches=False)
+            found = found.with_groups("null deviance", np.full(2, -1), terms)
+        else:
+            found |= null_deviance(self._design, self.blocks.shards, self._executor, mean)
+        return found.derived(lambda _: {"mean": np.array([mean])})
+
+    @property
+    def _is_plainly_binary(self) -> bool:
+        design, fit = self._design, self._design.model.fit
+        has_two_values = any(cells.factor is None and cells.number is None for cells in design.cell_sets)
+        return has_two_values and not (fit.weights or fit.has_trials or design.has_units)
 
     def _sums_at(self, method: Method | None, beta: Floats) -> Reduced:
         sums = working_sums(self._design, self.blocks.shards, self._executor, method, beta, len(self.blocks))

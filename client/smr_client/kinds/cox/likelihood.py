@@ -54,7 +54,7 @@ class PartialLikelihood:
             sums.add("score", own, 1)
             sums.add("information", expected, 2)
 
-        return self._reduced(add, information=1.0)
+        return self._reduced(add, information=self._whole_between)
 
     def sums_in_time(self, g: Floats) -> Reduced:
         """Multiply each event time's terms by `g` there, and for the `information` by its square."""
@@ -66,10 +66,10 @@ class PartialLikelihood:
             sums.add("cross_information", once[tile], 2)
             sums.add("information", twice[tile], 2)
 
-        return self._reduced(add, cross_information=g, information=g * g)
+        return self._reduced(add, cross_information=self._between(g), information=self._between(g * g))
 
-    def _reduced(self, add: Callable[[Reducer, slice], None], **scales: Floats | float) -> Reduced:
-        """Each name in `scales` is an information, from which the risk sets' own means have still to be taken."""
+    def _reduced(self, add: Callable[[Reducer, slice], None], **between: Floats) -> Reduced:
+        """`between` has, for each information, the part that lies between the risk sets' means and is taken off."""
 
         def of_tile(tile: slice) -> Reduced:
             x = self._x[:, tile] if self._varies.all() else self._x[:, tile] * self._varies[:, None]
@@ -77,7 +77,8 @@ class PartialLikelihood:
             return sums.done()
 
         found = Reduced.join(of_tile(slice(at, at + _TILE)) for at in range(0, max(1, len(self.expected)), _TILE))
-        return found.derived(lambda sums: {name: sums[name] - self._between(g) for name, g in scales.items()})
+        kept = np.outer(self._varies, self._varies)
+        return found.derived(lambda sums: {name: sums[name] - part * kept for name, part in between.items()})
 
     def residuals(self, g: Floats | None = None) -> Floats:
         """Return the martingale residuals, times the prior weights."""
@@ -112,15 +113,17 @@ class PartialLikelihood:
         between = _products(s1, g * b0, s1)
         if b1.any():
             between += _products(e1, g * b2, e1) - 2 * _products(s1, g * b1, e1)
-        return (between + between.T) / 2 * np.outer(self._varies, self._varies)
+        return (between + between.T) / 2
+
+    @cached_property
+    def _whole_between(self) -> Floats:
+        return self._between(1.0)
 
     @cached_property
     def _varies(self) -> Floats:
         """1 for a column that varies within some risk set, and 0 for one whose sums are only rounding error."""
-        (s1, e1), (b0, b1, b2) = self._first_moments, self._b
         squares = np.einsum("ij,ij,j->i", self._x, self._x, self.expected)
-        between = np.square(s1) @ b0 + ((np.square(e1) @ b2 - 2 * (s1 * e1) @ b1) if b1.any() else 0.0)
-        return np.where(squares - between <= _ROUNDING * squares, 0.0, 1.0)
+        return np.where(squares - np.diag(self._whole_between) <= _ROUNDING * squares, 0.0, 1.0)
 
 
 def _products(left: Floats, weight: Floats, right: Floats) -> Floats:
