@@ -110,7 +110,7 @@ def holds(arguments: argparse.Namespace) -> None:
         counts = sum(runs, Counter[str]())
         shares = [counts[key] / counts["jobs"] for key in ("held", "singles-out", "lone-cells", "exposing")]
         shares += [counts["first held"] / counts["first"], counts["exposed"] / rows / len(STUDIES)]
-        cells = [f"{rows:,}", f"{counts['jobs']:,}", *(f"{share:.1%}" for share in shares), str(counts["refused"])]
+        cells = [f"{rows:,}", f"{counts['jobs']:,}", *(f"{share:.2%}" for share in shares), str(counts["refused"])]
         print(f"| {' | '.join(cells)} |", flush=True)
 
 
