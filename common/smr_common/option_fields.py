@@ -1,4 +1,4 @@
-"""Declare an option once, on a field of a task. Its flag, study-file key and Python argument all follow.
+"""Declare an option once, on a field of a task. Its flag, spec-file key and Python argument all follow.
 
 This module stays light, because the command lines import it.
 """
@@ -62,7 +62,7 @@ class Options:
 
     @classmethod
     def read(cls, given: Mapping[str, object]) -> Self:
-        """Take flags, the keys of a study file or Python arguments. None stands for the default."""
+        """Take flags, the keys of a spec file or Python arguments. None stands for the default."""
         options = cls._known(given)
         values = {
             name: options[name].read(converted(value, options[name].given_as, name))

@@ -13,7 +13,7 @@ import statsmodels.api as sm
 from smr_common.option_fields import options_of
 from smr_common.protocol.fit import Fit
 from smr_common.runtime.display import spreadsheet_text
-from smr_server._analyst.study import file_format
+from smr_server._analyst.spec import file_format
 from support import patients, pooled, write_site
 from tests.browser import Page, in_browser
 from tests.harness.cluster import Cluster, command
@@ -82,7 +82,7 @@ def test_a_report_can_be_made_of_any_fit(clinics, tmp_path, model):
     assert not re.search(r"\b(nan|None|inf)\b", (tmp_path / "r.html").read_text())
 
 
-def test_a_study_file_holds_all_that_the_flags_do_and_flags_override_it(clinics, tmp_path):
+def test_a_spec_file_holds_all_that_the_flags_do_and_flags_override_it(clinics, tmp_path):
     flags = {
         flag.replace("-", "_")
         for name in ("fit", "simulate")

@@ -12,7 +12,7 @@ import yaml
 from smr_client.disclosure.policy import load_policy
 from smr_common.protocol.options import fit_of
 from smr_common.runtime.processes import NEEDS_OPERATOR
-from smr_server._analyst.study import load_study
+from smr_server._analyst.spec import load_spec
 from smr_server._service.config import load_config
 from support import ROOT, patients, write_site
 from tables import read
@@ -24,7 +24,7 @@ DEPLOY = ROOT / "deploy"
 def test_the_sample_configuration_loads_and_does_what_it_says(tmp_path):
     config = load_config(DEPLOY / "config")
     assert (config.public_address, config.listening_address) == ("smr.example.org:443", "[::]:7443")
-    study = load_study(DEPLOY / "config/study.yaml")
+    study = load_spec(DEPLOY / "config/study.yaml")
     fit = fit_of(study.formula, study.options)
     assert all(map(load_policy(DEPLOY / "config/policy.yaml").permits, fit.columns()))
     shutil.copy(DEPLOY / "config/dataset.yaml", tmp_path)

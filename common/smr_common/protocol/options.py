@@ -1,4 +1,4 @@
-"""From the options that a person gives (flags, a study file or Python arguments) to a checked `Fit`."""
+"""From the options that a person gives (flags, a spec file or Python arguments) to a checked `Fit`."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace

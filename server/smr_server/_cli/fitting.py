@@ -13,7 +13,7 @@ from smr_common.option_fields import read_sites
 from smr_common.protocol.fit_options import FitOptions
 from smr_common.protocol.resolution import Draft
 from smr_common.runtime.commands import AsJson, Home, say, with_options
-from smr_server._analyst.study import Study, load_study
+from smr_server._analyst.spec import Spec, load_spec
 from smr_server._cli.context import session_at
 from smr_server._cli.launching import Outputs, Report, Representatives, Sites, Timeout, follow, warn, warn_of_unusual
 
@@ -23,20 +23,20 @@ if TYPE_CHECKING:
 
 app = typer.Typer()
 Formula = Annotated[str | None, typer.Argument(help="Such as 'y ~ x + factor(g)'.", show_default=False)]
-Spec = Annotated[Path | None, typer.Option(metavar="FILE", help="A study file. Flags override it.")]
+SpecFile = Annotated[Path | None, typer.Option(metavar="FILE", help="A spec file. Flags override it.")]
 
 
-def _plan(flags: Study, spec: Path | None) -> tuple[Study, Draft, Outputs]:
-    """Lay the flags that were given over the study file, and check all that can be checked before connecting."""
-    study = flags.over(load_study(spec)) if spec else flags
-    if study.formula is None:
-        raise SmrError("options", "Give a formula, such as 'y ~ x', or a study file with --spec.")
-    draft, outputs = Draft(study.formula, study.options), Outputs(study.as_json, study.report, study.representatives)
+def _plan(flags: Spec, spec: Path | None) -> tuple[Spec, Draft, Outputs]:
+    """Lay the flags that were given over the spec file, and check all that can be checked before connecting."""
+    asked = flags.over(load_spec(spec)) if spec else flags
+    if asked.formula is None:
+        raise SmrError("options", "Give a formula, such as 'y ~ x', or a spec file with --spec.")
+    draft, outputs = Draft(asked.formula, asked.options), Outputs(asked.as_json, asked.report, asked.representatives)
     outputs.check()
-    return study, draft, outputs
+    return asked, draft, outputs
 
 
-def _sign(session: "Session", draft: Draft, study: Study, also: "Watcher | None" = None) -> "SignedJob":
+def _sign(session: "Session", draft: Draft, asked: Spec, also: "Watcher | None" = None) -> "SignedJob":
     """Run any jobs that the formula needs first, and then sign its fit."""
     from smr_server._analyst.commands import CommandSigner
 
@@ -44,7 +44,7 @@ def _sign(session: "Session", draft: Draft, study: Study, also: "Watcher | None"
         say(f"The formula first needs the job {signed.job.task.title()}")
         return follow(session, signed, also)
 
-    return CommandSigner(session, read_sites(study.sites), study.timeout, first, warn).fit(draft)
+    return CommandSigner(session, read_sites(asked.sites), asked.timeout, first, warn).fit(draft)
 
 
 @app.command()
@@ -52,7 +52,7 @@ def _sign(session: "Session", draft: Draft, study: Study, also: "Watcher | None"
 def fit(
     options: FitOptions,
     formula: Formula = None,
-    spec: Spec = None,
+    spec: SpecFile = None,
     sites: Sites = None,
     timeout: Timeout = None,
     detach: Annotated[bool, typer.Option("--detach", help="Print the job's id and return at once.")] = False,
@@ -62,14 +62,14 @@ def fit(
     home: Home = None,
 ) -> None:
     """Fit a model across the sites, and print its table."""
-    study, draft, outputs = _plan(
-        Study(options, formula, sites, timeout, detach, as_json, report, representatives), spec
+    asked, draft, outputs = _plan(
+        Spec(options, formula, sites, timeout, detach, as_json, report, representatives), spec
     )
-    if study.detach and (outputs.report or outputs.representatives):
+    if asked.detach and (outputs.report or outputs.representatives):
         raise SmrError("options", "--detach writes no files. Give those options to `smr-server show JOB` later.")
     session = session_at(home)
-    signed = _sign(session, draft, study)
-    if study.detach:
+    signed = _sign(session, draft, asked)
+    if asked.detach:
         session.launch(signed)
         warn_of_unusual(signed)
         print(json.dumps({"job": signed.id}) if outputs.as_json else signed.id)
@@ -85,7 +85,7 @@ def simulate(
     data: Annotated[list[Path] | None, typer.Option(metavar="DIR", help="One site's folder. Repeat it.")] = None,
     policy: Annotated[Path | None, typer.Option(metavar="FILE", help="The policy of every site.")] = None,
     pool: Annotated[bool, typer.Option("--pool", help="All the sites answer as one pool.")] = False,
-    spec: Spec = None,
+    spec: SpecFile = None,
     sites: Sites = None,
     timeout: Timeout = None,
     as_json: AsJson = False,
@@ -97,14 +97,14 @@ def simulate(
     from smr_common.refusals import Code
     from smr_server._simulation import Simulation
 
-    flags = Study(options, formula, sites, timeout, False, as_json, report, representatives, data or [], policy, pool)
-    study, draft, outputs = _plan(flags, spec)
+    flags = Spec(options, formula, sites, timeout, False, as_json, report, representatives, data or [], policy, pool)
+    asked, draft, outputs = _plan(flags, spec)
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, lambda received, _: sys.exit(128 + received))
     try:
-        with Simulation(study.data, study.policy, study.pool, warn) as simulation:
+        with Simulation(asked.data, asked.policy, asked.pool, warn) as simulation:
             session = session_at(simulation.home)
-            outputs.deliver(session, follow(session, _sign(session, draft, study, simulation.watch), simulation.watch))
+            outputs.deliver(session, follow(session, _sign(session, draft, asked, simulation.watch), simulation.watch))
     except KeyboardInterrupt:
         say("Interrupted. The simulation and its job are gone.")
         raise

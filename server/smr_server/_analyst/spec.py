@@ -1,4 +1,4 @@
-"""Everything that the flags of `fit` and `simulate` say, which a study file can say too, in YAML."""
+"""Everything that the flags of `fit` and `simulate` say, which a spec file can say too, in YAML."""
 
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Study:
+class Spec:
     options: FitOptions
     formula: str | None = None
     sites: Names | None = None
@@ -26,18 +26,18 @@ class Study:
     pool: bool = False
 
     def over(self, other: Self) -> Self:
-        """Lay what is set here over another study."""
+        """Lay what is set here over another spec."""
         given = {name: value for name, value in vars(self).items() if value not in (None, []) and value is not False}
         return replace(replace(other, **given), options=self.options.over(other.options))
 
 
 def file_format() -> "type[Settings]":
-    """Return the keys of a study file. Pydantic is slow to import, so only a fit with such a file loads it."""
+    """Return the keys of a spec file. Pydantic is slow to import, so only a fit with such a file loads it."""
     from pydantic import Field, create_model
 
     from smr_common.runtime.settings import FormatVersion, Settings
 
-    own: dict[str, Any] = {each.name: each.type for each in fields(Study) if each.name != "options"}
+    own: dict[str, Any] = {each.name: each.type for each in fields(Spec) if each.name != "options"}
     keys: dict[str, Any] = {
         name: (kind | None, Field(default=None, alias="json" if name == "as_json" else None))
         for name, kind in own.items()
@@ -45,10 +45,10 @@ def file_format() -> "type[Settings]":
     for name, option in options_of(FitOptions).items():
         default = Field(default=None, union_mode="left_to_right") if get_args(option.given_as) else None
         keys[name] = (option.given_as | None, default)
-    return create_model("Study", __base__=Settings, version=(FormatVersion, 1), **keys)
+    return create_model("Spec", __base__=Settings, version=(FormatVersion, 1), **keys)
 
 
-def load_study(path: Path) -> Study:
+def load_spec(path: Path) -> Spec:
     """Paths count from the file's own folder."""
     from smr_common.runtime.settings import load_settings
 
@@ -59,4 +59,4 @@ def load_study(path: Path) -> Study:
 
     keys = load_settings(file_format(), path).model_dump(exclude_none=True, exclude={"version"})
     options = FitOptions.read({name: keys.pop(name, None) for name in options_of(FitOptions)})
-    return Study(options, **{name: placed(value) for name, value in keys.items()})
+    return Spec(options, **{name: placed(value) for name, value in keys.items()})
