@@ -7,6 +7,7 @@ from itertools import pairwise
 from smr_common.errors import SmrError
 from smr_common.formula.labels import is_number_label, text_label
 from smr_common.formula.literals import constant_labels, constants, flag, is_flag, number, numbers, wanted_values
+from smr_common.formula.naming import given_name, listed_levels
 from smr_common.formula.parameters import bind, operands
 from smr_common.formula.signatures import is_relabelled
 from smr_common.formula.spelling import spell
@@ -43,6 +44,8 @@ def separator(call: Call) -> str:
 
 def fixed_levels(expr: Expr) -> list[str] | None:
     """Return a factor's levels in order if the expression sets them all, whatever the data."""
+    if isinstance(expr, Call) and given_name(expr):
+        return fixed_levels(expr.arguments[0])
     if not isinstance(expr, Call) or expr.function not in (F.CUT, F.FACTOR, *_KEEP_LEVELS):
         return None
     bound = bind(expr)
@@ -58,6 +61,8 @@ def order_source(expr: Expr) -> Expr | None:
     """Return the part of a factor from which it takes an order that files declare, if it takes one."""
     if not isinstance(expr, Call):
         return expr if isinstance(expr, Column) else None
+    if listed_levels(expr):
+        return None
     if expr.function is F.INTERACTION:
         return expr
     if expr.function in _KEEP_ORDER and not (expr.function is F.FACTOR and fixed_levels(expr)):
@@ -67,12 +72,12 @@ def order_source(expr: Expr) -> Expr | None:
 
 def order_levels(expr: Expr, labels: Collection[str], declared: _Declared = lambda part: None) -> list[str]:
     """Put the levels that occur in order: as the expression sets them, or as declared, else by value or code point."""
-    if order := declared(expr):
+    if order := listed_levels(expr) or declared(expr):
         return _in_order(order, labels)
     if isinstance(expr, Call):
         if expr.function in (F.CUT, F.FACTOR, F.RELEVEL_AT) and (fixed := fixed_levels(expr)):
             return _in_order(fixed, labels)
-        if expr.function is F.IDENTITY and (source := order_source(expr)) and declared(source):
+        if given_name(expr) or (expr.function is F.IDENTITY and (source := order_source(expr)) and declared(source)):
             return order_levels(operands(expr)[0], labels, declared)
         if expr.function in (F.FACTOR, F.DROPLEVELS, *_KEEP_LEVELS):
             return _with_reference(expr, order_levels(bind(expr)["x"], labels, declared))

@@ -8,6 +8,7 @@ F = Function
 # In R's order. "?" marks an optional parameter, "=" one that must be named, and "..." any number of operands.
 # A function that is not listed takes one `x`.
 _SIGNATURES = {
+    F.IDENTITY: "x .name?= .levels?=",
     F.LOG: "x base?",
     F.ROUND: "x digits?",
     F.SIGNIF: "x digits?",

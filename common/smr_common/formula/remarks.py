@@ -21,7 +21,7 @@ def pooled_constants(expressions: Iterable[Expr]) -> dict[str, dict[str, tuple[f
     found: dict[str, dict[str, tuple[float, ...]]] = {}
     for call in _typed_calls(expressions):
         for name, argument in zip(call.names, call.arguments, strict=True):
-            if name.startswith(".") and name != ".package":
+            if name.startswith(".") and name not in (".package", ".name", ".levels"):
                 found.setdefault(spell(call), {}).setdefault(name[1:], tuple(in_order(argument)))
     return found
 

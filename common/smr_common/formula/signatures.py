@@ -5,9 +5,10 @@ from math import isnan
 
 from smr_common.formula.bases import lacks_constants, polynomial_of, scaling_of, spline_of
 from smr_common.formula.literals import constant_labels, constants, flag, in_order, is_flag, number, numbers, whole
+from smr_common.formula.naming import given_name, listed_levels
 from smr_common.formula.parameters import bind, fault, operands
 from smr_common.formula.spelling import spell
-from smr_common.formula.tree import Call, Column, Expr, Formula, Function, Number, Text
+from smr_common.formula.tree import Call, Column, Expr, Formula, Function, Number, Text, call_of
 from smr_common.limits import LIMITS, require_within
 
 __all__ = [
@@ -99,6 +100,8 @@ def _check_options(call: Call, bound: dict[str, Expr]) -> None:
     if flag(bound.get("ordered", bound.get("ordered_result")), False):
         raise fault(ORDERED_ADVICE)
     match call.function:
+        case F.IDENTITY if bound.keys() & {".name", ".levels"}:
+            _check_name(call)
         case F.POLY | F.NS | F.BS:
             width_of(call)
         case F.SCALE:
@@ -133,6 +136,13 @@ def _check_options(call: Call, bound: dict[str, Expr]) -> None:
                 raise fault("Write Surv(time, event) or Surv(start, stop, event)")
             if "type" in bound and bound["type"] != Text("right" if times == 1 else "counting"):
                 raise fault("Only right censoring is supported: write Surv(time, event) or Surv(start, stop, event)")
+
+
+def _check_name(call: Call) -> None:
+    if not given_name(call) or call.names not in (("", ".name"), ("", ".name", ".levels")):
+        raise fault("A name must be some text, and follow its expression")
+    if ".levels" in call.names and call.arguments[2] != call_of(F.VECTOR, *map(Text, listed_levels(call))):
+        raise fault("The order of a name's levels must be a list of texts")
 
 
 def _check_cut(bound: dict[str, Expr]) -> None:
@@ -186,6 +196,10 @@ def check_formula(formula: Formula) -> None:
         check_expression(variable, allow=_BASES)
     for other in others:
         check_expression(other)
+    distinct = {formula.response, *formula.variables}
+    is_named = any(given_name(call) for expr in distinct for call in calls_of(expr))
+    if is_named and len(set(map(spell, distinct))) < len(distinct):
+        raise fault("Two variables of the formula have one name")
     if formula.strata and not formula.is_survival:
         raise fault("strata() needs a Surv() response. In another model, add the column as a factor")
     for term in formula.terms:

@@ -5,6 +5,7 @@ import re
 from decimal import Decimal
 from functools import partial
 
+from smr_common.formula.naming import given_name
 from smr_common.formula.tree import BARE_WORDS, Call, Column, Expr, Formula, Function, Logical, Number, Text
 
 NAME = re.compile(r"(?:[^\W\d_]|\.(?!\d))[\w.]*")
@@ -14,7 +15,12 @@ _UNSPACED = (Function.DIVIDE, Function.POWER, Function.MODULO, Function.FLOOR_DI
 
 
 def spell(expr: Expr, *, constants: bool = False) -> str:
-    """Return R's name for `expr`. With `constants`, show what the analyst's end has added to it too."""
+    """Return R's name for `expr`. With `constants`, show what the analyst's end has added to it too.
+
+    Without, a name from a study plan stands for its expression. So what an operator decides on needs `constants`.
+    """
+    if not constants and (given := given_name(expr)) is not None:
+        return spell(Column(given))
     match expr:
         case Column(name):
             plain = NAME.fullmatch(name) and name not in _RESERVED

@@ -1,6 +1,7 @@
 """What the service must know of an expression without evaluating it. A function not listed here fails closed."""
 
 from smr_common.formula.literals import flag
+from smr_common.formula.naming import given_name
 from smr_common.formula.parameters import bind, operands
 from smr_common.formula.signatures import calls_of
 from smr_common.formula.tree import Call, Column, Expr, Function, Logical, Number
@@ -32,6 +33,8 @@ _UNTAILORED = frozenset(
 
 def revision_of(expr: Expr) -> int:
     """Return the first revision of the protocol that accepts `expr` and gives it today's meaning."""
+    if any(map(given_name, calls_of(expr))):
+        return 3
     return 1 if all(map(_is_of_first_revision, calls_of(expr))) else 2
 
 

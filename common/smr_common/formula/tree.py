@@ -122,7 +122,8 @@ class Logical:
 class Call:
     """An argument whose name starts with a dot was not typed as one, and is no part of the term's name.
 
-    It is the package of a prefix such as `splines::`, or a constant worked out from the pooled data.
+    It is the package of a prefix such as `splines::`, a constant worked out from the pooled data, or what a study
+    plan calls the expression: see `naming.py`.
     """
 
     function: Function

@@ -17,6 +17,7 @@ from smr_common.formula.labels import (
 )
 from smr_common.formula.layout import Levels
 from smr_common.formula.levels import fixed_levels, order_levels, order_source
+from smr_common.formula.naming import listed_levels
 from smr_common.formula.orders import OrderConflict, merge_orders
 from smr_common.formula.parameters import operands
 from smr_common.formula.spelling import spell
@@ -152,6 +153,8 @@ def _categories(fit: Fit, responses: Mapping[str, Variable], levels: Levels) -> 
             f"{MOST_CATEGORIES}. Check --where, or join levels with cut() or factor(levels =, labels =).",
         )
     if fit.family is not FamilyName.ORDINAL or levels == LOGICAL_LEVELS or fixed_levels(expr):
+        return levels
+    if set(levels) <= set(listed_levels(expr)):
         return levels
     declared = [variable.levels for variable in responses.values() if variable.ordered]
     if not declared and all(map(is_number_label, levels)):

@@ -4,6 +4,7 @@ from collections import Counter
 from typing import NamedTuple
 
 from smr_common.formula.conventions import unusual_part
+from smr_common.formula.naming import without_names
 from smr_common.formula.rewriting import sum_of
 from smr_common.formula.signatures import nodes_of
 from smr_common.formula.tree import Call, Expr, Number, Text
@@ -30,7 +31,7 @@ def unusual_parts(task: Task) -> list[Unusual]:
 
 def has_own_numbers(task: Task) -> bool:
     """Whether the analyst has put in a value, with which a refusal or a hold could answer a question."""
-    calls = (node for expr in task.expressions() for node in nodes_of(expr) if isinstance(node, Call))
+    calls = (node for expr in task.expressions() for node in nodes_of(without_names(expr)) if isinstance(node, Call))
     values = (
         each for call in calls for name, each in zip(call.names, call.arguments, strict=True) if name != ".package"
     )

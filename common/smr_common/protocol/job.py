@@ -10,6 +10,7 @@ from smr_common.choices import JobKind, Method
 from smr_common.errors import SmrError
 from smr_common.formula.signatures import columns_of
 from smr_common.formula.spelling import spell
+from smr_common.formula.traits import revision_of
 from smr_common.formula.tree import Column, Expr
 from smr_common.limits import POOL_REVISION, require_within
 from smr_common.protocol.privacy import Privacy
@@ -74,7 +75,7 @@ class Task(ABC):
     @property
     def revision(self) -> int:
         """The revision of the protocol that the aggregator and every site need."""
-        return POOL_REVISION
+        return max([POOL_REVISION, *map(revision_of, self.expressions())])
 
     def within(self, revision: int) -> Self:
         """Return the task without what it can do without, if peers of that revision do not know it."""

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from smr_common.choices import LINKS_OF, FamilyName, Method, PartitionName
 from smr_common.formula.parser import parse_formula
+from smr_common.formula.tree import Formula
 from smr_common.option_fields import converted, options_of
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.fit_options import FitOptions
@@ -17,10 +18,15 @@ def make_fit(formula: str, columns: Callable[[], Sequence[str]] | None = None, /
     return fit_of(formula, FitOptions.read(options), columns)
 
 
-def fit_of(formula: str, options: FitOptions, columns: Callable[[], Sequence[str]] | None = None) -> Fit:
+def fit_of(
+    formula: str,
+    options: FitOptions,
+    columns: Callable[[], Sequence[str]] | None = None,
+    expand: Callable[[Formula], Formula] = lambda parsed: parsed,
+) -> Fit:
     """Apply the defaults that depend on other options, and refuse an option that would have no effect.
 
-    What the formula leaves to the data stays open: `resolve_fit` settles it.
+    What the formula leaves to the data stays open: `resolve_fit` settles it. `expand` writes out a plan's names.
     """
     given, partition = options.given, options.partition
     require("splits" not in given or partition.is_grid, "--splits needs --partition equal-depth or equal-width.")
@@ -30,7 +36,7 @@ def fit_of(formula: str, options: FitOptions, columns: Callable[[], Sequence[str
     )
     require("theta" not in given or options.theta, "--theta must be positive. Leave it out to have it estimated.")
     require("rounds" not in given or options.rounds >= 1, "--rounds must be at least 1.")
-    parsed = parse_formula(converted(formula, str, "formula"), columns)
+    parsed = expand(parse_formula(converted(formula, str, "formula"), columns))
     if parsed.is_survival:
         require(parsed.terms, "A Cox model needs a term. For curves, use `smr-server survival`.")
         options = options if "family" in given else replace(options, family=FamilyName.COX)

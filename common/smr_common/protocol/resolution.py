@@ -80,7 +80,7 @@ def resolve_fit(draft: Draft, sources: Sources) -> Fit:
 
 def typed_fit(draft: Draft, sources: Sources) -> Fit:
     """Return the fit as far as it is known before any site has been asked."""
-    return _with_fitted(fit_of(draft.formula, draft.options, lambda: ANY_COLUMNS), sources)
+    return with_fitted(fit_of(draft.formula, draft.options, lambda: ANY_COLUMNS), sources.fitted)
 
 
 def expanded_fit(draft: Draft, sources: Sources) -> Fit:
@@ -88,7 +88,7 @@ def expanded_fit(draft: Draft, sources: Sources) -> Fit:
     catalogues = cache(sources.columns)
     fit = fit_of(draft.formula, draft.options, lambda: _shared_columns(catalogues(), sources.warn))
     fit = _settle_weights(fit, draft.options.weights_text, catalogues)
-    return _with_fitted(_settle_words(fit, catalogues), sources)
+    return with_fitted(_settle_words(fit, catalogues), sources.fitted)
 
 
 def with_constants(fit: Fit, sources: Sources) -> Fit:
@@ -116,8 +116,9 @@ def filled_in(fit: Fit, fetch: Callable[[list[Call], FitRows], Mapping[Expr, Exp
     return fit
 
 
-def _with_fitted(fit: Fit, sources: Sources) -> Fit:
-    return changed_fit(fit, partial(rewrite, change=partial(_settle_fitted, cache(sources.fitted))))
+def with_fitted(fit: Fit, mean_of: Callable[[str], Expr]) -> Fit:
+    """Write the earlier model into each fitted()."""
+    return changed_fit(fit, partial(rewrite, change=partial(_settle_fitted, cache(mean_of))))
 
 
 def changed_fit(fit: Fit, change: Callable[[Expr], Expr]) -> Fit:

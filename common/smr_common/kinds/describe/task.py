@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from smr_common.choices import JobKind
 from smr_common.errors import SmrError
 from smr_common.formula.expressions import parse_expression
+from smr_common.formula.naming import given_name
 from smr_common.formula.signatures import check_expression, require_constants
 from smr_common.formula.spelling import spell
 from smr_common.formula.traits import is_tailored
@@ -32,7 +33,7 @@ def read_variable(text: str) -> Expr | None:
 
 
 def name_of(variable: Expr) -> str:
-    return variable.name if isinstance(variable, Column) else spell(variable)
+    return variable.name if isinstance(variable, Column) else given_name(variable) or spell(variable)
 
 
 def _read_probabilities(given: str | Sequence[float]) -> tuple[float, ...]:
@@ -93,7 +94,9 @@ class DescribeColumns(DescribeSettings, Task):
         return f"describe {', '.join(map(spell, self.variables))}{f' by {spell(self.by)}' if self.by else ''}"
 
     def describe(self) -> str:
-        return self.title() + (f" where {spell(self.where)}" if self.where else "")
+        variables = ", ".join(spell(variable, constants=True) for variable in self.variables)
+        given = (("by", self.by), ("where", self.where))
+        return f"describe {variables}" + "".join(f" {word} {spell(e, constants=True)}" for word, e in given if e)
 
 
 def read_variables(columns: str | Sequence[str]) -> tuple[Expr, ...]:

@@ -7,7 +7,6 @@ from typing import Self
 
 from smr_common.choices import JobKind
 from smr_common.formula.columns import ColumnKind
-from smr_common.formula.spelling import spell
 from smr_common.formula.tree import Column, Expr, Function, call_of
 from smr_common.formula.usage import kind_of, kinds_by_use, unwrapped
 from smr_common.kinds.describe.task import DescribeColumns, DescribeSettings, name_of
@@ -125,5 +124,4 @@ class PrivateDescribe(Task):
 
     def describe(self) -> str:
         ranges = "".join(f"; {bound.name} from {bound.low:g} to {bound.high:g}" for bound in self.bounds)
-        where = f" where {spell(self.where)}" if self.where else ""
-        return f"{self.title()}{where} (epsilon {self.epsilon:g}; delta {self.privacy.delta:g}{ranges})"
+        return f"{self.table.describe()} (epsilon {self.epsilon:g}; delta {self.privacy.delta:g}{ranges})"

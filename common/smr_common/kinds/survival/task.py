@@ -123,17 +123,18 @@ class Survival(SurvivalSettings, Task):
     def named_parts(self) -> Iterator[tuple[str, Term]]:
         yield from (*super().named_parts(), *self.model.named_parts())
 
-    def formula(self) -> str:
-        terms = [*map(spell, self.groups)]
+    def formula(self, *, constants: bool = False) -> str:
+        terms = [spell(group, constants=constants) for group in self.groups]
         if self.strata:
             terms[-self.strata :] = [f"strata({', '.join(terms[-self.strata :])})"]
-        return f"{spell(self.response)} ~ {' + '.join(terms) or 1}"
+        return f"{spell(self.response, constants=constants)} ~ {' + '.join(terms) or 1}"
 
     def title(self) -> str:
         return f"(survival) {self.formula()}"
 
     def describe(self) -> str:
-        return f"survival curves of {self.formula()}" + (f" where {spell(self.where)}" if self.where else "")
+        where = f" where {spell(self.where, constants=True)}" if self.where else ""
+        return f"survival curves of {self.formula(constants=True)}{where}"
 
 
 def make_survival(formula: str, **options: object) -> Survival:
