@@ -11,16 +11,23 @@ if TYPE_CHECKING:
     from smr_server._api import Federation, connect, simulate
     from smr_server._outputs.fit_result import FitResult
     from smr_server._outputs.table_result import EvaluationResult, SurvivalResult, TableResult
+    from smr_server._study.api import StudyCheck, check_study, simulate_study, write_dummy_rows
+    from smr_server._study.outcome import StudyResult
 
 __all__ = [
     "EvaluationResult",
     "Federation",
     "FitResult",
     "SmrError",
+    "StudyCheck",
+    "StudyResult",
     "SurvivalResult",
     "TableResult",
+    "check_study",
     "connect",
     "simulate",
+    "simulate_study",
+    "write_dummy_rows",
 ]
 
 
@@ -30,7 +37,11 @@ def __getattr__(name: str) -> object:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     from smr_server import _api
 
-    return getattr(_api, name)
+    if hasattr(_api, name):
+        return getattr(_api, name)
+    from smr_server._study import api
+
+    return getattr(api, name)
 
 
 def __dir__() -> list[str]:

@@ -1,5 +1,6 @@
 """A throwaway federation on loopback: real processes, real TLS, real signatures."""
 
+import json
 import os
 import re
 import shutil
@@ -36,6 +37,32 @@ def site_names(folders: Sequence[Path]) -> list[str]:
     return names
 
 
+def _with_unit(folder: Path, unit: str, view: Path) -> Path:
+    """Return a folder of links to the same files, whose dataset.yaml names the unit. A site's own unit stands."""
+    import yaml
+
+    own = folder / "dataset.yaml"
+    try:
+        settings = yaml.compose(read_file(own), yaml.SafeLoader) if own.exists() else None
+    except (yaml.YAMLError, RecursionError):
+        return folder  # The site refuses each job, and says why.
+    if settings is None or settings.value == "":
+        settings = yaml.MappingNode("tag:yaml.org,2002:map", [])
+    is_misnamed = (folder / "dataset.yml").exists() and not own.exists()
+    if is_misnamed or not isinstance(settings, yaml.MappingNode) or any(k.value == "unit" for k, _ in settings.value):
+        return folder
+    settings.value.append(tuple(yaml.ScalarNode("tag:yaml.org,2002:str", text) for text in ("unit", unit)))
+    view.mkdir()
+    try:
+        for path in folder.iterdir():
+            if path != own:
+                (view / path.name).symlink_to(path)
+    except OSError as error:
+        raise SmrError("file", f"Cannot list {folder}: {error.strerror}. Check its permissions.") from None
+    write_file(view / own.name, yaml.serialize(settings))
+    return view
+
+
 class Simulation:
     """Starts on creation. `close` leaves no process and no file."""
 
@@ -45,6 +72,7 @@ class Simulation:
         policy: Path | None = None,
         pool: bool = False,
         warn: Callable[[str], None] = warnings.warn,
+        unit: str | None = None,
     ) -> None:
         if not folders:
             raise SmrError("options", "Give at least one --data DIR.")
@@ -58,7 +86,7 @@ class Simulation:
                 "pool", f"A pool needs at least {LEAST_MEMBERS} sites. Give more --data, or leave out --pool."
             )
         self.sites = dict(zip(site_names(folders), folders, strict=True))
-        self._policy, self._warn = policy, warn
+        self._policy, self._warn, self._unit = policy, warn, unit
         self._approved: set[tuple[str, str, str]] = set()
         self._root = Path(tempfile.mkdtemp(prefix="smr-simulate-"))
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
@@ -81,9 +109,10 @@ class Simulation:
             if self._policy:
                 write_file(home / "policy.yaml", read_file(self._policy))
             write_invite(self.home, name, Role.SITE, home / "invite")
-            self._spawn(
-                f"site {name}", "smr_client", "--home", home, "--data", folder.resolve(), "--join", home / "invite"
-            )
+            data = folder.resolve()
+            if self._unit:
+                data = _with_unit(data, self._unit, self._root / f"data-{number}")
+            self._spawn(f"site {name}", "smr_client", "--home", home, "--data", data, "--join", home / "invite")
         session = Session(self.home)
         deadline = time.monotonic() + _START_SECONDS + 5 * len(self.sites)
         try:
@@ -168,10 +197,21 @@ class Simulation:
             if wait.hold != Hold.WEAK_NOISE and not any(each[1:] == (job, wait.hold) for each in self._approved):
                 self._warn(f"The simulation approves this job. A real site {wait.reason}")
             self._approved.add((site, job, wait.hold))
-            role, home = f"operator of {site}", self._root / f"site-{list(self.sites).index(site)}"
-            self._spawn(role, "smr_client", "approve", job, "--home", home)
-            self._processes[role].communicate()
-            del self._processes[role]
+            self._operate(site, "approve", job)
+
+    def approve_all(self, site: str, job: str) -> list[str]:
+        """Approve whatever the job waits for at the site, and return the codes of those holds. Any thread may call."""
+        waiting = json.loads(self._operate(site, "pending", "--json") or "[]")
+        reasons = [reason for each in waiting if each["job"] == job for reason in each["reasons"]]
+        if reasons:
+            self._operate(site, "approve", job)
+        return reasons
+
+    def _operate(self, site: str, *arguments: str) -> bytes:
+        """Run a command of the site's operator, and return its output."""
+        home = self._root / f"site-{list(self.sites).index(site)}"
+        command = [sys.executable, "-P", "-m", "smr_client", *arguments, "--home", str(home)]
+        return subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, check=False).stdout
 
     def __enter__(self) -> "Simulation":
         return self

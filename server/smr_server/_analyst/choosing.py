@@ -7,7 +7,7 @@ from smr_common.errors import SmrError
 from smr_common.formula.columns import ColumnKind, column_key
 from smr_common.formula.signatures import columns_of
 from smr_common.formula.spelling import spell
-from smr_common.formula.tree import Column
+from smr_common.formula.tree import Column, Expr
 from smr_common.kinds.columns.task import ListColumns
 from smr_common.kinds.describe.task import DescribeColumns, read_variables
 from smr_common.kinds.evaluate.task import EvaluateModel
@@ -46,7 +46,7 @@ def choose(
     return options.task(tuple(shared))
 
 
-def evaluation_of(fit: Fit, result: ModelFit, where: str | None = None) -> EvaluateModel:
+def evaluation_of(fit: Fit, result: ModelFit, where: str | Expr | None = None) -> EvaluateModel:
     """`where` takes the place of the fit's own filter. An aliased term counts for nothing, as in `predict`."""
     if reason := model_of(fit).without_mean:
         raise SmrError("job", f"Job {result.job} {reason}")
@@ -57,7 +57,7 @@ def evaluation_of(fit: Fit, result: ModelFit, where: str | None = None) -> Evalu
         link=fit.link,
         theta=result.theta or 0.0,
         weights=fit.weights,
-        where=fit.where if where is None else read_filter(where),
+        where=read_filter(where) if isinstance(where, str) else where or fit.where,
         complete=tuple(dict.fromkeys(name for expr in grouping for name in columns_of(expr))),  # As in the fit's rows.
         min_block_rows=fit.min_block_rows,
     )

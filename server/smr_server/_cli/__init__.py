@@ -1,7 +1,7 @@
 """The `smr-server` command. Each command imports what it needs, so that `--help` is quick."""
 
 from smr_common.runtime.commands import Version, new_app, run
-from smr_server._cli import administration, fitting, jobs, pools, tables
+from smr_server._cli import administration, fitting, jobs, pools, studies, tables
 
 app = new_app("Run the aggregator, and fit models across its sites.")
 for commands in (administration, fitting, tables, jobs):
@@ -14,6 +14,7 @@ def options(version: Version = False) -> None:
 
 
 app.add_typer(pools.app, name="pool")
+app.add_typer(studies.app, name="study")
 
 
 def main() -> None:

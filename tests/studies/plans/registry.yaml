@@ -1,0 +1,37 @@
+# Few ranges, dates, odd names and levels, and responses of every family.
+version: 1
+name: registry
+variables:
+  born: {kind: date, range: [1930-01-01, 2000-12-31]}
+  admitted: {kind: date}
+  left: {kind: date}
+  died: {kind: number}
+  cause: {kind: number}
+  stage: {kind: factor, levels: [4, 1, 2, 3]}
+  grade: {kind: number}
+  health: {kind: factor, levels: [poor, fair, good]}
+  country: {kind: factor, levels: [NA, '=EU', 'a, "b"', None]}
+  smoker: {kind: factor}
+  cost: {kind: number, range: [0, 90000]}
+  creatinine: {kind: number, range: [-1, 12]}
+  visits: {kind: number}
+  passed: {kind: number, range: [0, 30]}
+  tried: {kind: number, range: [0, 30]}
+  blood pressure: {kind: number, range: [60, 260]}
+derived:
+  age: (admitted - born) / 365.25
+  stay: left - admitted
+  band: cut(age, c(0, 9, 50, 70, Inf), right = FALSE)
+  crisis: '`blood pressure` > 250'
+subgroups:
+  billed: cost > 0
+  recent: admitted >= "2023-06-01"
+analyses:
+  table: {describe: [age, band, country, stage, blood pressure], by: I(smoker == "never")}
+  hazard: {fit: 'Surv(stay, died) ~ stage + log(creatinine) + strata(grade)'}
+  one_cause: {survival: 'Surv(stay, cause == 2) ~ grade', where: recent}
+  ranked: {fit: health ~ band + crisis, family: ordinal}
+  chosen: {fit: grade ~ country, family: multinomial}
+  spent: {fit: 'cost ~ ns(age, df = 3) + smoker', family: gamma, link: log, where: billed}
+  counted: {fit: visits ~ scale(creatinine) + factor(grade) + offset(log(stay)), family: negative-binomial}
+  share: {fit: 'cbind(passed, tried - passed) ~ stage * crisis', family: binomial}
