@@ -201,8 +201,9 @@ class Simulation:
 
     def approve_all(self, site: str, job: str) -> list[str]:
         """Approve whatever the job waits for at the site, and return the codes of those holds. Any thread may call."""
-        waiting = json.loads(self._operate(site, "pending", "--json") or "[]")
-        reasons = [reason for each in waiting if each["job"] == job for reason in each["reasons"]]
+        if not (listed := self._operate(site, "pending", "--json")):
+            raise SmrError("simulate", f"The operator of {site} could not list what waits. Simulate again.")
+        reasons = [reason for each in json.loads(listed) if each["job"] == job for reason in each["reasons"]]
         if reasons:
             self._operate(site, "approve", job)
         return reasons

@@ -64,14 +64,9 @@ def read_analysis(name: str, node: Node, names: Names) -> PlanAnalysis:
 
 def _needs(task: Task | Evaluation) -> tuple[str, ...]:
     if isinstance(task, Evaluation):
-        if task.where and _fits_in([task.where]):
-            raise mistake("the filter of an evaluation cannot use fitted(). Use the plan's variables.")
         return (task.fit,)
-    return _fits_in(list(task.expressions()))
-
-
-def _fits_in(expressions: Collection[Expr]) -> tuple[str, ...]:
-    jobs = (bind(call)["job"] for expr in expressions for call in calls_of(expr) if call.function is Function.FITTED)
+    calls = (call for expr in task.expressions() for call in calls_of(expr))
+    jobs = (bind(call)["job"] for call in calls if call.function is Function.FITTED)
     return tuple(dict.fromkeys(job.value for job in jobs if isinstance(job, Text)))
 
 
@@ -193,4 +188,6 @@ class _Reader:
     def evaluation(self) -> Evaluation:
         if not self.is_sound:
             raise Reported
-        return Evaluation(self.subject.text("`evaluate`"), self._values.get("where"))
+        if where := self._values.get("where"):
+            require_constants(where)
+        return Evaluation(self.subject.text("`evaluate`"), where)

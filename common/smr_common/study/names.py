@@ -41,7 +41,7 @@ class Names:
 
     def define(self, name: str, expr: Expr, node: Node, place: str, *, is_subgroup: bool) -> None:
         expr = self.condition(expr, node, place) if is_subgroup else self.ordered(self.expanded(expr, node, place))
-        if not any(columns_of(expr)):
+        if not any(columns_of(expr)) and all(call.function is not F.FITTED for call in calls_of(expr)):
             raise mistake("it reads no variable. Write it out where it is used.")
         check_expression(whole := named(expr, name))
         self.definitions[name] = whole
