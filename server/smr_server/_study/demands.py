@@ -47,6 +47,7 @@ class Use:
     is_tested_for_missing: bool = False
     points: set[float] = field(default_factory=set)  # Values that a condition looks for.
     cuts: set[float] = field(default_factory=set)  # Cut-offs, breaks and knots.
+    compared: set[float] = field(default_factory=set)  # Those of them that are in a comparison.
 
 
 @dataclass(frozen=True)
@@ -197,6 +198,7 @@ class Demands:
                 if not any(columns_of(other)) and isfinite(value := _constant(other)):
                     own = self.uses[name_of(one)]
                     (own.points if function in (F.EQUAL, F.NOT_EQUAL) else own.cuts).add(value)
+                    own.compared.update([value] * (function in COMPARISONS))
 
 
 def name_of(expr: Expr) -> str:

@@ -110,7 +110,9 @@ class DummyRows:
                 continue
             if set(columns_of(expr)) & set(self._groupings):
                 continue
-            codes = np.unique(as_factor(table.evaluate(expr)[0]).codes, return_inverse=True)[1]
+            outcomes = as_factor(table.evaluate(expr)[0]).codes
+            commonest = np.bincount(outcomes[outcomes >= 0], minlength=1).argmax()  # Missing needs no rows of its own.
+            codes = np.unique(np.where(outcomes < 0, commonest, outcomes), return_inverse=True)[1]
             if not codes.any() and not functions & {Function.MEAN, Function.SD, Function.SCALE}:
                 self._warn(f"`{spell(expr)}` is the same in every dummy row")
             elif codes.max() < _MOST_CLASSES:

@@ -70,7 +70,7 @@ def draw(variable: PlanVariable, use: Use, rows: int, rng: np.random.Generator) 
         digits = 4 - floor(log10(high - low))
         values = np.clip(np.round(_smooth(low, high, use, rows, rng), digits), low, high)
     # `cost > 0` tells rows apart only if some lie at the very end of the range.
-    points = sorted(value for value in use.points | (use.cuts & {low, high}) if low <= value <= high)
+    points = sorted(value for value in use.points | (use.compared & {low, high}) if low <= value <= high)
     if points and not (use.is_time and not use.points):
         values = np.where(rng.random(rows) < 0.3, rng.choice(points, rows), values)
     return values
