@@ -22,10 +22,15 @@ def test_the_public_surface():
         "Federation",
         "FitResult",
         "SmrError",
+        "StudyCheck",
+        "StudyResult",
         "SurvivalResult",
         "TableResult",
+        "check_study",
         "connect",
         "simulate",
+        "simulate_study",
+        "write_dummy_rows",
     ]
     assert all(getattr(smr_server, name).__doc__ for name in smr_server.__all__)
 
