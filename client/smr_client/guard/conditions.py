@@ -13,6 +13,7 @@ from smr_client.guard.syntax import bare, is_call, is_condition, is_factor, is_p
 from smr_client.guard.tiles import Tile
 from smr_client.guard.vectors import Vectors
 from smr_common.arrays import Floats, Ints
+from smr_common.formula.naming import without_names
 from smr_common.formula.parameters import operands
 from smr_common.formula.spelling import spell
 from smr_common.formula.tree import Call, Expr, Function
@@ -104,7 +105,7 @@ class Grouping:
     @property
     def name(self) -> str:
         exprs = (parts(each.expr)[0] if each in self.effects else each.expr for each in self.conditions)
-        return " with ".join(sorted({f"`{spell(expr)}`" for expr in exprs}))
+        return " with ".join(sorted({f"`{spell(without_names(expr))}`" for expr in exprs}))
 
 
 def thresholds(samples: Mapping[Expr, Floats]) -> Adding[dict[Expr, list[Condition]]]:
