@@ -13,7 +13,7 @@ if __name__ == "__main__":
         "cache.arrow_files.CachedPiece.sketches": lambda *_: (nothing, nothing),
         "disclosure.ledger.enter": lambda *_: 0,
         "disclosure.audit.record": lambda *_: 0,
-        "disclosure.ledger.review": lambda *_: None,
+        "disclosure.ledger.holds_for": lambda *_: (),
         "rules.Rules.check": lambda *_: None,
         "representatives.reduction.largest_leverage": lambda *_: (0.0, ""),
         "design.design_info.DesignInfo._cell_sets": lambda *_: (),

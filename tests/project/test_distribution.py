@@ -73,3 +73,8 @@ def test_the_study_runs(tmp_path):
     ]
     assert subprocess.run(line, cwd=ROOT).returncode == 0
     assert "| cloglog | 43.6 / " in (tmp_path / "tables.md").read_text()
+
+
+def test_the_benchmarks_site_without_rules_still_finds_what_it_switches_off():
+    command = [sys.executable, "-m", "benchmarks.unguarded_site", "--help"]
+    assert subprocess.run(command, cwd=ROOT, capture_output=True).returncode == 0
