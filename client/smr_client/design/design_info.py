@@ -75,7 +75,7 @@ class DesignInfo:
                 dense += columns[columns >= 0].tolist()
         self._dense_columns = np.array(dense, dtype=np.intp)
         self.dense_width = max(1, len(dense))
-        self.tile_rows = min(2**14, max(2**11, _TILE_CELLS // self.dense_width // 8 * 8))
+        self.tile_rows = min(2**15, max(2**11, _TILE_CELLS // self.dense_width // 8 * 8))
         self.shift = np.zeros(self.p + 1)
         self.cell_sets = list(self._cell_sets(survey, min_cell_rows))
 
