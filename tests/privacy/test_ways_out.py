@@ -222,6 +222,10 @@ NEIGHBOURS = {
         a.xty("pay ~ district", "districtd07", where="age <= 57")
         - a.xty("pay ~ bmi + factor(district)", "factor(district)d07", where="!(2 * age > 113)")
     ),
+    "two filters with idle conditions": lambda a: (
+        a.xty("pay ~ district", "districtd07", where="age <= 57 & pay > 0 & bmi > 0")
+        - a.xty("pay ~ district", "districtd07", where="age <= 56 & pay > 1 & height > 0")
+    ),
     "two comparisons": steps(by_district("as.numeric(age > {})")),
     "two roundings": steps(by_district("ceiling((age - {}) / 100)")),
     "two choices": steps(lambda a, at: a.xty(f"ifelse(age > {at}, pay, 0) ~ district", "districtd07")),

@@ -9,6 +9,7 @@ of the rows says which are near, and only those are counted in full.
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import compress
 from math import isfinite
 
 from smr_client.guard.adding import Adding
@@ -111,25 +112,26 @@ def _grouping(factors: Factors) -> Grouping:
     return Grouping(frozenset(map(Condition, factors or [_EVERYONE])), selects_values=True)
 
 
-def _may_pair(one: _ChosenRows, other: _ChosenRows) -> bool:
-    """Both must cut the same columns, or one some more, and sum some other column."""
-    nested = one.columns <= other.columns or other.columns <= one.columns
+def _readable(one: _ChosenRows, other: _ChosenRows) -> frozenset[str]:
+    """Return the columns that both sum. A band says all of the column that it lies in, if that can be only one."""
     cut = one.columns | other.columns
-    return nested and one.is_smooth == other.is_smooth and bool(cut and (one.summed & other.summed) - cut)
+    return (one.summed & other.summed) - (cut if len(cut) == 1 else frozenset())
+
+
+def _may_pair(one: _ChosenRows, other: _ChosenRows) -> bool:
+    """Both must cut some one column, unless one takes all rows."""
+    related = one.columns & other.columns or bool(one.columns) != bool(other.columns)
+    return bool(related and one.is_smooth == other.is_smooth and _readable(one, other))
 
 
 def _shared_factors(one: _ChosenRows, other: _ChosenRows, discrete: set[Expr]) -> set[Factors]:
     """Return this job's factors that the other has too, in whatever words, and that leave some column to be read."""
-    cut, found = one.columns | other.columns, set[Factors]([frozenset()])
-    for own in one.by:
-        for theirs in other.by:
-            plain, tailored = ({names(x) for x in theirs if is_plain(x) == wanted} for wanted in (True, False))
-            shared = frozenset(
-                x for x in own if (x in discrete and names(x) in plain) or (is_condition(x) and names(x) in tailored)
-            )
-            if (one.summed & other.summed) - cut - names(*shared):
-                found.add(shared)
-    return found
+    keys = {x: (names(x), is_plain(x)) for x in frozenset().union(*one.by, *other.by)}
+    own = {frozenset(x for x in factors if x in discrete or is_condition(x)) for factors in one.by}
+    wanted = {keys[x] for factors in own for x in factors}
+    theirs = {frozenset(wanted.intersection(map(keys.__getitem__, factors))) for factors in other.by}
+    shared = {frozenset(x for x in factors if keys[x] in known) for factors in own for known in theirs}
+    return {frozenset(), *(factors for factors in shared if _readable(one, other) - names(*factors))}
 
 
 @lru_cache(maxsize=4_096)
@@ -137,14 +139,14 @@ def _cuts(vectors: Vectors) -> list[_ChosenRows]:
     analysis = vectors.analysis
     terms = [[root for expr in term for root in roots(expr)] for term in analysis.terms]
     terms = terms or [[root for expr in analysis.expressions[1:] for root in roots(expr)]]
+    found = [(frozenset(x for x in _nodes(term) if is_plain(x) or is_condition(x)), [*_breaks(term)]) for term in terms]
     # A term that has values as well as classes is summed by the classes of every other term.
-    carrying = [term for term in terms if len(names(*term)) > 1 or term == roots(analysis.expressions[0])]
+    is_carrying = (len(names(*term)) > 1 or term == roots(analysis.expressions[0]) for term in terms)
+    products = [(a[0] | b[0], a[1] + b[1]) for a in compress(found, is_carrying) for b in found if b is not a]
     summed, rows = names(*analysis.expressions), vectors.in_use
-    by: dict[tuple[Indicator, bool], set[Factors]] = {(Indicator(rows), False): set()}
-    for product in (*terms, *(term + other for term in carrying for other in terms if other != term)):
-        factors = frozenset(x for x in _nodes(product) if is_plain(x) or is_condition(x))
-        by[Indicator(rows), False].add(factors)
-        for condition, is_smooth in _breaks(product):
+    by: dict[tuple[Indicator, bool], set[Factors]] = {(Indicator(rows), False): {own for own, _ in found + products}}
+    for factors, breaks in found + products:
+        for condition, is_smooth in breaks:
             others = frozenset(x for x in factors if not names(x) <= names(condition))
             for outcome in (0.0, 1.0):
                 by.setdefault((Indicator(rows, condition, outcome), is_smooth), set()).add(others)
