@@ -9,6 +9,7 @@ PROTOCOL_VERSION = 1
 REVISION = 3
 POOL_REVISION = 2  # It brought pools, proposals, and every kind of job but the GLM.
 PARTS_REVISION = 3  # From it on, a reply or a pool's relay of over PART_BYTES travels in parts.
+STUDIES_REVISION = 3
 MOST_CATEGORIES = 50  # Of an ordinal or multinomial response.
 PART_BYTES = 128 * 2**10
 
@@ -33,6 +34,7 @@ class Limits:
     sites: int = 1_000
     open_jobs: int = 200
     open_jobs_per_analyst: int = 50
+    studies: int = 1_000  # Names in one federation.
 
 
 LIMITS = Limits()

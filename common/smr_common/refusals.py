@@ -112,6 +112,16 @@ class Code(StrEnum):
         "Ask its operator to add it to `kinds`, or leave the site out with --sites. A formula with `.` needs the kind "
         "`columns` too, and a spline needs `describe` unless you give its `knots` and `Boundary.knots`.",
     )
+    NOT_IN_STUDY = (
+        "not-in-study",
+        "the job is not part of a study that it has approved",
+        "Put the analysis in a plan, and use `smr-server study propose` and `smr-server study run`.",
+    )
+    STUDY_NOT_APPROVED = (
+        "study-not-approved",
+        "it has no approval of the study for this analyst and for its files as they are now",
+        "`smr-server study status` shows why. Ask its operator to run `smr-client study review`.",
+    )
     OPERATOR_DENIED = "operator-denied", "its operator denied the job", "Ask its operator what would pass."
     MAX_LEVELS = (
         "max-levels",

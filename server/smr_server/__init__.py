@@ -11,8 +11,15 @@ if TYPE_CHECKING:
     from smr_server._api import Federation, connect, simulate
     from smr_server._outputs.fit_result import FitResult
     from smr_server._outputs.table_result import EvaluationResult, SurvivalResult, TableResult
-    from smr_server._study.api import StudyCheck, check_study, simulate_study, write_dummy_rows
-    from smr_server._study.outcome import StudyResult
+    from smr_server._study.api import (
+        StudyCheck,
+        StudyResult,
+        StudyStatus,
+        check_study,
+        simulate_study,
+        verify_study,
+        write_dummy_rows,
+    )
 
 __all__ = [
     "EvaluationResult",
@@ -21,12 +28,14 @@ __all__ = [
     "SmrError",
     "StudyCheck",
     "StudyResult",
+    "StudyStatus",
     "SurvivalResult",
     "TableResult",
     "check_study",
     "connect",
     "simulate",
     "simulate_study",
+    "verify_study",
     "write_dummy_rows",
 ]
 

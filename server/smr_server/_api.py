@@ -4,6 +4,7 @@ import os
 import warnings
 import weakref
 from collections.abc import Callable, Iterable
+from contextlib import closing
 from datetime import timedelta
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -20,6 +21,7 @@ from smr_common.protocol.job import Task
 from smr_common.protocol.resolution import Draft
 from smr_common.protocol.wire.jobs import SignedJob
 from smr_common.runtime.commands import home_of
+from smr_common.study.reading import load_plan
 from smr_server._analyst.arguments import as_path, as_text, site_folders, with_named_family
 from smr_server._analyst.choosing import evaluation_of
 from smr_server._analyst.commands import CommandSigner
@@ -32,6 +34,11 @@ from smr_server._outputs.fit_result import FitResult
 from smr_server._outputs.table_result import EvaluationResult, SurvivalResult, TableResult
 from smr_server._rounds.transcript import Transcript, open_transcript
 from smr_server._simulation import Simulation
+from smr_server._study.api import StudyResult
+from smr_server._study.outcome import StudyRecord
+from smr_server._study.running import Listener, run_study
+from smr_server._study.session import StudySession, StudyStatus
+from smr_server._study.simulating import run_simulated
 
 _Path = str | os.PathLike[str]
 _Sites = str | Iterable[str] | None
@@ -127,6 +134,29 @@ class Federation:
     def result(self, job: str) -> FitResult:
         """Return an earlier job's result, waiting for it if need be."""
         return self._result(self._open().wait(as_text(job, "job")))
+
+    def propose_study(self, plan: _Path, *, sites: _Sites = None) -> StudyStatus:
+        """Sign a plan and put it to the sites' operators, in place of any earlier study of its name."""
+        with closing(self._studies()) as session:
+            return session.propose(load_plan(as_path(plan, "plan")), read_sites(sites))
+
+    def study_status(self, name: str) -> StudyStatus:
+        """Return what each site has decided on a study."""
+        with closing(self._studies()) as session:
+            return StudyStatus(*session.study(as_text(name, "name")))
+
+    def run_study(self, name: str, *, timeout: _Timeout = None) -> StudyResult:
+        """Run a study once its sites have approved it. A refused analysis raises nothing, and nor does the timeout.
+
+        In a simulation the operators approve it at once.
+        """
+        name, home = as_text(name, "name"), self._open().member.folder.parent
+        if self._simulation:
+            return StudyResult(run_simulated(self._simulation, name, warnings.warn, timeout=read_timeout(timeout)))
+        return StudyResult(StudyRecord(*run_study(home, name, read_timeout(timeout), Listener())))
+
+    def _studies(self) -> StudySession:
+        return StudySession(self._open().member.folder.parent)
 
     def _open(self) -> Session:
         if not self._finalizer.alive:

@@ -1,6 +1,5 @@
 """A throwaway federation on loopback: real processes, real TLS, real signatures."""
 
-import json
 import os
 import re
 import shutil
@@ -37,30 +36,8 @@ def site_names(folders: Sequence[Path]) -> list[str]:
     return names
 
 
-def _with_unit(folder: Path, unit: str, view: Path) -> Path:
-    """Return a folder of links to the same files, whose dataset.yaml names the unit. A site's own unit stands."""
-    import yaml
-
-    own = folder / "dataset.yaml"
-    try:
-        settings = yaml.compose(read_file(own), yaml.SafeLoader) if own.exists() else None
-    except (yaml.YAMLError, RecursionError):
-        return folder  # The site refuses each job, and says why.
-    if settings is None or settings.value == "":
-        settings = yaml.MappingNode("tag:yaml.org,2002:map", [])
-    is_misnamed = (folder / "dataset.yml").exists() and not own.exists()
-    if is_misnamed or not isinstance(settings, yaml.MappingNode) or any(k.value == "unit" for k, _ in settings.value):
-        return folder
-    settings.value.append(tuple(yaml.ScalarNode("tag:yaml.org,2002:str", text) for text in ("unit", unit)))
-    view.mkdir()
-    try:
-        for path in folder.iterdir():
-            if path != own:
-                (view / path.name).symlink_to(path)
-    except OSError as error:
-        raise SmrError("file", f"Cannot list {folder}: {error.strerror}. Check its permissions.") from None
-    write_file(view / own.name, yaml.serialize(settings))
-    return view
+def _environment() -> dict[str, str]:
+    return {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
 
 
 class Simulation:
@@ -72,7 +49,6 @@ class Simulation:
         policy: Path | None = None,
         pool: bool = False,
         warn: Callable[[str], None] = warnings.warn,
-        unit: str | None = None,
     ) -> None:
         if not folders:
             raise SmrError("options", "Give at least one --data DIR.")
@@ -86,7 +62,7 @@ class Simulation:
                 "pool", f"A pool needs at least {LEAST_MEMBERS} sites. Give more --data, or leave out --pool."
             )
         self.sites = dict(zip(site_names(folders), folders, strict=True))
-        self._policy, self._warn, self._unit = policy, warn, unit
+        self._policy, self._warn = policy, warn
         self._approved: set[tuple[str, str, str]] = set()
         self._root = Path(tempfile.mkdtemp(prefix="smr-simulate-"))
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
@@ -110,8 +86,6 @@ class Simulation:
                 write_file(home / "policy.yaml", read_file(self._policy))
             write_invite(self.home, name, Role.SITE, home / "invite")
             data = folder.resolve()
-            if self._unit:
-                data = _with_unit(data, self._unit, self._root / f"data-{number}")
             self._spawn(f"site {name}", "smr_client", "--home", home, "--data", data, "--join", home / "invite")
         session = Session(self.home)
         deadline = time.monotonic() + _START_SECONDS + 5 * len(self.sites)
@@ -153,14 +127,13 @@ class Simulation:
         return self._root / f"{role}.log"
 
     def _spawn(self, role: str, package: str, *arguments: str | Path) -> None:
-        environment = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
         with self._log(role).open("wb") as log:
             self._processes[role] = subprocess.Popen(
                 [sys.executable, "-P", "-m", package, *arguments],
                 stdin=subprocess.PIPE,
                 stdout=log,
                 stderr=log,
-                env=environment | {LIFELINE: str(self._root)},
+                env=_environment() | {LIFELINE: str(self._root)},
                 start_new_session=True,  # Ctrl-C is ours to handle.
             )
 
@@ -197,22 +170,13 @@ class Simulation:
             if wait.hold != Hold.WEAK_NOISE and not any(each[1:] == (job, wait.hold) for each in self._approved):
                 self._warn(f"The simulation approves this job. A real site {wait.reason}")
             self._approved.add((site, job, wait.hold))
-            self._operate(site, "approve", job)
+            self.operate(site, "approve", job)
 
-    def approve_all(self, site: str, job: str) -> list[str]:
-        """Approve whatever the job waits for at the site, and return the codes of those holds. Any thread may call."""
-        if not (listed := self._operate(site, "pending", "--json")):
-            raise SmrError("simulate", f"The operator of {site} could not list what waits. Simulate again.")
-        reasons = [reason for each in json.loads(listed) if each["job"] == job for reason in each["reasons"]]
-        if reasons:
-            self._operate(site, "approve", job)
-        return reasons
-
-    def _operate(self, site: str, *arguments: str) -> bytes:
-        """Run a command of the site's operator, and return its output."""
+    def operate(self, site: str, *arguments: str | Path) -> subprocess.CompletedProcess[bytes]:
+        """Run a command of the site's operator. Any thread may call."""
         home = self._root / f"site-{list(self.sites).index(site)}"
-        command = [sys.executable, "-P", "-m", "smr_client", *arguments, "--home", str(home)]
-        return subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, check=False).stdout
+        command = [sys.executable, "-P", "-m", "smr_client", *arguments, "--home", home]
+        return subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, check=False, env=_environment())
 
     def __enter__(self) -> "Simulation":
         return self

@@ -112,11 +112,17 @@ class CachedPiece:
     def units(self) -> Hashes | None:
         return self._units
 
+    @property
+    def _unit_tag(self) -> str:
+        """Studies may name different columns."""
+        assert self.unit
+        return f"{self.unit.places.get(self.source.name)}.{self.unit.kind}"
+
     @cached_property
     def _units(self) -> Hashes | None:
         if self.unit is None:
             return None
-        path = self.stored.path.with_suffix(f".{self.unit.kind}.units")
+        path = self.stored.path.with_suffix(f".{self._unit_tag}.units")
         with suppress(OSError, ValueError):
             return np.asarray(np.memmap(path, np.uint64, "r", shape=self.rows))
         values = self._values(self.unit)
@@ -137,7 +143,7 @@ class CachedPiece:
     def sketches(self, excluded: Bools | None) -> tuple[Sketch, Sketch]:
         """Return the sketch of all rows, and of those not excluded."""
         units = self.units()
-        path = self.stored.path.with_suffix(f".{self.unit.kind}.sketch" if self.unit else ".sketch")
+        path = self.stored.path.with_suffix(f".{self._unit_tag}.sketch" if self.unit else ".sketch")
         try:
             (whole,) = sketches_from(path.read_bytes())
         except (OSError, ValueError):

@@ -64,7 +64,7 @@ def cell_pieces(snapshot: Snapshot, kinds: Mapping[str, ColumnKind], uses: Seque
     assert all(file.cell_by_cell for file in snapshot.folder.files)
     files = [(file, entry.report) for file, (_, entry) in zip(snapshot.folder.files, snapshot.entries, strict=True)]
     sources = {name: _sources(files, name, kind, uses) for name, kind in kinds.items()}
-    unit = snapshot.folder.settings.unit
+    unit = snapshot.unit
     try:
         units = _sources(files, unit, ColumnKind.TEXT, ()) if unit else None
     except Refusal:  # Its name may be one that the policy denies.

@@ -4,7 +4,7 @@ import hashlib
 import shutil
 import threading
 import uuid
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -43,7 +43,19 @@ class Snapshot:
     catalogue: SiteCatalogue
     versions: dict[str, str]  # Each file's name with its key.
     entries: list[tuple[Path, _Entry]]
+    study_unit: str | None = None
     _files: dict[str, PieceFile] = field(default_factory=dict)
+
+    @property
+    def unit(self) -> str | None:
+        """The column that tells people apart. The site's own stands before a study's."""
+        return self.folder.settings.unit or self.study_unit
+
+    @property
+    def version(self) -> Hashable:
+        """It changes with the rows, and with who counts as one person."""
+        files = tuple(self.versions.items())
+        return files if self.unit == self.folder.settings.unit else (files, self.unit)
 
     def pieces(self, names: Sequence[str]) -> list[CachedPiece]:
         columns = {name: self.catalogue.column(name) for name in names}
@@ -58,10 +70,12 @@ class Snapshot:
 
     def _unit_column(self) -> SiteColumn | None:
         """Its name may be one that the policy denies, so it stays out of the refusal's `column`."""
-        name = self.folder.settings.unit
+        name = self.unit
         try:
             return None if name is None else self.catalogue.column(name)
         except Refusal as refusal:
+            if self.folder.settings.unit is None:  # The analyst has named it.
+                raise
             cause = refusal.detail or "No file has such a column."
             raise Refusal(
                 Code.BAD_DATASET_FILE, detail=f"`unit: {name}` in dataset.yaml is of no use. {cause}"

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from smr_client.cli import audit, deciding, joining, offline, pools, upkeep
+from smr_client.cli import audit, deciding, joining, offline, pools, studies, upkeep
 from smr_client.cli.context import DATA_OPTION, site_home
 from smr_common.errors import SmrError
 from smr_common.runtime.commands import Home, Version, new_app, run
@@ -14,6 +14,7 @@ app = new_app("Run a site. With --data and no command, serve that folder's files
 for commands in (joining, offline, deciding, audit, upkeep):
     app.add_typer(commands.app)
 app.add_typer(pools.app, name="pool")
+app.add_typer(studies.app, name="study")
 
 CACHE_GB = 50.0
 

@@ -12,6 +12,15 @@ from smr_common.runtime.commands import AsJson, Home, JobId, say
 from smr_common.runtime.display import printable
 
 app = typer.Typer()
+Why = Annotated[str, typer.Option(metavar="TEXT", help="The analyst sees this, so name nobody in it.")]
+
+
+def checked_reason(typed: str) -> str:
+    from smr_common.refusals import WHY_CHARACTERS
+
+    if len(why := " ".join(typed.split())) > WHY_CHARACTERS:
+        raise SmrError("options", f"Shorten the reason to {WHY_CHARACTERS} characters. Nothing was changed.")
+    return why
 
 
 @app.command()
@@ -50,15 +59,13 @@ def approve(job: JobId, home: Home = None) -> None:
 def deny(
     job: JobId,
     reason: Annotated[str, typer.Argument(help="The same as --why.", show_default=False)] = "",
-    why: Annotated[str, typer.Option(metavar="TEXT", help="The analyst sees this, so name nobody in it.")] = "",
+    why: Why = "",
     home: Home = None,
 ) -> None:
     """Refuse a waiting job."""
     from smr_client.disclosure import holds
-    from smr_common.refusals import WHY_CHARACTERS
 
     if reason and why:
         raise SmrError("options", "Give the reason once, in quotes, as in --why 'too few rows'. Nothing was changed.")
-    if len(why := " ".join((why or reason).split())) > WHY_CHARACTERS:
-        raise SmrError("options", f"Shorten the reason to {WHY_CHARACTERS} characters. Nothing was changed.")
+    why = checked_reason(why or reason)
     say(f"Denied job {holds.decide(site_state(home), job, approve=False, why=why)}.")

@@ -7,6 +7,7 @@ from queue import SimpleQueue
 
 from smr_client.daemon.link import Connection
 from smr_client.daemon.notifier import NotifyProgram
+from smr_client.daemon.study_reporter import StudyReporter
 from smr_client.daemon.worker import JobWorker
 from smr_client.disclosure import holds
 from smr_client.disclosure.gate import Gate
@@ -40,6 +41,7 @@ class Dispatcher:
     ) -> None:
         self._dataset, self._gate, self._state, self._link = dataset, gate, state, link
         self._notifier = notifier
+        self._studies = StudyReporter(state, dataset.data, link, notifier, gate.policy)
         self._slots = threading.Semaphore(_COMPUTING_AT_ONCE)
         self._jobs: dict[str, _Job] = {}
         self._fault: SmrError | None = None  # One that a job's thread met, and that must stop the daemon.
@@ -51,6 +53,7 @@ class Dispatcher:
             job = self._jobs.pop(name)
             job.worker.closed.set()
             job.requests.put(None)
+        self._studies.hear(news.study_news)
         holds.abandon_all_but(self._state, news.open_jobs)
         self._gate.forget_all_but(news.open_jobs)
         if not news.HasField("request"):

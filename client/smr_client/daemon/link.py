@@ -33,6 +33,8 @@ class Connection:
     def __init__(self, member: Member, checked: CheckedState) -> None:
         self._member, self._checked = member, checked
         self._stub: SiteServiceStub | None = None
+        self.site = member.identity.name
+        self.channel: grpc.Channel | None = None  # While connected.
         self.aggregator_revision = 1  # As of the last greeting, which comes before any request.
         self._next_warning = 0.0
 
@@ -50,7 +52,7 @@ class Connection:
                         log("certificate-renewed")
                     if self.aggregator_revision >= FIRST_REVISION:
                         compare_with_aggregator(self._member, channel, self._checked)
-                    self._stub = SiteServiceStub(channel)
+                    self._stub, self.channel = SiteServiceStub(channel), channel
                     # The aggregator ends the stream when the certificate is due, and we greet again.
                     for count, news in enumerate(self._stub.Listen(pb.ListenRequest(), metadata=METADATA)):
                         if count == 0:
@@ -73,7 +75,7 @@ class Connection:
                 if fault.message != complaint:
                     log("disconnected", "warning", detail=(complaint := fault.message))
             finally:
-                self._stub = None
+                self._stub = self.channel = None
             if since and (has_lasted or time.monotonic() - since > _LONGEST_PAUSE):
                 pauses = backoff(_LONGEST_PAUSE)
             time.sleep(next(pauses))

@@ -1,4 +1,4 @@
-"""Run the operator's `notify` program when a job begins to wait. Nothing waits for it, and nothing depends on it."""
+"""Run the operator's `notify` program when a job or study begins to wait. Nothing depends on it."""
 
 import json
 import os
@@ -12,6 +12,7 @@ from contextlib import suppress
 from smr_client.disclosure.holds import Held
 from smr_common.protocol.wire.jobs import SignedJob
 from smr_common.runtime.logs import log
+from smr_common.study.proposal import Decision, Study
 
 _AT_ONCE = 4
 
@@ -25,10 +26,17 @@ class NotifyProgram:
 
     def tell(self, program: Sequence[str], signed: SignedJob, hold: Held) -> None:
         """Pass on only what the analyst knows too. A hold's detail has counts and levels from the data."""
+        self._start(program, {"job": signed.id, "analyst": signed.job.analyst, "reason": hold.reason})
+
+    def tell_of_study(self, program: Sequence[str], study: Study, decision: Decision) -> None:
+        """A program that was written for jobs finds the study's name in `job` too."""
+        reason, name = "study" if decision is Decision.WAITING else decision, study.plan.name
+        self._start(program, {"job": name, "study": name, "analyst": study.proposer, "reason": reason})
+
+    def _start(self, program: Sequence[str], facts: dict[str, str]) -> None:
         if program:
-            facts = {"job": signed.id, "site": self._site, "analyst": signed.job.analyst, "reason": hold.reason}
-            line = json.dumps(facts | {"since": time.time()}) + "\n"
-            threading.Thread(target=self._notify, args=(program, signed.id, line.encode()), daemon=True).start()
+            line = json.dumps(facts | {"site": self._site, "since": time.time()}) + "\n"
+            threading.Thread(target=self._notify, args=(program, facts["job"], line.encode()), daemon=True).start()
 
     def close(self) -> None:
         for process in list(self._running):

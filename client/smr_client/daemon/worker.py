@@ -4,12 +4,15 @@ import threading
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import replace
 from functools import partial
 
+from smr_client.cache.contents import contents_of
 from smr_client.daemon.notifier import NotifyProgram
-from smr_client.disclosure import holds, refusal_count
+from smr_client.disclosure import holds, refusal_count, studies
 from smr_client.disclosure.admission import Permit
 from smr_client.disclosure.asked_jobs import asked_job
+from smr_client.disclosure.bookkeeping import note_held_rows
 from smr_client.disclosure.gate import Declined, Gate, Proposed
 from smr_client.disclosure.noisy_jobs import may_tell_progress
 from smr_client.disclosure.releases import Release
@@ -114,7 +117,8 @@ class JobWorker:
         signed = open_job(request.job)
         for each in (hold, *hold.others):
             self._explain(signed, each)
-        if holds.put_on_hold(self._state, signed, hold) and self._notifier:
+        is_told = signed.job.study and holds.waiting_in_study(self._state, signed.job.study.study)  # Once a decision.
+        if holds.put_on_hold(self._state, signed, hold) and self._notifier and not is_told:
             with suppress(Refusal):  # The policy has just been broken, which the next job will hear of.
                 self._notifier.tell(self._gate.policy().notify, signed, hold)
         log("held", job=self._job, reason=hold.reason, detail=hold.detail, next="smr-client pending")
@@ -135,7 +139,12 @@ class JobWorker:
             except FileNotFoundError:  # The cache was deleted, or emptied because the files changed.
                 self._open = None
                 proposed = self._propose(permit)
-        return self._gate.release(request, proposed)
+        try:
+            return self._gate.release(request, proposed)
+        except holds.Held:
+            if permit.study and isinstance(proposed.release, Release):
+                note_held_rows(self._state, self._job, proposed.release)
+            raise
 
     @contextmanager
     def _reporting(self, request: SignedRequest, notify: Callable[[Envelope], None]) -> Iterator[None]:
@@ -164,12 +173,14 @@ class JobWorker:
                 party, memory = self._gate.party(permit), recall(self._state, self._job)
                 with_noise = bool(permit.signed.job.task.privacy or permit.policy.privacy_budget)
                 snapshot = self._dataset.snapshot(memory.files, cell_by_cell=with_noise)
+                if permit.study:
+                    studies.require_reviewed_files(self._state, permit.study, contents_of(snapshot.folder))
+                    snapshot = replace(snapshot, study_unit=permit.study.plan.unit)
                 table = FolderTable(self._dataset, snapshot, self._job)
                 job = permit.signed.job
                 self._open = table, Pipeline(job.task, table, party, memory.work, job.check_texts)
                 if permit.signed.job.task.is_guarded:
-                    files = tuple(table.snapshot.versions.items())
-                    self._guard = Guard(permit.signed, table, files, party, self._gate.expressions)
+                    self._guard = Guard(permit.signed, table, snapshot.version, party, self._gate.expressions)
             compute = partial(self._open[1].compute, permit.request.step, question, permit.rules)
             if self._guard and not isinstance(question, Planned):
                 release, findings = self._guard.beside(compute, question, permit.policy)

@@ -4,7 +4,7 @@ import hashlib
 import time
 from dataclasses import dataclass
 
-from smr_client.disclosure import audit, budget, commands, losses, refusal_count, unusual
+from smr_client.disclosure import audit, budget, commands, losses, refusal_count, studies, unusual
 from smr_client.disclosure.holds import Held, require_approvals, require_undenied
 from smr_client.disclosure.policy import Policy
 from smr_client.party import ALONE
@@ -18,6 +18,7 @@ from smr_common.protocol.wire.jobs import SignedJob, open_job
 from smr_common.protocol.wire.requests import SignedRequest
 from smr_common.refusals import Code, Hold, Refusal
 from smr_common.runtime.database import Database
+from smr_common.study.proposal import Study
 
 _DAY = 86_400
 
@@ -28,10 +29,15 @@ class Permit:
     signed: SignedJob
     policy: Policy
     pool: Pool | None  # The one through which the site must answer.
+    study: Study | None = None
 
     @property
     def members(self) -> int:
         return len(self.pool.members) if self.pool else 1
+
+    @property
+    def study_id(self) -> str:
+        return self.study.id if self.study else ""
 
     @property
     def rules(self) -> Rules:
@@ -50,7 +56,10 @@ def admit(state: Database, identity: Identity, policy: Policy, pool: Pool | None
         raise Refusal(Code.BAD_REQUEST, detail=f"The analyst's job is unsound: {error}") from None
     if identity.name not in signed.job.sites:
         raise Refusal(Code.BAD_REQUEST, detail="The analyst did not address the job to this site.")
-    permit = Permit(request, signed, policy, pool if signed.job.task.reads_rows else None)
+    study = studies.approved_study(state, policy, signed, bytes.fromhex(identity.aggregator_key))
+    permit = Permit(
+        request, signed, policy, studies.pool_for(study, pool) if signed.job.task.reads_rows else None, study
+    )
     commands.claim_step(state, signed)
     check_policy(state, identity, permit)
     _check_sequence(state, permit)
@@ -63,8 +72,9 @@ def check_policy(state: Database, identity: Identity, permit: Permit) -> None:
     """All that the operator can change while the answer is being worked out."""
     policy, signed, question = permit.policy, permit.signed, permit.request.question
     losses.require_open(state, signed.id)
+    studies.approved_study(state, policy, signed, bytes.fromhex(identity.aggregator_key))
     require_undenied(state, signed.id)
-    stranger = _check_analyst(state, identity, policy, signed)
+    stranger = check_analyst(state, identity, policy, signed.job.analyst, signed.envelope.signer)
     holds = [*unusual.holds_for(state, policy, signed), *stranger, *refusal_count.holds_for(state, policy, signed)]
     holds += commands.not_yet_approved(state, signed, standing_holds(state, policy))
     if stranger:  # Who is not trusted yet learns nothing of the policy on columns and kinds.
@@ -81,9 +91,8 @@ def check_policy(state: Database, identity: Identity, permit: Permit) -> None:
             raise Refusal(Code.MAX_ROUNDS, detail=f"`max_rounds` is {policy.max_rounds}.")
 
 
-def _check_analyst(state: Database, identity: Identity, policy: Policy, signed: SignedJob) -> list[Held]:
+def check_analyst(state: Database, identity: Identity, policy: Policy, name: str, key: bytes) -> list[Held]:
     """The aggregator could certify a key of its own making, so its word for an analyst does not count."""
-    name, key = signed.job.analyst, signed.envelope.signer
     fingerprint = key_fingerprint(key)
     if fingerprint in policy.analysts:
         return []
@@ -93,7 +102,7 @@ def _check_analyst(state: Database, identity: Identity, policy: Policy, signed: 
     known |= {identity.analysts[name]} if name in identity.analysts else set()
     novelty = "has another key than before" if known else "is new"
     detail = f"the analyst {name} {novelty}; check with them that `smr-server whoami` shows {fingerprint}"
-    return [] if key.hex() in known else [Held(Hold.NEW_ANALYST, key.hex(), detail)]
+    return [] if key.hex() in known else [Held(Hold.NEW_ANALYST, key.hex(), detail, grounds=[key.hex()])]
 
 
 def _check_party(state: Database, permit: Permit) -> None:
@@ -143,7 +152,11 @@ def _count_job(state: Database, permit: Permit) -> None:
         audit.record(state, "decision", signed.id, f"admitted from {analyst}: {signed.job.task.describe()}")
 
 
+def manual_hold() -> Held:
+    return Held(Hold.MANUAL, "", "approval is manual", grounds=["approval"])
+
+
 def standing_holds(state: Database, policy: Policy) -> list[Held]:
     """Return the reason, if there is one, for which every job waits."""
-    manual = Held(Hold.MANUAL, "", "approval is manual") if policy.approval == "manual" else None
+    manual = manual_hold() if policy.approval == "manual" else None
     return [hold] if (hold := losses.review_hold(state) or manual) else []

@@ -6,20 +6,32 @@ from smr_client.disclosure import budget, ledger, noisy_jobs, subtraction
 from smr_client.disclosure.admission import Permit
 from smr_client.disclosure.clearance import Ledgers, Proposal
 from smr_client.disclosure.expression_ledger import ExpressionLedger
+from smr_client.disclosure.ledger import LedgerEntry
 from smr_client.disclosure.releases import Release
 from smr_common.protocol.messages import Describe
 from smr_common.refusals import Hold
 from smr_common.runtime.database import Database
 
 
-def read_ledgers(state: Database, release: Release) -> Ledgers:
+def read_ledgers(state: Database, release: Release, study: str = "") -> Ledgers:
     coverage = release.covers()
-    accepted = state.query("SELECT subject FROM holds WHERE reason = ? AND state = 'approved'", Hold.SUBTRACTION)
+    approved = "SELECT subject FROM holds WHERE reason = ? AND state = 'approved'"
+    accepted = state.query(f"{approved} AND job NOT IN (SELECT job FROM study_jobs)", Hold.SUBTRACTION)
+    held = """SELECT 0, job, covered, whole FROM study_jobs WHERE study = ? AND scope = ?
+        AND job IN (SELECT job FROM holds WHERE state = 'pending' AND abandoned IS NULL) ORDER BY rowid"""
     return Ledgers(
         ledger.row_sets(state, coverage) if coverage else (),
         {pool: json.loads(members) for pool, members in state.query("SELECT pool, members FROM parties")},
         {subject for (subject,) in accepted},
+        [LedgerEntry(*row) for row in state.query(held, study, coverage.scope)] if coverage and study else (),
     )
+
+
+def note_held_rows(state: Database, job: str, release: Release) -> None:
+    """A study's later jobs are compared with these, so that one decision covers all that they show together."""
+    if coverage := release.covers():
+        update = "UPDATE study_jobs SET scope = ?, covered = ?, whole = ? WHERE job = ?"
+        state.query(update, coverage.scope, coverage.covered.tobytes(), coverage.whole.tobytes(), job)
 
 
 def enter(state: Database, permit: Permit, proposal: Proposal, expressions: ExpressionLedger) -> int:

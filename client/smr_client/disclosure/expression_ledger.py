@@ -5,6 +5,8 @@ The ledger keeps the analyst's signed job and no vector, so all can be sketched 
 Invariants:
 - A job is entered in the transaction that releases its first answer, and at no other time.
 - A job is marked as under way before its last review. Of two that overlap, the later one then sees the earlier.
+- A study's jobs are marked before their proposal. One that is held keeps its place for the study's other jobs, and is
+  not compared with those that came after it, since they were compared with it. So one decision covers them all.
 """
 
 import json
@@ -29,8 +31,14 @@ class ExpressionLedger:
         self._entries: dict[str, Entry] = {}  # Of released jobs.
 
     def history(self, job: str, pool: str) -> History:
-        sql = "SELECT job, released FROM expressions WHERE pool = ? AND job != ? ORDER BY rowid"
-        jobs = self._state.query(sql, pool, job)
+        sql = "SELECT job, released, study, is_held FROM expressions WHERE pool = ? ORDER BY rowid"
+        rows = self._state.query(sql, pool)
+        place, own = next(((n, row[2]) for n, row in enumerate(rows) if row[0] == job), (0, ""))
+        jobs = [
+            (other, released)
+            for n, (other, released, study, is_held) in enumerate(rows)
+            if other != job and (n < place if own and study == own else not is_held)
+        ]
         for other, released in jobs:
             if released and other not in self._entries:
                 self._entries[other] = self._look_up(other) or Entry(other, ())
@@ -41,18 +49,26 @@ class ExpressionLedger:
     def begin(self, signed: SignedJob, pool: str) -> History:
         """Mark the job as under way, and return the others."""
         with self._state.transaction():
-            insert = "INSERT OR IGNORE INTO expressions (job, pool, analyst, signed, released) VALUES (?, ?, ?, ?, 0)"
-            self._state.query(insert, signed.id, pool, signed.job.analyst, signed.envelope.SerializeToString())
+            self._mark(signed, pool)
             return self.history(signed.id, pool)
+
+    def _mark(self, signed: SignedJob, pool: str) -> None:
+        insert = """INSERT INTO expressions (job, pool, analyst, signed, released, study) VALUES (?, ?, ?, ?, 0, ?)
+            ON CONFLICT (job) DO UPDATE SET is_held = 0"""
+        job, envelope = signed.job, signed.envelope.SerializeToString()
+        self._state.query(insert, signed.id, pool, job.analyst, envelope, job.study.study if job.study else "")
 
     def enter(self, signed: SignedJob, pool: str, findings: Findings) -> None:
         """Call it inside the release's transaction."""
         row_sets = json.dumps([astuple(sets) for sets in findings.row_sets])
         people = (own.astype("<u8").tobytes() for own in (findings.exposed, findings.thin_cells))
-        insert = "INSERT OR REPLACE INTO expressions VALUES (?, ?, ?, ?, 1, ?, ?, ?)"
-        self._state.query(
-            insert, signed.id, pool, signed.job.analyst, signed.envelope.SerializeToString(), row_sets, *people
-        )
+        self._mark(signed, pool)
+        update = "UPDATE expressions SET released = 1, row_sets = ?, exposed = ?, thin_cells = ? WHERE job = ?"
+        self._state.query(update, row_sets, *people, signed.id)
+
+    def hold(self, job: str) -> None:
+        self._state.query("DELETE FROM expressions WHERE job = ? AND NOT released AND study = ''", job)
+        self._state.query("UPDATE expressions SET is_held = 1 WHERE job = ? AND NOT released", job)
 
     def withdraw(self, job: str) -> None:
         self._state.query("DELETE FROM expressions WHERE job = ? AND NOT released", job)

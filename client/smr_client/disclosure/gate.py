@@ -35,6 +35,7 @@ from smr_client.disclosure.pool_session import PoolSession, broken_protocol
 from smr_client.disclosure.refusal_names import tellable_name
 from smr_client.disclosure.releases import Release
 from smr_client.disclosure.state import JobMemory, remember
+from smr_client.disclosure.studies import pool_for
 from smr_client.guard.review import Findings
 from smr_client.party import NotYetAdded, Party
 from smr_common.errors import SmrError
@@ -165,9 +166,10 @@ class Gate:
                     body, text = self._notice(request, outgoing)
             body = in_revision(body, self.aggregator_revision)
             session = self._sessions.get(job)
-            if isinstance(body, Refusal) or (isinstance(body, Notice) and body.hold):
-                self.expressions.withdraw(job)
+            if isinstance(body, Notice) and body.hold:
+                self.expressions.hold(job)
             if isinstance(body, Refusal):
+                self.expressions.withdraw(job)
                 budget.give_back(self._state, job=job)
             reply = Reply(job, request.step, request.hash, body, session.pool.name if session else "", request.turn)
             envelope = seal(encode_reply(reply), self.__key)
@@ -183,7 +185,10 @@ class Gate:
     def _checked(self, proposed: Proposed) -> tuple[Body, str]:
         """Return what may leave, and the audit log's words for it."""
         permit = replace(proposed.permit, policy=self.policy())
-        if permit.signed.job.task.reads_rows and pinned_pool(self._member.folder) != permit.pool:
+        if (
+            permit.signed.job.task.reads_rows
+            and pool_for(permit.study, pinned_pool(self._member.folder)) != permit.pool
+        ):
             raise Refusal(Code.POOL_ONLY, detail="The site joined or left a pool during the job.")
         admission.check_policy(self._state, self._member.identity, permit)
         release = noisy_jobs.vetted(self._state, permit, proposed.release)
@@ -195,7 +200,7 @@ class Gate:
         proposal = Proposal(
             permit.signed.job.task, permit.request.question, self.party(permit), release, proposed.findings
         )
-        clearance = clear(proposal, permit.policy, read_ledgers(self._state, release))
+        clearance = clear(proposal, permit.policy, read_ledgers(self._state, release, permit.study_id))
         if clearance.refusal:
             raise clearance.refusal
         require_approvals(self._state, permit.signed.id, clearance.holds)

@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from smr_client.disclosure import audit
@@ -20,6 +20,9 @@ class Held(Exception):
 
     The rest is for `pending` to show: the id of an `earlier` job that this one would be combined with, the `columns`
     at stake, and how many of this site's `own_people` are affected, which is None if that is not known.
+
+    `grounds` are what it gives away, such as each person. A study's approval lifts a hold if its review showed all of
+    them, for whichever analysis. A hold without any is lifted only for the same analysis and subject.
     """
 
     def __init__(
@@ -31,10 +34,15 @@ class Held(Exception):
         earlier: str = "",
         columns: Iterable[str] = (),
         own_people: int | None = None,
+        grounds: Iterable[str] = (),
     ) -> None:
+        self.grounds = tuple(grounds)
         self.reason, self.subject, self.detail = reason, subject, detail
         self.earlier, self.columns, self.own_people = earlier, tuple(columns), own_people
         self.others: list[Held] = []  # Further reasons for the same job to wait.
+
+    def grounds_in(self, analysis: str) -> list[str]:
+        return [f"{self.reason} {ground}" for ground in self.grounds or [f"in {analysis} {self.subject}"]]
 
 
 @dataclass(frozen=True)
@@ -68,8 +76,17 @@ def require_undenied(state: Database, job: str) -> None:
 
 def require_approval(state: Database, job: str, hold: Held) -> None:
     require_undenied(state, job)
-    if _state(state, job, hold) != "approved":
+    if _state(state, job, hold) != "approved" and not _is_shown_in_study(state, job, hold):
         raise hold
+
+
+def _is_shown_in_study(state: Database, job: str, hold: Held) -> bool:
+    """A step that comes again could average noise away, or try other constants in an unusual expression."""
+    row = state.one("SELECT study, analysis, is_first, is_as_first FROM study_jobs WHERE job = ?", job)
+    if row is None or not {Hold.WEAK_NOISE: row[2], Hold.UNUSUAL_EXPRESSION: row[3]}.get(hold.reason, True):
+        return False
+    sql = "SELECT 1 FROM study_grounds WHERE study = ? AND ground = ?"
+    return all(state.one(sql, row[0], ground) for ground in hold.grounds_in(row[1]))
 
 
 def is_decided(state: Database, job: str, hold: Held) -> bool:
@@ -86,9 +103,11 @@ def put_on_hold(state: Database, signed: SignedJob, first: Held) -> bool:
             if _state(state, signed.id, hold) in (None, "cleared"):
                 state.query(
                     """INSERT OR REPLACE INTO holds (job, reason, subject, state, since, analyst, analyst_key, model,
-                    detail, earlier, at_stake, own_people) VALUES (?, ?, ?, 'pending', ?, ?, ?, ?, ?, ?, ?, ?)""",
+                    detail, earlier, at_stake, own_people, grounds)
+                    VALUES (?, ?, ?, 'pending', ?, ?, ?, ?, ?, ?, ?, ?, ?)""",
                     *(signed.id, hold.reason, hold.subject, time.time(), job.analyst, signed.envelope.signer.hex()),
                     *(job.task.describe(), hold.detail, hold.earlier, json.dumps(hold.columns), hold.own_people),
+                    json.dumps(hold.grounds if job.study else ()),
                 )
                 audit.record(state, "decision", signed.id, f"held ({hold.reason}): {hold.detail}")
                 is_news = True
@@ -165,6 +184,37 @@ def _approve_for_good(state: Database, job: str) -> None:
                 state.query("INSERT OR IGNORE INTO approved_expressions VALUES (?, ?)", key, digest)
         elif reason == Hold.MANY_REFUSALS:  # Only those that the operator was shown.
             state.query("DELETE FROM row_refusals WHERE analyst_key = ? AND time <= ?", key, since)
+
+
+def waiting_in_study(state: Database, study: str) -> list[tuple[str, str, Held]]:
+    """Return each undecided hold of the study's jobs, with its job and analysis."""
+    sql = """SELECT job, analysis, reason, subject, detail, earlier, at_stake, own_people, grounds
+        FROM holds JOIN study_jobs USING (job) WHERE study = ? AND state = 'pending' ORDER BY since"""
+    found = []
+    for job, analysis, reason, subject, detail, earlier, columns, people, grounds in state.query(sql, study):
+        hold = Held(Hold(reason), subject, detail, earlier=earlier, own_people=people, grounds=json.loads(grounds))
+        hold.columns = tuple(json.loads(columns))
+        found.append((job, analysis, hold))
+    return found
+
+
+def approve_in_study(state: Database, study: str, grounds: Iterable[str], shown: Iterable[Sequence[str]]) -> None:
+    """`shown` has the job, reason and subject of holds. Unlike with `decide`, nothing outlasts the study."""
+    for ground in grounds:
+        state.query("INSERT OR IGNORE INTO study_grounds VALUES (?, ?)", study, ground)
+    update = """UPDATE holds SET state = iif(abandoned IS NULL, 'approved', 'cleared'), decided = ?
+        WHERE job = ? AND reason = ? AND subject = ? AND state = 'pending'"""
+    for job, reason, subject in shown:
+        state.query(update, time.time(), job, reason, subject)
+        audit.record(state, "decision", job, f"approved by the operator with its study ({reason})")
+
+
+def deny_in_study(state: Database, study: str, why: str) -> bool:
+    """Return whether any of the study's jobs was waiting."""
+    jobs = dict.fromkeys(job for job, _, _ in waiting_in_study(state, study))
+    for job in jobs:
+        decide(state, job, False, why)
+    return bool(jobs)
 
 
 def require_approvals(state: Database, job: str, holds: Iterable[Held]) -> None:

@@ -36,8 +36,11 @@ def row_sets(state: Database, coverage: Coverage) -> list[LedgerEntry]:
     return [LedgerEntry(*row) for row in state.query(sql, coverage.scope)]
 
 
-def holds_for(coverage: Coverage, earlier: Sequence[LedgerEntry], least: int) -> Iterator[Held]:
-    """The same rows again are always allowed."""
+def holds_for(
+    coverage: Coverage, released: Sequence[LedgerEntry], held: Sequence[LedgerEntry], least: int
+) -> Iterator[Held]:
+    """The same rows again are always allowed. `held` are other jobs of the same study, which may yet be released."""
+    earlier = [*released, *(entry for entry in held if entry.covered != coverage.covered.tobytes())]
     covered, whole = (
         sketches_from(b"".join(parts)) for parts in ([e.covered for e in earlier], [e.whole for e in earlier])
     )
@@ -56,7 +59,9 @@ def holds_for(coverage: Coverage, earlier: Sequence[LedgerEntry], least: int) ->
             "Approving lets the analyst subtract the results, and read the values in the rows that differ"
         )
         subject = hashlib.sha256(coverage.covered.tobytes()).hexdigest()
-        yield Held(Hold.SIMILAR_ROWS, subject, detail, earlier=job, own_people=own)
+        others = (hashlib.sha256(earlier[place].covered).hexdigest() for place in np.flatnonzero(apart < least))
+        pairs = (" ".join(sorted([subject, other])) for other in others)
+        yield Held(Hold.SIMILAR_ROWS, subject, detail, earlier=job, own_people=own, grounds=pairs)
 
 
 def enter(state: Database, job: str, coverage: Coverage) -> int:

@@ -78,5 +78,5 @@ def review_hold(state: Database) -> Held | None:
             f"the ledger was lost before {when(loss.time)}; check with the analyst that the job is newer than that, "
             "and that its rows do not differ by a few from those of an earlier job"
         )
-        return Held(Hold.MANUAL, f"loss {loss.number}", detail)
+        return Held(Hold.MANUAL, f"loss {loss.number}", detail, grounds=[f"loss {loss.number}"])
     return None

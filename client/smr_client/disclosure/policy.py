@@ -49,6 +49,7 @@ class Policy(Settings):
     lone_rows: Literal["none", "few", "any"] = "few"
     allowed_columns: tuple[str, ...] = ()
     denied_columns: tuple[str, ...] = ()
+    jobs: Literal["any", "studies"] = "any"
     kinds: tuple[JobKind, ...] = ()
     methods: tuple[Method, ...] = (Method.SMR_EXACT, Method.SMR, Method.MR)
     analysts: tuple[str, ...] = ()

@@ -54,6 +54,10 @@ allowed_columns: []
 # Columns that no job may use, and whose names are never told. For example: [name, "*_id", postcode]
 denied_columns: []
 
+# studies: the site answers on its rows only the analyses of a study that you have approved. See `smr-client study`.
+# any: it answers single jobs too.
+jobs: any
+
 # The kinds of job that the site answers; an empty list allows all. For example: [columns, glm, cox]
 # Models: glm, cox, mixed, negative_binomial, ordinal, multinomial. Others: columns, describe, survival, evaluate, budget.
 # Any model allows moments too, glm allows noisy_glm, and describe allows private_describe.
@@ -70,9 +74,11 @@ methods: [smr-exact, smr, mr]
 analysts: []
 
 # automatic, or manual to review every job with `smr-client pending`, `approve` and `deny`.
+# The approval of a study covers its jobs.
 approval: automatic
 
-# A program to run, with its arguments and no shell, when a job begins to wait for you. It reads one line of JSON.
+# A program to run, with its arguments and no shell, when a job or a study begins to wait for you.
+# It reads one line of JSON.
 # For example: [/opt/smr/bin/python, /opt/smr/notify_by_mail.py, you@example.org]
 notify: []
 

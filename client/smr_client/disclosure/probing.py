@@ -16,10 +16,12 @@ _FEW_BETWEEN_JOBS = 2
 _VALUES = "values, in the columns of this job and of later ones"
 
 
-def holds_for(findings: Findings, policy: Policy) -> Iterator[Held]:
+def holds_for(findings: Findings, policy: Policy, pooled: bool = False) -> Iterator[Held]:
     """An approval is good only for these data, and for what the operator was told."""
     for hold in (*_singled_out(findings, policy), *islice(_left_alone(findings, policy), 1)):
         hold.subject = f"{findings.data:x} {hold.detail}"
+        if hold.own_people and not pooled:  # A member that went by its own people would show that it has them.
+            hold.grounds = tuple(map(str, findings.exposed.tolist()))
         yield hold
 
 

@@ -13,6 +13,7 @@ import time
 
 from smr_client.disclosure.holds import AT_ADMISSION, Held, require_approvals
 from smr_client.disclosure.policy import Policy
+from smr_client.disclosure.studies import is_as_planned
 from smr_common.protocol.conventions import has_own_numbers
 from smr_common.protocol.messages import Question, ends_job
 from smr_common.protocol.wire.jobs import SignedJob
@@ -29,14 +30,15 @@ _REFUSALS_ON_ROWS = {
 }
 
 
-def _applies(policy: Policy, signed: SignedJob) -> bool:
-    return policy.expressions != "any" and signed.job.task.is_guarded and has_own_numbers(signed.job.task)
+def _applies(state: Database, policy: Policy, signed: SignedJob) -> bool:
+    has_numbers = policy.expressions != "any" and signed.job.task.is_guarded and has_own_numbers(signed.job.task)
+    return has_numbers and not is_as_planned(state, signed.id)  # The operator has seen a study's numbers.
 
 
 def holds_for(state: Database, policy: Policy, signed: SignedJob) -> list[Held]:
     sql = "SELECT job, code FROM row_refusals WHERE analyst_key = ? AND time > ? AND job != ? ORDER BY time"
     counted = state.query(sql, signed.envelope.signer.hex(), time.time() - _DAYS * 86_400, signed.id)
-    if len(counted) < _MOST or not _applies(policy, signed):
+    if len(counted) < _MOST or not _applies(state, policy, signed):
         return []
     detail = (
         f"{len(counted)} of this analyst's jobs with numbers of their own were held or refused because of your rows "
@@ -62,7 +64,7 @@ def count(state: Database, policy: Policy, signed: SignedJob, question: Question
         is_about_rows = outcome.reason not in AT_ADMISSION
     else:
         is_about_rows = outcome.reason in _REFUSALS_ON_ROWS and ends_job(question, outcome)
-    if is_about_rows and _applies(policy, signed):
+    if is_about_rows and _applies(state, policy, signed):
         with state.transaction():
             require_approvals(state, signed.id, holds_for(state, policy, signed))
             row = signed.id, signed.envelope.signer.hex(), time.time(), outcome.reason

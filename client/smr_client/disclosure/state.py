@@ -87,6 +87,20 @@ _MIGRATIONS = [
     CREATE TABLE home (keeps_any_expressions INTEGER NOT NULL);
     INSERT INTO home SELECT user_version BETWEEN 1 AND 6 FROM pragma_user_version
     """,  # While they run, user_version is still that of the file as it was found. Release 0.2.0 wrote 6.
+    """
+    CREATE TABLE studies (
+        id TEXT PRIMARY KEY, name TEXT NOT NULL, signed BLOB NOT NULL, heard REAL NOT NULL, is_current INTEGER NOT NULL,
+        state TEXT NOT NULL DEFAULT 'waiting', decided REAL, ends REAL, why TEXT NOT NULL DEFAULT '',
+        edition BLOB NOT NULL DEFAULT x'', review TEXT, approval TEXT);
+    CREATE TABLE study_grounds (study TEXT NOT NULL, ground TEXT NOT NULL, PRIMARY KEY (study, ground));
+    CREATE TABLE study_jobs (
+        job TEXT PRIMARY KEY, study TEXT NOT NULL, edition BLOB NOT NULL, analysis TEXT NOT NULL, step INTEGER NOT NULL,
+        is_last INTEGER NOT NULL, task TEXT NOT NULL, is_first INTEGER NOT NULL, is_as_first INTEGER NOT NULL,
+        scope TEXT, covered BLOB, whole BLOB);
+    ALTER TABLE holds ADD COLUMN grounds TEXT NOT NULL DEFAULT '[]';
+    ALTER TABLE expressions ADD COLUMN study TEXT NOT NULL DEFAULT '';
+    ALTER TABLE expressions ADD COLUMN is_held INTEGER NOT NULL DEFAULT 0
+    """,
 ]
 
 

@@ -35,9 +35,9 @@ def holds_for(
         if gone and pool not in (party.pool, ALONE) and subject not in accepted:
             detail = (
                 f"this site answered in a pool with {', '.join(gone)} before. Subtracting its answers from that pool's "
-                "gives away their sums, so ask their operators. An approval holds for later jobs too"
+                "gives away their sums, so ask their operators. Outside a study, an approval holds for later jobs too"
             )
-            yield Held(Hold.SUBTRACTION, subject, detail)
+            yield Held(Hold.SUBTRACTION, subject, detail, grounds=[subject])
     remainders = party.remainders
     if any(party.histories.values()) and (remainders is None or any(breaks_rules(r, rules) for r in remainders)):
         detail = (

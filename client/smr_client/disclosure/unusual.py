@@ -13,8 +13,10 @@ from smr_client.disclosure import commands
 from smr_client.disclosure.holds import Held
 from smr_client.disclosure.policy import Policy
 from smr_common.formula.conventions import unusual_part
+from smr_common.formula.rewriting import rewrite
 from smr_common.formula.signatures import columns_of
 from smr_common.formula.spelling import spell
+from smr_common.formula.tree import Call, Expr, Function
 from smr_common.protocol.commands import as_typed, unusual_in_draft
 from smr_common.protocol.conventions import Unusual, unusual_parts
 from smr_common.protocol.job import Job, Task
@@ -50,24 +52,33 @@ def holds_for(state: Database, policy: Policy, signed: SignedJob) -> list[Held]:
             if shown == each.expression or unusual_part(shown, as_weights=True):  # And not by a constant alone.
                 state.query("INSERT OR IGNORE INTO approved_expressions VALUES (?, ?)", key, _digest(each))
         own = unapproved(own)
-    return _hold([*dict.fromkeys([*waiting, *own])])
+    return _hold([*dict.fromkeys([*waiting, *own])], bool(signed.job.study))
 
 
-def holds_of_task(policy: Policy, task: Task) -> list[Held]:
+def holds_of_task(policy: Policy, task: Task, *, in_study: bool = False) -> list[Held]:
     """Return what an analyst would meet who has had nothing approved."""
-    return _hold(unusual_parts(task)) if policy.expressions != "any" and task.is_guarded else []
+    return _hold(unusual_parts(task), in_study) if policy.expressions != "any" and task.is_guarded else []
 
 
-def _hold(found: Sequence[Unusual]) -> list[Held]:
+def _hold(found: Sequence[Unusual], in_study: bool) -> list[Held]:
     if not found:
         return []
     shown = []
     for each in found:
         whole, part = (spell(expr, constants=True) for expr in each)
         shown.append(f"`{whole}`" + f", because of `{part}`" * (part != whole))
+    outlasts = f"Approving lets {'the study use it' if in_study else 'this analyst use it again'}"
     detail = (
         f"it has {'an unusual expression' if len(found) == 1 else 'unusual expressions'}: {'; '.join(shown)}. One can "
-        "be built to read a person's values, so ask what it is for. Approving lets this analyst use it again"
+        f"be built to read a person's values, so ask what it is for. {outlasts}"
     )
     columns = dict.fromkeys(name for each in found for name in columns_of(each.part))
-    return [Held(Hold.UNUSUAL_EXPRESSION, " ".join(map(_digest, found)), detail, columns=columns)]
+    grounds = (spell(rewrite(as_typed(each.expression), _without_model), constants=True) for each in found)
+    return [Held(Hold.UNUSUAL_EXPRESSION, " ".join(map(_digest, found)), detail, columns=columns, grounds=grounds)]
+
+
+def _without_model(expr: Expr) -> Expr:
+    """A study's review cannot know the pooled coefficients."""
+    if isinstance(expr, Call) and expr.function is Function.FITTED:
+        return Call(expr.function, expr.arguments[:1], expr.names[:1])
+    return expr

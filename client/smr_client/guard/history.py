@@ -57,6 +57,10 @@ class History:
         jobs = [sorted(entry.job for entry in entries) for entries in (self.released, self.under_way)]
         return hash_text(repr(jobs))
 
+    @property
+    def jobs(self) -> set[str]:
+        return {entry.job for entry in (*self.released, *self.under_way)}
+
     @cached_property
     def thin_cells(self) -> Hashes:
         return np.array([mark for entry in self.released for mark in entry.thin_cells], dtype=np.uint64)

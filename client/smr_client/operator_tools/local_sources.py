@@ -1,6 +1,6 @@
 """What a formula leaves to the pooled data, taken for a preview from this site's rows alone."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,6 +31,7 @@ class LocalSources:
     site: str
     table: Table
     policy: Policy
+    tell: Callable[[str], None] = say
 
     def columns(self) -> Catalogues:
         self.policy.check_kinds([JobKind.COLUMNS])
@@ -75,4 +76,4 @@ class LocalSources:
         )
 
     def warn(self, text: str) -> None:
-        say(f"Warning: {text}")
+        self.tell(f"Warning: {text}")

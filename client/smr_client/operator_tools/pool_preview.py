@@ -19,8 +19,10 @@ from smr_common.runtime.display import printable
 
 _TAG = re.compile(r"^\d+: | [0-9a-f]{16}| in \d+$")  # What tells totals of one name apart.
 # The rules bind on the pool's totals, which cannot be known offline.
-_NO_RULES = {"min_block_rows": 1, "min_cell_rows": 1, "max_row_share": 1.0, "max_leverage": 1.0}
-_NO_RULES |= {"min_rows_per_parameter": 0, "max_levels": LIMITS.levels}
+NO_RULES = {"min_block_rows": 1, "min_cell_rows": 1, "max_row_share": 1.0, "max_leverage": 1.0}
+NO_RULES |= {"min_rows_per_parameter": 0, "max_levels": LIMITS.levels}
+_OF_TOTALS = {Code.MIN_BLOCK_ROWS, Code.MIN_CELL_ROWS, Code.TOO_FEW_EVENTS}
+_OF_TOTALS |= {Code.OUT_OF_DOMAIN, Code.MAX_ROW_SHARE, Code.MAX_LEVERAGE}
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ def pool_preview(fit: Task, table: Table, site: str, pool: Pool, policy: Policy)
     def answer(question: Question) -> tuple[Release, Answer]:
         while True:
             try:
-                return pipeline.offline(0, question, policy.model_copy(update=_NO_RULES))
+                return pipeline.offline(0, question, policy.model_copy(update=NO_RULES))
             except NotYetAdded as wanted:
                 pipeline.party.totals |= wanted.addends
                 added.update({_TAG.sub("", name): sum(map(np.size, arrays)) for name, arrays in wanted.addends.items()})
@@ -69,6 +71,6 @@ def pool_preview(fit: Task, table: Table, site: str, pool: Pool, policy: Policy)
             )
         answer(Propose(1))
     except Refusal as refusal:
-        if refusal.reason not in (Code.MIN_BLOCK_ROWS, Code.OUT_OF_DOMAIN, Code.MAX_ROW_SHARE, Code.MAX_LEVERAGE):
+        if refusal.reason not in _OF_TOTALS:
             raise
     return PoolPreview(fit.describe(), pool.name, pool.members, rows, tuple(levels), added)

@@ -76,6 +76,7 @@ class Guard:
         self._proposal: Paused | None = None
         self._last: Paused | None = None
         self._policy: Policy | None = None
+        self._seen: set[str] = set()  # The jobs that the proposal was compared with.
 
     def beside(self, compute: Callable[[], Release], question: Question, policy: Policy) -> tuple[Release, Findings]:
         """Return the release and the findings, or raise `NotYetAdded` with what either needs."""
@@ -111,7 +112,8 @@ class Guard:
             party.has_older_member,
         )
         if self._proposal is None and (isinstance(question, Propose) or "guard: proposal 0" in party.totals):
-            history = self._ledger.history(job.id, party.pool)
+            history = self._ledger.begin(job, party.pool) if job.job.study else self._ledger.history(job.id, party.pool)
+            self._seen = history.jobs
             self._proposal = Paused("guard: proposal", reviewer.review(self._own, history), party)
         proposed = self._proposal.finish() if self._proposal else None
         if proposed and (isinstance(question, Propose) or proposed.is_settled):
@@ -121,6 +123,8 @@ class Guard:
         return self._last.finish()
 
     def _again(self, reviewer: Reviewer, proposed: Findings | None, history: History) -> Adding[Findings]:
-        if proposed and (yield from add_words(proposed.history != history.digest)) == [0]:
+        # To a study's job it is no news that one which it was compared with has been released since.
+        has_news = history.jobs - self._seen if self._job.job.study else proposed and proposed.history != history.digest
+        if proposed and (yield from add_words(bool(has_news))) == [0]:
             return proposed
         return (yield from reviewer.review(self._own, history))

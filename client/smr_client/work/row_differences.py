@@ -39,6 +39,7 @@ class Demand:
 class Difference:
     columns: tuple[str, ...]
     people: int  # Of this site.
+    known_as: tuple[int, ...]  # What the ledger of expressions would know them by.
 
 
 def difference_of(task: Task, earlier: Task, table: Table, site: str, least: int) -> Difference:
@@ -49,18 +50,22 @@ def difference_of(task: Task, earlier: Task, table: Table, site: str, least: int
     pairs = [*product(_row_sets(task), _row_sets(earlier))]
     if len(pairs) > _MOST_PAIRS:
         raise SmrError("limit", "The two jobs have too many sets of rows to compare.")
-    people: list[set[object]] = [set() for _ in pairs]
+    people: list[dict[object, int]] = [{} for _ in pairs]
     columns: list[dict[str, None]] = [{} for _ in pairs]
     pieces = table.pieces([*dict.fromkeys([*task.columns(), *earlier.columns()])])
     for number, found in enumerate(table.executor.map(partial(_compare, pairs, site, least), pieces)):
         for index, (rows, names) in enumerate(found):
-            people[index] |= {row if table.has_units else (number, row) for row in rows}
+            known = rows if table.has_units else pieces[number].fingerprints(np.array(rows, np.int64)).tolist()
+            people[index] |= {
+                row if table.has_units else (number, row): mark for row, mark in zip(rows, known, strict=True)
+            }
             columns[index] |= dict.fromkeys(names)
     close = [index for index, own in enumerate(people) if 0 < len(own) < least]
     causes = [name for index in close for name in columns[index]] or [
         name for one, other in pairs for demand in _not_shared(one, other) for name in columns_of(demand.expr)
     ]
-    return Difference(tuple(dict.fromkeys(causes)), len({person for index in close for person in people[index]}))
+    differing = {person: mark for index in close for person, mark in people[index].items()}
+    return Difference(tuple(dict.fromkeys(causes)), len(differing), tuple(differing.values()))
 
 
 def _row_sets(task: Task) -> list[tuple[Demand, ...]]:

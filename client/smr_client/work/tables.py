@@ -83,7 +83,7 @@ class FolderTable:
 
     @property
     def has_units(self) -> bool:
-        return self.snapshot.folder.settings.unit is not None
+        return self.snapshot.unit is not None
 
     def names(self) -> list[str]:
         return self.snapshot.catalogue.names()

@@ -32,6 +32,10 @@ class _PayloadTypeEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_PayloadTy
     """Reply, signed by a site."""
     PAYLOAD_TYPE_OUTCOME: _PayloadType.ValueType  # 4
     """Outcome, signed by the aggregator."""
+    PAYLOAD_TYPE_STUDY: _PayloadType.ValueType  # 5
+    """Study, signed by an analyst. Revision 3."""
+    PAYLOAD_TYPE_FIGURES: _PayloadType.ValueType  # 6
+    """Figures, signed by the aggregator. Revision 3."""
 
 class PayloadType(_PayloadType, metaclass=_PayloadTypeEnumTypeWrapper):
     """The messages that are signed."""
@@ -45,6 +49,10 @@ PAYLOAD_TYPE_REPLY: PayloadType.ValueType  # 3
 """Reply, signed by a site."""
 PAYLOAD_TYPE_OUTCOME: PayloadType.ValueType  # 4
 """Outcome, signed by the aggregator."""
+PAYLOAD_TYPE_STUDY: PayloadType.ValueType  # 5
+"""Study, signed by an analyst. Revision 3."""
+PAYLOAD_TYPE_FIGURES: PayloadType.ValueType  # 6
+"""Figures, signed by the aggregator. Revision 3."""
 Global___PayloadType: _TypeAlias = PayloadType  # noqa: Y015
 
 @_typing.final

@@ -13,6 +13,7 @@ from smr_common.generated import expression_pb2 as _expression_pb2
 from smr_common.generated import moments_pb2 as _moments_pb2
 from smr_common.generated import noise_pb2 as _noise_pb2
 from smr_common.generated import request_pb2 as _request_pb2
+from smr_common.generated import study_pb2 as _study_pb2
 from smr_common.generated import survival_pb2 as _survival_pb2
 import builtins as _builtins
 import sys
@@ -177,6 +178,7 @@ class Job(_message.Message):
     TIMEOUT_SECONDS_FIELD_NUMBER: _builtins.int
     CHECK_TEXTS_FIELD_NUMBER: _builtins.int
     COMMAND_FIELD_NUMBER: _builtins.int
+    STUDY_FIELD_NUMBER: _builtins.int
     FIT_FIELD_NUMBER: _builtins.int
     DESCRIBE_FIELD_NUMBER: _builtins.int
     EVALUATE_FIELD_NUMBER: _builtins.int
@@ -186,7 +188,7 @@ class Job(_message.Message):
     COLUMNS_FIELD_NUMBER: _builtins.int
     BUDGET_FIELD_NUMBER: _builtins.int
     nonce: _builtins.bytes
-    """Random, so that asking twice makes two jobs. 16 bytes."""
+    """Random, so that asking twice makes two jobs. In a study it follows from the step, so that it does not. 16 bytes."""
     analyst: _builtins.str
     """The analyst's enrolled name."""
     timeout_seconds: _builtins.int
@@ -200,6 +202,10 @@ class Job(_message.Message):
     @_builtins.property
     def command(self) -> Global___Command:
         """Set if the job is one of several that one command of the analyst's needs. Revision 3."""
+
+    @_builtins.property
+    def study(self) -> _study_pb2.StudyStep:
+        """Set if the job is part of a study. Revision 3."""
 
     @_builtins.property
     def fit(self) -> Global___Fit:
@@ -242,6 +248,7 @@ class Job(_message.Message):
         timeout_seconds: _builtins.int = ...,
         check_texts: _builtins.bool = ...,
         command: Global___Command | None = ...,
+        study: _study_pb2.StudyStep | None = ...,
         fit: Global___Fit | None = ...,
         describe: _describe_pb2.DescribeColumns | None = ...,
         evaluate: Global___EvaluateModel | None = ...,
@@ -251,9 +258,9 @@ class Job(_message.Message):
         columns: Global___ListColumns | None = ...,
         budget: _noise_pb2.ShowBudget | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["budget", b"budget", "columns", b"columns", "command", b"command", "describe", b"describe", "evaluate", b"evaluate", "fit", b"fit", "moments", b"moments", "private_describe", b"private_describe", "survival", b"survival", "task", b"task"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["budget", b"budget", "columns", b"columns", "command", b"command", "describe", b"describe", "evaluate", b"evaluate", "fit", b"fit", "moments", b"moments", "private_describe", b"private_describe", "study", b"study", "survival", b"survival", "task", b"task"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "budget", b"budget", "check_texts", b"check_texts", "columns", b"columns", "command", b"command", "describe", b"describe", "evaluate", b"evaluate", "fit", b"fit", "moments", b"moments", "nonce", b"nonce", "private_describe", b"private_describe", "sites", b"sites", "survival", b"survival", "task", b"task", "timeout_seconds", b"timeout_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "budget", b"budget", "check_texts", b"check_texts", "columns", b"columns", "command", b"command", "describe", b"describe", "evaluate", b"evaluate", "fit", b"fit", "moments", b"moments", "nonce", b"nonce", "private_describe", b"private_describe", "sites", b"sites", "study", b"study", "survival", b"survival", "task", b"task", "timeout_seconds", b"timeout_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_task: _TypeAlias = _typing.Literal["fit", "describe", "evaluate", "survival", "moments", "private_describe", "columns", "budget"]  # noqa: Y015
     _WhichOneofArgType_task: _TypeAlias = _typing.Literal["task", b"task"]  # noqa: Y015

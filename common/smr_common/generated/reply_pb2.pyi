@@ -147,6 +147,8 @@ class _RefusalCodeEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_RefusalCo
     REFUSAL_CODE_TOO_LARGE: _RefusalCode.ValueType  # 79
     REFUSAL_CODE_WORKERS_AWAY: _RefusalCode.ValueType  # 80
     REFUSAL_CODE_KIND_DENIED: _RefusalCode.ValueType  # 81
+    REFUSAL_CODE_NOT_IN_STUDY: _RefusalCode.ValueType  # 82
+    REFUSAL_CODE_STUDY_NOT_APPROVED: _RefusalCode.ValueType  # 83
 
 class RefusalCode(_RefusalCode, metaclass=_RefusalCodeEnumTypeWrapper):
     """Stable reasons for a refusal; docs/refusals.md explains each."""
@@ -210,6 +212,8 @@ REFUSAL_CODE_TOO_MANY_COEFFICIENTS: RefusalCode.ValueType  # 78
 REFUSAL_CODE_TOO_LARGE: RefusalCode.ValueType  # 79
 REFUSAL_CODE_WORKERS_AWAY: RefusalCode.ValueType  # 80
 REFUSAL_CODE_KIND_DENIED: RefusalCode.ValueType  # 81
+REFUSAL_CODE_NOT_IN_STUDY: RefusalCode.ValueType  # 82
+REFUSAL_CODE_STUDY_NOT_APPROVED: RefusalCode.ValueType  # 83
 Global___RefusalCode: _TypeAlias = RefusalCode  # noqa: Y015
 
 @_typing.final

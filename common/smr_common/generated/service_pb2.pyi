@@ -9,6 +9,7 @@ from google.protobuf import message as _message
 from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 from smr_common.generated import envelope_pb2 as _envelope_pb2
+from smr_common.generated import study_pb2 as _study_pb2
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -221,6 +222,105 @@ class GreetResponse(_message.Message):
 Global___GreetResponse: _TypeAlias = GreetResponse  # noqa: Y015
 
 @_typing.final
+class ListStudiesRequest(_message.Message):
+    """Says which studies need not be sent again."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KNOWN_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def known(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Their ids, from the last response."""
+
+    def __init__(
+        self,
+        *,
+        known: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["known", b"known"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListStudiesRequest: _TypeAlias = ListStudiesRequest  # noqa: Y015
+
+@_typing.final
+class ListStudiesResponse(_message.Message):
+    """The latest proposal of each name."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CURRENT_FIELD_NUMBER: _builtins.int
+    STUDIES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def current(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The ids of all."""
+
+    @_builtins.property
+    def studies(self) -> _containers.RepeatedCompositeFieldContainer[_envelope_pb2.Envelope]:
+        """The signed Study of the first few that are not known."""
+
+    def __init__(
+        self,
+        *,
+        current: _abc.Iterable[_builtins.str] | None = ...,
+        studies: _abc.Iterable[_envelope_pb2.Envelope] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["current", b"current", "studies", b"studies"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListStudiesResponse: _TypeAlias = ListStudiesResponse  # noqa: Y015
+
+@_typing.final
+class ReportStudiesRequest(_message.Message):
+    """Carries a site's decisions."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STANDINGS_FIELD_NUMBER: _builtins.int
+    STUDY_NEWS_FIELD_NUMBER: _builtins.int
+    study_news: _builtins.int
+    """The ListenResponse.study_news that it answers, or 0."""
+    @_builtins.property
+    def standings(self) -> _containers.RepeatedCompositeFieldContainer[_study_pb2.StudyStanding]:
+        """One for each study that it speaks of."""
+
+    def __init__(
+        self,
+        *,
+        standings: _abc.Iterable[_study_pb2.StudyStanding] | None = ...,
+        study_news: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["standings", b"standings", "study_news", b"study_news"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ReportStudiesRequest: _TypeAlias = ReportStudiesRequest  # noqa: Y015
+
+@_typing.final
+class ReportStudiesResponse(_message.Message):
+    """Says that they are stored."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ReportStudiesResponse: _TypeAlias = ReportStudiesResponse  # noqa: Y015
+
+@_typing.final
 class SetPoolRequest(_message.Message):
     """Names a pool."""
 
@@ -288,12 +388,15 @@ class ListenResponse(_message.Message):
     RELAYED_FIELD_NUMBER: _builtins.int
     RELAY_BYTES_FIELD_NUMBER: _builtins.int
     POOL_REVISION_FIELD_NUMBER: _builtins.int
+    STUDY_NEWS_FIELD_NUMBER: _builtins.int
     turn: _builtins.int
     """For a member of a pool: the turn to answer."""
     relay_bytes: _builtins.int
     """In place of `relayed`: the size of a ListenResponse with only that field, which GetRelay returns. Revision 3."""
     pool_revision: _builtins.int
     """The latest revision that every member of the site's pool knows. Revision 3."""
+    study_news: _builtins.int
+    """When this number changes, the site lists its studies and reports on them. It is 0 while it has none. Revision 3."""
     @_builtins.property
     def request(self) -> _envelope_pb2.Envelope:
         """A signed Request, unless this is only a heartbeat."""
@@ -315,10 +418,11 @@ class ListenResponse(_message.Message):
         relayed: _abc.Iterable[_envelope_pb2.Envelope] | None = ...,
         relay_bytes: _builtins.int = ...,
         pool_revision: _builtins.int = ...,
+        study_news: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["request", b"request"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["open_jobs", b"open_jobs", "pool_revision", b"pool_revision", "relay_bytes", b"relay_bytes", "relayed", b"relayed", "request", b"request", "turn", b"turn"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["open_jobs", b"open_jobs", "pool_revision", b"pool_revision", "relay_bytes", b"relay_bytes", "relayed", b"relayed", "request", b"request", "study_news", b"study_news", "turn", b"turn"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -633,6 +737,145 @@ class GetReplyResponse(_message.Message):
 Global___GetReplyResponse: _TypeAlias = GetReplyResponse  # noqa: Y015
 
 @_typing.final
+class ProposeStudyRequest(_message.Message):
+    """Carries a study."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STUDY_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def study(self) -> _envelope_pb2.Envelope:
+        """A signed Study."""
+
+    def __init__(
+        self,
+        *,
+        study: _envelope_pb2.Envelope | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["study", b"study"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["study", b"study"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ProposeStudyRequest: _TypeAlias = ProposeStudyRequest  # noqa: Y015
+
+@_typing.final
+class ProposeStudyResponse(_message.Message):
+    """Says that it is stored."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ProposeStudyResponse: _TypeAlias = ProposeStudyResponse  # noqa: Y015
+
+@_typing.final
+class GetStudyRequest(_message.Message):
+    """Names a study."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    AS_REPORTED_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """The name in its plan."""
+    as_reported: _builtins.bool
+    """Whether the sites' last reports will do."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        as_reported: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["as_reported", b"as_reported", "name", b"name"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetStudyRequest: _TypeAlias = GetStudyRequest  # noqa: Y015
+
+@_typing.final
+class GetStudyResponse(_message.Message):
+    """The latest study of that name."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STUDY_FIELD_NUMBER: _builtins.int
+    SITES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def study(self) -> _envelope_pb2.Envelope:
+        """A signed Study."""
+
+    @_builtins.property
+    def sites(self) -> _containers.RepeatedCompositeFieldContainer[Global___StudySiteStatus]:
+        """By name."""
+
+    def __init__(
+        self,
+        *,
+        study: _envelope_pb2.Envelope | None = ...,
+        sites: _abc.Iterable[Global___StudySiteStatus] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["study", b"study"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["sites", b"sites", "study", b"study"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetStudyResponse: _TypeAlias = GetStudyResponse  # noqa: Y015
+
+@_typing.final
+class StudySiteStatus(_message.Message):
+    """What the aggregator knows of one of a study's sites."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    STANDING_FIELD_NUMBER: _builtins.int
+    ONLINE_FIELD_NUMBER: _builtins.int
+    GONE_FIELD_NUMBER: _builtins.int
+    HELD_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """Its name."""
+    online: _builtins.bool
+    """Whether it is connected now."""
+    gone: _builtins.bool
+    """Whether it was revoked, or has another key than the study names."""
+    @_builtins.property
+    def standing(self) -> _study_pb2.StudyStanding:
+        """Its last report."""
+
+    @_builtins.property
+    def held(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The analyses that have a job which waits for its operator."""
+
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        standing: _study_pb2.StudyStanding | None = ...,
+        online: _builtins.bool = ...,
+        gone: _builtins.bool = ...,
+        held: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["standing", b"standing"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["gone", b"gone", "held", b"held", "name", b"name", "online", b"online", "standing", b"standing"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___StudySiteStatus: _TypeAlias = StudySiteStatus  # noqa: Y015
+
+@_typing.final
 class ListSitesRequest(_message.Message):
     """Empty."""
 
@@ -745,12 +988,17 @@ class LaunchResponse(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    EARLIER_FIELD_NUMBER: _builtins.int
+    earlier: _builtins.str
+    """If the study has a job with this nonce already, its id. That one stands in for the job that was sent. Revision 3."""
     def __init__(
         self,
+        *,
+        earlier: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["earlier", b"earlier"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -787,6 +1035,7 @@ class WatchResponse(_message.Message):
     STATUS_FIELD_NUMBER: _builtins.int
     JOB_FIELD_NUMBER: _builtins.int
     OUTCOME_FIELD_NUMBER: _builtins.int
+    FIGURES_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def status(self) -> Global___JobStatus:
         """Where it stands."""
@@ -799,16 +1048,21 @@ class WatchResponse(_message.Message):
     def outcome(self) -> _envelope_pb2.Envelope:
         """The signed Outcome, in the last message."""
 
+    @_builtins.property
+    def figures(self) -> _envelope_pb2.Envelope:
+        """With it, the signed Figures of a study's job that has any. Revision 3."""
+
     def __init__(
         self,
         *,
         status: Global___JobStatus | None = ...,
         job: _envelope_pb2.Envelope | None = ...,
         outcome: _envelope_pb2.Envelope | None = ...,
+        figures: _envelope_pb2.Envelope | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["job", b"job", "outcome", b"outcome", "status", b"status"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["figures", b"figures", "job", b"job", "outcome", b"outcome", "status", b"status"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["job", b"job", "outcome", b"outcome", "status", b"status"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["figures", b"figures", "job", b"job", "outcome", b"outcome", "status", b"status"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -827,6 +1081,7 @@ class JobStatus(_message.Message):
     STATE_FIELD_NUMBER: _builtins.int
     STAGE_FIELD_NUMBER: _builtins.int
     WAITS_FIELD_NUMBER: _builtins.int
+    DESCRIBED_FIELD_NUMBER: _builtins.int
     job: _builtins.str
     """The job's id."""
     analyst: _builtins.str
@@ -839,6 +1094,8 @@ class JobStatus(_message.Message):
     """Whether it has ended, and how."""
     stage: _builtins.str
     """What it is doing, in words, such as "round 2"."""
+    described: _builtins.bool
+    """For a study's job, whether every site has answered step 0, and so has the job in its ledgers. Revision 3."""
     @_builtins.property
     def waits(self) -> _containers.RepeatedCompositeFieldContainer[Global___Wait]:
         """The sites that it waits for, each with the reason in words."""
@@ -853,10 +1110,11 @@ class JobStatus(_message.Message):
         state: Global___JobState.ValueType = ...,
         stage: _builtins.str = ...,
         waits: _abc.Iterable[Global___Wait] | None = ...,
+        described: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "created", b"created", "formula", b"formula", "job", b"job", "stage", b"stage", "state", b"state", "waits", b"waits"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "created", b"created", "described", b"described", "formula", b"formula", "job", b"job", "stage", b"stage", "state", b"state", "waits", b"waits"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

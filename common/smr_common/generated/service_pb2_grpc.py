@@ -248,6 +248,16 @@ class SiteServiceStub:
                 request_serializer=smr_dot_v1_dot_service__pb2.ReportStorageFaultRequest.SerializeToString,
                 response_deserializer=smr_dot_v1_dot_service__pb2.ReportStorageFaultResponse.FromString,
                 _registered_method=True)
+        self.ListStudies = channel.unary_unary(
+                '/smr.v1.SiteService/ListStudies',
+                request_serializer=smr_dot_v1_dot_service__pb2.ListStudiesRequest.SerializeToString,
+                response_deserializer=smr_dot_v1_dot_service__pb2.ListStudiesResponse.FromString,
+                _registered_method=True)
+        self.ReportStudies = channel.unary_unary(
+                '/smr.v1.SiteService/ReportStudies',
+                request_serializer=smr_dot_v1_dot_service__pb2.ReportStudiesRequest.SerializeToString,
+                response_deserializer=smr_dot_v1_dot_service__pb2.ReportStudiesResponse.FromString,
+                _registered_method=True)
 
 
 class SiteServiceServicer:
@@ -310,6 +320,20 @@ class SiteServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def ListStudies(self, request, context):
+        """Lists the studies that are proposed to the caller. Revision 3.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ReportStudies(self, request, context):
+        """Says where some of them stand at the caller. Revision 3.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_SiteServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -352,6 +376,16 @@ def add_SiteServiceServicer_to_server(servicer, server):
                     servicer.ReportStorageFault,
                     request_deserializer=smr_dot_v1_dot_service__pb2.ReportStorageFaultRequest.FromString,
                     response_serializer=smr_dot_v1_dot_service__pb2.ReportStorageFaultResponse.SerializeToString,
+            ),
+            'ListStudies': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListStudies,
+                    request_deserializer=smr_dot_v1_dot_service__pb2.ListStudiesRequest.FromString,
+                    response_serializer=smr_dot_v1_dot_service__pb2.ListStudiesResponse.SerializeToString,
+            ),
+            'ReportStudies': grpc.unary_unary_rpc_method_handler(
+                    servicer.ReportStudies,
+                    request_deserializer=smr_dot_v1_dot_service__pb2.ReportStudiesRequest.FromString,
+                    response_serializer=smr_dot_v1_dot_service__pb2.ReportStudiesResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -581,6 +615,60 @@ class SiteService:
             metadata,
             _registered_method=True)
 
+    @staticmethod
+    def ListStudies(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/smr.v1.SiteService/ListStudies',
+            smr_dot_v1_dot_service__pb2.ListStudiesRequest.SerializeToString,
+            smr_dot_v1_dot_service__pb2.ListStudiesResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ReportStudies(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/smr.v1.SiteService/ReportStudies',
+            smr_dot_v1_dot_service__pb2.ReportStudiesRequest.SerializeToString,
+            smr_dot_v1_dot_service__pb2.ReportStudiesResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
 
 class AnalystServiceStub:
     """For analysts only.
@@ -621,6 +709,16 @@ class AnalystServiceStub:
                 '/smr.v1.AnalystService/Export',
                 request_serializer=smr_dot_v1_dot_service__pb2.ExportRequest.SerializeToString,
                 response_deserializer=smr_dot_v1_dot_service__pb2.ExportResponse.FromString,
+                _registered_method=True)
+        self.ProposeStudy = channel.unary_unary(
+                '/smr.v1.AnalystService/ProposeStudy',
+                request_serializer=smr_dot_v1_dot_service__pb2.ProposeStudyRequest.SerializeToString,
+                response_deserializer=smr_dot_v1_dot_service__pb2.ProposeStudyResponse.FromString,
+                _registered_method=True)
+        self.GetStudy = channel.unary_unary(
+                '/smr.v1.AnalystService/GetStudy',
+                request_serializer=smr_dot_v1_dot_service__pb2.GetStudyRequest.SerializeToString,
+                response_deserializer=smr_dot_v1_dot_service__pb2.GetStudyResponse.FromString,
                 _registered_method=True)
 
 
@@ -670,6 +768,20 @@ class AnalystServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def ProposeStudy(self, request, context):
+        """Stores a study in place of any earlier one of its name. Sending it again changes nothing. Revision 3.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def GetStudy(self, request, context):
+        """Asks a study's connected sites where it stands, and returns it with their answers. Revision 3.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_AnalystServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -702,6 +814,16 @@ def add_AnalystServiceServicer_to_server(servicer, server):
                     servicer.Export,
                     request_deserializer=smr_dot_v1_dot_service__pb2.ExportRequest.FromString,
                     response_serializer=smr_dot_v1_dot_service__pb2.ExportResponse.SerializeToString,
+            ),
+            'ProposeStudy': grpc.unary_unary_rpc_method_handler(
+                    servicer.ProposeStudy,
+                    request_deserializer=smr_dot_v1_dot_service__pb2.ProposeStudyRequest.FromString,
+                    response_serializer=smr_dot_v1_dot_service__pb2.ProposeStudyResponse.SerializeToString,
+            ),
+            'GetStudy': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetStudy,
+                    request_deserializer=smr_dot_v1_dot_service__pb2.GetStudyRequest.FromString,
+                    response_serializer=smr_dot_v1_dot_service__pb2.GetStudyResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -867,6 +989,60 @@ class AnalystService:
             '/smr.v1.AnalystService/Export',
             smr_dot_v1_dot_service__pb2.ExportRequest.SerializeToString,
             smr_dot_v1_dot_service__pb2.ExportResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ProposeStudy(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/smr.v1.AnalystService/ProposeStudy',
+            smr_dot_v1_dot_service__pb2.ProposeStudyRequest.SerializeToString,
+            smr_dot_v1_dot_service__pb2.ProposeStudyResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetStudy(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/smr.v1.AnalystService/GetStudy',
+            smr_dot_v1_dot_service__pb2.GetStudyRequest.SerializeToString,
+            smr_dot_v1_dot_service__pb2.GetStudyResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -116,6 +116,10 @@ class SiteServiceStub:
     """Returns a part of a pool's messages that were too large for ListenResponse. Revision 3."""
     ReportStorageFault: _grpc.UnaryUnaryMultiCallable[_service_pb2.ReportStorageFaultRequest, _service_pb2.ReportStorageFaultResponse]
     """Says that the caller cannot write to its disk, and so can log and sign nothing. Revision 3."""
+    ListStudies: _grpc.UnaryUnaryMultiCallable[_service_pb2.ListStudiesRequest, _service_pb2.ListStudiesResponse]
+    """Lists the studies that are proposed to the caller. Revision 3."""
+    ReportStudies: _grpc.UnaryUnaryMultiCallable[_service_pb2.ReportStudiesRequest, _service_pb2.ReportStudiesResponse]
+    """Says where some of them stand at the caller. Revision 3."""
 
 @_typing.type_check_only
 class SiteServiceAsyncStub(SiteServiceStub):
@@ -138,6 +142,10 @@ class SiteServiceAsyncStub(SiteServiceStub):
     """Returns a part of a pool's messages that were too large for ListenResponse. Revision 3."""
     ReportStorageFault: _aio.UnaryUnaryMultiCallable[_service_pb2.ReportStorageFaultRequest, _service_pb2.ReportStorageFaultResponse]  # type: ignore[assignment]
     """Says that the caller cannot write to its disk, and so can log and sign nothing. Revision 3."""
+    ListStudies: _aio.UnaryUnaryMultiCallable[_service_pb2.ListStudiesRequest, _service_pb2.ListStudiesResponse]  # type: ignore[assignment]
+    """Lists the studies that are proposed to the caller. Revision 3."""
+    ReportStudies: _aio.UnaryUnaryMultiCallable[_service_pb2.ReportStudiesRequest, _service_pb2.ReportStudiesResponse]  # type: ignore[assignment]
+    """Says where some of them stand at the caller. Revision 3."""
 
 class SiteServiceServicer(metaclass=_abc_1.ABCMeta):
     """For sites only. A site dials out and opens no port."""
@@ -206,6 +214,22 @@ class SiteServiceServicer(metaclass=_abc_1.ABCMeta):
     ) -> _typing.Union[_service_pb2.ReportStorageFaultResponse, _abc.Awaitable[_service_pb2.ReportStorageFaultResponse]]:
         """Says that the caller cannot write to its disk, and so can log and sign nothing. Revision 3."""
 
+    @_abc_1.abstractmethod
+    def ListStudies(
+        self,
+        request: _service_pb2.ListStudiesRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_service_pb2.ListStudiesResponse, _abc.Awaitable[_service_pb2.ListStudiesResponse]]:
+        """Lists the studies that are proposed to the caller. Revision 3."""
+
+    @_abc_1.abstractmethod
+    def ReportStudies(
+        self,
+        request: _service_pb2.ReportStudiesRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_service_pb2.ReportStudiesResponse, _abc.Awaitable[_service_pb2.ReportStudiesResponse]]:
+        """Says where some of them stand at the caller. Revision 3."""
+
 def add_SiteServiceServicer_to_server(servicer: SiteServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...
 
 class AnalystServiceStub:
@@ -227,6 +251,10 @@ class AnalystServiceStub:
     """Ends one of the caller's own jobs."""
     Export: _grpc.UnaryStreamMultiCallable[_service_pb2.ExportRequest, _service_pb2.ExportResponse]
     """Streams a job's signed messages in order: the job, each request with its replies, the outcome."""
+    ProposeStudy: _grpc.UnaryUnaryMultiCallable[_service_pb2.ProposeStudyRequest, _service_pb2.ProposeStudyResponse]
+    """Stores a study in place of any earlier one of its name. Sending it again changes nothing. Revision 3."""
+    GetStudy: _grpc.UnaryUnaryMultiCallable[_service_pb2.GetStudyRequest, _service_pb2.GetStudyResponse]
+    """Asks a study's connected sites where it stands, and returns it with their answers. Revision 3."""
 
 @_typing.type_check_only
 class AnalystServiceAsyncStub(AnalystServiceStub):
@@ -245,6 +273,10 @@ class AnalystServiceAsyncStub(AnalystServiceStub):
     """Ends one of the caller's own jobs."""
     Export: _aio.UnaryStreamMultiCallable[_service_pb2.ExportRequest, _service_pb2.ExportResponse]  # type: ignore[assignment]
     """Streams a job's signed messages in order: the job, each request with its replies, the outcome."""
+    ProposeStudy: _aio.UnaryUnaryMultiCallable[_service_pb2.ProposeStudyRequest, _service_pb2.ProposeStudyResponse]  # type: ignore[assignment]
+    """Stores a study in place of any earlier one of its name. Sending it again changes nothing. Revision 3."""
+    GetStudy: _aio.UnaryUnaryMultiCallable[_service_pb2.GetStudyRequest, _service_pb2.GetStudyResponse]  # type: ignore[assignment]
+    """Asks a study's connected sites where it stands, and returns it with their answers. Revision 3."""
 
 class AnalystServiceServicer(metaclass=_abc_1.ABCMeta):
     """For analysts only."""
@@ -296,5 +328,21 @@ class AnalystServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_service_pb2.ExportResponse], _abc.AsyncIterator[_service_pb2.ExportResponse]]:
         """Streams a job's signed messages in order: the job, each request with its replies, the outcome."""
+
+    @_abc_1.abstractmethod
+    def ProposeStudy(
+        self,
+        request: _service_pb2.ProposeStudyRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_service_pb2.ProposeStudyResponse, _abc.Awaitable[_service_pb2.ProposeStudyResponse]]:
+        """Stores a study in place of any earlier one of its name. Sending it again changes nothing. Revision 3."""
+
+    @_abc_1.abstractmethod
+    def GetStudy(
+        self,
+        request: _service_pb2.GetStudyRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_service_pb2.GetStudyResponse, _abc.Awaitable[_service_pb2.GetStudyResponse]]:
+        """Asks a study's connected sites where it stands, and returns it with their answers. Revision 3."""
 
 def add_AnalystServiceServicer_to_server(servicer: AnalystServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -45,10 +45,17 @@ class Pool:
         return cls(name, {member: bytes.fromhex(key) for member, key in json.loads(members).items()})
 
     def code(self) -> str:
-        """The aggregator could search for two lists of keys with one code, so each try is made dear."""
-        digest = Scrypt(b"smr pool code", 20, 2**14, 8, 1).derive(f"{self.name} {self.id}".encode())
-        letters = base64.b32encode(digest).decode()[:_CODE_CHARACTERS]
-        return "-".join(letters[start : start + 4] for start in range(0, _CODE_CHARACTERS, 4))
+        return short_code(b"smr pool code", f"{self.name} {self.id}")
 
     def has_code(self, typed: str) -> bool:
-        return "".join(filter(str.isalnum, typed)).upper() == self.code().replace("-", "")
+        return is_code(typed, self.code())
+
+
+def short_code(purpose: bytes, text: str) -> str:
+    """The aggregator could search for two texts with one code, so each try is made dear."""
+    letters = base64.b32encode(Scrypt(purpose, 20, 2**14, 8, 1).derive(text.encode())).decode()
+    return "-".join(letters[start : start + 4] for start in range(0, _CODE_CHARACTERS, 4))
+
+
+def is_code(typed: str, code: str) -> bool:
+    return "".join(filter(str.isalnum, typed)).upper() == code.replace("-", "")

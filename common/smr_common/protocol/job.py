@@ -12,7 +12,7 @@ from smr_common.formula.signatures import columns_of
 from smr_common.formula.spelling import spell
 from smr_common.formula.traits import revision_of
 from smr_common.formula.tree import Column, Expr
-from smr_common.limits import POOL_REVISION, require_within
+from smr_common.limits import POOL_REVISION, STUDIES_REVISION, require_within
 from smr_common.protocol.privacy import Privacy
 
 _MEMBER_NAME = re.compile(r"[^\W_][\w.-]{0,47}")
@@ -144,6 +144,15 @@ class Command:
 
 
 @dataclass(frozen=True)
+class StudyStep:
+    """A job's claim to be part of a study. `study/steps.py` checks it."""
+
+    study: str  # Its id.
+    analysis: str
+    figures: tuple[bytes, ...]  # Envelopes with what it takes from earlier jobs.
+
+
+@dataclass(frozen=True)
 class Job:
     nonce: bytes
     analyst: str
@@ -152,10 +161,12 @@ class Job:
     task: Task
     check_texts: bool = False  # Whether sites are to say which texts in its conditions hardly any row has.
     command: Command | None = None
+    study: StudyStep | None = None
 
     @property
     def revision(self) -> int:
-        return max(self.task.revision, TEXTS_REVISION * self.check_texts, COMMANDS_REVISION * bool(self.command))
+        parts = (TEXTS_REVISION, self.check_texts), (COMMANDS_REVISION, self.command), (STUDIES_REVISION, self.study)
+        return max([self.task.revision, *(revision for revision, is_used in parts if is_used)])
 
     def __post_init__(self) -> None:
         require_within("sites", len(self.sites))
@@ -163,3 +174,4 @@ class Job:
             check_member_name(name)
         require(0 < len(self.sites) == len(set(self.sites)), "Name at least one site, and each only once.")
         require(0 < self.timeout <= MAX_TIMEOUT, "--timeout must be from one second to a year.")
+        require(not (self.command and self.study), "A job is part of a command or of a study, not of both.")

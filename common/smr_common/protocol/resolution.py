@@ -29,9 +29,7 @@ Catalogues = Mapping[str, Mapping[str, ColumnKind]]  # By site.
 ANY_COLUMNS = (".", "..")  # They stand in for the columns of `.` until the sites have listed them.
 
 
-class Sources(Protocol):
-    def columns(self) -> Catalogues: ...
-
+class ConstantSources(Protocol):
     def revision(self) -> int:
         """Return the latest revision of the protocol that all who take part know."""
 
@@ -42,9 +40,13 @@ class Sources(Protocol):
         self, variables: Sequence[Expr], where: Expr | None, probabilities: Sequence[float]
     ) -> Sequence[Mapping[float, float]]: ...
 
-    def fitted(self, job: str) -> Expr: ...
-
     def warn(self, text: str) -> None: ...
+
+
+class Sources(ConstantSources, Protocol):
+    def columns(self) -> Catalogues: ...
+
+    def fitted(self, job: str) -> Expr: ...
 
 
 class FitRows(NamedTuple):
@@ -91,7 +93,7 @@ def expanded_fit(draft: Draft, sources: Sources) -> Fit:
     return with_fitted(_settle_words(fit, catalogues), sources.fitted)
 
 
-def with_constants(fit: Fit, sources: Sources) -> Fit:
+def with_constants(fit: Fit, sources: ConstantSources) -> Fit:
     """Settle what depends on the rows, such as means and knots."""
     if fit.epsilon and (calls := _ready(list(fit.expressions()))):
         raise SmrError(
@@ -222,7 +224,7 @@ def wanted_by(calls: Sequence[Call]) -> Wanted:
     return Wanted(degrees, splined, probabilities)
 
 
-def _fetch(sources: Sources, calls: list[Call], rows: FitRows) -> dict[Expr, Expr]:
+def _fetch(sources: ConstantSources, calls: list[Call], rows: FitRows) -> dict[Expr, Expr]:
     degrees, splined, probabilities = wanted_by(calls)
     sums = dict(zip(degrees, sources.moments(degrees, rows), strict=True)) if degrees else {}
     found = sources.quantiles(splined, rows.where, probabilities) if splined else ()

@@ -1,12 +1,9 @@
 """A study plan once it has been checked. `reading.py` makes one from a file."""
 
-import base64
-import hashlib
-import json
-from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date
 from enum import StrEnum
+from graphlib import TopologicalSorter
 
 from smr_common.formula.tree import Expr
 from smr_common.protocol.job import Task
@@ -77,10 +74,12 @@ class StudyPlan:
     variables: dict[str, PlanVariable]
     analyses: dict[str, PlanAnalysis]  # In the file's order.
     digest: str  # Of the file's keys and values in their order, whatever its comments and layout.
+    content: bytes  # The file.
 
-    def code(self, keys: Mapping[str, bytes]) -> str:
-        """Return a hash of the plan, the sites and their signing keys. As for a pool's code, each try is made dear."""
-        sites = json.dumps({site: keys[site].hex() for site in sorted(keys)})
-        digest = hashlib.scrypt(f"{self.digest} {sites}".encode(), salt=b"smr study code", n=2**14, r=8, p=1)
-        letters = base64.b32encode(digest).decode()
-        return "-".join(letters[start : start + 4] for start in range(0, 20, 4))
+    def order(self) -> list[str]:
+        """Return the analyses as a review and a run take them: those that others use first, and those others last."""
+        needs = {name: analysis.needs for name, analysis in self.analyses.items()}
+        used, depth = {need for own in needs.values() for need in own}, dict[str, int]()
+        for name in TopologicalSorter(needs).static_order():
+            depth[name] = max((1 + depth[need] for need in needs[name]), default=0)
+        return sorted(needs, key=lambda name: (name not in used, depth[name]))

@@ -44,7 +44,7 @@ def check_plan(content: bytes) -> CheckedPlan:
     mistakes, plan = Mistakes(), None
     notes: list[Finding] = []
     with suppress(Unreadable):
-        plan = _read(read_document(content, mistakes), mistakes, notes)
+        plan = _read(content, mistakes, notes)
     return CheckedPlan(None if mistakes.found else plan, tuple(sorted(mistakes.found)), tuple(sorted(set(notes))))
 
 
@@ -69,7 +69,8 @@ def finding_text(path: Path, finding: Finding) -> str:
     return f"{printable(str(path))}:{finding.line}: " + printable_lines(finding.message).replace("\n", "\n  ")
 
 
-def _read(root: Node, mistakes: Mistakes, notes: list[Finding]) -> StudyPlan:
+def _read(content: bytes, mistakes: Mistakes, notes: list[Finding]) -> StudyPlan:
+    root = read_document(content, mistakes)
     keys = root.value if isinstance(root.value, dict) else {}
     if (version := keys.get("version")) and (version.number or 0) > 1:
         raise mistakes.fatal(version.line, "This release reads plans of version 1. Upgrade it to read this one.")
@@ -85,7 +86,10 @@ def _read(root: Node, mistakes: Mistakes, notes: list[Finding]) -> StudyPlan:
     names = Names(read_dictionary(sections["variables"], mistakes), declared, mistakes)
     _define(sections, names)
     analyses: dict[str, PlanAnalysis] = {}
+    spellings: dict[str, str] = {}
     for name, node in sections["analyses"].items():
+        if (other := spellings.setdefault(name.casefold(), name)) != name:  # Each gets a file of its name.
+            mistakes.add(node.key_line, f"Analysis `{name}` differs from `{other}` only in case. Rename one.")
         if not ANALYSIS_NAME.fullmatch(name):
             mistakes.add(node.key_line, f"Analysis `{name}`: name it with up to 64 letters, digits, `_`, `.` and `-`.")
         with mistakes.at(Node(node.key_line, name), f"Analysis `{name}`"):
@@ -93,7 +97,7 @@ def _read(root: Node, mistakes: Mistakes, notes: list[Finding]) -> StudyPlan:
             notes += (Finding(node.key_line, note) for note in _unusual(analyses[name]))
     _check_together(analyses, sections["analyses"], heading["pool"], mistakes)
     digest = hashlib.sha256(json.dumps(root.content()).encode()).hexdigest()
-    return StudyPlan(**heading, variables=names.variables, analyses=analyses, digest=digest)
+    return StudyPlan(**heading, variables=names.variables, analyses=analyses, digest=digest, content=content)
 
 
 def _heading(keys: dict[str, Node], variables: Collection[str], mistakes: Mistakes) -> dict[str, Any]:

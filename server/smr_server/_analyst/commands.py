@@ -9,7 +9,6 @@ from smr_common.kinds.private_describe.task import DescribeOptions
 from smr_common.protocol.job import Command, Task
 from smr_common.protocol.resolution import ANY_COLUMNS, Draft, expanded_fit, typed_fit, with_constants
 from smr_common.protocol.wire.jobs import SignedJob
-from smr_server._analyst.choosing import choose
 from smr_server._analyst.fit_sources import FederationSources
 from smr_server._analyst.session import Finished, Session
 from smr_server._results.result import Result
@@ -38,6 +37,8 @@ class CommandSigner:
         return self._sign(with_constants(fit, sources))
 
     def describe(self, columns: str | Iterable[str] | None, options: DescribeOptions) -> SignedJob:
+        from smr_server._analyst.choosing import choose  # A fit starts sooner without it.
+
         def run(task: Task) -> Result:
             return self._run(task, lambda: options.task((Column(ANY_COLUMNS[0]),)))
 

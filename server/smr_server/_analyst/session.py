@@ -37,6 +37,7 @@ Watcher = Callable[[pb.JobStatus], None]
 class Finished:
     signed: SignedJob
     outcome: pb.Outcome
+    figures: bytes = b""  # In a study, the envelope that its later jobs carry.
 
     def result(self) -> Result:
         """Return the result, or raise the job's error."""
@@ -55,6 +56,14 @@ def join_analyst(home: Path, invite_file: Path, proxy: str) -> Member:
     invite = read_invite(invite_file, Role.ANALYST)
     folder = make_private_folder(make_private_folder(home) / ANALYST_FOLDER)
     return join(folder, invite, ensure_signing_key(folder), proxy)
+
+
+def chosen_sites(names: Sequence[str], listed: Sequence[pb.Site]) -> tuple[str, ...]:
+    """Return the named sites and the members of the named pools, or with no name every enrolled site."""
+    if not listed:
+        raise SmrError("sites", "No site has joined yet. Invite one with `smr-server invite NAME --out FILE`.")
+    named = (member for name in names for member in [s.name for s in listed if s.pool == name] or [name])
+    return tuple(dict.fromkeys(named)) or tuple(site.name for site in listed)
 
 
 def _with_likely_holds(status: pb.JobStatus, job: Envelope) -> pb.JobStatus:
@@ -119,12 +128,7 @@ class Session:
         self, task: Task, sites: Sequence[str] = (), timeout: int | None = None, command: Command | None = None
     ) -> SignedJob:
         """Sign a job for the given sites and pools, or else for every enrolled site, whether or not it is online."""
-        listed = self.sites()
-        enrolled = tuple(site.name for site in listed)
-        named = (member for name in sites for member in [s.name for s in listed if s.pool == name] or [name])
-        if not enrolled:
-            raise SmrError("sites", "No site has joined yet. Invite one with `smr-server invite NAME --out FILE`.")
-        chosen = tuple(dict.fromkeys(named)) or enrolled
+        chosen = chosen_sites(sites, listed := self.sites())
         task = task.within(revision := self.common_revision(chosen, listed))
         if task.revision > self.aggregator_revision:
             raise SmrError(
@@ -147,17 +151,20 @@ class Session:
         known = (site.revision for site in listed if not names or site.name in names or site.pool in names)
         return min([self.aggregator_revision, *filter(None, known)])
 
-    def launch(self, signed: SignedJob) -> None:
-        """If the connection breaks, the job may or may not have been stored. Sending it again settles that."""
-        deadline = time.monotonic() + _LAUNCH_SECONDS
-        for pause in backoff(1.0):
+    def launch(self, signed: SignedJob) -> str:
+        """If the connection breaks, the job may or may not have been stored. Sending it again settles that.
+
+        Return the id of any earlier job of its study that stands in for it.
+        """
+        deadline, pauses = time.monotonic() + _LAUNCH_SECONDS, backoff(1.0)
+        request = pb.LaunchRequest(job=signed.envelope)
+        while True:
             try:
-                self._call(lambda stub: stub.Launch(pb.LaunchRequest(job=signed.envelope), CALL_SECONDS, METADATA))
-                return
+                return self._call(lambda stub: stub.Launch(request, CALL_SECONDS, METADATA)).earlier
             except SmrError as error:
                 if error.code != "unreachable" or time.monotonic() > deadline:
                     raise
-            time.sleep(pause)
+            time.sleep(next(pauses))
 
     def peek(self, job: str) -> tuple[pb.JobStatus, SignedJob, Finished | None]:
         def first(stub: AnalystServiceStub) -> pb.WatchResponse:
@@ -209,4 +216,4 @@ class Session:
         outcome = unseal(news.outcome, pb.Outcome, self.member.aggregator_key)
         if outcome.job != job_id(news.job) or not outcome.job.startswith(job):
             raise rejected("The aggregator sent the outcome of another job.")
-        return Finished(open_job(news.job), outcome)
+        return Finished(open_job(news.job), outcome, news.figures.SerializeToString())

@@ -46,6 +46,10 @@ class Verdict:
     corrected: tuple[str, ...]  # Its fields that were stated otherwise, by or for an earlier release.
 
 
+def as_fingerprint(typed: str) -> str:
+    return "key:" + typed.strip().lower().removeprefix("key:")
+
+
 def verify_transcript(envelopes: Sequence[Envelope], aggregator: str | None) -> Verdict:
     """Check a transcript against the aggregator's fingerprint, or with None against the key that it names."""
     signer = envelopes[-1].signer if envelopes else b""

@@ -20,6 +20,15 @@ def session_at(home: Path | None) -> "Session":
     return Session(server_home(home))
 
 
+def known_aggregator(home: Path | None) -> str | None:
+    """Return the fingerprint of the home's aggregator, if the home has an analyst."""
+    from smr_common.protocol.wire.envelopes import key_fingerprint
+    from smr_server._analyst.session import ANALYST_FOLDER
+
+    has_analyst = (server_home(home) / ANALYST_FOLDER).exists()
+    return key_fingerprint(session_at(home).member.aggregator_key) if has_analyst else None
+
+
 def finished_job(session: "Session", job: str) -> "Finished":
     status, _, finished = session.peek(job)
     if finished is None:

@@ -10,7 +10,7 @@ from smr_common.errors import SmrError
 from smr_common.runtime.commands import AsJson, Home, JobId, say
 from smr_common.runtime.display import printable, table, when
 from smr_common.runtime.documents import to_json
-from smr_server._cli.context import finished_job, server_home, session_at
+from smr_server._cli.context import finished_job, known_aggregator, session_at
 from smr_server._cli.launching import Csv, Outputs, Report, Representatives, follow
 
 if TYPE_CHECKING:
@@ -161,15 +161,10 @@ def verify(
     home: Home = None,
 ) -> None:
     """Check every signature in a transcript and recompute its result, offline."""
-    from smr_common.protocol.wire.envelopes import key_fingerprint
-    from smr_server._analyst.session import ANALYST_FOLDER
-    from smr_server._analyst.verification import verify_transcript
+    from smr_server._analyst.verification import as_fingerprint, verify_transcript
     from smr_server._rounds.transcript import read_transcript
 
-    if key is not None:
-        key = "key:" + key.strip().lower().removeprefix("key:")
-    elif (server_home(home) / ANALYST_FOLDER).exists():
-        key = key_fingerprint(session_at(home).member.aggregator_key)
+    key = known_aggregator(home) if key is None else as_fingerprint(key)
     try:
         verdict = verify_transcript(read_transcript(file), key)
     except SmrError as error:

@@ -43,9 +43,13 @@ class Transcript:
                     yield site, exchange.question, answer
 
 
-def write_transcript(path: Path, envelopes: Sequence[Envelope]) -> None:
+def transcript_text(envelopes: Sequence[Envelope]) -> str:
     messages = [base64.b64encode(envelope.SerializeToString()).decode() for envelope in envelopes]
-    write_file(path, json.dumps({"format": _FORMAT, "version": _VERSION, "messages": messages}, indent=1) + "\n")
+    return json.dumps({"format": _FORMAT, "version": _VERSION, "messages": messages}, indent=1) + "\n"
+
+
+def write_transcript(path: Path, envelopes: Sequence[Envelope]) -> None:
+    write_file(path, transcript_text(envelopes))
 
 
 def read_transcript(path: Path) -> list[Envelope]:

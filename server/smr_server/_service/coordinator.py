@@ -84,6 +84,10 @@ class Coordinator:
         jobs = {job: entry.running for job, entry in self._open.items()}
         return {job: r for job, r in jobs.items() if r.stored.site_keys.get(site.name) == site.signing_key}
 
+    def jobs_of_study(self, study: str) -> list[RunningJob]:
+        jobs = (entry.running for entry in self._open.values())
+        return [running for running in jobs if running.job.study and running.job.study.study == study]
+
     def due(self, site: Enrolled) -> dict[str, SignedRequest]:
         """Return the requests that await a connected site, by job."""
         requests = {}
@@ -115,15 +119,22 @@ class Coordinator:
         if running := self.running(status.job):
             status.stage, waits = running.status()
             status.waits.extend(waits)
+            status.described = bool(running.job.study) and running.is_described
         return status
 
-    async def launch(self, envelope: Envelope, analyst: Enrolled) -> None:
+    async def launch(self, envelope: Envelope, analyst: Enrolled) -> str:
+        """Return the id of any earlier job of its study that stands in for this one."""
         signed = await asyncio.to_thread(open_job, envelope)
         if (envelope.signer, signed.job.analyst) != (analyst.signing_key, analyst.name):
             raise rejected("the job's signer is not the TLS peer")
+        step = signed.job.study
+        study = await asyncio.to_thread(self._registry.studies.with_id, step.study) if step else None
+        if study and not study.admits(analyst.name, analyst.signing_key):
+            raise SmrError("forbidden", f"The plan's `analysts` lacks {analyst.name}. Ask {study.proposer} to add you.")
         async with self._launching:
-            if self._store.has(signed.id):
-                return
+            earlier = self._store.in_study(study.id, signed.job.nonce) if study else ""
+            if earlier or self._store.has(signed.id):
+                return earlier
             sites = self._registry.members(Role.SITE)
             keys = {site.name: site.signing_key for site in sites}
             if unknown := [site for site in signed.job.sites if site not in keys]:
@@ -136,12 +147,16 @@ class Coordinator:
             if len(self._open) >= LIMITS.open_jobs or own >= LIMITS.open_jobs_per_analyst:
                 most = f"{LIMITS.open_jobs_per_analyst} an analyst, {LIMITS.open_jobs} in all"
                 raise SmrError("limit", f"Too many open jobs (at most {most}). Wait, or `smr-server cancel` some.")
-            pools = self._registry.pools.pools_among(signed.job.sites) if signed.job.task.reads_rows else {}
+            if study and study.pool and set(study.sites) <= set(signed.job.sites):
+                pools = {study.pool.name: study.pool.members}
+            else:
+                pools = self._registry.pools.pools_among(signed.job.sites) if signed.job.task.reads_rows else {}
             if pools:
                 signed.job.task.check_pooled()
             site_keys = {site: keys[site] for site in signed.job.sites}
             self._start(await asyncio.to_thread(self._store.add, signed, site_keys, self._min_block_rows, pools))
         log("job-launched", job=signed.id, analyst=analyst.name, sites=signed.job.sites)
+        return ""
 
     async def submit(self, envelope: Envelope, site: Enrolled) -> None:
         try:

@@ -35,13 +35,17 @@ class JobStore:
         job = signed.job
         keys = json.dumps({name: key.hex() for name, key in site_keys.items()})
         row = (signed.id, job.analyst, job.task.title(), time.time(), pb.JOB_STATE_RUNNING, keys, min_block_rows)
-        self._database.query(
-            "INSERT INTO jobs VALUES (?, ?, ?, ?, ?, ?, ?, ?, NULL, ?)",
-            *row,
-            signed.envelope.SerializeToString(),
-            json.dumps(pools),
-        )
+        insert = "INSERT INTO jobs VALUES (?, ?, ?, ?, ?, ?, ?, ?, NULL, ?)"
+        with self._database.transaction():
+            self._database.query(insert, *row, signed.envelope.SerializeToString(), json.dumps(pools))
+            if job.study:
+                self._database.query("INSERT INTO study_jobs VALUES (?, ?, ?)", job.study.study, job.nonce, signed.id)
         return self.get(signed.id)
+
+    def in_study(self, study: str, nonce: bytes) -> str:
+        """Return the id of the study's job with this nonce, whichever of its analysts launched it, if there is one."""
+        row = self._database.one("SELECT job FROM study_jobs WHERE study = ? AND nonce = ?", study, nonce)
+        return str(row[0]) if row else ""
 
     def has(self, job: str) -> bool:
         return self._database.one("SELECT 1 FROM jobs WHERE id = ?", job) is not None

@@ -9,6 +9,7 @@ from smr_common.limits import PROTOCOL_VERSION
 from smr_common.protocol.job import check_member_name
 from smr_common.runtime.database import Database
 from smr_server._service.pool_registry import PoolRegistry
+from smr_server._service.study_registry import StudyRegistry
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Registry:
     def __init__(self, database: Database) -> None:
         self._database = database
         self.pools = PoolRegistry(database)
+        self.studies = StudyRegistry(database)
 
     def members(self, role: Role) -> list[Enrolled]:
         sql = f"SELECT {_COLUMNS} FROM members WHERE role = ? AND revoked IS NULL ORDER BY name"

@@ -24,6 +24,7 @@ from smr_server._service.coordinator import PATROL_SECONDS, Coordinator
 from smr_server._service.job_store import JobStore
 from smr_server._service.registry import Enrolled, Registry
 from smr_server._service.running_job import wait_for
+from smr_server._service.study_service import StudyService
 
 _REPLIES_LISTED = 1_000
 
@@ -67,8 +68,8 @@ class _Members:
 
 
 class _Sites:
-    def __init__(self, authorizer: Authorizer) -> None:
-        self._authorizer = authorizer
+    def __init__(self, authorizer: Authorizer, studies: StudyService) -> None:
+        self._authorizer, self._studies = authorizer, studies
         self._turns: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
 
     async def Listen(self, request: pb.ListenRequest, context: Context) -> AsyncIterator[pb.ListenResponse]:
@@ -78,7 +79,7 @@ class _Sites:
             # The stream ends when the certificate is due, and the site then greets again for a new one.
             until = max(peer_of(context)[1], time.time() + PATROL_SECONDS)
             sent: dict[str, tuple[int, int]] = {}
-            told: list[str] | None = None
+            told: tuple[list[str], int] | None = None
             spoke = 0.0
             coordinator.listeners[site.name] += 1
             log("site-connected", site=site.name)
@@ -91,14 +92,16 @@ class _Sites:
                     sent = {job: step for job, step in sent.items() if job in jobs} | {
                         job: (r.step, r.turn) for job, r in due.items()
                     }
-                    if due or told != list(jobs) or time.monotonic() - spoke >= authorizer.config.heartbeat_seconds:
-                        told, spoke = list(jobs), time.monotonic()
+                    now = list(jobs), self._studies.news_for(site)
+                    if due or told != now or time.monotonic() - spoke >= authorizer.config.heartbeat_seconds:
+                        told, spoke = now, time.monotonic()
+                        heartbeat = pb.ListenResponse(open_jobs=now[0], study_news=now[1])
                         for job, issued in due.items():
                             if news := coordinator.news_of(site, job, issued):
-                                news.open_jobs.extend(told)
+                                news.MergeFrom(heartbeat)
                                 yield news
                         if not due:
-                            yield pb.ListenResponse(open_jobs=told)
+                            yield heartbeat
                     await wait_for(woken, min(PATROL_SECONDS, authorizer.config.heartbeat_seconds))
             finally:
                 coordinator.listeners[site.name] -= 1
@@ -157,14 +160,23 @@ class _Sites:
             log("pool-accepted" if request.pool else "pool-left", site=site.name, pool=request.pool)
             return pb.SetPoolResponse()
 
+    async def ListStudies(self, request: pb.ListStudiesRequest, context: Context) -> pb.ListStudiesResponse:
+        async with self._authorizer.call(request, context) as key:
+            return await asyncio.to_thread(self._studies.listing, self._authorizer.member(key, Role.SITE), request)
+
+    async def ReportStudies(self, request: pb.ReportStudiesRequest, context: Context) -> pb.ReportStudiesResponse:
+        async with self._authorizer.call(request, context) as key:
+            await self._studies.take_report(self._authorizer.member(key, Role.SITE), request)
+            return pb.ReportStudiesResponse()
+
     async def _in_turn(self, reply: Envelope, site: Enrolled) -> None:
         async with self._turns[site.name]:  # One at a time, so that a flood from one site cannot starve others.
             await self._authorizer.coordinator.submit(reply, site)
 
 
 class _Analysts:
-    def __init__(self, authorizer: Authorizer) -> None:
-        self._authorizer = authorizer
+    def __init__(self, authorizer: Authorizer, studies: StudyService) -> None:
+        self._authorizer, self._studies = authorizer, studies
         self._store, self._coordinator = authorizer.store, authorizer.coordinator
 
     @asynccontextmanager
@@ -194,8 +206,16 @@ class _Analysts:
 
     async def Launch(self, request: pb.LaunchRequest, context: Context) -> pb.LaunchResponse:
         async with self._call(request, context) as analyst:
-            await asyncio.shield(self._coordinator.launch(request.job, analyst))
-            return pb.LaunchResponse()
+            return pb.LaunchResponse(earlier=await asyncio.shield(self._coordinator.launch(request.job, analyst)))
+
+    async def ProposeStudy(self, request: pb.ProposeStudyRequest, context: Context) -> pb.ProposeStudyResponse:
+        async with self._call(request, context) as analyst:
+            await asyncio.shield(self._studies.propose(request.study, analyst))
+            return pb.ProposeStudyResponse()
+
+    async def GetStudy(self, request: pb.GetStudyRequest, context: Context) -> pb.GetStudyResponse:
+        async with self._call(request, context):
+            return await self._studies.status(request)
 
     async def Watch(self, request: pb.WatchRequest, context: Context) -> AsyncIterator[pb.WatchResponse]:
         async with self._call(request, context) as analyst:
@@ -211,7 +231,10 @@ class _Analysts:
                 await wait_for(woken, min(PATROL_SECONDS, self._authorizer.config.heartbeat_seconds))
             self._authorizer.member(analyst.tls_key, Role.ANALYST)
             stored = self._store.get(job)
-            yield pb.WatchResponse(status=self._status(job), job=stored.envelope, outcome=stored.outcome)
+            figures = await asyncio.to_thread(self._studies.figures, stored)
+            yield pb.WatchResponse(
+                status=self._status(job), job=stored.envelope, outcome=stored.outcome, figures=figures
+            )
 
     async def ListJobs(self, request: pb.ListJobsRequest, context: Context) -> pb.ListJobsResponse:
         async with self._call(request, context):
@@ -258,7 +281,8 @@ def add_services(
     server: Any, config: Config, authority: Authority, registry: Registry, store: JobStore, coordinator: Coordinator
 ) -> None:
     authorizer = Authorizer(config, authority, registry, store, coordinator)
+    studies = StudyService(registry, coordinator, authority)
     services.add_MemberServiceServicer_to_server(_Members(authorizer), server)  # type: ignore[arg-type]
-    services.add_SiteServiceServicer_to_server(_Sites(authorizer), server)  # type: ignore[arg-type]
-    services.add_AnalystServiceServicer_to_server(_Analysts(authorizer), server)  # type: ignore[arg-type]
+    services.add_SiteServiceServicer_to_server(_Sites(authorizer, studies), server)  # type: ignore[arg-type]
+    services.add_AnalystServiceServicer_to_server(_Analysts(authorizer, studies), server)  # type: ignore[arg-type]
     server.add_generic_rpc_handlers([_OtherVersions(authorizer)])

@@ -82,6 +82,7 @@ class RunningJob:
         self._rows: dict[str, int] = {}
         self._stage, self._had_round = "starting", False
         self._trouble = ""
+        self.is_described = False  # Whether step 0 is over.
         self.pool_revisions: dict[tuple[str, ...], int] = {}  # By members, as of the job's first relay.
         self._relays: dict[str, tuple[int, bytes]] = {}  # By pool: the open turn, and its messages.
 
@@ -172,6 +173,7 @@ class RunningJob:
         collection = await self.durably(lambda: self._issue(self._step + 1, question))
         self._step = collection.request.step
         exchange = await self._collect(collection)
+        self.is_described = not any(ends_job(question, answer) for answer in exchange.answers.values())
         self._rows |= {
             name: answer.rows for name, answer in exchange.answers.items() if isinstance(answer, Description)
         }

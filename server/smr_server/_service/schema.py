@@ -1,4 +1,4 @@
-"""server.db: members, invites, jobs and every signed message."""
+"""server.db: members, invites, studies, jobs and every signed message."""
 
 from pathlib import Path
 
@@ -31,6 +31,13 @@ _MIGRATIONS = [
     CREATE TABLE pools (name TEXT PRIMARY KEY, members TEXT NOT NULL);
     CREATE TABLE acceptances (site TEXT PRIMARY KEY, key BLOB NOT NULL, pool TEXT NOT NULL);
     ALTER TABLE jobs ADD COLUMN pools TEXT NOT NULL DEFAULT '{}'
+    """,
+    """
+    CREATE TABLE studies (id TEXT PRIMARY KEY, name TEXT NOT NULL, envelope BLOB NOT NULL, is_current INTEGER NOT NULL);
+    CREATE TABLE study_sites (
+        study TEXT NOT NULL, site TEXT NOT NULL, key BLOB NOT NULL, decision TEXT NOT NULL, why TEXT NOT NULL,
+        edition BLOB NOT NULL, PRIMARY KEY (study, site));
+    CREATE TABLE study_jobs (study TEXT NOT NULL, nonce BLOB NOT NULL, job TEXT NOT NULL, PRIMARY KEY (study, nonce))
     """,
 ]
 

@@ -1,10 +1,13 @@
 """How each analysis of a study ended, as text and as JSON."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
 from smr_common.errors import SmrError
+from smr_common.protocol.wire.envelopes import Envelope
 from smr_common.runtime.display import printable, printable_lines, table
+from smr_common.study.proposal import Study
 from smr_server._results.result import Result
 
 _DUMMY = "DUMMY ROWS: these figures describe nobody."
@@ -19,11 +22,12 @@ class Approval:
 
 @dataclass(frozen=True)
 class AnalysisOutcome:
-    state: Literal["done", "refused", "failed"]
+    state: Literal["done", "refused", "waiting", "failed"]
     result: Result | None = None
     error: SmrError | None = None
     warnings: tuple[str, ...] = ()  # Beside the result's own.
-    approved: tuple[Approval, ...] = ()
+    approved: tuple[Approval, ...] = ()  # By a simulation's operators.
+    transcripts: tuple[Sequence[Envelope], ...] = ()  # Of its jobs that have ended, in order.
 
     def printed(self) -> dict[str, Any]:
         return {
@@ -39,36 +43,29 @@ class AnalysisOutcome:
         lines += [f"Warning: {each}" for each in (*self.warnings, *(self.result.cautions() if self.result else ()))]
         for hold, cause in dict.fromkeys((each.hold, each.cause) for each in self.approved):
             sites = ", ".join(each.site for each in self.approved if each.hold == hold)
-            lines.append(f"Approved at {sites} [{hold}]. It waited because {cause}.")
+            lines.append(f"Approved at {sites} [{hold}]. It would wait because {cause}.")
         return printable_lines("\n".join(lines))
 
 
-class StudyResult:
-    """What `simulate_study` found. `states` has each analysis's: done, refused or failed."""
+@dataclass(frozen=True)
+class StudyRecord:
+    """All that a study's output is made from."""
 
-    def __init__(self, name: str, title: str, code: str, dummy: bool, outcomes: dict[str, AnalysisOutcome]) -> None:
-        self._title, self._outcomes = title, outcomes
-        self.name, self.code, self.dummy = name, code, dummy
-        self.states: dict[str, str] = {name: outcome.state for name, outcome in outcomes.items()}
-        self.done: bool = all(state == "done" for state in self.states.values())
+    study: Study
+    outcomes: Mapping[str, AnalysisOutcome]  # In the plan's order.
+    is_simulated: bool = False
+    is_dummy: bool = False
 
-    def __repr__(self) -> str:
-        return self.summary()
+    def printed(self) -> dict[str, Any]:
+        analyses = {name: outcome.printed() for name, outcome in self.outcomes.items()}
+        return {"name": self.study.plan.name, "code": self.study.code, "dummy": self.is_dummy, "analyses": analyses}
 
-    def to_dict(self) -> dict[str, Any]:
-        """Return what `--json` prints."""
-        analyses = {name: outcome.printed() for name, outcome in self._outcomes.items()}
-        return {"name": self.name, "code": self.code, "dummy": self.dummy, "analyses": analyses}
-
-    def summary(self) -> str:
-        """Return what the command prints."""
-        title = f": {printable(self._title)}" * bool(self._title)
-        parts = [f"Study {self.name}{title}\nCode {self.code}", *[_DUMMY] * self.dummy]
-        for name, outcome in self._outcomes.items():
-            parts.append(f"== {name}{' (dummy rows)' * self.dummy} ==\n{outcome.text()}")
-        rows = [
-            (name, outcome.state, ", ".join(dict.fromkeys(each.hold for each in outcome.approved)))
-            for name, outcome in self._outcomes.items()
-        ]
-        parts.append(table([("Analysis", "State", "Approved by the simulated operators"), *rows]))
-        return "\n\n".join([*parts, *[_DUMMY] * self.dummy])
+    def text(self) -> str:
+        plan, marks = self.study.plan, [_DUMMY] * self.is_dummy
+        title = f": {printable(plan.title)}" * bool(plan.title)
+        parts = [f"Study {plan.name}{title}\nCode {self.study.code}", *marks]
+        rows = [["Analysis", "State", "Approved by the simulated operators" * self.is_simulated]]
+        for name, outcome in self.outcomes.items():
+            parts.append(f"== {name}{' (dummy rows)' * self.is_dummy} ==\n{outcome.text()}")
+            rows.append([name, outcome.state, ", ".join(dict.fromkeys(each.hold for each in outcome.approved))])
+        return "\n\n".join([*parts, table(rows), *marks])

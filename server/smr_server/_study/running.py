@@ -1,133 +1,324 @@
-"""Run a plan's analyses side by side on a simulation, each as soon as those that it uses have ended."""
+"""Run a study's analyses side by side, once every site has approved it.
 
+A run keeps nothing of its own. Each job's nonce follows from its place in the study and from the editions that the
+sites approved, and the aggregator takes each nonce once. So a later run finds the jobs of an earlier one, whether they
+have ended or not, and launches only what is missing.
+
+Analyses enter the sites' ledgers one after another, in the order that each site's review tried. A site then finds just
+what its operator was shown. Their rounds, which are most of the work, overlap.
+"""
+
+import hashlib
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
-from dataclasses import replace
-from graphlib import TopologicalSorter
+from dataclasses import dataclass, field, replace
+from itertools import count
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from typing import TypeVar
 
 from smr_common.errors import SmrError
 from smr_common.formula.naming import listed_levels
 from smr_common.formula.spelling import spell
 from smr_common.generated import service_pb2 as pb
-from smr_common.identity.pools import LEAST_MEMBERS
+from smr_common.identity.transport import backoff, may_pass
+from smr_common.kinds.moments.task import Moments
+from smr_common.protocol.figures import Figures, FittedModel
 from smr_common.protocol.fit import Fit
-from smr_common.protocol.job import Task, require
-from smr_common.protocol.resolution import with_constants, with_fitted
-from smr_common.refusals import Code, Hold
-from smr_common.study.plan import Evaluation, PlanAnalysis, StudyPlan
-from smr_server._analyst.choosing import evaluation_of
-from smr_server._analyst.fit_sources import FederationSources
-from smr_server._analyst.session import Finished, Session
+from smr_common.protocol.job import StudyStep, Task, require
+from smr_common.protocol.wire.envelopes import Envelope, key_fingerprint, rejected
+from smr_common.protocol.wire.jobs import task_digest
+from smr_common.refusals import Code
+from smr_common.study.proposal import Decision, Study
+from smr_common.study.steps import last_task, open_figures
+from smr_server._analyst.figures import figures_of
+from smr_server._analyst.session import DEFAULT_TIMEOUT, Finished
 from smr_server._results.model_fit import ModelFit
 from smr_server._results.result import Result
-from smr_server._simulation import Simulation
-from smr_server._study.dummy import MARKER, write_dummy
-from smr_server._study.outcome import AnalysisOutcome, Approval, StudyResult
+from smr_server._study.outcome import AnalysisOutcome
+from smr_server._study.session import SiteStatus, StudySession
 
-_AT_ONCE = 4
-_APPROVAL_SECONDS = 5.0  # A site takes a moment to see an approval. A hold that shows after that is a further one.
-Progress = Callable[[str, AnalysisOutcome], None]
-
-
-def simulate_plan(
-    plan: StudyPlan, folders: Sequence[Path] | None, warn: Callable[[str], None], progress: Progress = lambda *_: None
-) -> StudyResult:
-    """With no folders, the rows are dummy ones."""
-    require(plan.analyses, "The plan has no `analyses`, so there is nothing to simulate. Add one.")
-    if folders is not None and plan.pool and 0 < len(folders) < LEAST_MEMBERS:
-        raise SmrError("pool", f"The plan has `pool: true`, which needs {LEAST_MEMBERS} sites. Give more --data.")
-    with TemporaryDirectory(prefix="smr-dummy-") as scratch:
-        folders = write_dummy(plan, Path(scratch), warn) if folders is None else folders
-        with Simulation(folders, pool=plan.pool, unit=plan.unit) as simulation:
-            with closing(Session(simulation.home)) as session:
-                code = plan.code({site.name: site.signing_key for site in session.sites()})
-            outcomes = _run_all(plan, simulation, progress)
-        is_dummy = any((folder / MARKER).exists() for folder in folders)
-    return StudyResult(plan.name, plan.title, code, is_dummy, {name: outcomes[name] for name in plan.analyses})
+_Value = TypeVar("_Value")
+_POLL_SECONDS = 0.5
+_RESTARTS = 2  # Of a job that a site's restart has broken, in one run.
+# What can be mended without a new edition. A later run tries these again. Any other error would only come again.
+_MENDABLE = {
+    *(Code.STUDY_NOT_APPROVED, Code.NOT_IN_STUDY, Code.OPERATOR_DENIED, Code.ANALYST_DENIED, Code.COLUMN_DENIED),
+    *(Code.METHOD_DENIED, Code.KIND_DENIED, Code.BAD_POLICY, Code.MAX_JOBS_PER_DAY, Code.POOL_ONLY, Code.COLLUDERS),
+    *(Code.BUDGET, Code.BUDGET_ONLY, Code.MISSING_NOISE, Code.MISSING_READER, Code.WORKERS_AWAY, Code.DISK_FULL),
+    *(Code.DATA_CHANGED, Code.BAD_REQUEST, Code.INTERNAL_ERROR),
+    *("timeout", "cancelled", "member-revoked", "rejected", "version", "storage", "damaged", "database"),
+}
 
 
-def _run_all(plan: StudyPlan, simulation: Simulation, progress: Progress) -> dict[str, AnalysisOutcome]:
-    order = TopologicalSorter({name: analysis.needs for name, analysis in plan.analyses.items()})
-    order.prepare()
-    outcomes: dict[str, AnalysisOutcome] = {}
-    running: dict[Future[AnalysisOutcome], str] = {}
-    threads, stopped = ThreadPoolExecutor(_AT_ONCE), threading.Event()
-    try:
-        while order.is_active():
-            for name in order.get_ready():
-                analysis = plan.analyses[name]
-                run = _AnalysisRun(simulation, {need: outcomes[need] for need in analysis.needs}, stopped)
-                running[threads.submit(run.outcome, analysis)] = name
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                outcomes[name := running.pop(future)] = future.result()
-                progress(name, outcomes[name])
-                order.done(name)
-    finally:
-        stopped.set()
-        threads.shutdown(wait=False, cancel_futures=True)
-    return outcomes
+@dataclass
+class Listener:
+    """Hears how a run goes, in the thread that called it."""
+
+    tell: Callable[[str], None] = lambda line: None
+    _asked: Sequence[str] = ()
+
+    def poll(self, name: str, held_at: Sequence[str]) -> None:
+        """Called now and then. If nothing can go on without an operator, `held_at` has their sites."""
+        if held_at and held_at != self._asked:
+            self.tell(f"All else has ended. Ask the operators of {', '.join(held_at)} to review {name} once more.")
+        self._asked = held_at or self._asked
 
 
-class _AnalysisRun:
-    """One analysis, with the jobs that it needs first. It has a connection of its own, and plays the operators."""
+def run_study(
+    home: Path, name: str, timeout: int | None, listener: Listener
+) -> tuple[Study, dict[str, AnalysisOutcome]]:
+    """After `timeout` seconds, what has not ended is `waiting`. Its job goes on at the aggregator."""
+    require(timeout is None or timeout > 0, "--timeout must be at least one second.")
+    deadline = time.monotonic() + (DEFAULT_TIMEOUT if timeout is None else timeout)
+    with closing(StudySession(home)) as session:
+        study, sites = _await_approvals(session, name, deadline, listener)
+    if obstacle := _obstacle(sites):
+        return study, dict.fromkeys(study.plan.analyses, obstacle)
+    run = _Run(home, study, b"".join(site.standing.edition for site in sites))
+    return study, run.outcomes(deadline, listener)
 
-    def __init__(self, simulation: Simulation, needs: Mapping[str, AnalysisOutcome], stopped: threading.Event) -> None:
-        self._simulation, self._needs, self._stopped = simulation, needs, stopped
-        self._session = Session(simulation.home)
+
+def _await_approvals(
+    session: StudySession, name: str, deadline: float, listener: Listener
+) -> tuple[Study, list[SiteStatus]]:
+    study, sites = session.study(name)
+    session.require_admitted(study)
+    told = ""
+    while (obstacle := _obstacle(sites)) and obstacle.state == "waiting" and time.monotonic() < deadline:
+        if str(obstacle.error) != told:
+            listener.tell(told := str(obstacle.error))
+        listener.poll(name, ())
+        time.sleep(_POLL_SECONDS)
+        try:
+            latest, sites = session.study(name, as_reported=True)
+        except SmrError as error:
+            if not may_pass(error):
+                raise
+        else:
+            if latest.id != study.id:
+                raise SmrError("study", f"The study {name} was proposed anew meanwhile. Run it again.")
+    return study, sites
+
+
+def _obstacle(sites: Sequence[SiteStatus]) -> AnalysisOutcome | None:
+    if against := [f"Site {site.name}: {site.note()}." for site in sites if site.will_not_answer]:
+        text = f"[{Code.STUDY_NOT_APPROVED}] {' '.join(against)} Ask there, or propose the study with other --sites."
+        return AnalysisOutcome("refused", error=SmrError(Code.STUDY_NOT_APPROVED.value, text))
+    awaited = [site for site in sites if site.standing.decision is not Decision.APPROVED]
+    return _waiting("; ".join(f"{site.name}: {site.note()}" for site in awaited)) if awaited else None
+
+
+def _waiting(cause: str) -> AnalysisOutcome:
+    return AnalysisOutcome("waiting", error=SmrError("waiting", f"Waiting for {cause}."))
+
+
+class _Stopped(Exception):
+    pass
+
+
+@dataclass
+class _Run:
+    home: Path
+    study: Study
+    editions: bytes
+    changed: threading.Condition = field(default_factory=threading.Condition)
+    analyses: "dict[str, _Analysis]" = field(default_factory=dict)
+    is_stopped: bool = False
+
+    def outcomes(self, deadline: float, listener: Listener) -> dict[str, AnalysisOutcome]:
+        before = None
+        for name in self.study.plan.order():
+            before = self.analyses[name] = _Analysis(self, name, before)
+        try:
+            for analysis in self.analyses.values():
+                threading.Thread(target=analysis.run, daemon=True).start()
+            self._follow(deadline, listener)
+            return {name: self.analyses[name].so_far() for name in self.study.plan.analyses}
+        finally:
+            with self.changed:
+                self.is_stopped = True
+                self.changed.notify_all()
+            for analysis in self.analyses.values():
+                analysis.session.close()
+
+    def _follow(self, deadline: float, listener: Listener) -> None:
+        told: dict[str, str] = {}
+        while True:
+            open_ones = [each for each in self.analyses.values() if each.outcome is None]
+            for name, analysis in self.analyses.items():
+                if analysis.crash:
+                    raise analysis.crash
+                news = analysis.outcome.state if analysis.outcome else analysis.obstacles
+                if news and news != told.get(name):
+                    told[name] = news
+                    ended = sum(self.analyses[each].outcome is not None for each in told)
+                    text = news if analysis.outcome else f"waiting for {news}"
+                    listener.tell(f"[{ended}/{len(self.analyses)}] {name}: {text}")
+            if not open_ones or time.monotonic() >= deadline:
+                return
+            held_at = sorted({site for each in open_ones for site in each.held_at})
+            listener.poll(self.study.plan.name, held_at if all(each.is_held for each in open_ones) else ())
+            with self.changed:
+                if any(each.outcome is None for each in open_ones):
+                    self.changed.wait(min(_POLL_SECONDS, deadline - time.monotonic()))
+
+
+class _Analysis:
+    """One analysis with the jobs that it needs first, in a thread and on a connection of its own."""
+
+    def __init__(self, run: _Run, name: str, before: "_Analysis | None") -> None:
+        self._run, self._name, self._before = run, name, before
+        self._needs = run.study.plan.analyses[name].needs
+        self.session = StudySession(run.home)
+        self.has_turn = self.has_passed = False  # Whether it may enter the ledgers, and whether the next one may.
+        self.held_at: Sequence[str] = ()  # Set if its job waits for operators alone.
+        self.obstacles = ""
+        self.outcome: AnalysisOutcome | None = None
+        self.crash: Exception | None = None
+        self.source: tuple[FittedModel, bytes] | None = None  # For the analyses that use it, with the signed figures.
+        self._figures: list[bytes] = []
+        self._transcripts: list[list[Envelope]] = []
         self._warnings: list[str] = []
-        self._approved: dict[Approval, None] = {}
-        self._due: dict[tuple[str, str, str], float] = {}
+        self._is_last_job = False
 
-    def outcome(self, analysis: PlanAnalysis) -> AnalysisOutcome:
-        for name, needed in self._needs.items():
-            if needed.result is None:
-                ended = "was refused" if needed.state == "refused" else "failed"
+    @property
+    def is_held(self) -> bool:
+        needs = (self._run.analyses[need] for need in self._needs)
+        return self.outcome is None and (bool(self.held_at) or any(need.is_held for need in needs))
+
+    def so_far(self) -> AnalysisOutcome:
+        needs = [f"`{need}`" for need in self._needs if self._run.analyses[need].outcome is None]
+        return self.outcome or _waiting(self.obstacles or ", ".join(needs) or "the sites' answers")
+
+    def run(self) -> None:
+        outcome = None
+        try:
+            outcome = self._outcome()
+        except SmrError as error:
+            outcome = AnalysisOutcome("refused" if error.code in set(Code) else "failed", error=error)
+        except Exception as error:
+            self.crash = error
+        with self._run.changed:
+            if outcome and not self._run.is_stopped:
+                self.outcome = replace(outcome, warnings=tuple(self._warnings), transcripts=tuple(self._transcripts))
+            self.has_turn = self.has_passed = True
+            self._run.changed.notify_all()
+        self.session.close()
+
+    def _outcome(self) -> AnalysisOutcome:
+        before, needs = self._before, {name: self._run.analyses[name] for name in self._needs}
+        self._wait_until(lambda: before is None or before.has_turn)
+        self._persist(lambda: self.session.aggregator_revision)  # Connect while the one before has its turn.
+        self._wait_until(lambda: before is None or before.has_passed)
+        self._note(has_turn=True)
+        self._wait_until(lambda: self.is_held or all(need.outcome for need in needs.values()))
+        self._note(has_passed=self.is_held)
+        self._wait_until(lambda: all(need.outcome for need in needs.values()))
+        models = {}
+        for name, need in needs.items():
+            if need.source is None:
+                assert need.outcome
+                ended = "was refused" if need.outcome.state == "refused" else "failed"
                 error = SmrError("dependency", f"It uses `{name}`, which {ended}. Mend that analysis first.")
-                return AnalysisOutcome(needed.state, error=error)
-        with closing(self._session):
-            try:
-                task = self._settled(analysis.task)
-                finished = self._follow(task)
-                (result := finished.result()).check(finished.signed.job.task)
-                self._warnings += _unlisted_levels(task, result)
-                outcome = AnalysisOutcome("done", result)
-            except SmrError as error:
-                outcome = AnalysisOutcome("refused" if error.code in set(Code) else "failed", error=error)
-        return replace(outcome, warnings=tuple(self._warnings), approved=tuple(self._approved))
+                return AnalysisOutcome(need.outcome.state, error=error)
+            models[name] = need.source[0]
+            self._figures.append(need.source[1])
+        task = last_task(self._run.study, self._name, models, self._fetch)
+        self._is_last_job = True
+        finished = self._finish(task)
+        (result := finished.result()).check(task)
+        self._warnings += _unlisted_levels(task, result)
+        if isinstance(task, Fit) and any(self._name in each.needs for each in self._run.study.plan.analyses.values()):
+            self.source = FittedModel(task, self._checked_figures(finished)), finished.figures
+        return AnalysisOutcome("done", result)
 
-    def _settled(self, task: Task | Evaluation) -> Task:
-        jobs = {name: needed.result.job for name, needed in self._needs.items() if needed.result}
-        if isinstance(task, Evaluation):
-            return evaluation_of(*self._session.wait(jobs[task.fit]).model(), task.where)
-        if not isinstance(task, Fit):
-            return task
-        sources = FederationSources(self._session, (), lambda step: self._follow(step).result(), self._warnings.append)
-        return with_constants(with_fitted(task, lambda name: sources.fitted(jobs[name])), sources)
+    def _fetch(self, task: Task) -> Figures:
+        finished = self._finish(task)
+        self._warnings += finished.result().cautions() if isinstance(task, Moments) else ()
+        figures = self._checked_figures(finished)
+        self._figures.append(finished.figures)
+        return figures
 
-    def _follow(self, task: Task) -> Finished:
-        self._require_going()
-        self._session.launch(signed := self._session.sign(task))
-        return self._session.wait(signed.id, [self._watch])
+    def _checked_figures(self, finished: Finished) -> Figures:
+        """A site takes the aggregator's word for them. So work them out from the sites' own replies first."""
+        from smr_server._analyst.verification import verify_transcript  # It loads SciPy.
 
-    def _require_going(self) -> None:
-        if self._stopped.is_set():
-            raise SmrError("cancelled", "The simulation has ended.")
-        self._simulation.require_alive()
+        study, key = self._run.study, self.session.member.aggregator_key
+        figures, transcript = figures_of(finished.signed.job.task, finished.result()), self._transcripts[-1]
+        verify_transcript(transcript, key_fingerprint(key))
+        if (
+            transcript[-1].payload != finished.outcome.SerializeToString()
+            or {site.name: site.signing_key for site in finished.outcome.sites} != study.keys
+            or open_figures(finished.figures, key) != figures
+        ):
+            raise rejected(
+                f"The aggregator's figures of job {finished.signed.id} are not what the sites' replies give."
+            )
+        return figures
+
+    def _finish(self, task: Task) -> Finished:
+        """Return the study's job for this step once it has ended, launching it if no run has yet."""
+        run, session, restarts = self._run, self.session, 0
+        step = StudyStep(run.study.id, self._name, tuple(self._figures))
+        for attempt in count():
+            nonce = hashlib.sha256(repr((step, run.editions, attempt)).encode()).digest()[:16]
+            signed = session.sign_step(run.study, step, task, nonce)
+            earlier = self._persist(session.launch, signed)
+            finished = session.wait(earlier or signed.id, [self._watch], signed.job.timeout)
+            self._note(held_at=(), obstacles="")
+            job, code = finished.signed.job, finished.outcome.error_code
+            if (job.study, job.sites, task_digest(job.task)) != (step, run.study.sites, task_digest(task)):
+                if not earlier:
+                    raise rejected("The aggregator sent the outcome of another job.")
+            elif not earlier and code == Code.DATA_CHANGED and restarts < _RESTARTS:
+                restarts += 1
+            elif not earlier or code not in _MENDABLE:
+                break
+        self._note(has_passed=self.has_passed or self._is_last_job)
+        self._transcripts.append(self._persist(session.transcript, finished.signed.id))
+        return finished
 
     def _watch(self, status: pb.JobStatus) -> None:
-        self._require_going()
-        if any(each.held for each in status.waits):
-            status = self._session.peek(status.job)[0]  # Statuses queue up while operators are played.
-        for held in status.waits:
-            if held.held and time.monotonic() >= self._due.get(key := (held.site, status.job, held.hold), 0.0):
-                for reason in self._simulation.approve_all(held.site, status.job):
-                    self._approved[Approval(held.site, reason, Hold(reason).cause)] = None
-                self._due[key] = time.monotonic() + _APPROVAL_SECONDS
+        is_held = bool(status.waits) and all(wait.held for wait in status.waits)
+        sites_by_reason: dict[str, list[str]] = {}
+        for wait in status.waits:
+            if wait.reason != "computing":
+                sites_by_reason.setdefault(wait.reason, []).append(wait.site)
+        obstacles = "; ".join(f"{', '.join(sites)}: {reason}" for reason, sites in sites_by_reason.items())
+        self._note(
+            has_passed=self.has_passed or is_held or (self._is_last_job and status.described),
+            held_at=[wait.site for wait in status.waits if is_held],
+            obstacles=obstacles if status.analyst else "the aggregator",
+        )
+
+    def _note(self, **changes: object) -> None:
+        with self._run.changed:
+            if self._run.is_stopped:
+                raise _Stopped
+            if any(getattr(self, name) != value for name, value in changes.items()):
+                vars(self).update(changes)
+                self._run.changed.notify_all()
+
+    def _wait_until(self, condition: Callable[[], object]) -> None:
+        with self._run.changed:
+            self._run.changed.wait_for(lambda: self._run.is_stopped or condition())
+        self._note()
+
+    def _persist(self, call: Callable[..., _Value], *arguments: object) -> _Value:
+        """Wait out an aggregator that is away, and one that has too many open jobs while this run's own will end."""
+        pauses = backoff(2.0)
+        while True:
+            try:
+                return call(*arguments)
+            except SmrError as error:
+                others = [each for each in self._run.analyses.values() if each is not self and each.has_passed]
+                is_busy = error.code == "limit" and any(not (each.outcome or each.is_held) for each in others)
+                if not (may_pass(error) or is_busy):
+                    raise
+            self._note(obstacles="the aggregator")
+            time.sleep(next(pauses))
 
 
 def _unlisted_levels(task: Task, result: Result) -> Iterator[str]:

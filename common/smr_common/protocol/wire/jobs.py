@@ -1,5 +1,6 @@
 """Jobs on the wire."""
 
+import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
@@ -19,7 +20,7 @@ from smr_common.kinds.private_describe.task import PrivateDescribe
 from smr_common.kinds.survival.task import Survival
 from smr_common.limits import require_within
 from smr_common.protocol.fit import Fit
-from smr_common.protocol.job import Command, Job, Task
+from smr_common.protocol.job import Command, Job, StudyStep, Task
 from smr_common.protocol.wire.envelopes import Envelope, payload_hash, seal, unseal
 from smr_common.protocol.wire.tasks import decode_fields, encode_fields
 
@@ -62,6 +63,9 @@ def sign_job(job: Job, key: Ed25519PrivateKey) -> SignedJob:
         _encode_task(command.draft, message.command.draft)
         if command.expanded != command.draft:
             _encode_task(command.expanded, message.command.expanded)
+    if step := job.study:
+        message.study.study, message.study.analysis = step.study, step.analysis
+        message.study.figures.extend(map(Envelope.FromString, step.figures))
     require_within("job_bytes", message.ByteSize())
     envelope = seal(message, key)
     return SignedJob(job_id(envelope), job, envelope)
@@ -76,8 +80,20 @@ def open_job(envelope: Envelope) -> SignedJob:
 def _verified_job(data: bytes) -> Job:
     envelope = Envelope.FromString(data)
     message = unseal(envelope, pb.Job, envelope.signer)
-    sites, timeout = tuple(message.sites), message.timeout_seconds
-    return Job(message.nonce, message.analyst, sites, timeout, _task(message), message.check_texts, _command(message))
+    heading = message.nonce, message.analyst, tuple(message.sites), message.timeout_seconds
+    return Job(*heading, _task(message), message.check_texts, _command(message), _study_step(message))
+
+
+def task_digest(task: Task) -> str:
+    """Two tasks have the same digest only if they are the same on the wire."""
+    _encode_task(task, message := pb.Job())
+    return hashlib.sha256(message.SerializeToString(deterministic=True)).hexdigest()
+
+
+def _study_step(message: pb.Job) -> StudyStep | None:
+    step = message.study
+    figures = tuple(envelope.SerializeToString() for envelope in step.figures)
+    return StudyStep(step.study, step.analysis, figures) if message.HasField("study") else None
 
 
 def _command(message: pb.Job) -> Command | None:
