@@ -83,7 +83,7 @@ def test_a_near_match_is_found_among_a_thousand_jobs(site):
             row = f"job{number}", sketch_of(rows[: 5_000 + 10 * number]).tobytes(), whole.tobytes()
             site.state.query("INSERT INTO ledger (job, covered, whole) VALUES (?, ?, ?)", *row)
     coverage = ledger.Coverage(sketch_of(rows[:9_002]), whole)
-    (held,) = ledger.holds_for(coverage, ledger.row_sets(site.state, coverage), (), 3)
+    (held,) = ledger.holds_for(coverage, ledger.row_sets(site.state, coverage), 3)
     assert "by 2 from those of job job400" in held.detail
 
 

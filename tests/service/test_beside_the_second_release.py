@@ -11,11 +11,12 @@ from smr_common.limits import REVISION
 from smr_common.protocol.earlier_revisions import in_revision
 from smr_common.protocol.messages import Notice
 from smr_common.refusals import Code, Hold, Refusal
-from support import assert_matches, column, pooled
+from support import ROOT, assert_matches, column, pooled
 from tests.harness.cluster import AGGREGATOR
 from tests.harness.release_fixtures import EXACT_JOBS, NOISY_JOBS, write_rows
 from tests.harness.released import MixedCluster, ReleasedCluster
 
+PLAN = ROOT / "examples/plan.yaml"
 FORMULA = "y ~ x + arm"
 # One process of the released command line, for a job that it then exports and verifies.
 RELEASED_ANALYST = """
@@ -102,6 +103,8 @@ def test_todays_members_use_a_released_aggregator_and_its_jobs_outlast_the_upgra
                         cluster.client("alone", "deny", odd, "--why", "Not for an aggregator that would reject it.")
 
                 cluster.session.wait(odd, [deny]).result()
+        for done in (cluster.server("study", "propose", PLAN), cluster.client("alone", "study", "list")):
+            assert done.returncode == 1 and "no studies. Ask its administrator to upgrade" in done.stderr
         assert said[0].endswith("Unusual: tanh(x)")
         assert_matches(first, reference)
         for name in (AGGREGATOR, "old"):
@@ -146,3 +149,10 @@ def test_a_released_site_is_told_to_upgrade_for_categories(mixed, family):
     done = mixed.server("fit", FORMULA, "--family", family)
     assert done.returncode == 1
     assert "Site old runs an earlier release" in done.stderr and "upgrade" in done.stderr.lower()
+
+
+def test_a_study_for_a_released_site_says_to_upgrade_it_and_other_sites_can_have_one(mixed):
+    done = mixed.server("study", "propose", PLAN)
+    assert done.returncode == 1 and "Site old runs an earlier release" in done.stderr and "upgrade" in done.stderr
+    assert mixed.server("study", "propose", PLAN, "--sites", "alone").returncode == 0
+    assert_matches(mixed.fit(FORMULA, family="binomial"), mixed.reference)

@@ -99,6 +99,7 @@ class CachedPiece:
     report: FileReport
     wanted: dict[str, SiteColumn]  # By the model's name.
     unit: SiteColumn | None = None  # The column that tells people apart.
+    usual: "CachedPiece | None" = None  # Under a study's unit, the piece as any other job has it.
 
     def columns(self) -> Mapping[str, Values]:
         return {name: self._values(column) for name, column in self.wanted.items()}
@@ -142,6 +143,12 @@ class CachedPiece:
 
     def sketches(self, excluded: Bools | None) -> tuple[Sketch, Sketch]:
         """Return the sketch of all rows, and of those not excluded."""
+        if self.usual:
+            whole, covered = map(np.hstack, zip(self.usual.sketches(excluded), self._sketches(excluded), strict=True))
+            return whole, covered
+        return self._sketches(excluded)
+
+    def _sketches(self, excluded: Bools | None) -> tuple[Sketch, Sketch]:
         units = self.units()
         path = self.stored.path.with_suffix(f".{self._unit_tag}.sketch" if self.unit else ".sketch")
         try:

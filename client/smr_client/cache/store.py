@@ -6,7 +6,7 @@ import threading
 import uuid
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import accumulate
 from pathlib import Path
@@ -65,7 +65,9 @@ class Snapshot:
             firsts = accumulate((rows for _, _, rows in entry.pieces), initial=0)
             for (name, _, rows), first in zip(entry.pieces, firsts, strict=False):
                 stored = self._files.setdefault(name, PieceFile(path / name))
-                pieces.append(CachedPiece(stored, number, rows, first, file, entry.report, columns, unit))
+                piece = CachedPiece(stored, number, rows, first, file, entry.report, columns, unit)
+                usual = replace(piece, unit=unit if self.folder.settings.unit else None) if self.study_unit else None
+                pieces.append(replace(piece, usual=usual) if usual else piece)
         return pieces
 
     def _unit_column(self) -> SiteColumn | None:

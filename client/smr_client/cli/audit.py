@@ -121,8 +121,10 @@ def _summarise(
 
 
 def _list_exposed(state: "Database", home: Path, data: Path, job: str, since: float | None, as_json: bool) -> None:
+    from smr_client.disclosure.study_decisions import entries
     from smr_client.operator_tools.account import exposed_by_job
     from smr_client.operator_tools.exposed_people import find_exposed
 
-    found = find_exposed(exposed_by_job(state, job, since), data, make_private_folder(home / "cache"))
+    units = dict.fromkeys(unit for entry in entries(state) if entry.approval and (unit := entry.study.plan.unit))
+    found = find_exposed(exposed_by_job(state, job, since), data, make_private_folder(home / "cache"), units)
     print(json.dumps(to_json(found)) if as_json else found.text())

@@ -12,7 +12,7 @@ from smr_client.daemon.notifier import NotifyProgram
 from smr_client.disclosure import holds, refusal_count, studies
 from smr_client.disclosure.admission import Permit
 from smr_client.disclosure.asked_jobs import asked_job
-from smr_client.disclosure.bookkeeping import note_held_rows
+from smr_client.disclosure.bookkeeping import note_held
 from smr_client.disclosure.gate import Declined, Gate, Proposed
 from smr_client.disclosure.noisy_jobs import may_tell_progress
 from smr_client.disclosure.releases import Release
@@ -143,7 +143,7 @@ class JobWorker:
             return self._gate.release(request, proposed)
         except holds.Held:
             if permit.study and isinstance(proposed.release, Release):
-                note_held_rows(self._state, self._job, proposed.release)
+                note_held(self._state, self._job, proposed.release, proposed.findings)
             raise
 
     @contextmanager

@@ -1,6 +1,6 @@
 """A small summary of a set of rows, from which two sets that nearly agree can be told."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,8 @@ _NAMED = 32
 # A sketch is (2, BUCKETS): in each bucket, the count of its rows and the sum of their fingerprints modulo
 # 2^64. Sketches add and subtract as their sets do, and the order of the rows does not matter. A row that names
 # its person goes in that person's bucket, and is counted in the upper half of the count.
+# Sketches by rows and by people hardly compare. So under a study's `unit` two stand side by side, as (2, 2 * BUCKETS):
+# the one that the site makes for any job, and the one by the study's people.
 Sketch = Hashes
 
 
@@ -23,11 +25,21 @@ class Coverage:
     whole: Sketch  # All rows in the folder.
     pool: str = ""  # Set if they are a pool's.
     rounded: bool = False  # The job's sums are too coarse to give a row back when subtracted from exact ones.
+    by_study_unit: bool = False
 
     @property
     def scope(self) -> str:
         """Names the earlier jobs that these rows are compared with."""
-        return f"{self.pool}, rounded" if self.rounded else self.pool
+        return self.pool + ", rounded" * self.rounded + ", by people" * self.by_study_unit
+
+    def forms(self) -> list["Coverage"]:
+        """Return one for each sketch that stands in these, the site's usual one first."""
+        pairs = enumerate(zip(halves(self.covered), halves(self.whole), strict=True))
+        return [replace(self, covered=covered, whole=whole, by_study_unit=bool(n)) for n, (covered, whole) in pairs]
+
+
+def halves(sketch: Sketch) -> list[Sketch]:
+    return np.hsplit(sketch, sketch.shape[1] // BUCKETS)
 
 
 def sketch_of(fingerprints: Hashes, units: Hashes | None = None) -> Sketch:

@@ -8,6 +8,7 @@ from smr_client.disclosure.clearance import Ledgers, Proposal
 from smr_client.disclosure.expression_ledger import ExpressionLedger
 from smr_client.disclosure.ledger import LedgerEntry
 from smr_client.disclosure.releases import Release
+from smr_client.guard.review import Findings
 from smr_common.protocol.messages import Describe
 from smr_common.refusals import Hold
 from smr_common.runtime.database import Database
@@ -17,21 +18,26 @@ def read_ledgers(state: Database, release: Release, study: str = "") -> Ledgers:
     coverage = release.covers()
     approved = "SELECT subject FROM holds WHERE reason = ? AND state = 'approved'"
     accepted = state.query(f"{approved} AND job NOT IN (SELECT job FROM study_jobs)", Hold.SUBTRACTION)
-    held = """SELECT 0, job, covered, whole FROM study_jobs WHERE study = ? AND scope = ?
-        AND job IN (SELECT job FROM holds WHERE state = 'pending' AND abandoned IS NULL) ORDER BY rowid"""
+    held = """SELECT 0, job, covered, whole, scope, 1 FROM held_rows JOIN study_jobs USING (job) WHERE study = ?
+        AND job IN (SELECT job FROM holds WHERE state = 'pending' AND abandoned IS NULL) ORDER BY held_rows.rowid"""
+    waiting = [LedgerEntry(*row) for row in state.query(held, study)] if study else []
     return Ledgers(
-        ledger.row_sets(state, coverage) if coverage else (),
+        [*ledger.row_sets(state, coverage), *waiting] if coverage else (),
         {pool: json.loads(members) for pool, members in state.query("SELECT pool, members FROM parties")},
         {subject for (subject,) in accepted},
-        [LedgerEntry(*row) for row in state.query(held, study, coverage.scope)] if coverage and study else (),
     )
 
 
-def note_held_rows(state: Database, job: str, release: Release) -> None:
-    """A study's later jobs are compared with these, so that one decision covers all that they show together."""
-    if coverage := release.covers():
-        update = "UPDATE study_jobs SET scope = ?, covered = ?, whole = ? WHERE job = ?"
-        state.query(update, coverage.scope, coverage.covered.tobytes(), coverage.whole.tobytes(), job)
+def note_held(state: Database, job: str, release: Release, findings: Findings | None) -> None:
+    """A study's later jobs are compared with its rows, so that one decision covers all that they show together."""
+    with state.transaction():
+        for form in coverage.forms() if (coverage := release.covers()) else ():
+            row = job, form.scope, form.covered.tobytes(), form.whole.tobytes()
+            state.query("INSERT OR REPLACE INTO held_rows VALUES (?, ?, ?, ?)", *row)
+        if findings:
+            state.query(
+                "UPDATE study_jobs SET exposed = ? WHERE job = ?", findings.exposed.astype("<u8").tobytes(), job
+            )
 
 
 def enter(state: Database, permit: Permit, proposal: Proposal, expressions: ExpressionLedger) -> int:

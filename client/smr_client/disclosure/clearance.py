@@ -41,7 +41,6 @@ class Ledgers:
     row_sets: Sequence[LedgerEntry] = ()
     pools: Mapping[str, Sequence[str]] = field(default_factory=dict)  # The members of each that it has answered in.
     accepted: Collection[str] = ()  # The changes of pool that the operator has approved.
-    held_row_sets: Sequence[LedgerEntry] = ()  # Of the jobs of this one's study that wait.
 
 
 @dataclass(frozen=True)
@@ -127,7 +126,7 @@ def _holds(proposal: Proposal, policy: Policy, rules: Rules, ledgers: Ledgers) -
     if coverage := proposal.release.covers():
         if coverage.pool != proposal.party.pool:
             raise _faulty("The rows shown to the ledger are not the party's.")
-        yield from ledger.holds_for(coverage, ledgers.row_sets, ledgers.held_row_sets, rules.min_cell_rows)
+        yield from ledger.holds_for(coverage, ledgers.row_sets, rules.min_cell_rows)
     if opening and task.is_guarded:
         if proposal.findings is None:
             raise _faulty("The job's expressions were not reviewed.")

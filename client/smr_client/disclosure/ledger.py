@@ -20,7 +20,8 @@ def _new_number() -> int:
 
 def pool_number(coverage: Coverage) -> int:
     """All members must tell the same number. Their secret keys are in the sketch, so it says nothing else."""
-    return 2**48 + int.from_bytes(hashlib.sha256(coverage.scope.encode() + coverage.covered.tobytes()).digest()[:6])
+    form = coverage if coverage.by_study_unit else coverage.forms()[0]
+    return 2**48 + int.from_bytes(hashlib.sha256(form.scope.encode() + form.covered.tobytes()).digest()[:6])
 
 
 class LedgerEntry(NamedTuple):
@@ -28,19 +29,24 @@ class LedgerEntry(NamedTuple):
     job: str
     covered: bytes
     whole: bytes
+    scope: str
+    is_held: bool = False  # Its job is of the same study as the one at hand, and may yet be released.
 
 
 def row_sets(state: Database, coverage: Coverage) -> list[LedgerEntry]:
     """Return those that these rows are compared with."""
-    sql = "SELECT row_set, job, covered, whole FROM ledger WHERE pool = ? ORDER BY row_set"
-    return [LedgerEntry(*row) for row in state.query(sql, coverage.scope)]
+    sql = "SELECT row_set, job, covered, whole, pool FROM ledger WHERE pool = ? ORDER BY row_set"
+    return [LedgerEntry(*row) for form in coverage.forms() for row in state.query(sql, form.scope)]
 
 
-def holds_for(
-    coverage: Coverage, released: Sequence[LedgerEntry], held: Sequence[LedgerEntry], least: int
-) -> Iterator[Held]:
-    """The same rows again are always allowed. `held` are other jobs of the same study, which may yet be released."""
-    earlier = [*released, *(entry for entry in held if entry.covered != coverage.covered.tobytes())]
+def holds_for(coverage: Coverage, entries: Sequence[LedgerEntry], least: int) -> Iterator[Held]:
+    """The same rows again are always allowed, once they have been released."""
+    for form in coverage.forms():
+        own = [e for e in entries if e.scope == form.scope and not (e.is_held and e.covered == form.covered.tobytes())]
+        yield from _too_near(form, own, least)
+
+
+def _too_near(coverage: Coverage, earlier: Sequence[LedgerEntry], least: int) -> Iterator[Held]:
     covered, whole = (
         sketches_from(b"".join(parts)) for parts in ([e.covered for e in earlier], [e.whole for e in earlier])
     )
@@ -54,19 +60,27 @@ def holds_for(
     if (apart < least).any():
         changed = ", and the files have changed since" * bool((whole[apart.argmin()] != coverage.whole).any())
         job, own = earlier[int(apart.argmin())].job, None if coverage.pool else int(apart.min())
+        unit = "people" if coverage.by_study_unit else "rows"
         detail = (
-            f"its rows differ by {apart.min()} from those of job {job}{changed}. "
+            f"its {unit} differ by {apart.min()} from those of job {job}{changed}. "
             "Approving lets the analyst subtract the results, and read the values in the rows that differ"
         )
         subject = hashlib.sha256(coverage.covered.tobytes()).hexdigest()
-        others = (hashlib.sha256(earlier[place].covered).hexdigest() for place in np.flatnonzero(apart < least))
+        others = (
+            hashlib.sha256(earlier[place].covered).hexdigest() for place in np.flatnonzero(apart < least).tolist()
+        )
         pairs = (" ".join(sorted([subject, other])) for other in others)
         yield Held(Hold.SIMILAR_ROWS, subject, detail, earlier=job, own_people=own, grounds=pairs)
 
 
 def enter(state: Database, job: str, coverage: Coverage) -> int:
     """Return the number of the job's row set. Call it inside the release's transaction."""
-    earlier = row_sets(state, coverage)
+    entries = row_sets(state, coverage)
+    numbers = [_enter(state, job, form, [e for e in entries if e.scope == form.scope]) for form in coverage.forms()]
+    return numbers[0]
+
+
+def _enter(state: Database, job: str, coverage: Coverage, earlier: Sequence[LedgerEntry]) -> int:
     apart = distances(sketches_from(b"".join(each.covered for each in earlier)), coverage.covered)
     if (apart == 0).any():
         return earlier[int(apart.argmin())].number

@@ -96,7 +96,9 @@ _MIGRATIONS = [
     CREATE TABLE study_jobs (
         job TEXT PRIMARY KEY, study TEXT NOT NULL, edition BLOB NOT NULL, analysis TEXT NOT NULL, step INTEGER NOT NULL,
         is_last INTEGER NOT NULL, task TEXT NOT NULL, is_first INTEGER NOT NULL, is_as_first INTEGER NOT NULL,
-        scope TEXT, covered BLOB, whole BLOB);
+        exposed BLOB);
+    CREATE TABLE held_rows (
+        job TEXT NOT NULL, scope TEXT NOT NULL, covered BLOB NOT NULL, whole BLOB NOT NULL, PRIMARY KEY (job, scope));
     ALTER TABLE holds ADD COLUMN grounds TEXT NOT NULL DEFAULT '[]';
     ALTER TABLE expressions ADD COLUMN study TEXT NOT NULL DEFAULT '';
     ALTER TABLE expressions ADD COLUMN is_held INTEGER NOT NULL DEFAULT 0

@@ -58,7 +58,7 @@ def _claim_place(state: Database, signed: SignedJob, study: Study, edition: byte
     with state.transaction():
         first = state.one(f"SELECT task {same_step} ORDER BY rowid", *step)
         row = signed.id, *step, place.is_last, task, first is None, first in (None, (task,))
-        state.query("INSERT OR IGNORE INTO study_jobs VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, NULL, NULL, NULL)", *row)
+        state.query("INSERT OR IGNORE INTO study_jobs VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, NULL)", *row)
         text = f"is for the analysis {place.analysis} of the study {study.plan.name}, code {study.code}"
         audit.record(state, "decision", signed.id, text)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from smr_client.design.hashing import Hashes, hash_text, scramble
 from smr_client.design.pieces import Piece
+from smr_client.design.sketches import halves
 from smr_client.executors import Executor
 from smr_client.guard.adding import Adding, add_small, together
 from smr_client.guard.buckets import Buckets
@@ -41,7 +42,7 @@ class SiteRows:
 
     def digest(self) -> bytes:
         """Return what changes with any value, but not with a file's name or time."""
-        return bytes(np.sum([piece.sketches(None)[0] for piece in self.pieces(())], axis=0).tobytes())
+        return bytes(np.sum([halves(piece.sketches(None)[0])[0] for piece in self.pieces(())], axis=0).tobytes())
 
     def fingerprints(self, rows: Ints) -> Hashes:
         found = np.zeros(len(rows), dtype=np.uint64)

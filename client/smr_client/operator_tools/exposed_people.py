@@ -6,8 +6,8 @@ has been changed since is no longer found, and rows that are the same in every c
 
 import tempfile
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +15,7 @@ import numpy as np
 from smr_client.cache.store import Cache, Snapshot
 from smr_client.design.hashing import Hashes
 from smr_client.executors import LocalThreads, prepare_process
+from smr_common.formula.columns import ColumnKind
 from smr_common.formula.values import as_factor
 from smr_common.runtime.display import table
 
@@ -61,7 +62,9 @@ class ExposedPeople:
         return "\n\n".join([table(rows)] * bool(self.people) + ["\n".join(lines)])
 
 
-def find_exposed(by_job: Mapping[str, Sequence[int] | None], data: Path, scratch: Path) -> ExposedPeople:
+def find_exposed(
+    by_job: Mapping[str, Sequence[int] | None], data: Path, scratch: Path, study_units: Iterable[str] = ()
+) -> ExposedPeople:
     """The files are read into a cache of their own under `scratch`, since the daemon may be using the site's."""
     jobs: dict[int, list[str]] = {}
     for job, people in by_job.items():
@@ -72,15 +75,18 @@ def find_exposed(by_job: Mapping[str, Sequence[int] | None], data: Path, scratch
         prepare_process()
         with tempfile.TemporaryDirectory(prefix="exposed-", dir=scratch) as folder:
             snapshot = Cache(Path(folder), 2**62, LocalThreads()).snapshot(data)
-            for person, unit, row in _matches(snapshot, np.array([*jobs], dtype=np.uint64)):
-                found.setdefault(person, (unit, []))[1].append(row)
+            usable = (unit for unit in study_units if snapshot.catalogue.kind(unit) is not ColumnKind.UNUSABLE)
+            for study_unit in (None, *(() if snapshot.unit else usable)):
+                wanted = np.array([person for person in jobs if person not in found], dtype=np.uint64)
+                for person, unit, row in _matches(replace(snapshot, study_unit=study_unit), wanted):
+                    found.setdefault(person, (unit, []))[1].append(row)
     listed = tuple(ExposedPerson(unit, tuple(rows), tuple(jobs[person])) for person, (unit, rows) in found.items())
     return ExposedPeople(listed, len(jobs) - len(found), sum(people is None for people in by_job.values()))
 
 
 def _matches(snapshot: Snapshot, wanted: Hashes) -> Iterator[tuple[int, str | None, ExposedRow]]:
     """Both hashes are tried, since `unit` may have been set after some of the jobs."""
-    unit, reread = snapshot.folder.settings.unit, 0
+    unit, reread = snapshot.unit, 0
     snapshot.pieces(())  # It explains a `unit` that is of no use.
     for piece in snapshot.pieces([unit] if unit else []):
         for known_by in (piece.units(), piece.fingerprints(np.arange(piece.rows))):

@@ -22,14 +22,18 @@ class WaitingJob:
     hold: holds.Pending
     command: str | None  # Set if the job is one step of a command, which an approval then covers.
     earlier: list[EarlierJob]
+    study: str | None  # The name of the one that it is part of.
 
     def printed(self) -> dict[str, Any]:
-        return asdict(self.hold) | {"command": self.command, "earlier": [*map(asdict, self.earlier)]}
+        earlier = [*map(asdict, self.earlier)]
+        return asdict(self.hold) | {"command": self.command, "earlier": earlier, "study": self.study}
 
     def text(self) -> str:
         hold = self.hold
         ended = ", abandoned: the job has ended" * hold.abandoned
         lines = [f"{hold.job}  from {hold.analyst}, since {when(hold.since)}{ended}", f"  {hold.model}"]
+        if self.study:
+            lines.append(f"  To decide on all that its study waits for at once: smr-client study review {self.study}")
         if self.command:
             lines.append(f"  A step of the command: {self.command}")
         if self.command and not hold.abandoned:
@@ -50,9 +54,19 @@ class WaitingJob:
 
 def waiting_jobs(state: Database) -> list[WaitingJob]:
     return [
-        WaitingJob(hold, _command(state, hold.job), [_earlier(state, job) for job in _earlier_jobs(state, hold)])
+        WaitingJob(
+            hold,
+            _command(state, hold.job),
+            [_earlier(state, job) for job in _earlier_jobs(state, hold)],
+            _study(state, hold.job),
+        )
         for hold in holds.pending(state)
     ]
+
+
+def _study(state: Database, job: str) -> str | None:
+    row = state.one("SELECT name FROM studies JOIN study_jobs ON study = id WHERE job = ?", job)
+    return str(row[0]) if row else None
 
 
 def _command(state: Database, job: str) -> str | None:

@@ -1,7 +1,7 @@
 """`smr-client preview`: what a fit would first send, worked out offline. Nothing is signed or recorded."""
 
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -56,6 +56,7 @@ class Wait:
 class Preview:
     shown: ModelPreview | NoisyPreview | PoolPreview | SurvivalPreview
     holds: tuple[Wait, ...] | None  # In a pool, whose totals are not known offline: those of its text, or None.
+    needs_study: bool = False
 
     def printed(self) -> dict[str, Any]:
         content: dict[str, Any] = to_json(self.shown)
@@ -64,7 +65,10 @@ class Preview:
 
     def text(self) -> str:
         verdict = [f"It would wait for you ({wait.reason}): {wait.detail}." for wait in self.holds or ()]
-        verdict += ["From an analyst whom you know, it would not wait for you."] * (self.holds == ())
+        if self.needs_study:
+            verdict.append("Outside a study that you have approved it would be refused, since `jobs` is `studies`.")
+        elif self.holds == ():
+            verdict.append("From an analyst whom you know, it would not wait for you.")
         return "\n\n".join(filter(None, [self.shown.text(), "\n".join(map(printable, verdict))]))
 
 
@@ -79,7 +83,8 @@ def preview_at(home: Path, data: Path, model: Task | Draft, policy_file: Path | 
     path = policy_file or home / FILE_NAME
     policy = load_policy(path) if policy_file or scratch or path.exists() else Policy()
     state = open_state(home) if member and (home / STATE_FILE).exists() else None
-    return preview(data, site, model, in_this_home(state, policy) if state else policy, scratch, pool, state)
+    found = preview(data, site, model, in_this_home(state, policy) if state else policy, scratch, pool, state)
+    return replace(found, needs_study=policy.jobs == "studies")
 
 
 def preview(

@@ -8,7 +8,8 @@ rules bind on the members' totals, so only what one member can find by itself is
 """
 
 import secrets
-from collections.abc import Callable, Iterator
+from array import array
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
@@ -118,12 +119,24 @@ class Rehearsal:
                         if name in used and isinstance(task, Fit):
                             models[name] = FittedModel(task, self._figures(trial, task, is_last=True))
                 except Refusal as refusal:
-                    trial.refusal = refusal
+                    trials[name] = Trial(trial.tasks, refusal=refusal, has_own_constants=trial.has_own_constants)
                 except SmrError as error:
                     trial.obstacle = error.message.rstrip(".")
         finally:
             self._ledgers.close()
         return {name: trials[name] for name in plan.analyses}
+
+    def with_jobs(self, name: str, trial: Trial, edition: bytes, waiting: Sequence[tuple[str, Held]]) -> Trial:
+        """Add what the analysis's jobs have found that have run: in a pool, all that there is to find."""
+        trial = replace(trial, holds=[*trial.holds], alone={*trial.alone}, subtracted={*trial.subtracted})
+        sql = """SELECT coalesce(e.exposed, s.exposed, x'') FROM study_jobs AS s LEFT JOIN expressions AS e USING (job)
+            WHERE s.study = ? AND edition = ? AND analysis = ? AND released IS NOT NULL"""
+        for (people,) in self._state.query(sql, self._study.id, edition, name):
+            trial.alone.update(array("Q", people))
+        for job, hold in waiting:
+            asked = asked_job(self._state, job)
+            trial.holds.append(self._explained(hold, trial, asked.task, self.table(False)) if asked else hold)
+        return trial
 
     def _fetch(self, name: str, trial: Trial, task: Task) -> Figures:
         self._try(name, trial, task)
@@ -204,7 +217,7 @@ class Rehearsal:
             with suppress(SmrError):  # As when the files have lost a column of the earlier job's.
                 if earlier := asked.task if asked else self._tasks.get(hold.earlier):
                     found = difference_of(task, earlier, table, self._site, self._policy.min_cell_rows)
-                    hold.columns = found.columns if found.people else ()
+                    hold.columns = found.columns if found.people else hold.columns
                     trial.subtracted.update(found.known_as)
         return hold
 

@@ -4,7 +4,7 @@ import json
 import tempfile
 import time
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from enum import StrEnum
 from pathlib import Path
 
@@ -87,7 +87,7 @@ class StudyReview:
 
 def review_study(member: Member, state: Database, name: str, data: Path) -> StudyReview:
     """Remember what it shows, since that is what an approval then covers."""
-    entry, site, home = study_decisions.latest(state, name), member.identity.name, member.folder.parent
+    entry, site, home = study_decisions.latest(state, name), member.identity.name, state.path.parent
     study, policy = entry.study, in_this_home(state, checked_policy(home / FILE_NAME, state))
     if study.keys[site] != public_key(member.folder):
         raise SmrError("study", f"The study {name} has another key for this site. Deny it, and tell its analyst.")
@@ -106,15 +106,12 @@ def review_study(member: Member, state: Database, name: str, data: Path) -> Stud
         snapshot, problems = table.snapshot, dictionary_problems(study.plan, table, policy)
         contents, rows = contents_of(snapshot.folder), sum(n for _, e in snapshot.entries for _, _, n in e.pieces)
         trials = dict.fromkeys(study.plan.analyses, Trial(refusal=refusal)) if refusal else rehearsal.trials()
-    before, rules = entry.approval, _rules_of(policy)
-    waiting = (
-        holds.waiting_in_study(state, study.id) if before and (before.files, before.rules) == (contents, rules) else []
-    )
-    for each, trial in trials.items():  # Its jobs have run, and found what a review could not.
-        own = [hold for _, analysis, hold in waiting if analysis == each]
-        if trial.refusal:
-            trial = replace(trial, holds=[], alone=set(), subtracted=set())
-        trials[each] = replace(trial, holds=[*trial.holds, *own])
+        before, rules, waiting = entry.approval, _rules_of(policy), []
+        if before and (before.files, before.rules) == (contents, rules):
+            waiting = holds.waiting_in_study(state, study.id)
+            for each, trial in trials.items():
+                own = [(job, hold) for job, analysis, hold in waiting if analysis == each]
+                trials[each] = rehearsal.with_jobs(each, trial, entry.edition, own)
     names = rehearsal.analyses | dict(state.query("SELECT job, analysis FROM study_jobs WHERE study = ?", study.id))
     analyses = {each: _analysis(state, trial, shared, names, pool is not None) for each, trial in trials.items()}
     findings = (*(_finding(state, hold, names) for hold in shared), *_over_quota(trials, policy))

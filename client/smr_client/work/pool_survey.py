@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from smr_client.design.sketches import BUCKETS, Coverage
+from smr_client.design.sketches import BUCKETS, Coverage, halves
 from smr_client.design.survey import Survey, VariableSurvey
 from smr_client.disclosure.subtraction import breaks_rules
 from smr_client.party import ALONE, Remainder
@@ -160,4 +160,7 @@ def _keyed_sketches(own: Coverage, secret: bytes) -> Arrays:
     """Each member keys its own, so that no other can test the total for a row."""
     stream = np.frombuffer(hashlib.shake_256(b"sketch" + secret).digest(16 * BUCKETS), np.uint64).reshape(2, BUCKETS)
     order, odd = np.argsort(stream[0]), stream[1] | np.uint64(1)
-    return tuple(np.stack([sketch[0], sketch[1] * odd])[:, order] for sketch in (own.covered, own.whole))
+    return tuple(
+        np.hstack([np.stack([counts, sums * odd])[:, order] for counts, sums in halves(sketch)])
+        for sketch in (own.covered, own.whole)
+    )

@@ -42,7 +42,8 @@ def choose_row_sets(task: Moments, model_of: Callable[[Fit], ModelWork], step: S
     for index, degree in enumerate(task.degrees):
         model = model_of(task.own_rows(index))
         own = _beside(model, step, f"variable {index} ") if sets[0].survey.dropped else sets[0]
-        apart = distances(np.array([each.coverage.covered for each in sets]), own.coverage.covered)
+        known = np.array([each.coverage.forms()[-1].covered for each in sets])
+        apart = distances(known, own.coverage.forms()[-1].covered)
         too_near = are_too_near(step.rules, apart, 2 * degree + 1)
         if apart[0] == 0 or too_near or (apart.all() and len(sets) == MOST_ROW_SETS):
             sets[0].summands.append(Summand(index, fitted, index, narrowed=bool(apart[0])))

@@ -1,0 +1,202 @@
+"""A study on a standing federation, with the real commands and daemons."""
+
+import json
+import signal
+import subprocess
+import sys
+from contextlib import closing
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+
+import smr_server
+from smr_client.disclosure import study_decisions
+from smr_client.disclosure.state import open_state
+from smr_client.enrolment import load_site
+from smr_client.operator_tools.studies import announce, refresh
+from smr_client.operator_tools.study_review import review_study
+from smr_common.identity.membership import Role
+from smr_common.study.steps import open_figures, sign_figures
+from smr_server._analyst.session import Session, join_analyst
+from smr_server._service.authority import Authority
+from support import assert_matches, patients, pooled, write_site
+from tests.harness.cluster import AGGREGATOR, Cluster, command, until
+
+SITES = ("north", "south", "west")
+PLAN = """\
+version: 1
+name: trial
+variables:
+  age: {kind: number}
+  arm: {kind: factor, levels: [control, high, low]}
+  event: {kind: number}
+  score: {kind: number}
+  bmi: {kind: number}
+analyses:
+  chance: {fit: event ~ age + arm, family: binomial}
+  weighted: {fit: score ~ arm, weights: 1 / fitted("chance")}
+  nearly: {fit: score ~ scale(bmi)}
+  plain: {fit: score ~ age}
+"""
+APPEND = "import sys; open(sys.argv[1], 'a').write(sys.stdin.read())"
+
+
+def frame_of(seed):
+    """In the north one person lacks bmi."""
+    frame = patients(200, seed).assign(bmi=np.random.default_rng(100 + seed).normal(26, 3, 200))
+    frame.loc[: -1 if seed else 0, "bmi"] = np.nan
+    return frame
+
+
+@pytest.fixture(scope="module")
+def federation(tmp_path_factory):
+    root = tmp_path_factory.mktemp("standing")
+    with Cluster(root) as cluster:
+        for seed, name in enumerate(SITES):
+            notify = [sys.executable, "-c", APPEND, str(root / f"{name}.news")]
+            data = write_site(root / f"{name}-data", frame_of(seed))
+            cluster.add_site(name, data, jobs="studies", approval="manual", notify=notify)
+        cluster.wait_online()
+        with smr_server.connect(cluster.home) as cluster.api:
+            yield cluster
+
+
+def propose(cluster, name, plan=PLAN, **options):
+    (path := cluster.root / f"{name}.yaml").write_text(plan.replace("name: trial", f"name: {name}"))
+    return cluster.api.propose_study(path, **options)
+
+
+def approve(cluster, name, sites=SITES):
+    """What the two commands do, without starting Python twice for each site."""
+    for site in sites:
+        member = load_site(cluster.root / site)
+        with closing(open_state(cluster.root / site)) as state:
+            refresh(member, state, pytest.fail)
+            review = review_study(member, state, name, cluster.root / f"{site}-data")
+            announce(member, study_decisions.approve(state, name, review.study.code), pytest.fail)
+
+
+def releases(cluster):
+    counts = []
+    for site in SITES:
+        with closing(open_state(cluster.root / site)) as state:
+            counts.append(state.one("SELECT count(*) FROM audit WHERE kind = 'release'")[0])
+    return counts
+
+
+def news(cluster, site):
+    path = cluster.root / f"{site}.news"
+    return [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
+
+
+def test_a_study_takes_one_approval_a_site_and_another_when_its_files_change(federation):
+    cluster, data = federation, federation.root / "north-data"
+    (plan := cluster.root / "plan.yaml").write_text(PLAN)
+    proposed = json.loads(cluster.server("study", "propose", plan, "--json").stdout)
+    assert proposed["undecided"] == list(SITES)
+    (told,) = until(lambda: news(cluster, "north"))
+    assert (told["job"], told["study"], told["analyst"]) == ("trial", "trial", proposed["proposer"])
+    (listed,) = json.loads(cluster.client("north", "study", "list", "--json").stdout)
+    review = json.loads(cluster.client("north", "study", "review", "trial", "--data", data, "--json").stdout)
+    assert listed["code"] == review["code"] == proposed["code"] and releases(cluster) == [0, 0, 0]
+    assert (review["exposed_people"], review["analyses"]["nearly"]["outcome"]) == (1, "held")
+    assert cluster.client("north", "study", "approve", "trial", "--code", "AAAA").returncode == 1
+    assert cluster.client("north", "study", "approve", "trial", "--code", review["code"]).returncode == 0
+    approve(cluster, "trial", ["south"])
+    assert "Still to decide: west." in cluster.server("study", "status", "trial").stdout
+    early = cluster.server("study", "run", "trial", "--json", "--timeout", 1)
+    assert early.returncode == 1 and {a["state"] for a in json.loads(early.stdout)["analyses"].values()} == {"waiting"}
+
+    approve(cluster, "trial", ["west"])
+    first = json.loads(cluster.server("study", "run", "trial", "--json", "--out", "paper").stdout)
+    rows = pd.concat(map(frame_of, range(3)), ignore_index=True)
+    chance = pooled("event ~ age + arm", rows, sm.families.Binomial())
+    weighted = pooled("score ~ arm", rows, sm.families.Gaussian(), var_weights=1 / chance.fittedvalues)
+    assert_matches(first["analyses"]["weighted"]["result"], weighted)
+    assert {each["state"] for each in first["analyses"].values()} == {"done"}
+    assert json.loads(cluster.server("study", "verify", "paper", "--json").stdout)["aggregator_key_known"]
+    before = releases(cluster)
+    assert cluster.api.run_study("trial").to_dict() == first and releases(cluster) == before
+
+    write_site(data, frame_of(7), "later.csv")
+    assert set(cluster.api.run_study("trial", timeout=1).states.values()) == {"waiting"}  # And not stale results.
+    assert cluster.api.study_status("trial").decisions["north"] == "files-changed"
+    approve(cluster, "trial", ["north"])
+    assert cluster.api.run_study("trial").to_dict()["analyses"]["plain"]["result"]["rows"] == 800
+    assert [each["reason"] for each in news(cluster, "north")] == ["study", "files-changed"]
+
+    assert cluster.client("south", "study", "withdraw", "trial").returncode == 0
+    assert cluster.client("west", "study", "deny", "trial", "--why", "No \x1b[2Jconsent.").returncode == 0
+    refused = cluster.server("study", "run", "trial")
+    assert refused.returncode == 1 and "withdrew" in refused.stdout and "consent." in refused.stdout
+    assert "\x1b" not in refused.stdout
+
+
+def test_a_pooled_study_outlasts_a_kill_of_each_process_and_takes_one_further_decision(federation):
+    cluster = federation
+    propose(cluster, "together", PLAN + "pool: true\n")
+    approve(cluster, "together")
+    line = command("smr-server", "study", "run", "together", "--json", "--home", cluster.home)
+
+    def start():
+        return subprocess.Popen(
+            line, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, env=cluster.environment
+        )
+
+    def restart_once_busy(*names):
+        before = releases(cluster)
+        until(lambda: releases(cluster) != before)
+        for name in names:
+            cluster.stop(name)
+            cluster.start(name)
+
+    with start() as run:
+        restart_once_busy(AGGREGATOR)
+        restart_once_busy("south")
+        run.send_signal(signal.SIGKILL)
+    with start() as run:
+        assert any("review together once more" in told for told in run.stderr)
+        status = cluster.api.study_status("together")
+        assert (status.undecided, status.to_dict()["sites"]["west"]["held"]) == (list(SITES), ["nearly"])
+        approve(cluster, "together")
+        found = json.loads(run.communicate(timeout=120)[0])["analyses"]
+    rows = pd.concat(map(pd.read_csv, sorted(cluster.root.glob("*-data/*.csv"))), ignore_index=True)
+    assert_matches(found["plain"]["result"], pooled("score ~ age", rows, sm.families.Gaussian()))
+    assert {(a["state"], a["result"]["sites"][0]["name"]) for a in found.values()} == {("done", "together")}
+
+
+def test_only_a_studys_analysts_run_it_and_a_second_one_gets_the_same_jobs(federation, tmp_path):
+    cluster, plan = federation, PLAN.partition("  weighted")[0]
+    cluster.invite("bo", Role.ANALYST, tmp_path / "invite")
+    join_analyst(tmp_path / "bo", tmp_path / "invite", "direct")
+    with pytest.raises(smr_server.SmrError, match="No study is named 'absent'"):
+        cluster.api.study_status("absent")
+    propose(cluster, "shared", plan, sites="west")
+    with smr_server.connect(tmp_path / "bo") as other:
+        with pytest.raises(smr_server.SmrError, match="add you to `analysts`"):
+            other.run_study("shared")
+        with pytest.raises(smr_server.SmrError, match="has a study named shared"):
+            other.propose_study(cluster.root / "shared.yaml")
+        propose(cluster, "shared", plan + "analysts: [bo]\n", sites="west")
+        approve(cluster, "shared", ["west"])
+        first, before = cluster.api.run_study("shared"), releases(cluster)
+        assert first.done and other.run_study("shared").to_dict() == first.to_dict() and releases(cluster) == before
+
+
+def test_an_analyst_does_not_pass_on_coefficients_that_the_aggregator_has_changed(federation, monkeypatch):
+    cluster, authority, honest = federation, Authority(federation.home), Session._finished
+
+    def cheating(session, job, news):
+        if news.HasField("figures"):
+            figures = open_figures(news.figures.SerializeToString(), authority.public_key)
+            steeper = type(figures)(**vars(figures) | {"numbers": (tuple(50 * x for x in figures.numbers[0]),)})
+            news.figures.CopyFrom(sign_figures(steeper, authority.signing_key))
+        return honest(session, job, news)
+
+    propose(cluster, "cheated", PLAN.partition("  nearly")[0], sites="west")
+    approve(cluster, "cheated", ["west"])
+    monkeypatch.setattr(Session, "_finished", cheating)
+    found = cluster.api.run_study("cheated").to_dict()["analyses"]
+    assert [each["error"]["code"] for each in found.values()] == ["rejected", "dependency"]
