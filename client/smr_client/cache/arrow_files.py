@@ -19,7 +19,7 @@ from smr_client.design.hashing import Hashes
 from smr_client.design.people import units_of
 from smr_client.design.sketches import Sketch, sketch_of, sketches_from
 from smr_client.reading.catalogue import SiteColumn
-from smr_client.reading.conversion import convert, nothing
+from smr_client.reading.conversion import convert, nothing, unscaled
 from smr_client.reading.files import locate
 from smr_client.reading.folder import DataFile
 from smr_client.reading.reports import ColumnReport, FileReport
@@ -126,7 +126,10 @@ class CachedPiece:
         path = self.stored.path.with_suffix(f".{self._unit_tag}.units")
         with suppress(OSError, ValueError):
             return np.asarray(np.memmap(path, np.uint64, "r", shape=self.rows))
-        values = self._values(self.unit)
+        at = self.unit.places.get(self.source.name)
+        values = nothing(self.rows, self.unit.kind)
+        if at is not None:
+            values = unscaled(self.stored.batch.column(at), self.report.columns[at], self.unit.kind, self.unit.coding)
         if (missing := values.missing()).any():
             advice = "Fill it in, or remove the row: a row of nobody's cannot be protected."
             detail = f"{self.locate(int(missing.argmax()))} has no value in the `unit` column. {advice}"

@@ -1,7 +1,7 @@
 """A snapshot's pieces for a job with noise. Only headers and dataset.yaml can cause a refusal here."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +14,8 @@ from smr_client.reading.conversion import nothing
 from smr_client.reading.folder import DataFile
 from smr_client.reading.layouts import NAMES
 from smr_client.reading.reports import FileReport
-from smr_client.reading.single_cells import CellForm, read_cells
+from smr_client.reading.scaling import Scaling
+from smr_client.reading.single_cells import CellForm, read_cells, read_scaled_cells
 from smr_common.formula.columns import ColumnKind, matching_columns
 from smr_common.formula.tree import Expr
 from smr_common.formula.usage import is_compared_with_number, is_only_ordered
@@ -29,10 +30,13 @@ class _Source:
     place: int | None  # None if this file lacks the column.
     kind: ColumnKind
     form: CellForm
+    scaling: Scaling | None
 
     def read(self, batch: pa.RecordBatch) -> Values:
         if self.place is None:
             return nothing(len(batch), self.kind)
+        if self.scaling:
+            return read_scaled_cells(batch.column(self.place), self.kind, self.form, self.scaling)
         return read_cells(batch.column(self.place), self.kind, self.form)
 
 
@@ -66,7 +70,7 @@ def cell_pieces(snapshot: Snapshot, kinds: Mapping[str, ColumnKind], uses: Seque
     sources = {name: _sources(files, name, kind, uses) for name, kind in kinds.items()}
     unit = snapshot.unit
     try:
-        units = _sources(files, unit, ColumnKind.TEXT, ()) if unit else None
+        units = [replace(own, scaling=None) for own in _sources(files, unit, ColumnKind.TEXT, ())] if unit else None
     except Refusal:  # Its name may be one that the policy denies.
         raise Refusal(Code.BAD_DATASET_FILE, detail=f"`unit: {unit}` names no single column of every file.") from None
     stored: list[tuple[int, Path | None, int]] = [
@@ -100,7 +104,10 @@ def _sources(
             wants_codes=wants_codes,
             keeps_open_ends=keeps_open_ends,
         )
-        sources.append(_Source(place, kind, form))
+        scaling = None if place is None else report.columns[place].scaling
+        if scaling and kind is ColumnKind.DATE:
+            raise Refusal(Code.WRONG_KIND, name, "With `scale` or `offset` in dataset.yaml it is a number, not a date.")
+        sources.append(_Source(place, kind, form, scaling))
     if all(source.place is None for source in sources):
         detail = "A job with noise takes the first line for the header, unless dataset.yaml has a `header_row`."
         raise Refusal(Code.UNKNOWN_COLUMN, name, detail)

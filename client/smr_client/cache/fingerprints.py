@@ -5,7 +5,7 @@ import pyarrow as pa
 
 from smr_client.design.hashing import Hashes, hash_text, scramble
 from smr_client.reading import cells
-from smr_client.reading.conversion import convert
+from smr_client.reading.conversion import unscaled
 from smr_client.reading.raw_columns import codes_of, is_dated, is_text
 from smr_client.reading.reports import ColumnReport
 from smr_common.formula.columns import ColumnKind, loose_key
@@ -42,7 +42,7 @@ def _bits(array: pa.Array, report: ColumnReport) -> Hashes:
         array = array.cast(pa.float32(), safe=False).cast(pa.float64())
     if not is_text(array) or report.numerals or report.kind not in (ColumnKind.TEXT, ColumnKind.UNUSABLE):
         is_date = report.kind is ColumnKind.DATE or is_dated(array)
-        values = convert(array, report, ColumnKind.DATE if is_date else ColumnKind.NUMBER)
+        values = unscaled(array, report, ColumnKind.DATE if is_date else ColumnKind.NUMBER)
         assert isinstance(values, Numbers)
         data = np.floor(values.data) if is_date else values.data  # Ledgers know a timestamp by its day.
         if report.kind is not ColumnKind.TEXT or report.numerals:

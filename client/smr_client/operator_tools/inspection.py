@@ -2,6 +2,7 @@
 
 import filecmp
 from collections.abc import Iterator
+from dataclasses import asdict
 from itertools import combinations
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,8 @@ from smr_client.reading.catalogue import SiteCatalogue
 from smr_client.reading.files import read_file
 from smr_client.reading.folder import DataFile, list_folder
 from smr_client.reading.reports import ColumnReport, FileReport
-from smr_common.formula.columns import ColumnKind
+from smr_client.reading.scaling import Scaling
+from smr_common.formula.columns import ColumnKind, column_key
 from smr_common.limits import LIMITS
 from smr_common.refusals import Refusal
 from smr_common.runtime.display import printable, table
@@ -26,6 +28,7 @@ def inspect_folder(data: Path) -> dict[str, Any]:
     warnings = [*_repeats(list(zip(folder.files, reports, strict=True)))]
     if not any(report.problem for report in reports):
         warnings += idle_settings(folder.settings, reports)
+    warnings += _scaled_alike(reports)
     faults = [r.problem.refusal() for r in reports if r.problem]
     for column in (column for report in reports for column in report.columns):
         if column.placeholder and column.only_open_ends:
@@ -54,6 +57,7 @@ def inspect_folder(data: Path) -> dict[str, Any]:
                 {"name": c.name, "kind": c.kind, "missing": c.missing, "levels": _levels(c)[: _SHOWN_LEVELS + 1]}
                 | ({"declared_order": True} if c.order else {})
                 | ({"decimal": c.decimal} if c.kind is ColumnKind.NUMBER else {})
+                | (asdict(c.scaling) if c.scaling else {})
                 for c in report.columns
             ],
             "warnings": report.warnings,
@@ -75,6 +79,16 @@ def _repeats(files: list[tuple[DataFile, FileReport]]) -> Iterator[str]:
     for report, warning in shared_rows([pair for pair in files if pair[0].name not in copies]):
         report.warnings.append(warning)
         yield warning
+
+
+def _scaled_alike(reports: list[FileReport]) -> Iterator[str]:
+    """Files that name a column differently may well measure it differently."""
+    headers: dict[str, dict[str, str]] = {}
+    for column in (column for report in reports for column in report.columns if column.scaling):
+        headers.setdefault(column.name, {})[column_key(column.header)] = f"`{column.header}`"
+    for name, own in headers.items():
+        if len(own) > 1:
+            yield f"`{name}` has one scale for {' and '.join(own.values())}; check that they are in the same unit"
 
 
 def differences_with_noise(data: Path) -> Iterator[str]:
@@ -123,4 +137,7 @@ def _note(column: dict[str, Any]) -> str:
     shown = ", ".join(levels[:_SHOWN_LEVELS] + ["..."] * (len(levels) > _SHOWN_LEVELS))
     if shown and column.get("declared_order"):
         return f"{shown} (declared order)"
-    return "decimal comma" if column.get("decimal") == "," else shown
+    notes = ["decimal comma" if column.get("decimal") == "," else shown]
+    if "scale" in column:
+        notes.append(f"scaled ({Scaling(column['scale'], column['offset'])})")
+    return ", ".join(filter(None, notes))

@@ -38,6 +38,15 @@ def by_code(meanings: Floats, codes: Ints) -> Floats:
 
 def convert(array: pa.Array, report: ColumnReport, kind: ColumnKind, coding: Coding | None = None) -> Values:
     """Return the values as `kind`, which is the report's own or what the site's files agree on, as is `coding`."""
+    values = unscaled(array, report, kind, coding)
+    if report.scaling is None or report.kind is ColumnKind.EMPTY:
+        return values
+    assert isinstance(values, Numbers)
+    return Numbers(report.scaling.apply(values.data))
+
+
+def unscaled(array: pa.Array, report: ColumnReport, kind: ColumnKind, coding: Coding | None = None) -> Values:
+    """As `convert`, without `scale` and `offset`. Rows and people are known by these values."""
     coding = coding or Coding()
     if report.kind is ColumnKind.EMPTY:
         return nothing(len(array), kind, coding)

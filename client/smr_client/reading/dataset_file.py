@@ -5,10 +5,11 @@ from collections.abc import Mapping
 from datetime import date
 from fnmatch import fnmatch
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, field_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from smr_client.reading.scaling import Scaling
 from smr_common.errors import SmrError
 from smr_common.formula.columns import ColumnKind, column_key
 from smr_common.refusals import Code, Refusal
@@ -35,6 +36,27 @@ class ColumnSettings(Settings):
     levels: tuple[str, ...] = ()
     case: Literal["keep", "lower", "upper"] | None = None
     optional: bool = False
+    scale: float = 1.0
+    offset: float = 0.0
+
+    @field_validator("scale")
+    @classmethod
+    def _keeps_values_apart(cls, scale: float) -> float:
+        if not scale:
+            raise ValueError("0 would make all values the same; give the factor to multiply by, such as 2.54")
+        return scale
+
+    @model_validator(mode="after")
+    def _scales_numbers(self) -> Self:
+        others = [f"kind: {self.kind}"] * (self.kind not in (None, "number"))
+        others += [key for key in ("levels", "date_format", "origin") if getattr(self, key)]
+        if self.scaling and others:
+            raise ValueError(f"`scale` and `offset` are for plain numbers; remove them, or remove `{others[0]}`")
+        return self
+
+    @property
+    def scaling(self) -> Scaling | None:
+        return None if (self.scale, self.offset) == (1, 0) else Scaling(self.scale, self.offset)
 
     @property
     def is_typed(self) -> bool:

@@ -38,6 +38,7 @@ class FormatClues:
     typed: bool = False  # The file says that this is text.
     long_integers: bool = False  # The file has numbers, which were made text to keep their digits.
     single_precision: bool = False
+    overflows: bool = False  # `scale` and `offset` make a number infinite.
     units: dict[str, Example] = field(default_factory=dict)  # Per cent and currency signs; "" for none beside them.
     with_unit: int = 0  # Zeros count, since they need none.
     # Text that has the value of a code for missing, by the decimal mark or form of date under which it does.
@@ -57,6 +58,7 @@ class FormatClues:
         self.typed |= later.typed
         self.long_integers |= later.long_integers
         self.single_precision |= later.single_precision
+        self.overflows |= later.overflows
         self.stored += later.stored[: max(0, PROBE - len(self.stored))]
         self.first = {cell: (row + start, text) for cell, (row, text) in later.first.items()} | self.first
         self.bad_dates = {f: (row + start, text) for f, (row, text) in later.bad_dates.items()} | self.bad_dates
@@ -95,6 +97,8 @@ def gather(array: pa.Array, settings: ColumnSettings, stored: pa.DataType | None
             evidence.dates = DateRange.of(np.floor(stored_times(array)[0]))
         if cell is Cell.INTEGER:
             evidence.stored.append(array.slice(0, PROBE).to_numpy(zero_copy_only=False).copy())
+            if settings.scaling:
+                evidence.overflows = settings.scaling.overflows(array.to_numpy(zero_copy_only=False))
     elif not settings.kind and not settings.date_format and (probe := _free_text(array)):
         evidence.counts[Cell.WORD] = len(array) - array.null_count
         evidence.words = probe
@@ -162,6 +166,10 @@ def _gather_text(array: pa.DictionaryArray, settings: ColumnSettings, evidence: 
             evidence.units[""] = example(bare)
     for mark in ".," if settings.missing and numeric.any() else "":
         note_codes(mark, numeric & np.isin(cells.read_numbers(text, mark), missing_numbers(settings.missing, mark)))
+    if settings.scaling and numeric.any():
+        mark = settings.decimal or ("," if evidence.count(Cell.COMMA) else ".")
+        numbers = cells.read_numbers(text.filter(numeric), mark)
+        evidence.overflows = settings.scaling.overflows(np.setdiff1d(numbers, missing_numbers(settings.missing, mark)))
     dates = present & (classes == Cell.DATE)
     if dates.any():
         readings = []

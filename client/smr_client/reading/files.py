@@ -112,7 +112,10 @@ def _read(
         ]
         reports = decide(file, replace(source, locate=partial(_locate_among, source.locate, passed)), ordered)
         if file.cell_by_cell:
-            reports = [ColumnReport(name=c.name, kind=ColumnKind.UNDECLARED, codes=c.codes) for c in columns.values()]
+            reports = [
+                ColumnReport(name=c.name, kind=ColumnKind.UNDECLARED, codes=c.codes, scaling=c.settings.scaling)
+                for c in columns.values()
+            ]
     warnings = list(dict.fromkeys(source.warnings))
     return FileReport(name=file.name, format=source.format, rows=rows, columns=reports, warnings=warnings), kept
 

@@ -41,6 +41,17 @@ def untruncated(values: Floats, width: int, hexadecimal: bool) -> Floats:
     return _shortest(values, range(1, 16), was_cut_to)
 
 
+def without_rounding_error(values: Floats, sizes: Floats) -> Floats:
+    """Take a computed number for the decimal of 15 digits beside it, so that 35 * 0.01 is 0.35.
+
+    `sizes` are those of each number's largest term. None moves by more than the error of computing it.
+    """
+    with np.errstate(all="ignore"):
+        scale = _POWERS.take(14 - np.floor(np.log10(sizes)).astype(np.intp), mode="clip")
+        guess = np.rint(values * scale) / scale
+        return np.where(np.abs(guess - values) <= 2 * np.finfo(float).eps * sizes, guess, values) + 0.0
+
+
 def _from_singles(singles: Floats) -> Floats:
     doubles = _shortest(
         singles.astype(np.float64), range(6, 10), lambda rows, guess: guess.astype(np.float32) == singles[rows]

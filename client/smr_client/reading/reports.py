@@ -2,6 +2,7 @@
 
 from pydantic import BaseModel
 
+from smr_client.reading.scaling import Scaling
 from smr_common.formula.columns import ColumnKind
 from smr_common.formula.labels import text_label, verbatim_label
 from smr_common.refusals import Code, Refusal
@@ -35,6 +36,7 @@ class ColumnReport(BaseModel):
     only_typed: bool = False  # Such text, which is text only because the file's type says so.
     durations: bool = False  # Its cells are written as clocks or spans of time.
     codes: dict[str, float] = {}  # The number behind each value label.
+    scaling: Scaling | None = None  # What a job's values are made with. The batches hold the file's own.
     placeholder: Problem | None = None  # A date that may stand for none.
     only_open_ends: bool = False  # Every such date is far in the future.
     problem: Problem | None = None

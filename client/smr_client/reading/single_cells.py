@@ -20,6 +20,7 @@ from smr_client.reading.dates import ORDERS, read_moments
 from smr_client.reading.missing_codes import days_among, missing_numbers
 from smr_client.reading.placeholders import is_open_end, is_placeholder
 from smr_client.reading.raw_columns import codes_of, encoded, is_text
+from smr_client.reading.scaling import Scaling
 from smr_client.reading.times import read_durations
 from smr_common.arrays import Bools, Floats, Ints
 from smr_common.formula.columns import ColumnKind
@@ -68,9 +69,31 @@ def read_cells(array: pa.Array, kind: ColumnKind, form: CellForm) -> Values:
         truths = _truths(text, classes)
         meanings = np.fmax(np.fmax(meanings, _numbers(text, classes, form)), truths)
         if form.codes:
-            coded = np.array([form.codes.get(verbatim_label(value), np.nan) for value in text.to_pylist()])
+            coded = _coded(text, form)
             meanings = np.where(np.isnan(coded) | ~(form.wants_codes | np.isnan(truths)), meanings, coded)
     return Numbers(by_code(meanings, codes), kind)
+
+
+def read_scaled_cells(array: pa.Array, kind: ColumnKind, form: CellForm, scaling: Scaling) -> Values:
+    """Only numbers, durations and labelled codes are scaled. A date, or a word for true or false, is missing."""
+    if is_text(array):
+        array = encoded(array)
+        text = cells.trimmed(array.dictionary).fill_null("")
+        classes = cells.classify(text)
+        meanings, spans = _numbers(text, classes, form), np.isin(classes, (Cell.CLOCK, Cell.DURATION))
+        meanings[spans] = read_durations(text.filter(spans))
+        if form.codes:
+            coded = _coded(text, form)
+            meanings = np.where(np.isnan(coded), meanings, coded)
+        raw = by_code(meanings, codes_of(array))
+    else:
+        stored = stored_numbers(array)
+        raw = stored.data if stored.kind is ColumnKind.NUMBER else np.full(len(array), np.nan)
+    return read_cells(pa.array(scaling.apply(raw)), kind, CellForm(ColumnSettings()))
+
+
+def _coded(text: pa.Array, form: CellForm) -> Floats:
+    return np.array([form.codes.get(verbatim_label(value), np.nan) for value in text.to_pylist()])
 
 
 def _stand_for_none(moments: Floats, form: CellForm) -> Bools:

@@ -18,7 +18,7 @@ from smr_client.reading.placeholders import is_open_end, spelt
 from smr_client.reading.reports import ColumnReport, Problem
 from smr_client.reading.source import Source
 from smr_common.formula.columns import ColumnKind
-from smr_common.formula.labels import are_codes, text_label, truth_of, verbatim_label
+from smr_common.formula.labels import are_codes, is_number_label, number_label, text_label, truth_of, verbatim_label
 from smr_common.formula.orders import OrderConflict, merge_orders
 from smr_common.refusals import Code
 
@@ -87,6 +87,7 @@ def decide(file: DataFile, source: Source, columns: Sequence[SeenColumn]) -> lis
                 _note_placeholders(report, column, file, source)
             if kind in (ColumnKind.TEXT, ColumnKind.NUMBER):
                 report.order = _order(column, report.verbatim)
+            _note_scaling(report, column)
         except _Unsettled as fault:
             report.kind, report.problem = ColumnKind.UNUSABLE, fault.problem(file, source, column.name)
         reading = {ColumnKind.NUMBER: report.decimal, ColumnKind.DATE: report.date_form}.get(
@@ -167,6 +168,26 @@ def _note_placeholders(report: ColumnReport, column: SeenColumn, file: DataFile,
         explanation = "seems to stand for no date. List it under `missing` or `not_missing` in dataset.yaml."
         report.placeholder = _Unsettled(Code.PLACEHOLDER_DATE, example, explanation).problem(file, source, column.name)
         report.only_open_ends = bool(is_open_end(np.array(found)).all())
+
+
+def _note_scaling(report: ColumnReport, column: SeenColumn) -> None:
+    report.scaling = scaling = column.settings.scaling
+    if scaling is None or report.kind is ColumnKind.EMPTY:
+        return
+    if report.kind is not ColumnKind.NUMBER:
+        held = {ColumnKind.BOOLEAN: "true and false", ColumnKind.DATE: "dates"}.get(report.kind, "text")
+        remedy = "Remove them"
+        if column.codes:
+            held, remedy = "labelled values", "Remove them, or set `kind: number` to scale the codes"
+        elif report.kind is ColumnKind.TEXT:
+            remedy += ", or set `kind: number` and list any words under `missing` or `codes`"
+        explanation = f"holds {held}, but `scale` and `offset` in dataset.yaml are for numbers. {remedy}."
+        raise _Unsettled(Code.BAD_DATASET_FILE, None, explanation)
+    if column.evidence.overflows:
+        explanation = f"has a number that `{scaling}` makes infinite. Correct dataset.yaml, or the file."
+        raise _Unsettled(Code.BAD_DATASET_FILE, None, explanation)
+    levels = np.array([float(level) for level in report.order if is_number_label(level)])
+    report.order = tuple(dict.fromkeys(map(number_label, scaling.apply(levels).tolist())))
 
 
 def _are_categories(evidence: FormatClues, numbers: int, others: int) -> bool:
