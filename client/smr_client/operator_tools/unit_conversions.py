@@ -20,24 +20,24 @@ class Conversion:
     scaling: Scaling
 
 
-# Each also holds the other way.
+# The commonest slips first. Each also holds the other way.
 _ONE_WAY = (
     Conversion("pounds", "kilograms", Scaling(0.45359237)),
-    Conversion("kilograms", "grams", Scaling(1000)),
+    Conversion("inches", "centimetres", Scaling(2.54)),
+    Conversion("Fahrenheit", "Celsius", Scaling(5 / 9, -160 / 9)),
+    Conversion("grams", "kilograms", Scaling(0.001)),
+    Conversion("metres", "centimetres", Scaling(100)),
+    Conversion("per cent", "fractions", Scaling(0.01)),
+    Conversion("days", "years", Scaling(1 / 365.25)),
+    Conversion("months", "years", Scaling(1 / 12)),
+    Conversion("days", "months", Scaling(1 / 30.4375)),
+    Conversion("days", "weeks", Scaling(1 / 7)),
+    Conversion("hours", "days", Scaling(1 / 24)),
+    Conversion("minutes", "hours", Scaling(1 / 60)),
+    Conversion("millimetres", "centimetres", Scaling(0.1)),
+    Conversion("inches", "metres", Scaling(0.0254)),
     Conversion("ounces", "grams", Scaling(28.349523125)),
     Conversion("pounds", "grams", Scaling(453.59237)),
-    Conversion("inches", "centimetres", Scaling(2.54)),
-    Conversion("inches", "metres", Scaling(0.0254)),
-    Conversion("metres", "centimetres", Scaling(100)),
-    Conversion("centimetres", "millimetres", Scaling(10)),
-    Conversion("Celsius", "Fahrenheit", Scaling(1.8, 32)),
-    Conversion("years", "days", Scaling(365.25)),
-    Conversion("years", "months", Scaling(12)),
-    Conversion("months", "days", Scaling(30.4375)),
-    Conversion("weeks", "days", Scaling(7)),
-    Conversion("days", "hours", Scaling(24)),
-    Conversion("hours", "minutes", Scaling(60)),
-    Conversion("fractions", "per cent", Scaling(100)),
 )
 _CONVERSIONS = (*_ONE_WAY, *(Conversion(c.target, c.source, c.scaling.inverse()) for c in _ONE_WAY))
 _SPELLINGS = {
@@ -63,7 +63,7 @@ _SPELLINGS = {
 
 
 def likely_conversions(values: Floats, ends: tuple[float, float], measured_in: str) -> list[Conversion]:
-    """Return those that bring nearly all values within `ends`, and their median nearer the middle, best first."""
+    """Return those that bring nearly all values within `ends`, and nearer its middle. The likeliest is first."""
     spelt = "".join(measured_in.casefold().split())
     target = next((unit for unit, pattern in _SPELLINGS.items() if re.fullmatch(pattern, spelt)), None)
     outside = 1 - _share_within(values, ends)
@@ -75,7 +75,7 @@ def likely_conversions(values: Floats, ends: tuple[float, float], measured_in: s
         fits = _share_within(converted, ends) >= max(_NEARLY_ALL, 1 - outside / 5)
         if fits and ((after := _off_centre(converted, ends)) < before or outside > 0.5):
             found[conversion] = after
-    return sorted(found, key=found.__getitem__)
+    return sorted(found, key=found.__getitem__) if target else list(found)
 
 
 def _share_within(values: Floats, ends: tuple[float, float]) -> float:
