@@ -13,6 +13,7 @@ from itertools import groupby
 from smr_client.disclosure import audit
 from smr_client.disclosure.losses import losses
 from smr_client.operator_tools.logged_messages import Sent, declared_words, job_in, question_in, sent_in
+from smr_client.operator_tools.templates import render
 from smr_common.errors import SmrError
 from smr_common.protocol.wire.envelopes import key_fingerprint
 from smr_common.protocol.wire.jobs import SignedJob
@@ -227,15 +228,4 @@ def read_account(state: Database, site: str, job: str = "", since: float | None 
 
 def account_page(account: Account) -> str:
     """Return a page that needs no other file, and names nobody in the data. Every value is escaped."""
-    import jinja2
-
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader(__package__, "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        finalize=lambda value: printable(value) if isinstance(value, str) else value,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters |= {"when": when, "count": "{:,}".format}
-    return environment.get_template("account.html").render(account=account)
+    return render("account.html", account=account)
