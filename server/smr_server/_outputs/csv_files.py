@@ -10,14 +10,21 @@ from smr_common.runtime.display import spreadsheet_text
 from smr_server._rounds.transcript import Transcript
 
 
+class _UnixLines(io.StringIO):
+    """Some Pythons quote a carriage return only if lines end in one. Unquoted, it would start a row of its own."""
+
+    def write(self, line: str) -> int:
+        return super().write(line.removesuffix("\r\n") + "\n")
+
+
 def records_csv(records: Sequence[Mapping[str, Any]]) -> str:
     return csv_text([*records[:1], *(record.values() for record in records)])
 
 
 def csv_text(rows: Iterable[Iterable[Any]]) -> str:
-    out = io.StringIO()
+    out = _UnixLines()
     cells = ([spreadsheet_text(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
-    csv.writer(out, lineterminator="\n").writerows(cells)
+    csv.writer(out, lineterminator="\r\n").writerows(cells)
     return out.getvalue()
 
 
