@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import ceil, floor, log10
+from math import ceil, floor, log, log10
 from statistics import median
 
 from smr_server._results.model_fit import Coefficient, ModelFit
@@ -38,6 +38,7 @@ class Axis:
 class Forest:
     rows: list[Coefficient]
     x: Axis
+    ticks: list[tuple[float, str]]
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,21 @@ def forest(result: ModelFit) -> Forest:
     rows = [row for row in rows if not row.term.endswith("(Intercept)")] or rows
     usual = 200 * median([row.std_error or 0.0 for row in rows] or [0.0])
     ends = [end or 0.0 for row in rows if (row.std_error or 0.0) <= usual for end in (row.conf_low, row.conf_high)]
-    return Forest(rows, Axis.around([0.0, *ends], 290, 880))
+    x = Axis.around([0.0, *ends], 290, 880)
+    return Forest(rows, x, [(tick, f"{tick:.4g}") for tick in x.ticks()])
+
+
+def ratio_ticks(x: Axis) -> list[tuple[float, str]]:
+    """Return round ratios, and their places on an axis of logarithms that has 0."""
+    low, high = x.low / log(10), x.high / log(10)
+    if high - low > 3:
+        powers = map(round, Axis(low, high, 0, 1).ticks(1))
+        return [(power * log(10), f"{10.0**power:g}" if abs(power) < 5 else f"1e{power}") for power in powers]
+    if high - low > 0.8:
+        ratios = [digit * 10.0**power for power in range(floor(low), ceil(high)) for digit in (1, 2, 5)]
+    else:
+        ratios = [round(ratio, 14) for ratio in Axis(10**low, 10**high, 0, 1).ticks()]
+    return [(log(ratio), f"{ratio:.12g}") for ratio in ratios if x.low <= log(ratio) <= x.high]
 
 
 def convergence(result: ModelFit) -> Convergence:

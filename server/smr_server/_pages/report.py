@@ -1,6 +1,7 @@
 """Self-contained HTML pages."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import jinja2
 
@@ -23,14 +24,19 @@ class _Released:
     wide: int = 0
 
 
-def render(package: str, template: str, **values: object) -> str:
-    """Fill a template of the package. It may extend page.html and import drawing.html. Every value is escaped."""
+@cache
+def _environment(package: str) -> jinja2.Environment:
     loader = jinja2.ChoiceLoader([jinja2.PackageLoader(name, ".") for name in (package, __package__)])
     environment = jinja2.Environment(
         loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters |= {"p": p_value, "number": number, "count": "{:,}".format}
-    return environment.get_template(template).render(colours=_COLOURS, **values)
+    return environment
+
+
+def render(package: str, template: str, **values: object) -> str:
+    """Fill a template of the package. It may extend page.html and import drawing.html. Every value is escaped."""
+    return _environment(package).get_template(template).render(colours=_COLOURS, **values)
 
 
 def model_report(result: ModelFit, transcript: Transcript, calibration: charts.Calibration | None = None) -> str:

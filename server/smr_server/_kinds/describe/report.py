@@ -26,8 +26,7 @@ class _Chart:
 
 
 def report_html(task: Task, result: Described, transcript: Transcript) -> str:
-    shown, groups = lines(result), [group.name for group in result.columns[0].groups]
-    outlined = groups if result.by and len(groups) <= _MOST_GROUPS else []
+    shown = lines(result)
     return render(
         __package__,
         "table_one.html",
@@ -35,11 +34,17 @@ def report_html(task: Task, result: Described, transcript: Transcript) -> str:
         header=header(result),
         lines=shown,
         footnotes=footnotes(result, shown),
-        groups=outlined,
-        charts=[
-            _chart(column, bool(outlined)) for column in result.columns if len(column.all_groups[0].histogram or ()) > 1
-        ],
+        histograms=histograms_html(result),
     )
+
+
+def histograms_html(result: Described) -> str:
+    """Return a part of a page, which is empty if no column has a histogram."""
+    groups = [group.name for group in result.columns[0].groups]
+    outlined = groups if result.by and len(groups) <= _MOST_GROUPS else []
+    drawn = (column for column in result.columns if len(column.all_groups[0].histogram or ()) > 1)
+    charts = [_chart(column, bool(outlined)) for column in drawn]
+    return render(__package__, "histograms.html", groups=outlined, charts=charts) if charts else ""
 
 
 def _chart(column: DescribedColumn, outlined: bool) -> _Chart:

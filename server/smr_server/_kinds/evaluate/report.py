@@ -8,6 +8,7 @@ from smr_server._pages.charts import Axis
 from smr_server._pages.report import render
 from smr_server._rounds.transcript import Transcript
 
+PARTY_NOTE = "Observed, fitted and residual are means. An external site took no part in the fit."
 _MOST_SITES = 7  # There are no more colours.
 _Z = 1.96
 
@@ -19,6 +20,12 @@ class _Frame:
 
 
 def report_html(task: Task, result: Evaluated, transcript: Transcript) -> str:
+    return render(__package__, "evaluation.html", result=result, plots=plots_html(result, "h2", PARTY_NOTE))
+
+
+def plots_html(result: Evaluated, heading: str, lead: str = "") -> str:
+    """Return a part of a page. `heading` is the tag of each plot's title, and `lead` comes before the colours' key."""
+
     def height(own: Bin) -> float:
         return own.observed if result.is_binary else own.residual
 
@@ -30,8 +37,10 @@ def report_html(task: Task, result: Evaluated, transcript: Transcript) -> str:
         across = up = [min(max(value, 0.0), 1.0) for value in across + up[1:]]
     return render(
         __package__,
-        "evaluation.html",
+        "plots.html",
         result=result,
+        heading=heading,
+        lead=lead,
         sites=sites,
         height=height,
         z=_Z,

@@ -21,17 +21,25 @@ class _Drawing:
 
 
 def report_html(task: Survival, result: SurvivalCurves, transcript: Transcript) -> str:
+    analyst, banded = transcript.signed.job.analyst, has_bands(result)
+    return render(__package__, "curves.html", result=result, plot=plot_html(result), banded=banded, analyst=analyst)
+
+
+def has_bands(result: SurvivalCurves) -> bool:
+    return len(result.curves) <= _MOST_BANDS and bool(result.curves[0].steps)
+
+
+def plot_html(result: SurvivalCurves, element_id: str = "curves", time_label: str = "Time") -> str:
+    """Return a part of a page: the curves, over their numbers at risk."""
     times = [point.time for curve in result.curves for point in curve.steps] or [0.0]
     x, y = Axis(min(times), max(times) + (max(times) == min(times)), 170, 880), Axis(0.0, 1.0, 390, 10)
-    banded = len(result.curves) <= _MOST_BANDS
-    drawings = [_drawing(curve, x, y, banded) for curve in result.curves]
+    drawings = [_drawing(curve, x, y, len(result.curves) <= _MOST_BANDS) for curve in result.curves]
     marked: list[float] = []  # The times whose numbers at risk have room under the axis.
     for time in sorted({time for drawing in drawings for time in drawing.at_risk if x.low <= time <= x.high}):
         if not marked or x.at(time) - x.at(marked[-1]) > 45:
             marked.append(time)
-    analyst = transcript.signed.job.analyst
     return render(
-        __package__, "curves.html", result=result, drawings=drawings, x=x, y=y, marked=marked, analyst=analyst
+        __package__, "plot.html", id=element_id, time_label=time_label, drawings=drawings, x=x, y=y, marked=marked
     )
 
 
