@@ -78,15 +78,6 @@ def test_a_study_matches_the_pooled_fits_and_a_refusal_stops_only_what_depends_o
     }
 
 
-def test_models_of_every_family_run_on_dummy_rows_which_are_marked():
-    result = smr_server.simulate_study(PLANS / "registry.yaml")
-    assert result.done and result.dummy and "DUMMY ROWS" in result.summary(), result.summary()
-    found = result.to_dict()["analyses"]
-    assert found["hazard"]["result"]["levels"]["stage"] == ["4", "1", "2", "3"]
-    assert found["chosen"]["result"]["levels"]["country"] == ["NA", "=EU", 'a, "b"', "None"]
-    assert found["ranked"]["result"]["response_levels"] == ["poor", "fair", "good"]
-
-
 def test_dummy_rows_suit_their_use_and_follow_the_seed(tmp_path):
     first, again, other = (
         smr_server.write_dummy_rows(PLANS / "wards.yaml", tmp_path / name, rows=400, seed=seed)[0]

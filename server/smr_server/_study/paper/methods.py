@@ -1,0 +1,208 @@
+"""The paragraph of methods. Each sentence is written only if an analysis that was done makes it true."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+from smr_common import __version__
+from smr_common.choices import FamilyName, LinkName, Method
+from smr_common.formula.signatures import calls_of
+from smr_common.formula.spelling import spell
+from smr_common.formula.tree import Function
+from smr_common.study.plan import Evaluation, StudyPlan
+from smr_server._kinds.cox.result import CoxFit
+from smr_server._kinds.describe.result import Described
+from smr_server._kinds.evaluate.result import Evaluated
+from smr_server._kinds.mixed.result import MixedFit
+from smr_server._kinds.negative_binomial.result import NegativeBinomialFit
+from smr_server._kinds.noisy_glm.result import NoisyFit
+from smr_server._kinds.ordinal.result import OrdinalFit
+from smr_server._kinds.survival.result import SurvivalCurves
+from smr_server._results.model_fit import ModelFit
+from smr_server._study.outcome import StudyRecord
+from smr_server._study.paper.flow import Answer, Noisy, fit_of
+from smr_server._study.paper.wording import counted, label_of, listed, name_of, outcome_of
+
+_F, _L = FamilyName, LinkName
+_USUAL_NAMES: dict[tuple[str, str], str] = {
+    (_F.GAUSSIAN, _L.IDENTITY): "linear regression",
+    (_F.BINOMIAL, _L.LOGIT): "logistic regression",
+    (_F.POISSON, _L.LOG): "Poisson regression",
+    (_F.ORDINAL, _L.LOGIT): "proportional odds regression",
+    (_F.MULTINOMIAL, _L.LOGIT): "multinomial logistic regression",
+    (_F.COX, _L.LOG): "Cox regression",
+}
+_FAMILIES: dict[str, str] = {
+    _F.GAUSSIAN: "Gaussian",
+    _F.POISSON: "Poisson",
+    _F.QUASIPOISSON: "quasi-Poisson",
+    _F.QUASIBINOMIAL: "quasi-binomial",
+    _F.INVERSE_GAUSSIAN: "inverse Gaussian",
+    _F.NEGATIVE_BINOMIAL: "negative binomial",
+}
+_LINKS: dict[str, str] = {_L.CLOGLOG: "complementary log-log", _L.LOGLOG: "log-log"}
+
+
+def model_name(family: str, link: str) -> str:
+    unusual = f"{_FAMILIES.get(family, family)} regression with the {_LINKS.get(link, link)} link"
+    return _USUAL_NAMES.get((family, link), unusual)
+
+
+def methods(record: StudyRecord, numbers: Mapping[str, int]) -> str:
+    """`numbers` has each analysis's table, in their order."""
+    plan, results = record.study.plan, {name: record.outcomes[name].result for name in numbers}
+    done = {name: result for name, result in results.items() if isinstance(result, Answer)}
+    if not done:
+        return "No analysis of the plan has a result, so there are no methods to report."
+    models = {name: result for name, result in done.items() if isinstance(result, ModelFit)}
+    plain = {name: result for name, result in done.items() if isinstance(result, Described | SurvivalCurves)}
+    said = [(text, name) for name, own in plain.items() for text in _of_figures(own)]
+    details = [(text, name) for name, own in models.items() for text in _of_a_model(plan, name, own, numbers)]
+    details += [(_of_an_evaluation(plan, name, own), name) for name, own in done.items() if isinstance(own, Evaluated)]
+    noise = [(_of_noise(own), name) for name, own in done.items() if isinstance(own, Noisy)]
+    sentences = [*_setting(record, [*done.values()]), *_cited(said, numbers), *_models(plan, models, numbers)]
+    sentences += [*_cited(details, numbers), *_cited(noise, numbers)]
+    if len(noise) < len(done):
+        sums = "The other analyses" if noise else "The analyses"
+        sentences.append(f"{sums} added no noise, and so carry no guarantee of differential privacy.")
+    if lacking := [f"{name} ({own.state})" for name, own in record.outcomes.items() if name not in done]:
+        sentences.append(f"Of the {len(numbers)} planned analyses, {len(lacking)} gave no result: {listed(lacking)}.")
+    return " ".join(sentences)
+
+
+def _tables(numbers: Sequence[int]) -> str:
+    runs: list[list[int]] = []
+    for number in numbers:
+        if not runs or runs[-1][-1] != number - 1:
+            runs.append([])
+        runs[-1].append(number)
+    parts = (part for run in runs for part in ([f"{run[0]} to {run[-1]}"] if len(run) > 2 else map(str, run)))
+    return f"Table{'s' * (len(numbers) > 1)} {listed(parts)}"
+
+
+def _cited(said: Sequence[tuple[str, str]], numbers: Mapping[str, int]) -> Iterator[str]:
+    """`said` pairs sentences with analyses. Say each once, with all the tables that it is true of."""
+    tables: dict[str, list[int]] = {}
+    for text, name in said:
+        tables.setdefault(text, []).append(numbers[name])
+    return (f"{text} ({_tables(own)})." for text, own in tables.items())
+
+
+def _setting(record: StudyRecord, results: Sequence[Answer]) -> Iterator[str]:
+    study, software = record.study, f"smr {__version__}"
+    sites = counted(len(study.sites), "site")
+    if record.is_simulated or record.is_dummy:
+        rows = "dummy rows, which describe nobody" if record.is_dummy else "the analyst's own files"
+        yield f"The plan was run with {software} in a simulation of {sites}, on {rows}."
+    else:
+        yield f"Data at {sites} were analysed with {software}, under a plan that each site had approved ({study.code})."
+    yield "No record left a site: each sent sums over groups of records, which an aggregator combined."
+    pools = {party.name: party.members for result in results for party in result.sites if party.members}
+    tasks = (own.task for own in study.plan.analyses.values() if not isinstance(own.task, Evaluation))
+    calls = (call for task in tasks for expr in task.expressions() for call in calls_of(expr))
+    but = ", which an analysis by site splits up again" * any(call.function is Function.SITE for call in calls)
+    for members in pools.values():
+        who = "The sites" if len(members) == len(study.sites) else f"The sites {listed(members)}"
+        yield f"{who} answered as one pool, by secure summation, so the aggregator received only their totals{but}."
+    if study.plan.unit:
+        yield f"To control disclosure, the rows that share a value of {study.plan.unit} counted as one person."
+
+
+def _of_figures(result: Described | SurvivalCurves) -> Iterator[str]:
+    if isinstance(result, Described):
+        yield "Variables were summarised over the rows that have them, as counts or as means and quartiles"
+        if result.columns[0].smd is not None:
+            yield "Groups were compared by standardised mean differences"
+        if not isinstance(result, Noisy):
+            yield (
+                "Means and standard deviations were rounded before they were sent, quantiles were estimated from "
+                "counts in bins, and any figure that rested on too few people was withheld"
+            )
+    else:
+        yield (
+            f"Survival was estimated by the Kaplan-Meier method, with {100 * result.level:g}% Greenwood intervals on "
+            "the log scale; each time was first replaced by one that several people share, so the curves are "
+            "approximate, and the intervals were widened by an estimate of that blur"
+        )
+        if exact := result.stratified_log_rank_test:
+            yield f"Curves were compared by a log-rank test on the true times, stratified by {_strata(exact.strata)}"
+        elif result.log_rank_test:
+            yield "Curves were compared by a log-rank test on the blurred times"
+
+
+def _of_an_evaluation(plan: StudyPlan, name: str, result: Evaluated) -> str:
+    task = plan.analyses[name].task
+    assert isinstance(task, Evaluation)
+    binary = "the area under the ROC curve, the Brier score and calibration"
+    measures = binary if result.is_binary else "the root mean squared error and mean residuals"
+    rows = f"the rows where {result.where}" if task.where else "the rows of the fit, with no correction for optimism"
+    effects = ", with random intercepts at zero," * bool(fit_of(plan, task.fit).formula.groups)
+    return f"Predictions{effects} were assessed by {measures}, from rounded sums in bins, on {rows}"
+
+
+def _strata(names: Sequence[str]) -> str:
+    return listed("site" if name == "site()" else name for name in names)
+
+
+def _models(plan: StudyPlan, models: Mapping[str, ModelFit], numbers: Mapping[str, int]) -> Iterator[str]:
+    uses: dict[str, dict[str, list[int]]] = {}
+    for name, result in models.items():
+        outcome = outcome_of(plan, fit_of(plan, name).formula.response)
+        uses.setdefault(_model(result), {}).setdefault(outcome, []).append(numbers[name])
+    clauses = [
+        f"{listed(f'{outcome} ({_tables(tables)})' for outcome, tables in outcomes.items())} by {model}"
+        for model, outcomes in uses.items()
+    ]
+    if models:
+        yield f"We modelled {'; '.join(clauses[:-1])}{'; and ' * (len(clauses) > 1)}{clauses[-1]}."
+        levels = " or ".join(dict.fromkeys(f"{100 * result.level:g}%" for result in models.values()))
+        yield "Each model used the rows that were complete in its variables, and no value was imputed."
+        yield f"Coefficients have {levels} Wald intervals and two-sided p-values, with no adjustment for multiplicity."
+
+
+def _model(result: ModelFit) -> str:
+    name = model_name(result.family, result.link)
+    if isinstance(result, CoxFit):
+        return f"{name}, stratified by {_strata(result.strata)}, with {result.ties.capitalize()}'s method for ties"
+    if isinstance(result, MixedFit):
+        way = f"adaptive quadrature with {result.quadrature} nodes" if result.quadrature else "Laplace's approximation"
+        groups = _strata([effect.group for effect in result.random_effects])
+        how = "maximum likelihood" + f" with {way}" * (result.residual_sd is None)
+        return f"{name} with a random intercept for {groups}, fitted by {how}"
+    if isinstance(result, NegativeBinomialFit):
+        return f"{name}, with theta estimated by maximum likelihood"
+    return name + f", with theta fixed at {result.theta or 0:g}" * bool(result.theta)
+
+
+def _of_a_model(plan: StudyPlan, name: str, result: ModelFit, numbers: Mapping[str, int]) -> Iterator[str]:
+    fit, needs = fit_of(plan, name), plan.analyses[name].needs
+    sandwich = "Lin and Wei's sandwich" if isinstance(result, CoxFit) else f"the {result.robust} sandwich"
+    if fit.cluster:
+        yield f"Standard errors were clustered by {label_of(plan, name_of(fit.cluster))}, with {sandwich}"
+    elif result.robust:
+        yield f"Standard errors were robust, from {sandwich}"
+    if result.weights:
+        yield f"Rows were weighted by {result.weights}"
+    if needs:
+        sources = _tables(sorted(numbers[need] for need in needs))
+        yield f"Fitted values from {sources} were taken as known, so standard errors ignore their estimation"
+    if fit.formula.offsets:
+        yield f"The offset was {' + '.join(map(spell, fit.formula.offsets))}"
+    if fit.completed:
+        yield "Rows had to be complete in further variables that the plan names"
+    if isinstance(result, CoxFit) and result.proportional_hazards:
+        yield "Proportional hazards were checked by score tests, on each site's own Kaplan-Meier scale of time"
+    if isinstance(result, OrdinalFit) and result.proportional_odds:
+        yield "Equal slopes at all thresholds were checked by score tests"
+    if isinstance(result, NoisyFit):
+        yield "Each row's contribution was bounded; standard errors include the noise, but no bias from that clipping"
+    elif result.method != Method.SMR_EXACT:
+        yield f"Estimates are from the approximate method {result.method}, and may differ from those of the pooled rows"
+    elif not result.converged:
+        yield "The fit was stopped before it had converged"
+
+
+def _of_noise(result: Noisy) -> str:
+    pool = f", provided that at most {counted(result.colluders or 0, 'member')} of a pool colluded"
+    return (
+        "Noise was added, so that what each site sent for one such analysis was differentially private with epsilon "
+        f"{result.epsilon:g} and delta {result.delta:g}{pool * (result.colluders is not None)}"
+    )

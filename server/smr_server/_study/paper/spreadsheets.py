@@ -1,0 +1,69 @@
+"""The paper's tables as CSV, with the results' own names and all their digits."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict
+from typing import Any
+
+from smr_common.runtime.documents import to_json
+from smr_server._kinds.survival.result import SurvivalCurves
+from smr_server._outputs.csv_files import records_csv
+from smr_server._results.model_fit import ModelFit
+from smr_server._results.result import Result
+from smr_server._study.outcome import StudyRecord
+from smr_server._study.paper.flow import flows
+from smr_server._study.paper.tables import variables_table
+
+_Records = list[dict[str, Any]]
+_OF_A_MODEL = ("wald_tests", "thresholds", "random_effects", "proportional_hazards", "proportional_odds")
+_OF_A_CURVE = ("group", "rows", "events", "expected", "median", "median_conf_low", "median_conf_high")
+
+
+def csv_files(record: StudyRecord) -> dict[str, bytes]:
+    header, *variables = variables_table(record.study.plan).rows
+    keys = [cell.lower().replace(" ", "_") for cell in header]
+    tables = {
+        "+flow": [*map(asdict, flows(record))],
+        "+variables": [dict(zip(keys, row, strict=True)) for row in variables],
+    }
+    for name, outcome in record.outcomes.items():
+        tables |= {name + suffix: records for suffix, records in _tables(outcome.result)} if outcome.result else {}
+    mark = {"dummy": True} if record.is_dummy else {}
+    return {
+        f"tables/{name}.csv": records_csv([own | mark for own in _filled(records)]).encode(errors="backslashreplace")
+        for name, records in tables.items()
+        if records
+    }
+
+
+def _tables(result: Result) -> Iterator[tuple[str, _Records]]:
+    content = to_json(result)
+    if isinstance(result, ModelFit):
+        if shares := content.get("noise_shares"):
+            content["coefficients"] = [
+                row | {"noise_share": shares.get(row["term"])} for row in content["coefficients"]
+            ]
+        if content.get("residual_sd") is not None:
+            content["random_effects"] = [
+                *content["random_effects"],
+                {"group": "Residual", "sd": content["residual_sd"]},
+            ]
+        yield "", content["coefficients"]
+        yield from ((f"+{field}", content.get(field, [])) for field in _OF_A_MODEL)
+    elif isinstance(result, SurvivalCurves):
+        curves, tests = content["curves"], ("stratified_log_rank_test", "log_rank_test")
+        yield "", [{"group": curve["group"]} | point for curve in curves for point in curve["points"]]
+        yield "+groups", [_only(curve, _OF_A_CURVE) for curve in curves]
+        told = [test for test in tests if content.get(test)]
+        yield "+tests", [{"test": test} | _only(content[test], ("statistic", "df", "p_value")) for test in told]
+    else:
+        yield "", result.records()
+
+
+def _only(content: dict[str, Any], keys: Iterable[str]) -> dict[str, Any]:
+    return {key: content.get(key) for key in keys}
+
+
+def _filled(records: _Records) -> _Records:
+    """JSON leaves out some fields that are not set."""
+    keys = dict.fromkeys(key for record in records for key in record)
+    return [_only(record, keys) for record in records]

@@ -1,0 +1,133 @@
+"""The paper's tables, as text for people to read."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+from smr_common.study.plan import StudyPlan
+from smr_server._kinds.describe.result import Described
+from smr_server._kinds.describe.table_one import WITHHELD, footnotes, header, lines
+from smr_server._kinds.evaluate.report import PARTY_NOTE
+from smr_server._kinds.evaluate.result import Evaluated
+from smr_server._kinds.noisy_glm.result import NoisyFit
+from smr_server._kinds.survival.result import SurvivalCurves
+from smr_server._results.model_fit import ModelFit, rows_of_tests
+from smr_server._results.numbers import digits_apart, number, p_value
+from smr_server._study.paper.flow import Flow
+from smr_server._study.paper.wording import Terms, definitions
+
+_MOST_COLUMNS = 7  # Beside the first. More do not fit on paper.
+_UNKNOWN = "\N{EN DASH}"
+
+
+@dataclass(frozen=True)
+class Table:
+    caption: str
+    rows: list[list[str]]  # The header first.
+    notes: Sequence[str] = ()
+    indented: Sequence[int] = ()  # Places in `rows`.
+    texts: int = 1  # So many columns have words, and the others numbers.
+
+    def parts(self) -> list[list[list[str]]]:
+        """Return the rows, cut into several tables if they are too wide. Each has the first column."""
+        starts = range(1, len(self.rows[0]), _MOST_COLUMNS)
+        return [[[row[0], *row[start : start + _MOST_COLUMNS]] for row in self.rows] for start in starts]
+
+
+def flow_table(flows: Sequence[Flow]) -> Table:
+    rows = [["Analysis", "Filter", "Eligible", "Dropped", "Analysed"]]
+    rows += [[flow.analysis, flow.filter or "none", *_counts(flow)] for flow in flows if flow.site is None]
+    notes = [
+        "Eligible rows meet the filter. No site tells how many rows a filter left out.",
+        "A row is dropped if it lacks a value that the analysis needs, or has no weight or no time at risk. "
+        "A description drops only the rows without a group, and counts each variable's missing values itself.",
+    ]
+    if any(flow.has_noise for flow in flows):
+        notes.append(f"~ has noise. {_UNKNOWN} is not known, or is hidden by the noise.")
+    return Table("Rows in each analysis", rows, notes, texts=2)
+
+
+def site_flow_table(flows: Sequence[Flow]) -> Table:
+    rows = [["Analysis", "Site or pool", "Eligible", "Dropped", "Analysed"]]
+    rows += [[flow.analysis, flow.site, *_counts(flow)] for flow in flows if flow.site]
+    return Table("Rows in each analysis, by site", rows, ["The columns are those of the flow of rows."], texts=2)
+
+
+def _counts(flow: Flow) -> list[str]:
+    if flow.state != "done":
+        return [_UNKNOWN, _UNKNOWN, flow.state]
+    counts = flow.eligible, flow.dropped, flow.analysed
+    return [_UNKNOWN if count is None else f"{'~' * flow.has_noise}{count:,}" for count in counts]
+
+
+def variables_table(plan: StudyPlan) -> Table:
+    rows = [["Variable", "Kind", "Label", "Measured in", "Definition"]]
+    for own in plan.variables.values():
+        rows.append([own.name, own.kind.value, own.label, own.measured_in, "; ".join(own.levels)])
+    rows += [[name, "derived", "", "", text] for name, text in definitions(plan).items()]
+    notes = ["A factor's definition is the plan's list of its levels. Subgroups are among the derived variables."]
+    return Table("Variables of the plan", rows, notes, texts=len(rows[0]))
+
+
+def table_one(result: Described, caption: str) -> Table:
+    shown = lines(result)
+    notes = ["Percentages are of the rows that have a value. Means and standard deviations are not exact."]
+    if any(WITHHELD in cell for line in shown for cell in line.cells):
+        notes.append("A figure is withheld if too few people stand behind it, or one person dominates it.")
+    return Table(
+        caption,
+        [header(result), *([line.label, *line.cells] for line in shown)],
+        [_joined([*notes, *footnotes(result, shown)])],
+        [place for place, line in enumerate(shown, 1) if line.indented],
+    )
+
+
+def survival_tables(result: SurvivalCurves, caption: str) -> Iterator[Table]:
+    yield Table(caption, result.point_rows(), [result.formula, _joined(result.head_lines())])
+    notes = ["Expected events are those of the log-rank test. NA is not reached, or too blurred to tell."]
+    yield Table("Events and median times", result.group_rows(), [*notes, _joined(result.foot_lines())])
+
+
+def evaluation_tables(result: Evaluated, caption: str) -> Iterator[Table]:
+    notes = [result.formula, _joined([*result.model_lines(), PARTY_NOTE, result.closing_line()])]
+    yield Table(caption, result.party_rows(), notes)
+    yield Table("Bins of the fitted value", result.bin_rows(), ["Sites rounded the sums in each bin."])
+
+
+def model_tables(result: ModelFit, caption: str, terms: Terms) -> Iterator[Table]:
+    references = terms.references(row.term for row in result.coefficients)
+    model = [*[f"Reference levels: {'; '.join(references)}"] * bool(references), *result.model_lines()]
+    notes = [result.formula, _joined(model), _joined(result.statistic_lines())]
+    yield Table(caption, _estimate_rows(result, terms), notes)
+    if result.wald_tests:
+        tests = [replace(test, term=terms.label(test.term)) for test in result.wald_tests]
+        notes = ["p is from the F distribution, at chi-squared over Df."] * (result.distribution == "t")
+        yield Table("Wald tests of the terms with several coefficients", rows_of_tests("Term", tests), notes)
+    yield from (Table(title, rows) for title, rows in result.further_tables().items())
+
+
+def _estimate_rows(result: ModelFit, terms: Terms) -> list[list[str]]:
+    """The interval is the ratio's, where there is one. An intercept has no ratio."""
+    ratio = [result.ratio.capitalize()] if result.ratio else []
+    rows = [["Term", "Estimate", "Std. error", *ratio, f"{100 * result.level:g}% CI", "p"]]
+    for row in result.coefficients:
+        if not result.ratio:
+            digits = digits_apart(row.conf_low, row.conf_high)
+            effect = [_interval(row.conf_low, row.conf_high, digits)]
+        elif row.term.endswith("(Intercept)"):
+            effect = ["", ""]
+        else:
+            digits = digits_apart(row.ratio_low, row.ratio_high)
+            effect = [number(row.ratio, digits), _interval(row.ratio_low, row.ratio_high, digits)]
+        rows.append([terms.label(row.term), number(row.estimate), number(row.std_error), *effect, p_value(row.p_value)])
+    if isinstance(result, NoisyFit):
+        return [[*row, own[-1]] for row, own in zip(rows, result.coefficient_rows(), strict=True)]
+    return rows
+
+
+def _joined(sentences: Sequence[str]) -> str:
+    return " ".join(sentence.removesuffix(".") + "." for sentence in sentences)
+
+
+def _interval(low: float | None, high: float | None, digits: int) -> str:
+    ends = number(low, digits), number(high, digits)
+    return "NA" if ends == ("NA", "NA") else " to ".join(ends)
