@@ -17,7 +17,11 @@ from smr_client.disclosure.state import open_state
 from smr_client.enrolment import load_site
 from smr_client.operator_tools.studies import announce, refresh
 from smr_client.operator_tools.study_review import review_study
+from smr_common.generated.service_pb2 import ListenRequest
+from smr_common.generated.service_pb2_grpc import SiteServiceStub
 from smr_common.identity.membership import Role
+from smr_common.identity.transport import METADATA
+from smr_common.limits import REVISION
 from smr_common.study.steps import open_figures, sign_figures
 from smr_server._analyst.session import Session, join_analyst
 from smr_server._service.authority import Authority
@@ -158,7 +162,9 @@ def test_a_pooled_study_outlasts_a_kill_of_each_process_and_takes_one_further_de
         run.send_signal(signal.SIGKILL)
     with start() as run:
         assert any("review together once more" in told for told in run.stderr)
-        status = cluster.api.study_status("together")
+        cluster.stop(AGGREGATOR)
+        cluster.start(AGGREGATOR)  # It asks the pool's first turns again, while the members wait at a later one.
+        status = until(lambda: len((found := cluster.api.study_status("together")).undecided) == 3 and found)
         assert (status.undecided, status.to_dict()["sites"]["west"]["held"]) == (list(SITES), ["nearly"])
         approve(cluster, "together")
         found = json.loads(run.communicate(timeout=120)[0])["analyses"]
@@ -200,3 +206,17 @@ def test_an_analyst_does_not_pass_on_coefficients_that_the_aggregator_has_change
     monkeypatch.setattr(Session, "_finished", cheating)
     found = cluster.api.run_study("cheated").to_dict()["analyses"]
     assert [each["error"]["code"] for each in found.values()] == ["rejected", "dependency"]
+
+
+def test_a_member_that_restarts_between_two_steps_is_told_that_its_pool_is_of_this_revision(federation):
+    """Otherwise it would add up what release 0.2.0 does, and break the job."""
+    cluster, member = federation, load_site(federation.root / "west")
+    propose(cluster, "resumed", PLAN.partition("  weighted")[0] + "pool: true\n")
+    approve(cluster, "resumed")
+    cluster.stop("west")
+    cluster.api.run_study("resumed", timeout=1)
+    with member.channel() as channel:
+        stream = SiteServiceStub(channel).Listen(ListenRequest(), 60, METADATA)
+        first = next(news for news in stream if news.HasField("request"))
+    cluster.start("west")
+    assert (first.turn, first.pool_revision) == (0, REVISION) and cluster.api.run_study("resumed").done

@@ -108,7 +108,7 @@ class Dispatcher:
                 try:
                     if relay_bytes and not request.relayed:
                         request = self._link.with_relay(name, request, relay_bytes, job.worker.closed)
-                    if reply := job.worker.answer(request, notify):
+                    if reply := job.worker.answer(request, notify, lambda: not job.requests.empty()):
                         self._link.deliver(name, reply, job.worker.closed)
                         log("answered", job=name, step=request.step, bytes=reply.ByteSize())
                 except (SmrError, holds.Held) as error:

@@ -54,8 +54,13 @@ class JobWorker:
         self._guard: Guard | None = None
         self._permit: Permit | None = None  # Of the request at hand, once it is admitted.
 
-    def answer(self, request: SignedRequest, notify: Callable[[Envelope], None]) -> Envelope | None:
-        """Return the signed answer, or None if the job ends first."""
+    def answer(
+        self, request: SignedRequest, notify: Callable[[Envelope], None], is_overtaken: Callable[[], bool] = bool
+    ) -> Envelope | None:
+        """Return the signed answer, or None if the job ends first, or if another request comes while it is held.
+
+        An aggregator that has restarted asks for a pool's earlier turns again, and only then for the one that is held.
+        """
         while not self.closed.is_set():
             self._permit = None
             outcome = self._attempt(request, notify)
@@ -63,7 +68,8 @@ class JobWorker:
                 return outcome
             outcome = self._counted(outcome)
             if isinstance(outcome, holds.Held):
-                self._wait(request, outcome, notify)
+                if not self._wait(request, outcome, notify, is_overtaken):
+                    break
             elif not self.closed.is_set():
                 log(
                     "refused", "warning", job=self._job, code=outcome.code, column=outcome.column, detail=outcome.detail
@@ -113,7 +119,14 @@ class JobWorker:
         if hold.own_people is None and (found.people or are_same_files):
             hold.own_people = found.people
 
-    def _wait(self, request: SignedRequest, hold: holds.Held, notify: Callable[[Envelope], None]) -> None:
+    def _wait(
+        self,
+        request: SignedRequest,
+        hold: holds.Held,
+        notify: Callable[[Envelope], None],
+        is_overtaken: Callable[[], bool],
+    ) -> bool:
+        """Return whether the operator has decided."""
         signed = open_job(request.job)
         for each in (hold, *hold.others):
             self._explain(signed, each)
@@ -124,9 +137,10 @@ class JobWorker:
         log("held", job=self._job, reason=hold.reason, detail=hold.detail, next="smr-client pending")
         notify(self._gate.release(request, Notice(hold.reason)))
         while not holds.is_decided(self._state, self._job, hold):
-            if self.closed.wait(_POLL_SECONDS):
-                return
+            if self.closed.wait(_POLL_SECONDS) or is_overtaken():
+                return False
         notify(self._gate.release(request, Notice()))
+        return True
 
     def _compute(self, request: SignedRequest, notify: Callable[[Envelope], None]) -> Envelope:
         permit = self._permit = self._gate.admit(request)

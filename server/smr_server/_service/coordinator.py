@@ -107,10 +107,12 @@ class Coordinator:
             message = f"The pool's messages to one another have {size:,} bytes, and at most {most:,} can be relayed."
             self.end(job, SmrError("limit", f"{message} Ask for fewer terms, columns or groups{upgrade}."))
             return None
-        if in_parts and running and request.turn:
-            members = next(own for own in running.stored.pools.values() if site.name in own)
+        members = next((own for own in running.stored.pools.values() if site.name in own), ()) if running else ()
+        if in_parts and running and members:  # At turn 0 too, with which a member that has restarted may begin.
             revisions = (each.revision for each in self._registry.members(Role.SITE) if each.name in members)
-            news.pool_revision = running.pool_revisions.setdefault(tuple(members), min(revisions))
+            news.pool_revision = running.pool_revisions.get(members) or min(revisions)
+            if request.turn:  # Every member has called by now.
+                running.pool_revisions[members] = news.pool_revision
             news.relay_bytes = len(running.relay_for(site, request.step, request.turn)) if size > PART_BYTES else 0
         news.relayed.extend(() if news.relay_bytes else request.relayed)
         return news

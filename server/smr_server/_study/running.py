@@ -40,8 +40,8 @@ from smr_server._study.outcome import AnalysisOutcome
 from smr_server._study.session import SiteStatus, StudySession
 
 _Value = TypeVar("_Value")
-_POLL_SECONDS = 0.5
-_RESTARTS = 2  # Of a job that a site's restart has broken, in one run.
+_POLL_SECONDS, _CONNECT_SECONDS = 0.5, 20.0
+_RESTARTS = 2  # Of a pool's job, in one run. A member that restarts in the middle of the guard's review breaks it.
 # What can be mended without a new edition. A later run tries these again. Any other error would only come again.
 _MENDABLE = {
     *(Code.STUDY_NOT_APPROVED, Code.NOT_IN_STUDY, Code.OPERATOR_DENIED, Code.ANALYST_DENIED, Code.COLUMN_DENIED),
@@ -83,23 +83,28 @@ def run_study(
 def _await_approvals(
     session: StudySession, name: str, deadline: float, listener: Listener
 ) -> tuple[Study, list[SiteStatus]]:
-    study, sites = session.study(name)
-    session.require_admitted(study)
-    told = ""
-    while (obstacle := _obstacle(sites)) and obstacle.state == "waiting" and time.monotonic() < deadline:
-        if str(obstacle.error) != told:
-            listener.tell(told := str(obstacle.error))
+    study, sites, told = None, list[SiteStatus](), ""
+    give_up = min(deadline, time.monotonic() + _CONNECT_SECONDS)
+    while True:
+        try:
+            latest, sites = session.study(name, as_reported=study is not None)
+            session.require_admitted(latest)
+            if study and latest.id != study.id:
+                raise SmrError("study", f"The study {name} was proposed anew meanwhile. Run it again.")
+            study, obstacle = latest, _obstacle(sites)
+            if obstacle is None or obstacle.state != "waiting":
+                return study, sites
+            news = str(obstacle.error)
+        except SmrError as error:
+            if not may_pass(error) or (study is None and time.monotonic() >= give_up):
+                raise
+            news = "Waiting for the aggregator."
+        if study and time.monotonic() >= deadline:
+            return study, sites
+        if news != told:
+            listener.tell(told := news)
         listener.poll(name, ())
         time.sleep(_POLL_SECONDS)
-        try:
-            latest, sites = session.study(name, as_reported=True)
-        except SmrError as error:
-            if not may_pass(error):
-                raise
-        else:
-            if latest.id != study.id:
-                raise SmrError("study", f"The study {name} was proposed anew meanwhile. Run it again.")
-    return study, sites
 
 
 def _obstacle(sites: Sequence[SiteStatus]) -> AnalysisOutcome | None:
@@ -272,7 +277,7 @@ class _Analysis:
             if (job.study, job.sites, task_digest(job.task)) != (step, run.study.sites, task_digest(task)):
                 if not earlier:
                     raise rejected("The aggregator sent the outcome of another job.")
-            elif not earlier and code == Code.DATA_CHANGED and restarts < _RESTARTS:
+            elif not earlier and code in (Code.DATA_CHANGED, Code.BAD_REQUEST) and restarts < _RESTARTS:
                 restarts += 1
             elif not earlier or code not in _MENDABLE:
                 break
