@@ -72,11 +72,11 @@ def _answered(state: Database, study: str, edition: bytes, job: str) -> Place | 
 
 def pool_for(study: Study | None, pinned: Pool | None) -> Pool | None:
     """Return the pool through which the site answers. One that the operator has pinned stands."""
-    if study is None or study.pool is None:
-        return pinned
-    if pinned and pinned.id != study.pool.id:
-        raise Refusal(Code.POOL_ONLY, detail=f"The study's pool has other members than the pinned {pinned.name}.")
-    return study.pool
+    if study and pinned and not pinned.keys.items() <= study.keys.items():
+        raise Refusal(Code.POOL_ONLY, detail=f"The study leaves out a member of the pinned pool {pinned.name}.")
+    if study and pinned and study.pool and pinned.id != study.pool.id:
+        raise Refusal(Code.POOL_ONLY, detail=f"The study's pool has further members than the pinned {pinned.name}.")
+    return study.pool if study and study.pool else pinned
 
 
 def require_reviewed_files(state: Database, study: Study, contents: Contents) -> None:

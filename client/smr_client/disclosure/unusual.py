@@ -13,10 +13,11 @@ from smr_client.disclosure import commands
 from smr_client.disclosure.holds import Held
 from smr_client.disclosure.policy import Policy
 from smr_common.formula.conventions import unusual_part
+from smr_common.formula.naming import given_name
 from smr_common.formula.rewriting import rewrite
 from smr_common.formula.signatures import columns_of
 from smr_common.formula.spelling import spell
-from smr_common.formula.tree import Call, Expr, Function
+from smr_common.formula.tree import Call, Expr, Function, call_of
 from smr_common.protocol.commands import as_typed, unusual_in_draft
 from smr_common.protocol.conventions import Unusual, unusual_parts
 from smr_common.protocol.job import Job, Task
@@ -65,7 +66,7 @@ def _hold(found: Sequence[Unusual], in_study: bool) -> list[Held]:
         return []
     shown = []
     for each in found:
-        whole, part = (spell(expr, constants=True) for expr in each)
+        whole, part = (spell(rewrite(expr, _without_name), constants=True) for expr in each)
         shown.append(f"`{whole}`" + f", because of `{part}`" * (part != whole))
     outlasts = f"Approving lets {'the study use it' if in_study else 'this analyst use it again'}"
     detail = (
@@ -75,6 +76,10 @@ def _hold(found: Sequence[Unusual], in_study: bool) -> list[Held]:
     columns = dict.fromkeys(name for each in found for name in columns_of(each.part))
     grounds = (spell(rewrite(as_typed(each.expression), _without_model), constants=True) for each in found)
     return [Held(Hold.UNUSUAL_EXPRESSION, " ".join(map(_digest, found)), detail, columns=columns, grounds=grounds)]
+
+
+def _without_name(expr: Expr) -> Expr:
+    return call_of(Function.IDENTITY, expr.arguments[0]) if isinstance(expr, Call) and given_name(expr) else expr
 
 
 def _without_model(expr: Expr) -> Expr:

@@ -8,6 +8,10 @@ from smr_client.operator_tools.study_review import Finding
 from smr_common.refusals import Code, Hold
 
 _NOT_ABOUT_PEOPLE = (Hold.MANUAL, Hold.NEW_ANALYST, Hold.MANY_REFUSALS)
+_WITHOUT_DATA = {
+    *(Code.MIN_BLOCK_ROWS, Code.MIN_ROWS_PER_PARAMETER, Code.MAX_LEVELS, Code.MAX_JOBS_PER_DAY, Code.MAX_ROUNDS),
+    *(Code.ANALYST_DENIED, Code.METHOD_DENIED, Code.KIND_DENIED, Code.POOL_ONLY, Code.BUDGET, Code.BUDGET_ONLY),
+}
 
 
 @dataclass(frozen=True)
@@ -18,6 +22,7 @@ class FindingWords:
     exposes: str
     context: str  # The columns at stake, and what it would be combined with.
     advice: str
+    may_quote_data: bool = False  # Whether `detail` may have a cell, or a level that few people have.
 
 
 def _hold_words(hold: Hold) -> tuple[str, str]:
@@ -62,7 +67,15 @@ def finding_words(finding: Finding) -> FindingWords:
     elif finding.code in set(Code):
         cause = Code(finding.code).cause
         heading, detail = f"The site refuses, because {cause}", detail.removeprefix(f"{cause}.").strip()
-    return FindingWords(heading, True, quoted_detail(detail), "", " ".join(context), "Approving does not lift this.")
+    return FindingWords(
+        heading,
+        True,
+        quoted_detail(detail),
+        "",
+        " ".join(context),
+        "Approving does not lift this.",
+        bool(detail) and finding.code in set(Code) - _WITHOUT_DATA,
+    )
 
 
 def is_uncounted(finding: Finding) -> bool:

@@ -67,7 +67,7 @@ def _findings_json(findings: Sequence[Finding], words: Sequence[FindingWords]) -
 
 
 def review_page(review: StudyReview) -> str:
-    """Return a page that needs no other file. It can hold values from the data, and says so."""
+    """Return a page that needs no other file. It quotes no cell of the data."""
     return render("review.html", review=review, words=review_words(review), outcomes=OUTCOMES, harmless=harmless)
 
 

@@ -192,7 +192,7 @@ def _analysis(
         rows=None if trial.refusal else trial.rows,
         exposed_people=max([len(_exposed(trial)), *(finding.people or 0 for finding in findings)]),
         jobs=len(trial.tasks),
-        approximate=trial.has_own_constants and not pooled,
+        approximate=trial.has_own_constants and bool(trial.tasks) and (not pooled or bool(trial.refusal)),
         untried=trial.obstacle or None,
     )
 

@@ -36,14 +36,17 @@ _UFUNCS: dict[Function, np.ufunc] = {
     F.TRUNC: np.trunc,
     F.SIGN: np.sign,
 }
-_IN_SCIPY = {F.PLOGIS: "expit", F.QLOGIS: "logit", F.PNORM: "ndtr", F.QNORM: "ndtri"}
+_IN_SCIPY = {F.QLOGIS: "logit", F.PNORM: "ndtr", F.QNORM: "ndtri"}
 
 
 def is_arithmetic(function: Function) -> bool:
-    return function in _UFUNCS or function in _IN_SCIPY
+    return function in _UFUNCS or function in _IN_SCIPY or function is F.PLOGIS
 
 
 def apply_arithmetic(function: Function, inputs: list[Floats]) -> Floats:
+    if function is F.PLOGIS:
+        with np.errstate(over="ignore"):
+            return np.asarray(1 / (1 + np.exp(-inputs[0])))
     if function in _IN_SCIPY:
         from scipy import special  # SciPy is slow to import.
 

@@ -1,5 +1,7 @@
 """The parameters of each function, and how a call's arguments meet them."""
 
+from functools import cache
+
 from smr_common.errors import SmrError
 from smr_common.formula.spelling import typed_name
 from smr_common.formula.tree import BARE_WORDS, Call, Expr, Function
@@ -42,12 +44,18 @@ def fault(message: str) -> SmrError:
     return SmrError("formula", message)
 
 
-def bind(call: Call) -> dict[str, Expr]:
-    """Return the arguments of a named function by parameter, without those that `...` takes."""
-    parameters = [*_SIGNATURES.get(call.function, "x").split(), ".package?="]
+@cache
+def _signature(function: Function) -> tuple[list[str], list[str], str]:
+    """Return the parameters with their marks and without, and how the call is written."""
+    parameters = [*_SIGNATURES.get(function, "x").split(), ".package?="]
     known = [parameter.rstrip("?=") for parameter in parameters]
     typed = ", ".join(name for name in known if name == "..." or name[0] != ".")
-    usage = f"{typed_name(call.function)}({typed})"
+    return parameters, known, f"{typed_name(function)}({typed})"
+
+
+def bind(call: Call) -> dict[str, Expr]:
+    """Return the arguments of a named function by parameter, without those that `...` takes."""
+    parameters, known, usage = _signature(call.function)
     bound: dict[str, Expr] = {}
     for name, argument in zip(call.names, call.arguments, strict=True):
         if name and (name not in known or name in bound or name == "..."):

@@ -77,7 +77,8 @@ def read_plainly(command: Callable[..., None], words: Sequence[str]) -> dict[str
             return None
     values = {name: _value(kinds[name], text) for name, text in texts.items()}
     defaults = {name: parameter.default for name, parameter in parameters.items()}
-    return None if None in values.values() else defaults | values
+    is_whole = None not in values.values() and all(defaults[name] is not inspect.Parameter.empty for name in positions)
+    return defaults | values if is_whole else None
 
 
 def _value(kind: type, text: str) -> object:

@@ -5,8 +5,9 @@ import gc
 import inspect
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from types import MappingProxyType
 from typing import Annotated, Any, NoReturn
 
 import typer
@@ -79,7 +80,7 @@ def say(text: str) -> None:
     print(printable_lines(text), file=sys.stderr, flush=True)
 
 
-def run(app: typer.Typer, name: str, **quick: Callable[..., None]) -> None:
+def run(app: typer.Typer, name: str, quick: Mapping[str, Callable[..., None]] = MappingProxyType({})) -> None:
     """`quick` has the commands, by name, that are worth starting without the parser where that can be done."""
     # Each worker thread has a core, so BLAS must not start threads of its own. This must precede NumPy.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -94,9 +95,12 @@ def run(app: typer.Typer, name: str, **quick: Callable[..., None]) -> None:
         check_arguments(app)
         quick = {}  # The parser names the argument.
     try:
-        command = quick.get("".join(arguments[:1]))
-        if command and (given := read_plainly(command, arguments[1:])) is not None:
-            _call(command, given)
+        for words, command in ((name.split(), command) for name, command in quick.items()):
+            if (
+                arguments[: len(words)] == words
+                and (given := read_plainly(command, arguments[len(words) :])) is not None
+            ):
+                _call(command, given)
         app(arguments, prog_name=name)
     except SystemExit as ending:
         _leave(ending.code if isinstance(ending.code, int) else 1)
@@ -112,6 +116,8 @@ def _call(command: Callable[..., None], given: dict[str, Any]) -> NoReturn:
     gc.set_threshold(10**5)  # What is imported is no garbage.
     try:
         command(**given)
+    except typer.Exit as ending:
+        _leave(ending.exit_code)
     except KeyboardInterrupt:
         _leave(130)
     except BrokenPipeError:

@@ -8,6 +8,8 @@ import numpy as np
 
 from smr_common.arrays import Bools, Floats
 
+_MOST_TABULATED = 1_000  # Counts mostly are small, and a table of them is quicker than SciPy.
+
 
 def _y_log_ratio(y: Floats, mu: Floats) -> Floats:
     """Return y log(y / mu), which is 0 where y is."""
@@ -15,6 +17,8 @@ def _y_log_ratio(y: Floats, mu: Floats) -> Floats:
 
 
 def _log_gamma(x: Floats) -> Floats:
+    if x.size and 1 <= x.min() <= (most := x.max()) <= _MOST_TABULATED and ((whole := x.astype(np.intp)) == x).all():
+        return np.array([inf, *map(lgamma, range(1, int(most) + 1))])[whole]
     from scipy.special import gammaln  # SciPy is slow to import.
 
     return np.asarray(gammaln(x))

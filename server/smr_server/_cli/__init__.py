@@ -18,4 +18,4 @@ app.add_typer(studies.app, name="study")
 
 
 def main() -> None:
-    run(app, "smr-server", fit=fitting.fit)
+    run(app, "smr-server", {"fit": fitting.fit, "study run": studies.run})

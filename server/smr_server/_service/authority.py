@@ -4,6 +4,7 @@ its key belongs to, so revoking needs no CRL, which gRPC lacks.
 
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
+from functools import lru_cache
 from pathlib import Path
 
 from cryptography import x509
@@ -78,6 +79,7 @@ def _der(key: ec.EllipticCurvePublicKey) -> bytes:
     return key.public_bytes(serialization.Encoding.DER, serialization.PublicFormat.SubjectPublicKeyInfo)
 
 
+@lru_cache(maxsize=1_024)  # Every call brings its peer's.
 def read_certificate(pem: bytes) -> tuple[bytes, float]:
     """Return a certificate's key as DER, and the time from which it is due for renewal."""
     certificate = x509.load_pem_x509_certificate(pem)

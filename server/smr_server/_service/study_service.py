@@ -4,6 +4,7 @@ import asyncio
 import time
 from contextlib import suppress
 
+from smr_common.choices import JobKind
 from smr_common.errors import SmrError
 from smr_common.generated import service_pb2 as pb
 from smr_common.identity.membership import Role
@@ -23,6 +24,7 @@ from smr_server._service.running_job import Notifier, wait_for
 
 _SENT_AT_ONCE = 20
 _REPORT_SECONDS = 15.0
+_WITHOUT_FIGURES = (JobKind.SURVIVAL, JobKind.EVALUATE, JobKind.COX)  # Their results need not be read to find that.
 
 
 class StudyService:
@@ -105,7 +107,7 @@ class StudyService:
     def figures(self, stored: StoredJob) -> Envelope | None:
         """Return what the later jobs of a study may take from one that has ended."""
         signed = open_job(stored.envelope)
-        if signed.job.study and stored.outcome:
+        if signed.job.study and stored.outcome and signed.job.task.kind not in _WITHOUT_FIGURES:
             with suppress(SmrError):
                 result = Finished(signed, unseal(stored.outcome, pb.Outcome, self._authority.public_key)).result()
                 return sign_figures(figures_of(signed.job.task, result), self._authority.signing_key)

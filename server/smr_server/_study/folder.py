@@ -30,7 +30,12 @@ from smr_server._study.outcome import AnalysisOutcome, Approval, StudyRecord
 from smr_server._study.paper import REPORT, WORD_FILE, paper_files
 
 _INDEX, _RESULTS, _FORMAT, _VERSION = "study.json", "results.json", "smr-study", 1
+_FIRST_RELEASE = (0, 3, 0)
 _FOLDERS = ("tables", "transcripts")
+
+
+def _numbers(release: str) -> tuple[int, ...]:
+    return tuple(map(int, release.split(".")[:3]))
 
 
 def _transcript_name(analysis: str, number: int, count: int) -> str:
@@ -153,8 +158,12 @@ class _Verifier:
         found = {name: self._outcome(name, index["analyses"][name]) for name in plan.order()}
         outcomes = {name: found[name] for name in plan.analyses}
         files = _derived_files(StudyRecord(self._study, outcomes, bool(index["simulated"]), bool(index["dummy"])))
-        if index["release"] != __version__:
-            self._warnings.append("another release wrote the report and the tables, so they were not compared.")
+        if _numbers(index["release"]) > _numbers(__version__):
+            raise SmrError("version", f"Release {index['release']} wrote {self._folder}. Upgrade smr to verify it.")
+        if _numbers(index["release"]) < _FIRST_RELEASE:
+            raise ValueError
+        if _numbers(index["release"]) < _numbers(__version__):
+            self._warnings.append("an earlier release wrote the report and the tables, so they were not compared.")
             files = {}
         for name, content in files.items():
             if read_file(self._folder / name, "") != content:
