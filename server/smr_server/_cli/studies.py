@@ -116,7 +116,7 @@ def run(
 
     _check(out)
     try:
-        record = StudyRecord(*run_study(server_home(home), name, timeout, Listener(say)))
+        record = StudyRecord(*run_study(server_home(home), name, timeout, Listener(say), with_transcripts=bool(out)))
     except KeyboardInterrupt:
         say(f"Interrupted. The jobs that have begun go on, and `smr-server study run {name}` takes them up.")
         raise

@@ -67,17 +67,17 @@ class Listener:
 
 
 def run_study(
-    home: Path, name: str, timeout: int | None, listener: Listener
+    home: Path, name: str, timeout: int | None, listener: Listener, *, with_transcripts: bool = True
 ) -> tuple[Study, dict[str, AnalysisOutcome]]:
     """After `timeout` seconds, what has not ended is `waiting`. Its job goes on at the aggregator."""
     require(timeout is None or timeout > 0, "--timeout must be at least one second.")
     deadline = time.monotonic() + (DEFAULT_TIMEOUT if timeout is None else timeout)
     with closing(StudySession(home)) as session:
         study, sites = _await_approvals(session, name, deadline, listener)
-    if obstacle := _obstacle(sites):
-        return study, dict.fromkeys(study.plan.analyses, obstacle)
-    run = _Run(home, study, b"".join(site.standing.edition for site in sites))
-    return study, run.outcomes(deadline, listener)
+        if obstacle := _obstacle(sites):
+            return study, dict.fromkeys(study.plan.analyses, obstacle)
+        run = _Run(home, study, b"".join(site.standing.edition for site in sites), with_transcripts, [session])
+        return study, run.outcomes(deadline, listener)
 
 
 def _await_approvals(
@@ -128,6 +128,9 @@ class _Run:
     home: Path
     study: Study
     editions: bytes
+    with_transcripts: bool
+    idle: list[StudySession]  # A connection serves one analysis at a time, since a failed call closes it.
+    sessions: list[StudySession] = field(default_factory=list)
     changed: threading.Condition = field(default_factory=threading.Condition)
     analyses: "dict[str, _Analysis]" = field(default_factory=dict)
     is_stopped: bool = False
@@ -145,8 +148,15 @@ class _Run:
             with self.changed:
                 self.is_stopped = True
                 self.changed.notify_all()
-            for analysis in self.analyses.values():
-                analysis.session.close()
+            for session in self.sessions:
+                session.close()
+
+    def session(self) -> StudySession:
+        with self.changed:
+            if not self.idle:
+                self.sessions.append(session := StudySession(self.home))
+                return session
+            return self.idle.pop()
 
     def _follow(self, deadline: float, listener: Listener) -> None:
         told: dict[str, str] = {}
@@ -171,13 +181,14 @@ class _Run:
 
 
 class _Analysis:
-    """One analysis with the jobs that it needs first, in a thread and on a connection of its own."""
+    """One analysis with the jobs that it needs first, in a thread of its own."""
+
+    session: StudySession  # From its turn on.
 
     def __init__(self, run: _Run, name: str, before: "_Analysis | None") -> None:
         self._run, self._name, self._before = run, name, before
         self._needs = run.study.plan.analyses[name].needs
-        self.session = StudySession(run.home)
-        self.has_turn = self.has_passed = False  # Whether it may enter the ledgers, and whether the next one may.
+        self.has_passed = False  # Whether the next one may enter the ledgers.
         self.held_at: Sequence[str] = ()  # Set if its job waits for operators alone.
         self.obstacles = ""
         self.outcome: AnalysisOutcome | None = None
@@ -208,16 +219,12 @@ class _Analysis:
         with self._run.changed:
             if outcome and not self._run.is_stopped:
                 self.outcome = replace(outcome, warnings=tuple(self._warnings), transcripts=tuple(self._transcripts))
-            self.has_turn = self.has_passed = True
+            self.has_passed = True
             self._run.changed.notify_all()
-        self.session.close()
 
     def _outcome(self) -> AnalysisOutcome:
         before, needs = self._before, {name: self._run.analyses[name] for name in self._needs}
-        self._wait_until(lambda: before is None or before.has_turn)
-        self._persist(lambda: self.session.aggregator_revision)  # Connect while the one before has its turn.
         self._wait_until(lambda: before is None or before.has_passed)
-        self._note(has_turn=True)
         self._wait_until(lambda: self.is_held or all(need.outcome for need in needs.values()))
         self._note(has_passed=self.is_held)
         self._wait_until(lambda: all(need.outcome for need in needs.values()))
@@ -230,6 +237,13 @@ class _Analysis:
                 return AnalysisOutcome(need.outcome.state, error=error)
             models[name] = need.source[0]
             self._figures.append(need.source[1])
+        self.session = self._run.session()
+        try:
+            return self._analyse(models)
+        finally:
+            self._run.idle.append(self.session)
+
+    def _analyse(self, models: dict[str, FittedModel]) -> AnalysisOutcome:
         task = last_task(self._run.study, self._name, models, self._fetch)
         self._is_last_job = True
         finished = self._finish(task)
@@ -251,7 +265,8 @@ class _Analysis:
         from smr_server._analyst.verification import verify_transcript  # It loads SciPy.
 
         study, key = self._run.study, self.session.member.aggregator_key
-        figures, transcript = figures_of(finished.signed.job.task, finished.result()), self._transcripts[-1]
+        figures = figures_of(finished.signed.job.task, finished.result())
+        transcript = self._persist(self.session.transcript, finished.signed.id)
         verify_transcript(transcript, key_fingerprint(key))
         if (
             transcript[-1].payload != finished.outcome.SerializeToString()
@@ -282,7 +297,8 @@ class _Analysis:
             elif not earlier or code not in _MENDABLE:
                 break
         self._note(has_passed=self.has_passed or self._is_last_job)
-        self._transcripts.append(self._persist(session.transcript, finished.signed.id))
+        if run.with_transcripts:
+            self._transcripts.append(self._persist(session.transcript, finished.signed.id))
         return finished
 
     def _watch(self, status: pb.JobStatus) -> None:
