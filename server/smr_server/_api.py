@@ -34,9 +34,10 @@ from smr_server._outputs.fit_result import FitResult
 from smr_server._outputs.table_result import EvaluationResult, SurvivalResult, TableResult
 from smr_server._rounds.transcript import Transcript, open_transcript
 from smr_server._simulation import Simulation
+from smr_server._study.analyses import Listener
 from smr_server._study.api import StudyResult
 from smr_server._study.outcome import StudyRecord
-from smr_server._study.running import Listener, run_study
+from smr_server._study.running import run_study
 from smr_server._study.session import StudySession, StudyStatus
 from smr_server._study.simulating import run_simulated
 

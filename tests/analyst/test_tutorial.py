@@ -31,16 +31,17 @@ def test_the_tutorials_commands_run(tmp_path):
     )
     assert done.returncode == 0, done.stderr
     for shown in (
-        "Likelihood-ratio test",
-        "the result is as stated",
-        "row,prediction",
+        "lie outside the range 65",
+        "Every site has approved",
         "AUC",
+        "are what those",
         "Refused",
         "a pool of 4",
     ):
         assert shown in done.stdout
 
     survey = pd.concat(pd.read_csv(path).assign(site=path.parent.name) for path in tmp_path.rglob("survey/*/data.csv"))
+    survey.loc[survey.site == "west", "age"] *= 10
     survey["insured"] = 1.0 * (survey.insurance == "yes")
     chance = pooled(
         "insured ~ age + gender + school + health + chronic + medicaid + site",
@@ -51,6 +52,9 @@ def test_the_tutorials_commands_run(tmp_path):
     means = [
         np.average(survey.visits[group], weights=weights[group]) for group in (survey.insured == 1, survey.insured == 0)
     ]
-    ratio = json.loads((tmp_path / "build/tutorial/result.json").read_text())["coefficients"][1]["ratio"]
+    analyses = json.loads((tmp_path / "build/tutorial/paper/results.json").read_text())["analyses"]
+    ratio = analyses["weighted"]["result"]["coefficients"][1]["ratio"]
     assert ratio == pytest.approx(means[0] / means[1], rel=1e-4)
     assert f"about {ratio:.2f} times" in page
+    assert "found no problem" in (tmp_path / "build/tutorial/west-review.txt").read_text()
+    assert "DUMMY ROWS" in (tmp_path / "build/tutorial/draft/report.html").read_text()

@@ -10,7 +10,7 @@ import grpc
 from smr_client.cache.contents import Contents, contents_of
 from smr_client.daemon.link import Connection
 from smr_client.daemon.notifier import NotifyProgram
-from smr_client.disclosure import study_decisions
+from smr_client.disclosure import audit, study_decisions
 from smr_client.disclosure.policy import Policy
 from smr_client.disclosure.study_decisions import StudyEntry
 from smr_client.reading.folder import list_folder
@@ -77,6 +77,9 @@ class StudyReporter:
         """Each start of the daemon reminds the operator once."""
         need = entry.id, standing.decision, standing.edition
         if standing.decision in (Decision.WAITING, Decision.FILES_CHANGED) and need not in self._told:
+            if standing.decision is Decision.FILES_CHANGED:  # Any other word on a study is logged as its decision.
+                text = f"the study {entry.name} needs a new approval, since the files have changed"
+                audit.record(self._state, "decision", "", text)
             self._told.add(need)
             log("study-waits", study=entry.name, reason=standing.decision, next="smr-client study review")
             with suppress(SmrError):  # The policy is broken, which the next job will hear of.

@@ -26,15 +26,15 @@ from smr_common.generated import envelope_pb2 as smr_dot_v1_dot_envelope__pb2
 from smr_common.generated import study_pb2 as smr_dot_v1_dot_study__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x14smr/v1/service.proto\x12\x06smr.v1\x1a\x15smr/v1/envelope.proto\x1a\x12smr/v1/study.proto\"\x12\n\x10ListPoolsRequest\"0\n\x11ListPoolsResponse\x12\x1b\n\x05pools\x18\x01 \x03(\x0b\x32\x0c.smr.v1.Pool\"H\n\x04Pool\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x1d\n\x07members\x18\x02 \x03(\x0b\x32\x0c.smr.v1.Site\x12\x13\n\x0b\x61\x63\x63\x65pted_by\x18\x03 \x03(\t\"4\n\x0c\x45nrolRequest\x12\x0f\n\x07tls_key\x18\x01 \x01(\x0c\x12\x13\n\x0bsigning_key\x18\x02 \x01(\x0c\"$\n\rEnrolResponse\x12\x13\n\x0b\x63\x65rtificate\x18\x01 \x01(\t\"\x0e\n\x0cGreetRequest\"e\n\rGreetResponse\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x13\n\x0b\x63\x65rtificate\x18\x02 \x01(\t\x12\x0c\n\x04time\x18\x03 \x01(\x01\x12\x10\n\x08revision\x18\x04 \x01(\r\x12\x11\n\tauthority\x18\x05 \x01(\t\"#\n\x12ListStudiesRequest\x12\r\n\x05known\x18\x01 \x03(\t\"I\n\x13ListStudiesResponse\x12\x0f\n\x07\x63urrent\x18\x01 \x03(\t\x12!\n\x07studies\x18\x02 \x03(\x0b\x32\x10.smr.v1.Envelope\"T\n\x14ReportStudiesRequest\x12(\n\tstandings\x18\x01 \x03(\x0b\x32\x15.smr.v1.StudyStanding\x12\x12\n\nstudy_news\x18\x02 \x01(\x04\"\x17\n\x15ReportStudiesResponse\"\x1e\n\x0eSetPoolRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\"\x11\n\x0fSetPoolResponse\"\x0f\n\rListenRequest\"\xb7\x01\n\x0eListenResponse\x12!\n\x07request\x18\x01 \x01(\x0b\x32\x10.smr.v1.Envelope\x12\x11\n\topen_jobs\x18\x02 \x03(\t\x12\x0c\n\x04turn\x18\x03 \x01(\r\x12!\n\x07relayed\x18\x04 \x03(\x0b\x32\x10.smr.v1.Envelope\x12\x13\n\x0brelay_bytes\x18\x05 \x01(\x04\x12\x15\n\rpool_revision\x18\x06 \x01(\r\x12\x12\n\nstudy_news\x18\x07 \x01(\x04\"Y\n\x11SubmitPartRequest\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\x0b\n\x03tag\x18\x02 \x01(\x0c\x12\x0c\n\x04size\x18\x03 \x01(\x04\x12\x0e\n\x06offset\x18\x04 \x01(\x04\x12\x0c\n\x04\x64\x61ta\x18\x05 \x01(\x0c\"&\n\x12SubmitPartResponse\x12\x10\n\x08received\x18\x01 \x01(\x04\"\\\n\x0fGetRelayRequest\x12\x1d\n\x04step\x18\x01 \x01(\x0b\x32\x0f.smr.v1.JobStep\x12\x0c\n\x04turn\x18\x02 \x01(\r\x12\x0e\n\x06offset\x18\x03 \x01(\x04\x12\x0c\n\x04most\x18\x04 \x01(\r\" \n\x10GetRelayResponse\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\"\x1b\n\x19ReportStorageFaultRequest\"\x1c\n\x1aReportStorageFaultResponse\"0\n\rSubmitRequest\x12\x1f\n\x05reply\x18\x01 \x01(\x0b\x32\x10.smr.v1.Envelope\"\x10\n\x0eSubmitResponse\"\x14\n\x12ListRepliesRequest\"5\n\x13ListRepliesResponse\x12\x1e\n\x05steps\x18\x01 \x03(\x0b\x32\x0f.smr.v1.JobStep\"$\n\x07JobStep\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\x0c\n\x04step\x18\x02 \x01(\r\"0\n\x0fGetReplyRequest\x12\x1d\n\x04step\x18\x01 \x01(\x0b\x32\x0f.smr.v1.JobStep\"3\n\x10GetReplyResponse\x12\x1f\n\x05reply\x18\x01 \x01(\x0b\x32\x10.smr.v1.Envelope\"6\n\x13ProposeStudyRequest\x12\x1f\n\x05study\x18\x01 \x01(\x0b\x32\x10.smr.v1.Envelope\"\x16\n\x14ProposeStudyResponse\"4\n\x0fGetStudyRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x13\n\x0b\x61s_reported\x18\x02 \x01(\x08\"[\n\x10GetStudyResponse\x12\x1f\n\x05study\x18\x01 \x01(\x0b\x32\x10.smr.v1.Envelope\x12&\n\x05sites\x18\x02 \x03(\x0b\x32\x17.smr.v1.StudySiteStatus\"t\n\x0fStudySiteStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\'\n\x08standing\x18\x02 \x01(\x0b\x32\x15.smr.v1.StudyStanding\x12\x0e\n\x06online\x18\x03 \x01(\x08\x12\x0c\n\x04gone\x18\x04 \x01(\x08\x12\x0c\n\x04held\x18\x05 \x03(\t\"\x12\n\x10ListSitesRequest\"0\n\x11ListSitesResponse\x12\x1b\n\x05sites\x18\x01 \x03(\x0b\x32\x0c.smr.v1.Site\"k\n\x04Site\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0e\n\x06online\x18\x02 \x01(\x08\x12\x13\n\x0bsigning_key\x18\x03 \x01(\x0c\x12\x10\n\x08revision\x18\x04 \x01(\r\x12\x10\n\x08obstacle\x18\x05 \x01(\t\x12\x0c\n\x04pool\x18\x06 \x01(\t\".\n\rLaunchRequest\x12\x1d\n\x03job\x18\x01 \x01(\x0b\x32\x10.smr.v1.Envelope\"!\n\x0eLaunchResponse\x12\x0f\n\x07\x65\x61rlier\x18\x01 \x01(\t\"\x1b\n\x0cWatchRequest\x12\x0b\n\x03job\x18\x01 \x01(\t\"\x97\x01\n\rWatchResponse\x12!\n\x06status\x18\x01 \x01(\x0b\x32\x11.smr.v1.JobStatus\x12\x1d\n\x03job\x18\x02 \x01(\x0b\x32\x10.smr.v1.Envelope\x12!\n\x07outcome\x18\x03 \x01(\x0b\x32\x10.smr.v1.Envelope\x12!\n\x07\x66igures\x18\x04 \x01(\x0b\x32\x10.smr.v1.Envelope\"\xab\x01\n\tJobStatus\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\x0f\n\x07\x61nalyst\x18\x02 \x01(\t\x12\x0f\n\x07\x66ormula\x18\x03 \x01(\t\x12\x0f\n\x07\x63reated\x18\x04 \x01(\x01\x12\x1f\n\x05state\x18\x05 \x01(\x0e\x32\x10.smr.v1.JobState\x12\r\n\x05stage\x18\x06 \x01(\t\x12\x1b\n\x05waits\x18\x07 \x03(\x0b\x32\x0c.smr.v1.Wait\x12\x11\n\tdescribed\x18\x08 \x01(\x08\"@\n\x04Wait\x12\x0c\n\x04site\x18\x01 \x01(\t\x12\x0e\n\x06reason\x18\x02 \x01(\t\x12\x0c\n\x04held\x18\x03 \x01(\x08\x12\x0c\n\x04hold\x18\x04 \x01(\t\"\x87\x01\n\x07Outcome\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\x1f\n\x05state\x18\x02 \x01(\x0e\x32\x10.smr.v1.JobState\x12\x0e\n\x06result\x18\x03 \x01(\t\x12\x12\n\nerror_code\x18\x04 \x01(\t\x12\r\n\x05\x65rror\x18\x05 \x01(\t\x12\x1b\n\x05sites\x18\x06 \x03(\x0b\x32\x0c.smr.v1.Site\"\x1f\n\x0fListJobsRequest\x12\x0c\n\x04most\x18\x01 \x01(\r\"3\n\x10ListJobsResponse\x12\x1f\n\x04jobs\x18\x01 \x03(\x0b\x32\x11.smr.v1.JobStatus\"\x1c\n\rCancelRequest\x12\x0b\n\x03job\x18\x01 \x01(\t\"3\n\x0e\x43\x61ncelResponse\x12!\n\x06status\x18\x01 \x01(\x0b\x32\x11.smr.v1.JobStatus\"\x1c\n\rExportRequest\x12\x0b\n\x03job\x18\x01 \x01(\t\"4\n\x0e\x45xportResponse\x12\"\n\x08\x65nvelope\x18\x01 \x01(\x0b\x32\x10.smr.v1.Envelope*\x7f\n\x08JobState\x12\x19\n\x15JOB_STATE_UNSPECIFIED\x10\x00\x12\x15\n\x11JOB_STATE_RUNNING\x10\x01\x12\x12\n\x0eJOB_STATE_DONE\x10\x02\x12\x14\n\x10JOB_STATE_FAILED\x10\x03\x12\x17\n\x13JOB_STATE_CANCELLED\x10\x04\x32\xbd\x01\n\rMemberService\x12\x34\n\x05\x45nrol\x12\x14.smr.v1.EnrolRequest\x1a\x15.smr.v1.EnrolResponse\x12\x34\n\x05Greet\x12\x14.smr.v1.GreetRequest\x1a\x15.smr.v1.GreetResponse\x12@\n\tListPools\x12\x18.smr.v1.ListPoolsRequest\x1a\x19.smr.v1.ListPoolsResponse2\xbb\x05\n\x0bSiteService\x12\x39\n\x06Listen\x12\x15.smr.v1.ListenRequest\x1a\x16.smr.v1.ListenResponse0\x01\x12\x37\n\x06Submit\x12\x15.smr.v1.SubmitRequest\x1a\x16.smr.v1.SubmitResponse\x12\x46\n\x0bListReplies\x12\x1a.smr.v1.ListRepliesRequest\x1a\x1b.smr.v1.ListRepliesResponse\x12=\n\x08GetReply\x12\x17.smr.v1.GetReplyRequest\x1a\x18.smr.v1.GetReplyResponse\x12:\n\x07SetPool\x12\x16.smr.v1.SetPoolRequest\x1a\x17.smr.v1.SetPoolResponse\x12\x43\n\nSubmitPart\x12\x19.smr.v1.SubmitPartRequest\x1a\x1a.smr.v1.SubmitPartResponse\x12=\n\x08GetRelay\x12\x17.smr.v1.GetRelayRequest\x1a\x18.smr.v1.GetRelayResponse\x12[\n\x12ReportStorageFault\x12!.smr.v1.ReportStorageFaultRequest\x1a\".smr.v1.ReportStorageFaultResponse\x12\x46\n\x0bListStudies\x12\x1a.smr.v1.ListStudiesRequest\x1a\x1b.smr.v1.ListStudiesResponse\x12L\n\rReportStudies\x12\x1c.smr.v1.ReportStudiesRequest\x1a\x1d.smr.v1.ReportStudiesResponse2\x80\x04\n\x0e\x41nalystService\x12@\n\tListSites\x12\x18.smr.v1.ListSitesRequest\x1a\x19.smr.v1.ListSitesResponse\x12\x37\n\x06Launch\x12\x15.smr.v1.LaunchRequest\x1a\x16.smr.v1.LaunchResponse\x12\x36\n\x05Watch\x12\x14.smr.v1.WatchRequest\x1a\x15.smr.v1.WatchResponse0\x01\x12=\n\x08ListJobs\x12\x17.smr.v1.ListJobsRequest\x1a\x18.smr.v1.ListJobsResponse\x12\x37\n\x06\x43\x61ncel\x12\x15.smr.v1.CancelRequest\x1a\x16.smr.v1.CancelResponse\x12\x39\n\x06\x45xport\x12\x15.smr.v1.ExportRequest\x1a\x16.smr.v1.ExportResponse0\x01\x12I\n\x0cProposeStudy\x12\x1b.smr.v1.ProposeStudyRequest\x1a\x1c.smr.v1.ProposeStudyResponse\x12=\n\x08GetStudy\x12\x17.smr.v1.GetStudyRequest\x1a\x18.smr.v1.GetStudyResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x14smr/v1/service.proto\x12\x06smr.v1\x1a\x15smr/v1/envelope.proto\x1a\x12smr/v1/study.proto\"\x12\n\x10ListPoolsRequest\"0\n\x11ListPoolsResponse\x12\x1b\n\x05pools\x18\x01 \x03(\x0b\x32\x0c.smr.v1.Pool\"H\n\x04Pool\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x1d\n\x07members\x18\x02 \x03(\x0b\x32\x0c.smr.v1.Site\x12\x13\n\x0b\x61\x63\x63\x65pted_by\x18\x03 \x03(\t\"4\n\x0c\x45nrolRequest\x12\x0f\n\x07tls_key\x18\x01 \x01(\x0c\x12\x13\n\x0bsigning_key\x18\x02 \x01(\x0c\"$\n\rEnrolResponse\x12\x13\n\x0b\x63\x65rtificate\x18\x01 \x01(\t\"\x0e\n\x0cGreetRequest\"e\n\rGreetResponse\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x13\n\x0b\x63\x65rtificate\x18\x02 \x01(\t\x12\x0c\n\x04time\x18\x03 \x01(\x01\x12\x10\n\x08revision\x18\x04 \x01(\r\x12\x11\n\tauthority\x18\x05 \x01(\t\"#\n\x12ListStudiesRequest\x12\r\n\x05known\x18\x01 \x03(\t\"I\n\x13ListStudiesResponse\x12\x0f\n\x07\x63urrent\x18\x01 \x03(\t\x12!\n\x07studies\x18\x02 \x03(\x0b\x32\x10.smr.v1.Envelope\"T\n\x14ReportStudiesRequest\x12(\n\tstandings\x18\x01 \x03(\x0b\x32\x15.smr.v1.StudyStanding\x12\x12\n\nstudy_news\x18\x02 \x01(\x04\"\x17\n\x15ReportStudiesResponse\"\x1e\n\x0eSetPoolRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\"\x11\n\x0fSetPoolResponse\"\x0f\n\rListenRequest\"\xb7\x01\n\x0eListenResponse\x12!\n\x07request\x18\x01 \x01(\x0b\x32\x10.smr.v1.Envelope\x12\x11\n\topen_jobs\x18\x02 \x03(\t\x12\x0c\n\x04turn\x18\x03 \x01(\r\x12!\n\x07relayed\x18\x04 \x03(\x0b\x32\x10.smr.v1.Envelope\x12\x13\n\x0brelay_bytes\x18\x05 \x01(\x04\x12\x15\n\rpool_revision\x18\x06 \x01(\r\x12\x12\n\nstudy_news\x18\x07 \x01(\x04\"Y\n\x11SubmitPartRequest\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\x0b\n\x03tag\x18\x02 \x01(\x0c\x12\x0c\n\x04size\x18\x03 \x01(\x04\x12\x0e\n\x06offset\x18\x04 \x01(\x04\x12\x0c\n\x04\x64\x61ta\x18\x05 \x01(\x0c\"&\n\x12SubmitPartResponse\x12\x10\n\x08received\x18\x01 \x01(\x04\"\\\n\x0fGetRelayRequest\x12\x1d\n\x04step\x18\x01 \x01(\x0b\x32\x0f.smr.v1.JobStep\x12\x0c\n\x04turn\x18\x02 \x01(\r\x12\x0e\n\x06offset\x18\x03 \x01(\x04\x12\x0c\n\x04most\x18\x04 \x01(\r\" \n\x10GetRelayResponse\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\"\x1b\n\x19ReportStorageFaultRequest\"\x1c\n\x1aReportStorageFaultResponse\"0\n\rSubmitRequest\x12\x1f\n\x05reply\x18\x01 \x01(\x0b\x32\x10.smr.v1.Envelope\"\x10\n\x0eSubmitResponse\"\x14\n\x12ListRepliesRequest\"5\n\x13ListRepliesResponse\x12\x1e\n\x05steps\x18\x01 \x03(\x0b\x32\x0f.smr.v1.JobStep\"$\n\x07JobStep\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\x0c\n\x04step\x18\x02 \x01(\r\"0\n\x0fGetReplyRequest\x12\x1d\n\x04step\x18\x01 \x01(\x0b\x32\x0f.smr.v1.JobStep\"3\n\x10GetReplyResponse\x12\x1f\n\x05reply\x18\x01 \x01(\x0b\x32\x10.smr.v1.Envelope\"6\n\x13ProposeStudyRequest\x12\x1f\n\x05study\x18\x01 \x01(\x0b\x32\x10.smr.v1.Envelope\"\x16\n\x14ProposeStudyResponse\"4\n\x0fGetStudyRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x13\n\x0b\x61s_reported\x18\x02 \x01(\x08\"[\n\x10GetStudyResponse\x12\x1f\n\x05study\x18\x01 \x01(\x0b\x32\x10.smr.v1.Envelope\x12&\n\x05sites\x18\x02 \x03(\x0b\x32\x17.smr.v1.StudySiteStatus\"\x86\x01\n\x0fStudySiteStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\'\n\x08standing\x18\x02 \x01(\x0b\x32\x15.smr.v1.StudyStanding\x12\x0e\n\x06online\x18\x03 \x01(\x08\x12\x0c\n\x04gone\x18\x04 \x01(\x08\x12\x0c\n\x04held\x18\x05 \x03(\t\x12\x10\n\x08\x63hecking\x18\x06 \x01(\x08\"\x12\n\x10ListSitesRequest\"0\n\x11ListSitesResponse\x12\x1b\n\x05sites\x18\x01 \x03(\x0b\x32\x0c.smr.v1.Site\"k\n\x04Site\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0e\n\x06online\x18\x02 \x01(\x08\x12\x13\n\x0bsigning_key\x18\x03 \x01(\x0c\x12\x10\n\x08revision\x18\x04 \x01(\r\x12\x10\n\x08obstacle\x18\x05 \x01(\t\x12\x0c\n\x04pool\x18\x06 \x01(\t\".\n\rLaunchRequest\x12\x1d\n\x03job\x18\x01 \x01(\x0b\x32\x10.smr.v1.Envelope\"!\n\x0eLaunchResponse\x12\x0f\n\x07\x65\x61rlier\x18\x01 \x01(\t\"\x1b\n\x0cWatchRequest\x12\x0b\n\x03job\x18\x01 \x01(\t\"\x97\x01\n\rWatchResponse\x12!\n\x06status\x18\x01 \x01(\x0b\x32\x11.smr.v1.JobStatus\x12\x1d\n\x03job\x18\x02 \x01(\x0b\x32\x10.smr.v1.Envelope\x12!\n\x07outcome\x18\x03 \x01(\x0b\x32\x10.smr.v1.Envelope\x12!\n\x07\x66igures\x18\x04 \x01(\x0b\x32\x10.smr.v1.Envelope\"\xab\x01\n\tJobStatus\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\x0f\n\x07\x61nalyst\x18\x02 \x01(\t\x12\x0f\n\x07\x66ormula\x18\x03 \x01(\t\x12\x0f\n\x07\x63reated\x18\x04 \x01(\x01\x12\x1f\n\x05state\x18\x05 \x01(\x0e\x32\x10.smr.v1.JobState\x12\r\n\x05stage\x18\x06 \x01(\t\x12\x1b\n\x05waits\x18\x07 \x03(\x0b\x32\x0c.smr.v1.Wait\x12\x11\n\tdescribed\x18\x08 \x01(\x08\"@\n\x04Wait\x12\x0c\n\x04site\x18\x01 \x01(\t\x12\x0e\n\x06reason\x18\x02 \x01(\t\x12\x0c\n\x04held\x18\x03 \x01(\x08\x12\x0c\n\x04hold\x18\x04 \x01(\t\"\x87\x01\n\x07Outcome\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\x1f\n\x05state\x18\x02 \x01(\x0e\x32\x10.smr.v1.JobState\x12\x0e\n\x06result\x18\x03 \x01(\t\x12\x12\n\nerror_code\x18\x04 \x01(\t\x12\r\n\x05\x65rror\x18\x05 \x01(\t\x12\x1b\n\x05sites\x18\x06 \x03(\x0b\x32\x0c.smr.v1.Site\"\x1f\n\x0fListJobsRequest\x12\x0c\n\x04most\x18\x01 \x01(\r\"3\n\x10ListJobsResponse\x12\x1f\n\x04jobs\x18\x01 \x03(\x0b\x32\x11.smr.v1.JobStatus\"\x1c\n\rCancelRequest\x12\x0b\n\x03job\x18\x01 \x01(\t\"3\n\x0e\x43\x61ncelResponse\x12!\n\x06status\x18\x01 \x01(\x0b\x32\x11.smr.v1.JobStatus\"\x1c\n\rExportRequest\x12\x0b\n\x03job\x18\x01 \x01(\t\"4\n\x0e\x45xportResponse\x12\"\n\x08\x65nvelope\x18\x01 \x01(\x0b\x32\x10.smr.v1.Envelope*\x7f\n\x08JobState\x12\x19\n\x15JOB_STATE_UNSPECIFIED\x10\x00\x12\x15\n\x11JOB_STATE_RUNNING\x10\x01\x12\x12\n\x0eJOB_STATE_DONE\x10\x02\x12\x14\n\x10JOB_STATE_FAILED\x10\x03\x12\x17\n\x13JOB_STATE_CANCELLED\x10\x04\x32\xbd\x01\n\rMemberService\x12\x34\n\x05\x45nrol\x12\x14.smr.v1.EnrolRequest\x1a\x15.smr.v1.EnrolResponse\x12\x34\n\x05Greet\x12\x14.smr.v1.GreetRequest\x1a\x15.smr.v1.GreetResponse\x12@\n\tListPools\x12\x18.smr.v1.ListPoolsRequest\x1a\x19.smr.v1.ListPoolsResponse2\xbb\x05\n\x0bSiteService\x12\x39\n\x06Listen\x12\x15.smr.v1.ListenRequest\x1a\x16.smr.v1.ListenResponse0\x01\x12\x37\n\x06Submit\x12\x15.smr.v1.SubmitRequest\x1a\x16.smr.v1.SubmitResponse\x12\x46\n\x0bListReplies\x12\x1a.smr.v1.ListRepliesRequest\x1a\x1b.smr.v1.ListRepliesResponse\x12=\n\x08GetReply\x12\x17.smr.v1.GetReplyRequest\x1a\x18.smr.v1.GetReplyResponse\x12:\n\x07SetPool\x12\x16.smr.v1.SetPoolRequest\x1a\x17.smr.v1.SetPoolResponse\x12\x43\n\nSubmitPart\x12\x19.smr.v1.SubmitPartRequest\x1a\x1a.smr.v1.SubmitPartResponse\x12=\n\x08GetRelay\x12\x17.smr.v1.GetRelayRequest\x1a\x18.smr.v1.GetRelayResponse\x12[\n\x12ReportStorageFault\x12!.smr.v1.ReportStorageFaultRequest\x1a\".smr.v1.ReportStorageFaultResponse\x12\x46\n\x0bListStudies\x12\x1a.smr.v1.ListStudiesRequest\x1a\x1b.smr.v1.ListStudiesResponse\x12L\n\rReportStudies\x12\x1c.smr.v1.ReportStudiesRequest\x1a\x1d.smr.v1.ReportStudiesResponse2\x80\x04\n\x0e\x41nalystService\x12@\n\tListSites\x12\x18.smr.v1.ListSitesRequest\x1a\x19.smr.v1.ListSitesResponse\x12\x37\n\x06Launch\x12\x15.smr.v1.LaunchRequest\x1a\x16.smr.v1.LaunchResponse\x12\x36\n\x05Watch\x12\x14.smr.v1.WatchRequest\x1a\x15.smr.v1.WatchResponse0\x01\x12=\n\x08ListJobs\x12\x17.smr.v1.ListJobsRequest\x1a\x18.smr.v1.ListJobsResponse\x12\x37\n\x06\x43\x61ncel\x12\x15.smr.v1.CancelRequest\x1a\x16.smr.v1.CancelResponse\x12\x39\n\x06\x45xport\x12\x15.smr.v1.ExportRequest\x1a\x16.smr.v1.ExportResponse0\x01\x12I\n\x0cProposeStudy\x12\x1b.smr.v1.ProposeStudyRequest\x1a\x1c.smr.v1.ProposeStudyResponse\x12=\n\x08GetStudy\x12\x17.smr.v1.GetStudyRequest\x1a\x18.smr.v1.GetStudyResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'smr.v1.service_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_JOBSTATE']._serialized_start=2932
-  _globals['_JOBSTATE']._serialized_end=3059
+  _globals['_JOBSTATE']._serialized_start=2951
+  _globals['_JOBSTATE']._serialized_end=3078
   _globals['_LISTPOOLSREQUEST']._serialized_start=75
   _globals['_LISTPOOLSREQUEST']._serialized_end=93
   _globals['_LISTPOOLSRESPONSE']._serialized_start=95
@@ -99,44 +99,44 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_GETSTUDYREQUEST']._serialized_end=1643
   _globals['_GETSTUDYRESPONSE']._serialized_start=1645
   _globals['_GETSTUDYRESPONSE']._serialized_end=1736
-  _globals['_STUDYSITESTATUS']._serialized_start=1738
-  _globals['_STUDYSITESTATUS']._serialized_end=1854
-  _globals['_LISTSITESREQUEST']._serialized_start=1856
-  _globals['_LISTSITESREQUEST']._serialized_end=1874
-  _globals['_LISTSITESRESPONSE']._serialized_start=1876
-  _globals['_LISTSITESRESPONSE']._serialized_end=1924
-  _globals['_SITE']._serialized_start=1926
-  _globals['_SITE']._serialized_end=2033
-  _globals['_LAUNCHREQUEST']._serialized_start=2035
-  _globals['_LAUNCHREQUEST']._serialized_end=2081
-  _globals['_LAUNCHRESPONSE']._serialized_start=2083
-  _globals['_LAUNCHRESPONSE']._serialized_end=2116
-  _globals['_WATCHREQUEST']._serialized_start=2118
-  _globals['_WATCHREQUEST']._serialized_end=2145
-  _globals['_WATCHRESPONSE']._serialized_start=2148
-  _globals['_WATCHRESPONSE']._serialized_end=2299
-  _globals['_JOBSTATUS']._serialized_start=2302
-  _globals['_JOBSTATUS']._serialized_end=2473
-  _globals['_WAIT']._serialized_start=2475
-  _globals['_WAIT']._serialized_end=2539
-  _globals['_OUTCOME']._serialized_start=2542
-  _globals['_OUTCOME']._serialized_end=2677
-  _globals['_LISTJOBSREQUEST']._serialized_start=2679
-  _globals['_LISTJOBSREQUEST']._serialized_end=2710
-  _globals['_LISTJOBSRESPONSE']._serialized_start=2712
-  _globals['_LISTJOBSRESPONSE']._serialized_end=2763
-  _globals['_CANCELREQUEST']._serialized_start=2765
-  _globals['_CANCELREQUEST']._serialized_end=2793
-  _globals['_CANCELRESPONSE']._serialized_start=2795
-  _globals['_CANCELRESPONSE']._serialized_end=2846
-  _globals['_EXPORTREQUEST']._serialized_start=2848
-  _globals['_EXPORTREQUEST']._serialized_end=2876
-  _globals['_EXPORTRESPONSE']._serialized_start=2878
-  _globals['_EXPORTRESPONSE']._serialized_end=2930
-  _globals['_MEMBERSERVICE']._serialized_start=3062
-  _globals['_MEMBERSERVICE']._serialized_end=3251
-  _globals['_SITESERVICE']._serialized_start=3254
-  _globals['_SITESERVICE']._serialized_end=3953
-  _globals['_ANALYSTSERVICE']._serialized_start=3956
-  _globals['_ANALYSTSERVICE']._serialized_end=4468
+  _globals['_STUDYSITESTATUS']._serialized_start=1739
+  _globals['_STUDYSITESTATUS']._serialized_end=1873
+  _globals['_LISTSITESREQUEST']._serialized_start=1875
+  _globals['_LISTSITESREQUEST']._serialized_end=1893
+  _globals['_LISTSITESRESPONSE']._serialized_start=1895
+  _globals['_LISTSITESRESPONSE']._serialized_end=1943
+  _globals['_SITE']._serialized_start=1945
+  _globals['_SITE']._serialized_end=2052
+  _globals['_LAUNCHREQUEST']._serialized_start=2054
+  _globals['_LAUNCHREQUEST']._serialized_end=2100
+  _globals['_LAUNCHRESPONSE']._serialized_start=2102
+  _globals['_LAUNCHRESPONSE']._serialized_end=2135
+  _globals['_WATCHREQUEST']._serialized_start=2137
+  _globals['_WATCHREQUEST']._serialized_end=2164
+  _globals['_WATCHRESPONSE']._serialized_start=2167
+  _globals['_WATCHRESPONSE']._serialized_end=2318
+  _globals['_JOBSTATUS']._serialized_start=2321
+  _globals['_JOBSTATUS']._serialized_end=2492
+  _globals['_WAIT']._serialized_start=2494
+  _globals['_WAIT']._serialized_end=2558
+  _globals['_OUTCOME']._serialized_start=2561
+  _globals['_OUTCOME']._serialized_end=2696
+  _globals['_LISTJOBSREQUEST']._serialized_start=2698
+  _globals['_LISTJOBSREQUEST']._serialized_end=2729
+  _globals['_LISTJOBSRESPONSE']._serialized_start=2731
+  _globals['_LISTJOBSRESPONSE']._serialized_end=2782
+  _globals['_CANCELREQUEST']._serialized_start=2784
+  _globals['_CANCELREQUEST']._serialized_end=2812
+  _globals['_CANCELRESPONSE']._serialized_start=2814
+  _globals['_CANCELRESPONSE']._serialized_end=2865
+  _globals['_EXPORTREQUEST']._serialized_start=2867
+  _globals['_EXPORTREQUEST']._serialized_end=2895
+  _globals['_EXPORTRESPONSE']._serialized_start=2897
+  _globals['_EXPORTRESPONSE']._serialized_end=2949
+  _globals['_MEMBERSERVICE']._serialized_start=3081
+  _globals['_MEMBERSERVICE']._serialized_end=3270
+  _globals['_SITESERVICE']._serialized_start=3273
+  _globals['_SITESERVICE']._serialized_end=3972
+  _globals['_ANALYSTSERVICE']._serialized_start=3975
+  _globals['_ANALYSTSERVICE']._serialized_end=4487
 # @@protoc_insertion_point(module_scope)

@@ -844,12 +844,15 @@ class StudySiteStatus(_message.Message):
     ONLINE_FIELD_NUMBER: _builtins.int
     GONE_FIELD_NUMBER: _builtins.int
     HELD_FIELD_NUMBER: _builtins.int
+    CHECKING_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """Its name."""
     online: _builtins.bool
     """Whether it is connected now."""
     gone: _builtins.bool
     """Whether it was revoked, or has another key than the study names."""
+    checking: _builtins.bool
+    """Whether it is connected, and has not yet answered the latest question. Its files may have changed."""
     @_builtins.property
     def standing(self) -> _study_pb2.StudyStanding:
         """Its last report."""
@@ -866,10 +869,11 @@ class StudySiteStatus(_message.Message):
         online: _builtins.bool = ...,
         gone: _builtins.bool = ...,
         held: _abc.Iterable[_builtins.str] | None = ...,
+        checking: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["standing", b"standing"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["gone", b"gone", "held", b"held", "name", b"name", "online", b"online", "standing", b"standing"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["checking", b"checking", "gone", b"gone", "held", b"held", "name", b"name", "online", b"online", "standing", b"standing"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -111,8 +111,9 @@ def run(
     home: Home = None,
 ) -> None:
     """Run a study's analyses once the sites have approved it. A later run takes up what an earlier one began."""
+    from smr_server._study.analyses import Listener
     from smr_server._study.outcome import StudyRecord
-    from smr_server._study.running import Listener, run_study
+    from smr_server._study.running import run_study
 
     _check(out)
     try:

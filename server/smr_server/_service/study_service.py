@@ -92,6 +92,7 @@ class StudyService:
                 online=self._coordinator.is_online(site),
                 gone=keys.get(site) != study.keys[site],
                 held=dict.fromkeys(analysis for at, analysis in held if at == site),
+                checking=self._is_silent(site, self._news.get(site, 0)),
             )
         return response
 
@@ -99,10 +100,11 @@ class StudyService:
         """Only a site can tell that its files have changed, and stored results would then be stale."""
         self._ask(*study.sites)
         asked, deadline = {site: self._news[site] for site in study.sites}, time.monotonic() + _REPORT_SECONDS
-        while time.monotonic() < deadline and any(
-            self._coordinator.is_online(site) and self._answered.get(site, 0) < news for site, news in asked.items()
-        ):
+        while time.monotonic() < deadline and any(self._is_silent(*each) for each in asked.items()):
             await wait_for(self._reported.next, 0.5)
+
+    def _is_silent(self, site: str, news: int) -> bool:
+        return self._coordinator.is_online(site) and self._answered.get(site, 0) < news
 
     def figures(self, stored: StoredJob) -> Envelope | None:
         """Return what the later jobs of a study may take from one that has ended."""

@@ -29,6 +29,10 @@ class AnalysisOutcome:
     approved: tuple[Approval, ...] = ()  # By a simulation's operators.
     transcripts: tuple[Sequence[Envelope], ...] = ()  # Of its jobs that have ended, in order.
 
+    @classmethod
+    def waiting_for(cls, cause: str) -> "AnalysisOutcome":
+        return cls("waiting", error=SmrError("waiting", f"Waiting for {cause}."))
+
     def printed(self) -> dict[str, Any]:
         return {
             "state": self.state,

@@ -35,6 +35,7 @@ class SiteStatus:
     online: bool
     gone: bool
     held: tuple[str, ...]
+    checking: bool
 
     @property
     def will_not_answer(self) -> bool:
@@ -49,6 +50,8 @@ class SiteStatus:
             return "it was revoked or has a new key, so propose the study again"
         if self.standing.decision is not Decision.APPROVED:
             return _NOTES[self.standing.decision] + f', saying "{self.standing.why}"' * bool(self.standing.why)
+        if self.checking and not self.held:
+            return "it has still to say whether its files have changed"
         return f"its operator has to decide once more, on {', '.join(self.held)}" * bool(self.held)
 
 
@@ -121,7 +124,10 @@ class StudySession(Session):
         request = pb.GetStudyRequest(name=name, as_reported=as_reported)
         response = self._call(lambda stub: stub.GetStudy(request, 2 * CALL_SECONDS, METADATA))
         study = open_study(response.study.SerializeToString())
-        sites = [SiteStatus(s.name, Standing.of(s.standing), s.online, s.gone, tuple(s.held)) for s in response.sites]
+        sites = [
+            SiteStatus(s.name, Standing.of(s.standing), s.online, s.gone, tuple(s.held), s.checking)
+            for s in response.sites
+        ]
         if (study.plan.name, study.sites) != (name, tuple(site.name for site in sites)):
             raise rejected("The aggregator sent another study than was asked for.")
         return study, sites

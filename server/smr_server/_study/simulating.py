@@ -15,9 +15,10 @@ from smr_common.protocol.job import require
 from smr_common.refusals import Hold
 from smr_common.study.plan import StudyPlan
 from smr_server._simulation import Simulation
+from smr_server._study.analyses import Listener
 from smr_server._study.dummy import MARKER, write_dummy
 from smr_server._study.outcome import Approval, StudyRecord
-from smr_server._study.running import Listener, run_study
+from smr_server._study.running import run_study
 from smr_server._study.session import StudySession
 
 _AT_ONCE = 4
