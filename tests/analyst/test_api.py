@@ -24,12 +24,14 @@ def test_the_public_surface():
         "SmrError",
         "StudyCheck",
         "StudyResult",
+        "StudyStatus",
         "SurvivalResult",
         "TableResult",
         "check_study",
         "connect",
         "simulate",
         "simulate_study",
+        "verify_study",
         "write_dummy_rows",
     ]
     assert all(getattr(smr_server, name).__doc__ for name in smr_server.__all__)

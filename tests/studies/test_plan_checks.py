@@ -90,12 +90,11 @@ def test_a_file_that_is_too_large_or_no_plan_is_refused(text, words):
     assert any(words in each.message for each in check_plan((HEAD + text).encode()).mistakes)
 
 
-def test_the_code_follows_the_plan_and_the_keys_but_not_the_layout():
-    def code(text, key=b"1"):
-        return check_plan((HEAD + text).encode()).plan.code({"north": key})
+def test_the_digest_follows_the_plan_but_not_the_layout():
+    def digest(text):
+        return check_plan((HEAD + text).encode()).plan.digest
 
-    assert code("title: x") == code("# Why\ntitle:   'x'")
-    assert len({code("title: x"), code("title: y"), code("title: x", b"2")}) == 3
+    assert digest("title: x") == digest("# Why\ntitle:   'x'") != digest("title: y")
 
 
 def test_the_schema_is_that_of_the_code():

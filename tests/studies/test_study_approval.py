@@ -357,3 +357,11 @@ def test_what_a_site_says_of_a_study_is_the_same_whatever_its_rows(tmp_path):
     assert said[0] == said[1]
     with pytest.raises(SmrError, match="longer than it may be"):
         Standing.of(replace(standing, edition=b"x" * 9).message())
+
+
+def test_a_member_too_small_for_constants_of_its_own_still_approves_an_unusual_expression_once(tmp_path):
+    frames = [rows(2, 120).head(1), rows(3, 120), rows(4, 120)]
+    played = StudyUnderTest(tmp_path, frames, HEAD + "pool: true\nanalyses:\n  odd: {fit: score ~ sin(scale(age))}")
+    found = played.approve()[0].analyses["odd"]
+    assert found.untried and [finding.code for finding in found.findings] == ["unusual-expression"]
+    assert played.run("odd").rows == 241

@@ -144,7 +144,7 @@ def _hold_if_weak(state: Database, policy: Policy, job: str, rho: float) -> None
             f"with this job, those with noise come to epsilon {total:.3g}, and `epsilon_before_review` is "
             f"{policy.epsilon_before_review:g}. So little noise may not hide a row, and no rule on the rows applies"
         )
-        require_approval(state, job, Held(Hold.WEAK_NOISE, "", detail))
+        require_approval(state, job, Held(Hold.WEAK_NOISE, "", detail, grounds=["together"]))
 
 
 def spend(state: Database, policy: Policy, job: str, privacy: Privacy, stage: int) -> None:

@@ -179,7 +179,7 @@ def _approve_for_good(state: Database, job: str) -> None:
     for reason, subject, analyst, key, since in state.query(sql, job):
         if reason == Hold.NEW_ANALYST:
             state.query("INSERT OR IGNORE INTO analysts VALUES (?, ?)", analyst, subject)
-        elif reason == Hold.UNUSUAL_EXPRESSION:
+        elif reason == Hold.UNUSUAL_EXPRESSION and not state.one("SELECT 1 FROM study_jobs WHERE job = ?", job):
             for digest in subject.split():
                 state.query("INSERT OR IGNORE INTO approved_expressions VALUES (?, ?)", key, digest)
         elif reason == Hold.MANY_REFUSALS:  # Only those that the operator was shown.

@@ -49,6 +49,7 @@ from smr_common.runtime.database import Database
 from smr_common.study.proposal import Study
 from smr_common.study.steps import last_task
 
+_NO_CONSTANTS = "this site's rows alone do not give its means or knots"
 _LEDGERS = (
     "ledger",
     "expressions",
@@ -114,7 +115,7 @@ class Rehearsal:
                     trial.obstacle = "it uses a model that this site's rows alone do not give"
                 try:
                     if all(need in models for need in needs):
-                        task = last_task(self._study, name, models, partial(self._fetch, name, trial))
+                        task = self._last_task(name, trial, models)
                         self._try(name, trial, task)
                         if name in used and isinstance(task, Fit):
                             models[name] = FittedModel(task, self._figures(trial, task, is_last=True))
@@ -122,6 +123,8 @@ class Rehearsal:
                     trials[name] = Trial(trial.tasks, refusal=refusal, has_own_constants=trial.has_own_constants)
                 except SmrError as error:
                     trial.obstacle = error.message.rstrip(".")
+                except Exception as error:  # The daemon would refuse the job, and go on with the others too.
+                    trial.obstacle = f"it met an unexpected {type(error).__name__}"
         finally:
             self._ledgers.close()
         return {name: trials[name] for name in plan.analyses}
@@ -138,6 +141,16 @@ class Rehearsal:
             trial.holds.append(self._explained(hold, trial, asked.task, self.table(False)) if asked else hold)
         return trial
 
+    def _last_task(self, name: str, trial: Trial, models: dict[str, FittedModel]) -> Task:
+        settle = partial(last_task, self._study, name, models, partial(self._fetch, name, trial))
+        try:
+            return settle()
+        except Refusal:
+            raise
+        except SmrError:  # As when a small member's values are all the same. Its text can still be looked at.
+            trial.obstacle, trial.tasks = _NO_CONSTANTS, []
+            return settle()
+
     def _fetch(self, name: str, trial: Trial, task: Task) -> Figures:
         self._try(name, trial, task)
         trial.has_own_constants = True
@@ -147,7 +160,7 @@ class Rehearsal:
         if not trial.obstacle:
             with suppress(SmrError):
                 return own_figures(task, self.table(False), self._site)
-            trial.obstacle = "" if is_last else "this site's rows alone do not give its means or knots"
+            trial.obstacle = "" if is_last else _NO_CONSTANTS
         return stand_in_figures(task)
 
     def _try(self, name: str, trial: Trial, task: Task) -> None:
