@@ -59,7 +59,10 @@ class StudyUnderTest:
 
     def job(self, analysis, task, figures=(), study=None, sites=None, key=None, analyst="ada"):
         study = study or self.study
-        step = StudyStep(study.id, analysis, tuple(figures))
+        editions = (
+            study_decisions.latest(self.sites[name].state, study.plan.name).edition for name in sorted(self.sites)
+        )
+        step = StudyStep(study.id, analysis, tuple(figures), tuple(editions))
         job = Job(secrets.token_bytes(16), analyst, sites or study.sites, 60, task, study=step)
         return sign_job(job, key or self.analyst)
 

@@ -122,6 +122,11 @@ class Code(StrEnum):
         "it has no approval of the study for this analyst and for its files as they are now",
         "`smr-server study status` shows why. Ask its operator to run `smr-client study review`.",
     )
+    STUDY_UNIT = (
+        "study-unit",
+        "the plan's `unit` can only be the site's own here, since the column is not permitted or the job has noise",
+        "Ask its operator to set `unit` in dataset.yaml, or leave `unit` out of the plan.",
+    )
     OPERATOR_DENIED = "operator-denied", "its operator denied the job", "Ask its operator what would pass."
     MAX_LEVELS = (
         "max-levels",

@@ -120,7 +120,9 @@ def test_a_study_takes_one_approval_a_site_and_another_when_its_files_change(fed
     weighted = pooled("score ~ arm", rows, sm.families.Gaussian(), var_weights=1 / chance.fittedvalues)
     assert_matches(first["analyses"]["weighted"]["result"], weighted)
     assert {each["state"] for each in first["analyses"].values()} == {"done"}
-    assert json.loads(cluster.server("study", "verify", "paper", "--json").stdout)["aggregator_key_known"]
+    verdict = json.loads(cluster.server("study", "verify", "paper", "--json").stdout)
+    (key,) = (signer["key"] for signer in verdict["signers"] if signer["role"] == "aggregator")
+    assert verdict["aggregator_key_known"]
     before = releases(cluster)
     assert cluster.api.run_study("trial").to_dict() == first and releases(cluster) == before
 
@@ -133,7 +135,10 @@ def test_a_study_takes_one_approval_a_site_and_another_when_its_files_change(fed
 
     assert cluster.client("south", "study", "withdraw", "trial").returncode == 0
     assert cluster.client("west", "study", "deny", "trial", "--why", "No \x1b[2Jconsent.").returncode == 0
-    refused = cluster.server("study", "run", "trial")
+    refused = cluster.server("study", "run", "trial", "--out", "paper")
+    assert (
+        "was left as it is" in refused.stderr and smr_server.verify_study(cluster.root / "paper", key=key)["jobs"] == 5
+    )
     assert refused.returncode == 1 and "withdrew" in refused.stdout and "consent." in refused.stdout
     assert "\x1b" not in refused.stdout
 

@@ -233,7 +233,8 @@ def test_other_files_or_another_plan_need_a_new_approval_and_the_old_one_then_en
     assert played.run("chance").reason is Code.STUDY_NOT_APPROVED
     assert played.approve()[0].decision == "files-changed"
     assert study_decisions.latest(played.site.state, "trial").edition != edition
-    assert played.finish(stale).reason is Code.NOT_IN_STUDY  # Its coefficients are of the old files.
+    assert played.finish(stale).reason is Code.STUDY_NOT_APPROVED  # So no run mixes old and new files.
+    assert played.run("weighted").reason is Code.NOT_IN_STUDY  # Its coefficients are of the old files.
     assert played.run("chance").rows == 600
 
     first = played.study
@@ -253,7 +254,7 @@ def test_the_review_shows_what_the_jobs_would_meet_and_the_approval_lifts_just_t
         "nearly": ("held", {"similar-rows": 1}),
         "again": ("answered", {}),
         "odd": ("held", {"unusual-expression": None}),
-        "oldest": ("held", {"similar-rows": 1, "singles-out": 1}),
+        "oldest": ("held", {"similar-rows": 2, "singles-out": 1}),
         "few": ("refused", {"min-block-rows": None}),
     }
     (finding,) = review.analyses["nearly"].findings
@@ -328,7 +329,7 @@ def test_a_studys_unit_counts_people_and_its_rows_still_meet_those_of_other_jobs
     analyses = "  all: {fit: score ~ age}\n  seen: {fit: visits ~ age}\n  some: {fit: score ~ 1, where: id < 15}\n"
     played = StudyUnderTest(tmp_path, [frame], HEAD + f"unit: id\nanalyses:\n  bmi: {{fit: score ~ bmi}}\n{analyses}")
     found = played.approve()[0].analyses
-    assert [(f.code, f.people) for f in found["seen"].findings] == [("similar-rows", 1)]
+    assert [(f.code, f.people) for f in found["seen"].findings] == [("similar-rows", 2)]  # That one, and row 5's.
     assert found["some"].findings[0].code == "min-block-rows"  # 75 rows, of 15 people.
     assert isinstance(played.run("bmi"), Result)
     assert played.site.describe("score ~ dose", sites=("m0",)) == Notice(Hold.SIMILAR_ROWS)
@@ -336,6 +337,7 @@ def test_a_studys_unit_counts_people_and_its_rows_still_meet_those_of_other_jobs
 
 def test_people_whom_a_study_with_a_unit_exposes_can_be_listed(tmp_path):
     frame = rows().assign(id=np.arange(300) // 2)
+    frame.loc[8, "age"] = 100  # So no row is alone, but a person is.
     plan = HEAD + "unit: id\nanalyses:\n  oldest: {fit: score ~ arm, where: age < 99}"
     played = StudyUnderTest(tmp_path, [frame], plan)
     assert isinstance(played.site.describe("score ~ arm", sites=("m0",)), Description)
@@ -365,3 +367,59 @@ def test_a_member_too_small_for_constants_of_its_own_still_approves_an_unusual_e
     found = played.approve()[0].analyses["odd"]
     assert found.untried and [finding.code for finding in found.findings] == ["unusual-expression"]
     assert played.run("odd").rows == 241
+
+
+def thirds():
+    """The rows with `w`, less those with `u` or `v`, are row 200 alone."""
+    place = np.arange(300)
+    frame = rows(2).assign(u=1 * (place < 100), v=1 * ((place >= 100) & (place < 200)), w=1 * (place < 201))
+    frame = frame.assign(ward=np.where((place == 200) | (place >= 260), 999, place // 2))
+    frame.loc[290, "bmi"] = np.nan
+    return frame, HEAD + "".join(f"  {name}: {{kind: number}}\n" for name in ("ward", "u", "v", "w"))
+
+
+def outside(played, where):
+    return played.finish(played.site.job("score ~ 1", where=where, sites=("m0",)))
+
+
+def test_a_plans_unit_cannot_hide_a_row_from_the_guard(tmp_path):
+    frame, head = thirds()
+    played = StudyUnderTest(tmp_path, [frame], head + "unit: ward\nanalyses:\n  x: {fit: score ~ 1, where: w == 1}")
+    assert all(isinstance(outside(played, where), Result) for where in ("ward == 999", "u == 1", "v == 1"))
+    (finding,) = played.approve()[0].analyses["x"].findings
+    assert (finding.code, finding.people) == ("singles-out", 1)
+
+
+def test_a_held_job_is_compared_with_its_studys_later_jobs_and_an_outside_one_together(tmp_path):
+    frame, head = thirds()
+    analyses = "analyses:\n  held: {fit: score ~ I(u == 1) + bmi}\n  later: {fit: score ~ 1, where: v == 1}"
+    played = StudyUnderTest(tmp_path, [frame], head + analyses)
+    played.approve()
+    outside(played, None)
+    assert played.finish(held := played.last_job("held")) == Notice(Hold.SIMILAR_ROWS)
+    assert isinstance(played.run("later"), Result)
+    played.review()
+    assert isinstance(outside(played, "w == 1"), Result)
+    study_decisions.approve(played.site.state, "trial", played.study.code)
+    assert played.finish(held) == Notice(Hold.SINGLES_OUT)
+
+
+@pytest.mark.parametrize(
+    ("options", "policy"), [(", epsilon: 1, bounds: age=20:100", {}), ("", {"denied_columns": ["id"]})]
+)
+def test_noise_or_a_denied_column_needs_the_sites_own_unit(tmp_path, options, policy):
+    plan = HEAD + f"unit: id\nanalyses:\n  x: {{fit: event ~ age, family: binomial{options}}}"
+    played = StudyUnderTest(tmp_path, [rows()], plan, **policy)
+    assert played.approve()[0].analyses["x"].findings[0].code == played.run("x").reason == Code.STUDY_UNIT
+    (played.site.data / "dataset.yaml").write_text("unit: id")
+    assert played.approve()[0].analyses["x"].outcome == "answered" and isinstance(played.run("x"), Result)
+
+
+def test_the_review_counts_the_people_between_an_analysis_and_each_other_one(tmp_path):
+    frame = rows()
+    frame.loc[[5, 6], "dose"] = frame.loc[[7, 8], "visits"] = np.nan
+    analyses = "".join(f"  {x}: {{fit: score ~ {x}}}\n" for x in ("dose", "visits", "arm"))
+    (review,) = StudyUnderTest(tmp_path, [frame], f"{HEAD}analyses:\n{analyses}").approve()
+    (finding,) = review.analyses["arm"].findings
+    assert (review.exposed_people, finding.people, finding.columns) == (4, 4, ("dose", "visits"))
+    assert "`dose`" in finding.detail and "`visits`" in finding.detail

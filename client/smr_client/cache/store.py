@@ -4,7 +4,7 @@ import hashlib
 import shutil
 import threading
 import uuid
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -50,12 +50,6 @@ class Snapshot:
     def unit(self) -> str | None:
         """The column that tells people apart. The site's own stands before a study's."""
         return self.folder.settings.unit or self.study_unit
-
-    @property
-    def version(self) -> Hashable:
-        """It changes with the rows, and with who counts as one person."""
-        files = tuple(self.versions.items())
-        return files if self.unit == self.folder.settings.unit else (files, self.unit)
 
     def pieces(self, names: Sequence[str]) -> list[CachedPiece]:
         columns = {name: self.catalogue.column(name) for name in names}

@@ -58,10 +58,13 @@ def review(
     from smr_common.runtime.files import require_writable, write_file
 
     require_writable(report)
-    found = review_study(*_site(home, refreshed=True), name, data)
+    member, state = _site(home, refreshed=True)
+    found = review_study(member, state, name, data)
     print(json.dumps(review_json(found), indent=2) if as_json else review_text(found))
     if report:
         write_file(report, review_page(found), private=True)
+    if (served := state.one("SELECT data FROM home")[0]) and served != ascii(str(data.resolve())):
+        _warn(f"the daemon last served {served}. An approval counts only if it has the same files as {data}.")
 
 
 @app.command()
@@ -96,6 +99,8 @@ def deny(name: Name, why: Why = "", home: Home = None) -> None:
     announce(member, entry := study_decisions.deny(state, name, reason), _warn)
     rest = f"the analyses of {name} that waited. `smr-client study withdraw {name}` ends the others too"
     say(f"Denied {rest if entry.state == 'approved' else f'the study {name}'}.")
+    if any(other.standing().decision == "approved" for other in study_decisions.entries(state, name)[1:]):
+        _warn(f"an earlier version of it is still approved. `smr-client study withdraw {name}` ends that.")
 
 
 @app.command()

@@ -38,6 +38,8 @@ def run_daemon(home: Path, data: Path, cache_bytes: int, dask: str | None, invit
     prepare_process()
     gc.freeze()  # Otherwise each full collection walks all that was imported, and holds up a job for 0.1 s.
     state = checked.state
+    if state.one("SELECT data FROM home") != (served := (ascii(str(data.resolve())),)):  # For a review to compare.
+        state.query("UPDATE home SET data = ?", *served)
     policy = policy_in_force(home / FILE_NAME, state)
     executor = DaskExecutor(dask) if dask else LocalThreads()
     dataset = Dataset(

@@ -189,12 +189,14 @@ class JobWorker:
                 snapshot = self._dataset.snapshot(memory.files, cell_by_cell=with_noise)
                 if permit.study:
                     studies.require_reviewed_files(self._state, permit.study, contents_of(snapshot.folder))
+                    own_unit = snapshot.folder.settings.unit
+                    studies.check_unit(permit.study, own_unit, permit.policy, permit.signed.job.task)
                     snapshot = replace(snapshot, study_unit=permit.study.plan.unit)
                 table = FolderTable(self._dataset, snapshot, self._job)
                 job = permit.signed.job
                 self._open = table, Pipeline(job.task, table, party, memory.work, job.check_texts)
                 if permit.signed.job.task.is_guarded:
-                    self._guard = Guard(permit.signed, table, snapshot.version, party, self._gate.expressions)
+                    self._guard = Guard.of(permit.signed, table, party, self._gate.expressions)
             compute = partial(self._open[1].compute, permit.request.step, question, permit.rules)
             if self._guard and not isinstance(question, Planned):
                 release, findings = self._guard.beside(compute, question, permit.policy)

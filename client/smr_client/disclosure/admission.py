@@ -56,7 +56,7 @@ def admit(state: Database, identity: Identity, policy: Policy, pool: Pool | None
         raise Refusal(Code.BAD_REQUEST, detail=f"The analyst's job is unsound: {error}") from None
     if identity.name not in signed.job.sites:
         raise Refusal(Code.BAD_REQUEST, detail="The analyst did not address the job to this site.")
-    study = studies.approved_study(state, policy, signed, bytes.fromhex(identity.aggregator_key))
+    study = studies.approved_study(state, policy, signed, identity)
     permit = Permit(
         request, signed, policy, studies.pool_for(study, pool) if signed.job.task.reads_rows else None, study
     )
@@ -72,7 +72,7 @@ def check_policy(state: Database, identity: Identity, permit: Permit) -> None:
     """All that the operator can change while the answer is being worked out."""
     policy, signed, question = permit.policy, permit.signed, permit.request.question
     losses.require_open(state, signed.id)
-    studies.approved_study(state, policy, signed, bytes.fromhex(identity.aggregator_key))
+    studies.approved_study(state, policy, signed, identity)
     require_undenied(state, signed.id)
     stranger = check_analyst(state, identity, policy, signed.job.analyst, signed.envelope.signer)
     holds = [*unusual.holds_for(state, policy, signed), *stranger, *refusal_count.holds_for(state, policy, signed)]

@@ -7,8 +7,10 @@ Invariants:
 - A job is marked as under way before its last review. Of two that overlap, the later one then sees the earlier.
 - A study's jobs are marked before their proposal. One that is held keeps its place for the study's other jobs, and is
   not compared with those that came after it, since they were compared with it. So one decision covers them all.
+  That ends once any job from outside the study has come: only this one can then be compared with all of them together.
 """
 
+import hashlib
 import json
 from array import array
 from collections.abc import Collection
@@ -26,18 +28,19 @@ from smr_common.runtime.database import Database
 
 class ExpressionLedger:
     def __init__(self, state: Database) -> None:
-        self.spans = SpanCache()
+        self.spans, self.spans_by_study_unit = SpanCache(), SpanCache()
         self._state = state
         self._entries: dict[str, Entry] = {}  # Of released jobs.
 
     def history(self, job: str, pool: str) -> History:
-        sql = "SELECT job, released, study, is_held FROM expressions WHERE pool = ? ORDER BY rowid"
+        sql = "SELECT job, released, study, is_held, outside FROM expressions WHERE pool = ? ORDER BY rowid"
         rows = self._state.query(sql, pool)
-        place, own = next(((n, row[2]) for n, row in enumerate(rows) if row[0] == job), (0, ""))
+        place, own, outside = next(((n, row[2], row[4]) for n, row in enumerate(rows) if row[0] == job), (0, "", ""))
+        keeps_place = own and outside == self._outside(own, pool)
         jobs = [
             (other, released)
-            for n, (other, released, study, is_held) in enumerate(rows)
-            if other != job and (n < place if own and study == own else not is_held)
+            for n, (other, released, study, is_held, _) in enumerate(rows)
+            if other != job and (n < place if own and study == own and (keeps_place or n < place) else not is_held)
         ]
         for other, released in jobs:
             if released and other not in self._entries:
@@ -46,6 +49,11 @@ class ExpressionLedger:
         entries = [self._entries[other] for other, released in jobs if released]
         return History(entries, [*filter(None, under_way)], self._look_up, self._signed)
 
+    def _outside(self, study: str, pool: str) -> str:
+        """Return a digest of the jobs that are not the study's."""
+        sql = "SELECT job FROM expressions WHERE pool = ? AND study != ? AND NOT is_held ORDER BY job"
+        return hashlib.sha256(repr(self._state.query(sql, pool, study)).encode()).hexdigest()
+
     def begin(self, signed: SignedJob, pool: str) -> History:
         """Mark the job as under way, and return the others."""
         with self._state.transaction():
@@ -53,10 +61,11 @@ class ExpressionLedger:
             return self.history(signed.id, pool)
 
     def _mark(self, signed: SignedJob, pool: str) -> None:
-        insert = """INSERT INTO expressions (job, pool, analyst, signed, released, study) VALUES (?, ?, ?, ?, 0, ?)
-            ON CONFLICT (job) DO UPDATE SET is_held = 0"""
+        insert = """INSERT INTO expressions (job, pool, analyst, signed, released, study, outside)
+            VALUES (?, ?, ?, ?, 0, ?, ?) ON CONFLICT (job) DO UPDATE SET is_held = 0"""
         job, envelope = signed.job, signed.envelope.SerializeToString()
-        self._state.query(insert, signed.id, pool, job.analyst, envelope, job.study.study if job.study else "")
+        study = job.study.study if job.study else ""
+        self._state.query(insert, signed.id, pool, job.analyst, envelope, study, study and self._outside(study, pool))
 
     def enter(self, signed: SignedJob, pool: str, findings: Findings) -> None:
         """Call it inside the release's transaction."""

@@ -18,8 +18,8 @@ AT_ADMISSION = (Hold.MANUAL, Hold.NEW_ANALYST, Hold.UNUSUAL_EXPRESSION, Hold.MAN
 class Held(Exception):
     """A reason for a job to wait. `subject` is what an approval is good for: this key, or these rows.
 
-    The rest is for `pending` to show: the id of an `earlier` job that this one would be combined with, the `columns`
-    at stake, and how many of this site's `own_people` are affected, which is None if that is not known.
+    The rest is for `pending` to show: the id of an `earlier` job that this one would be combined with, and of
+    `further` ones, the `columns` at stake, and how many of this site's `own_people` are affected, or None if unknown.
 
     `grounds` are what it gives away, such as each person. A study's approval lifts a hold if its review showed all of
     them, for whichever analysis. A hold without any is lifted only for the same analysis and subject.
@@ -32,11 +32,12 @@ class Held(Exception):
         detail: str,
         *,
         earlier: str = "",
+        further: Iterable[str] = (),
         columns: Iterable[str] = (),
         own_people: int | None = None,
         grounds: Iterable[str] = (),
     ) -> None:
-        self.grounds = tuple(grounds)
+        self.grounds, self.further = tuple(grounds), tuple(further)
         self.reason, self.subject, self.detail = reason, subject, detail
         self.earlier, self.columns, self.own_people = earlier, tuple(columns), own_people
         self.others: list[Held] = []  # Further reasons for the same job to wait.
@@ -103,11 +104,12 @@ def put_on_hold(state: Database, signed: SignedJob, first: Held) -> bool:
             if _state(state, signed.id, hold) in (None, "cleared"):
                 state.query(
                     """INSERT OR REPLACE INTO holds (job, reason, subject, state, since, analyst, analyst_key, model,
-                    detail, earlier, at_stake, own_people, grounds)
-                    VALUES (?, ?, ?, 'pending', ?, ?, ?, ?, ?, ?, ?, ?, ?)""",
+                    detail, earlier, at_stake, own_people, grounds, further)
+                    VALUES (?, ?, ?, 'pending', ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)""",
                     *(signed.id, hold.reason, hold.subject, time.time(), job.analyst, signed.envelope.signer.hex()),
                     *(job.task.describe(), hold.detail, hold.earlier, json.dumps(hold.columns), hold.own_people),
                     json.dumps(hold.grounds if job.study else ()),
+                    json.dumps(hold.further),
                 )
                 audit.record(state, "decision", signed.id, f"held ({hold.reason}): {hold.detail}")
                 is_news = True
@@ -188,12 +190,12 @@ def _approve_for_good(state: Database, job: str) -> None:
 
 def waiting_in_study(state: Database, study: str) -> list[tuple[str, str, Held]]:
     """Return each undecided hold of the study's jobs, with its job and analysis."""
-    sql = """SELECT job, analysis, reason, subject, detail, earlier, at_stake, own_people, grounds
+    sql = """SELECT job, analysis, reason, subject, detail, earlier, at_stake, own_people, grounds, further
         FROM holds JOIN study_jobs USING (job) WHERE study = ? AND state = 'pending' ORDER BY since"""
     found = []
-    for job, analysis, reason, subject, detail, earlier, columns, people, grounds in state.query(sql, study):
+    for job, analysis, reason, subject, detail, earlier, columns, people, grounds, further in state.query(sql, study):
         hold = Held(Hold(reason), subject, detail, earlier=earlier, own_people=people, grounds=json.loads(grounds))
-        hold.columns = tuple(json.loads(columns))
+        hold.columns, hold.further = tuple(json.loads(columns)), tuple(json.loads(further))
         found.append((job, analysis, hold))
     return found
 

@@ -57,20 +57,20 @@ def _too_near(coverage: Coverage, earlier: Sequence[LedgerEntry], least: int) ->
     counts = count_distances(covered, coverage.covered)
     rewritten = distances(whole, coverage.whole) >= least
     apart = np.where(rewritten & (counts > 0), counts, apart)
-    if (apart < least).any():
-        changed = ", and the files have changed since" * bool((whole[apart.argmin()] != coverage.whole).any())
-        job, own = earlier[int(apart.argmin())].job, None if coverage.pool else int(apart.min())
-        unit = "people" if coverage.by_study_unit else "rows"
+    if near := sorted(np.flatnonzero(apart < least).tolist(), key=lambda place: apart[place]):
+        changed = ", and the files have changed since" * bool((whole[near[0]] != coverage.whole).any())
+        gaps = ", and ".join(f"by {apart[place]} from those of job {earlier[place].job}" for place in near)
         detail = (
-            f"its {unit} differ by {apart.min()} from those of job {job}{changed}. "
+            f"its {'people' if coverage.by_study_unit else 'rows'} differ {gaps}{changed}. "
             "Approving lets the analyst subtract the results, and read the values in the rows that differ"
         )
         subject = hashlib.sha256(coverage.covered.tobytes()).hexdigest()
-        others = (
-            hashlib.sha256(earlier[place].covered).hexdigest() for place in np.flatnonzero(apart < least).tolist()
+        pairs = (" ".join(sorted([subject, hashlib.sha256(earlier[place].covered).hexdigest()])) for place in near)
+        (first, *further), own = (
+            (earlier[place].job for place in near),
+            None if coverage.pool else int(apart[near].sum()),
         )
-        pairs = (" ".join(sorted([subject, other])) for other in others)
-        yield Held(Hold.SIMILAR_ROWS, subject, detail, earlier=job, own_people=own, grounds=pairs)
+        yield Held(Hold.SIMILAR_ROWS, subject, detail, earlier=first, further=further, own_people=own, grounds=pairs)
 
 
 def enter(state: Database, job: str, coverage: Coverage) -> int:

@@ -18,7 +18,8 @@ _VALUES = "values, in the columns of this job and of later ones"
 
 def holds_for(findings: Findings, policy: Policy, pooled: bool = False) -> Iterator[Held]:
     """An approval is good only for these data, and for what the operator was told."""
-    for hold in (*_singled_out(findings, policy), *islice(_left_alone(findings, policy), 1)):
+    views = filter(None, (findings, findings.by_study_unit))
+    for hold in (h for each in views for h in (*_singled_out(each, policy), *islice(_left_alone(each, policy), 1))):
         hold.subject = f"{findings.data:x} {hold.detail}"
         if hold.own_people and not pooled:  # A member that went by its own people would show that it has them.
             hold.grounds = tuple(map(str, findings.exposed.tolist()))

@@ -16,7 +16,9 @@ from smr_client.disclosure import audit
 from smr_client.disclosure.asked_jobs import asked_job
 from smr_client.disclosure.policy import Policy
 from smr_common.errors import SmrError
+from smr_common.identity.membership import Identity
 from smr_common.identity.pools import Pool
+from smr_common.protocol.job import Task
 from smr_common.protocol.wire.jobs import SignedJob, task_digest
 from smr_common.refusals import Code, Refusal
 from smr_common.runtime.database import Database
@@ -24,7 +26,7 @@ from smr_common.study.proposal import Study, open_study
 from smr_common.study.steps import Place, place_of
 
 
-def approved_study(state: Database, policy: Policy, signed: SignedJob, aggregator_key: bytes) -> Study | None:
+def approved_study(state: Database, policy: Policy, signed: SignedJob, site: Identity) -> Study | None:
     """Return the job's study, or None if it names none and needs none. Otherwise raise `Refusal`."""
     job = signed.job
     if job.study is None:
@@ -37,10 +39,10 @@ def approved_study(state: Database, policy: Policy, signed: SignedJob, aggregato
     study, (edition, decided) = open_study(approval[0]), approval[1:]
     if not study.admits(job.analyst, signed.envelope.signer):
         raise Refusal(Code.STUDY_NOT_APPROVED, detail=f"The plan is not for this key of {job.analyst}'s.")
+    if dict(zip(study.sites, job.study.editions, strict=False)).get(site.name) != edition:
+        raise Refusal(Code.STUDY_NOT_APPROVED, detail="The run began under an approval of other files or rules.")
     if not state.one("SELECT 1 FROM study_jobs WHERE job = ?", signed.id):
-        _claim_place(state, signed, study, edition, aggregator_key)
-    if state.one("SELECT edition FROM study_jobs WHERE job = ?", signed.id) != (edition,):
-        raise Refusal(Code.STUDY_NOT_APPROVED, detail="The job began under an approval of other files or rules.")
+        _claim_place(state, signed, study, edition, bytes.fromhex(site.aggregator_key))
     denial = """SELECT why FROM holds JOIN study_jobs USING (job) WHERE study = ? AND analysis = ?
         AND state = 'denied' AND decided > ?"""  # So that running the study again does not ask the operator again.
     if denied := state.one(denial, study.id, job.study.analysis, decided):
@@ -83,6 +85,12 @@ def require_reviewed_files(state: Database, study: Study, contents: Contents) ->
     (approval,) = state.one("SELECT approval FROM studies WHERE id = ?", study.id)
     if json.loads(approval)["files"] != contents:
         raise Refusal(Code.STUDY_NOT_APPROVED, detail="The files have changed since the review. Review it again.")
+
+
+def check_unit(study: Study, own_unit: str | None, policy: Policy, task: Task) -> None:
+    """A plan's unit is a column that the job reads. And noise is sized for the site's own unit, or for a row."""
+    if (unit := study.plan.unit) and not own_unit and (task.privacy or not policy.permits(unit)):
+        raise Refusal(Code.STUDY_UNIT, detail=f"To allow it, put `unit: {unit}` in dataset.yaml.")
 
 
 def is_as_planned(state: Database, job: str) -> bool:

@@ -50,10 +50,12 @@ class Findings:
     earlier: str = ""  # The job that it most likely singles people out with: the last to cut such a column.
     singled_out: int = 0  # This site's own people.
     exposed: Hashes = field(default_factory=lambda: NO_CROSSINGS.own)  # This site's people, of all the above.
+    by_study_unit: "Findings | None" = None  # The same review, with a study's unit telling people apart.
 
     @property
     def thin_cells(self) -> Hashes:
-        return np.concatenate([each.thin_cells for each in (NO_CROSSINGS, *self.crossings, *self.differences)])
+        parts = (NO_CROSSINGS, *self.crossings, *self.differences, self.by_study_unit)
+        return np.concatenate([each.thin_cells for each in parts if each])
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from pathlib import Path
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from smr_client.disclosure import budget, unusual
+from smr_client.disclosure import budget, studies, unusual
 from smr_client.disclosure.admission import Permit
 from smr_client.disclosure.asked_jobs import asked_job
 from smr_client.disclosure.bookkeeping import enter, read_ledgers
@@ -33,7 +33,7 @@ from smr_client.operator_tools.pool_preview import pool_preview
 from smr_client.party import ALONE, Party
 from smr_client.pipeline import Pipeline
 from smr_client.work.guard import Guard
-from smr_client.work.row_differences import difference_of
+from smr_client.work.row_differences import Difference, difference_of
 from smr_client.work.tables import Dataset, FolderTable
 from smr_common.errors import SmrError
 from smr_common.identity.pools import Pool
@@ -175,6 +175,7 @@ class Rehearsal:
             except Held as hold:
                 trial.holds.append(hold)
         table = self.table(bool(privacy or policy.privacy_budget))
+        studies.check_unit(self._study, table.snapshot.folder.settings.unit, policy, task)
         if pool:
             try:
                 task.check_pooled()
@@ -212,7 +213,7 @@ class Rehearsal:
         task, policy = signed.job.task, self._policy
         pipeline, guard = (
             Pipeline(task, table, party),
-            Guard(signed, table, table.snapshot.version, party, self._expressions),
+            Guard.of(signed, table, party, self._expressions),
         )
         compute = partial(pipeline.compute, PROPOSAL_STEP, Propose(0), rules := policy.rules_for(task, Propose(0)))
         if not task.is_guarded:
@@ -225,13 +226,18 @@ class Rehearsal:
             yield number, Query(Plan((), (), 0), number), release, None
 
     def _explained(self, hold: Held, trial: Trial, task: Task, table: FolderTable) -> Held:
-        if hold.reason is Hold.SIMILAR_ROWS:
-            asked = asked_job(self._state, hold.earlier)
+        found: list[Difference] = []
+        jobs = (hold.earlier, *hold.further) if hold.reason is Hold.SIMILAR_ROWS else ()
+        for job in jobs:
+            asked = asked_job(self._state, job)
             with suppress(SmrError):  # As when the files have lost a column of the earlier job's.
-                if earlier := asked.task if asked else self._tasks.get(hold.earlier):
-                    found = difference_of(task, earlier, table, self._site, self._policy.min_cell_rows)
-                    hold.columns = found.columns if found.people else hold.columns
-                    trial.subtracted.update(found.known_as)
+                if earlier := asked.task if asked else self._tasks.get(job):
+                    found.append(difference_of(task, earlier, table, self._site, self._policy.min_cell_rows))
+        people = {person for each in found for person in each.known_as}
+        trial.subtracted |= people
+        hold.columns = tuple(dict.fromkeys(c for each in found if each.people for c in each.columns)) or hold.columns
+        if len(found) == len(jobs) > 1 and (self._pool or all(each.people for each in found)):
+            hold.own_people = len(people)  # The same person may stand between it and several jobs.
         return hold
 
 

@@ -2,20 +2,22 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
+from smr_client.design.hashing import Hashes
 from smr_client.design.pieces import Piece
 from smr_client.disclosure.expression_ledger import ExpressionLedger
 from smr_client.disclosure.policy import Policy
 from smr_client.disclosure.releases import Release
-from smr_client.guard.adding import Adding, add_words
-from smr_client.guard.history import History
+from smr_client.guard.adding import Adding, add_words, together
+from smr_client.guard.history import History, SpanCache
 from smr_client.guard.review import Findings, Reviewer
 from smr_client.guard.sketching import SiteRows
 from smr_client.guard.vectors import Vectors
 from smr_client.party import NotYetAdded, Party
-from smr_client.work.tables import Table
+from smr_client.work.tables import FolderTable, Table
 from smr_common.arrays import Arrays
 from smr_common.formula.columns import ColumnKind
 from smr_common.protocol.messages import Propose, Question
@@ -68,15 +70,35 @@ class Paused:
 
 
 class Guard:
-    def __init__(self, job: SignedJob, table: Table, version: Hashable, party: Party, ledger: ExpressionLedger) -> None:
+    def __init__(
+        self,
+        job: SignedJob,
+        table: Table,
+        version: Hashable,
+        party: Party,
+        ledger: ExpressionLedger,
+        by_study_unit: tuple[str, Table] | None = None,
+    ) -> None:
+        """An analyst chooses a study's unit, and could hide a row in it. So that review comes beside the usual one."""
         self._job, self._party, self._ledger = job, party, ledger
-        self._rows, self._version = site_rows(party.site, table), (version, party.pool)
+        self._views: list[tuple[SiteRows, Hashable, SpanCache]] = []
+        self._views.append((site_rows(party.site, table), (version, party.pool), ledger.spans))
+        if by_study_unit:
+            unit, people = by_study_unit
+            self._views.append((site_rows(party.site, people), (version, party.pool, unit), ledger.spans_by_study_unit))
         own = map(Vectors, job.job.task.analyses())
         self._own = [vectors.as_typed if party.has_older_member else vectors for vectors in own]
         self._proposal: Paused | None = None
         self._last: Paused | None = None
         self._policy: Policy | None = None
         self._seen: set[str] = set()  # The jobs that the proposal was compared with.
+
+    @classmethod
+    def of(cls, job: SignedJob, table: FolderTable, party: Party, ledger: ExpressionLedger) -> Self:
+        unit, usual = table.snapshot.study_unit, replace(table, snapshot=replace(table.snapshot, study_unit=None))
+        is_needed = party.pooled or not usual.has_units  # A pool's members must all add up the same things.
+        files = tuple(table.snapshot.versions.items())
+        return cls(job, usual, files, party, ledger, (unit, table) if unit and is_needed else None)
 
     def beside(self, compute: Callable[[], Release], question: Question, policy: Policy) -> tuple[Release, Findings]:
         """Return the release and the findings, or raise `NotYetAdded` with what either needs."""
@@ -98,33 +120,45 @@ class Guard:
         party, job = self._party, self._job
         if not party.pooled and policy != self._policy:
             self._proposal, self._policy = None, policy
-        place = party.members.index(party.site) if party.pooled else 0
-        members = len(party.members) or 1
-        reviewer = Reviewer(
-            self._rows,
-            self._version,
-            self._ledger.spans,
-            policy.max_leverage,
-            policy.lone_rows == "none",
-            place,
-            members,
-            party.secret,
-            party.has_older_member,
-        )
         if self._proposal is None and (isinstance(question, Propose) or "guard: proposal 0" in party.totals):
             history = self._ledger.begin(job, party.pool) if job.job.study else self._ledger.history(job.id, party.pool)
             self._seen = history.jobs
-            self._proposal = Paused("guard: proposal", reviewer.review(self._own, history), party)
+            self._proposal = Paused("guard: proposal", self._found(policy, history), party)
         proposed = self._proposal.finish() if self._proposal else None
         if proposed and (isinstance(question, Propose) or proposed.is_settled):
             return proposed
         if self._last is None or not party.pooled:  # Alone, a job that has waited is compared with the ledger anew.
-            self._last = Paused("guard", self._again(reviewer, proposed, self._ledger.begin(job, party.pool)), party)
+            self._last = Paused("guard", self._again(policy, proposed, self._ledger.begin(job, party.pool)), party)
         return self._last.finish()
 
-    def _again(self, reviewer: Reviewer, proposed: Findings | None, history: History) -> Adding[Findings]:
+    def _again(self, policy: Policy, proposed: Findings | None, history: History) -> Adding[Findings]:
         # To a study's job it is no news that one which it was compared with has been released since.
         has_news = history.jobs - self._seen if self._job.job.study else proposed and proposed.history != history.digest
         if proposed and (yield from add_words(bool(has_news))) == [0]:
             return proposed
-        return (yield from reviewer.review(self._own, history))
+        return (yield from self._found(policy, history))
+
+    def _found(self, policy: Policy, history: History) -> Adding[Findings]:
+        party = self._party
+        place, members = party.members.index(party.site) if party.pooled else 0, len(party.members) or 1
+        rules = policy.max_leverage, policy.lone_rows == "none"
+        reviewers = [
+            Reviewer(rows, version, spans, *rules, place, members, party.secret, party.has_older_member)
+            for rows, version, spans in self._views
+        ]
+        found: list[Findings] = yield from together([each.review(self._own, history) for each in reviewers])
+        usual, *further = found
+        for by_people in further:
+            people = np.setdiff1d(by_people.exposed, _people_of(usual.exposed, self._views[1][0]))
+            is_settled, exposed = usual.is_settled and by_people.is_settled, np.union1d(usual.exposed, people)
+            usual = replace(usual, is_settled=is_settled, exposed=exposed, by_study_unit=by_people)
+        return usual
+
+
+def _people_of(exposed: Hashes, rows: SiteRows) -> Hashes:
+    """Return the people to whom these rows belong, so that none is counted both as a row and as a person."""
+    found = [exposed[:0]]
+    for piece in rows.pieces(()) if len(exposed) else ():
+        if (units := piece.units()) is not None:
+            found.append(units[np.isin(piece.fingerprints(np.arange(piece.rows)), exposed)])
+    return np.concatenate(found)

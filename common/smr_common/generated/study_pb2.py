@@ -26,25 +26,25 @@ from smr_common.generated import envelope_pb2 as smr_dot_v1_dot_envelope__pb2
 from smr_common.generated import request_pb2 as smr_dot_v1_dot_request__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x12smr/v1/study.proto\x12\x06smr.v1\x1a\x15smr/v1/envelope.proto\x1a\x14smr/v1/request.proto\"I\n\x05Study\x12\x0c\n\x04plan\x18\x01 \x01(\x0c\x12\x10\n\x08proposer\x18\x02 \x01(\t\x12 \n\x05sites\x18\x03 \x03(\x0b\x32\x11.smr.v1.StudySite\".\n\tStudySite\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x13\n\x0bsigning_key\x18\x02 \x01(\x0c\"O\n\tStudyStep\x12\r\n\x05study\x18\x01 \x01(\t\x12\x10\n\x08\x61nalysis\x18\x02 \x01(\t\x12!\n\x07\x66igures\x18\x03 \x03(\x0b\x32\x10.smr.v1.Envelope\"\x80\x01\n\x07\x46igures\x12\x0b\n\x03job\x18\x01 \x01(\t\x12 \n\x07numbers\x18\x02 \x03(\x0b\x32\x0f.smr.v1.Numbers\x12\x1e\n\x06levels\x18\x03 \x03(\x0b\x32\x0e.smr.v1.Levels\x12\x17\n\x0fresponse_levels\x18\x04 \x03(\t\x12\r\n\x05theta\x18\x05 \x01(\x01\"\x19\n\x07Numbers\x12\x0e\n\x06values\x18\x01 \x03(\x01\"`\n\rStudyStanding\x12\r\n\x05study\x18\x01 \x01(\t\x12\"\n\x08\x64\x65\x63ision\x18\x02 \x01(\x0e\x32\x10.smr.v1.Decision\x12\x0b\n\x03why\x18\x03 \x01(\t\x12\x0f\n\x07\x65\x64ition\x18\x04 \x01(\x0c*\xb0\x01\n\x08\x44\x65\x63ision\x12\x18\n\x14\x44\x45\x43ISION_UNSPECIFIED\x10\x00\x12\x14\n\x10\x44\x45\x43ISION_WAITING\x10\x01\x12\x15\n\x11\x44\x45\x43ISION_APPROVED\x10\x02\x12\x13\n\x0f\x44\x45\x43ISION_DENIED\x10\x03\x12\x16\n\x12\x44\x45\x43ISION_WITHDRAWN\x10\x04\x12\x14\n\x10\x44\x45\x43ISION_EXPIRED\x10\x05\x12\x1a\n\x16\x44\x45\x43ISION_FILES_CHANGED\x10\x06\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x12smr/v1/study.proto\x12\x06smr.v1\x1a\x15smr/v1/envelope.proto\x1a\x14smr/v1/request.proto\"I\n\x05Study\x12\x0c\n\x04plan\x18\x01 \x01(\x0c\x12\x10\n\x08proposer\x18\x02 \x01(\t\x12 \n\x05sites\x18\x03 \x03(\x0b\x32\x11.smr.v1.StudySite\".\n\tStudySite\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x13\n\x0bsigning_key\x18\x02 \x01(\x0c\"a\n\tStudyStep\x12\r\n\x05study\x18\x01 \x01(\t\x12\x10\n\x08\x61nalysis\x18\x02 \x01(\t\x12!\n\x07\x66igures\x18\x03 \x03(\x0b\x32\x10.smr.v1.Envelope\x12\x10\n\x08\x65\x64itions\x18\x04 \x03(\x0c\"\x80\x01\n\x07\x46igures\x12\x0b\n\x03job\x18\x01 \x01(\t\x12 \n\x07numbers\x18\x02 \x03(\x0b\x32\x0f.smr.v1.Numbers\x12\x1e\n\x06levels\x18\x03 \x03(\x0b\x32\x0e.smr.v1.Levels\x12\x17\n\x0fresponse_levels\x18\x04 \x03(\t\x12\r\n\x05theta\x18\x05 \x01(\x01\"\x19\n\x07Numbers\x12\x0e\n\x06values\x18\x01 \x03(\x01\"`\n\rStudyStanding\x12\r\n\x05study\x18\x01 \x01(\t\x12\"\n\x08\x64\x65\x63ision\x18\x02 \x01(\x0e\x32\x10.smr.v1.Decision\x12\x0b\n\x03why\x18\x03 \x01(\t\x12\x0f\n\x07\x65\x64ition\x18\x04 \x01(\x0c*\xb0\x01\n\x08\x44\x65\x63ision\x12\x18\n\x14\x44\x45\x43ISION_UNSPECIFIED\x10\x00\x12\x14\n\x10\x44\x45\x43ISION_WAITING\x10\x01\x12\x15\n\x11\x44\x45\x43ISION_APPROVED\x10\x02\x12\x13\n\x0f\x44\x45\x43ISION_DENIED\x10\x03\x12\x16\n\x12\x44\x45\x43ISION_WITHDRAWN\x10\x04\x12\x14\n\x10\x44\x45\x43ISION_EXPIRED\x10\x05\x12\x1a\n\x16\x44\x45\x43ISION_FILES_CHANGED\x10\x06\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'smr.v1.study_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_DECISION']._serialized_start=536
-  _globals['_DECISION']._serialized_end=712
+  _globals['_DECISION']._serialized_start=554
+  _globals['_DECISION']._serialized_end=730
   _globals['_STUDY']._serialized_start=75
   _globals['_STUDY']._serialized_end=148
   _globals['_STUDYSITE']._serialized_start=150
   _globals['_STUDYSITE']._serialized_end=196
   _globals['_STUDYSTEP']._serialized_start=198
-  _globals['_STUDYSTEP']._serialized_end=277
-  _globals['_FIGURES']._serialized_start=280
-  _globals['_FIGURES']._serialized_end=408
-  _globals['_NUMBERS']._serialized_start=410
-  _globals['_NUMBERS']._serialized_end=435
-  _globals['_STUDYSTANDING']._serialized_start=437
-  _globals['_STUDYSTANDING']._serialized_end=533
+  _globals['_STUDYSTEP']._serialized_end=295
+  _globals['_FIGURES']._serialized_start=298
+  _globals['_FIGURES']._serialized_end=426
+  _globals['_NUMBERS']._serialized_start=428
+  _globals['_NUMBERS']._serialized_end=453
+  _globals['_STUDYSTANDING']._serialized_start=455
+  _globals['_STUDYSTANDING']._serialized_end=551
 # @@protoc_insertion_point(module_scope)

@@ -119,6 +119,7 @@ class StudyStep(_message.Message):
     STUDY_FIELD_NUMBER: _builtins.int
     ANALYSIS_FIELD_NUMBER: _builtins.int
     FIGURES_FIELD_NUMBER: _builtins.int
+    EDITIONS_FIELD_NUMBER: _builtins.int
     study: _builtins.str
     """The study's id."""
     analysis: _builtins.str
@@ -127,16 +128,21 @@ class StudyStep(_message.Message):
     def figures(self) -> _containers.RepeatedCompositeFieldContainer[_envelope_pb2.Envelope]:
         """Signed Figures: of each analysis that this one uses, and then of its own jobs before this one."""
 
+    @_builtins.property
+    def editions(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]:
+        """Each site's StudyStanding.edition, by name. A site checks its own, so no run mixes the results of other files."""
+
     def __init__(
         self,
         *,
         study: _builtins.str = ...,
         analysis: _builtins.str = ...,
         figures: _abc.Iterable[_envelope_pb2.Envelope] | None = ...,
+        editions: _abc.Iterable[_builtins.bytes] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["analysis", b"analysis", "figures", b"figures", "study", b"study"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["analysis", b"analysis", "editions", b"editions", "figures", b"figures", "study", b"study"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -150,6 +150,7 @@ class StudyStep:
     study: str  # Its id.
     analysis: str
     figures: tuple[bytes, ...]  # Envelopes with what it takes from earlier jobs.
+    editions: tuple[bytes, ...]  # Which of its approvals each site is to answer under, in the order of their names.
 
 
 @dataclass(frozen=True)

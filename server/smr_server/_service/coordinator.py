@@ -145,7 +145,8 @@ class Coordinator:
                 s.name for s in sites if s.name in signed.job.sites and 0 < s.revision < signed.job.task.revision
             ]:
                 raise _too_old(old)
-            own = sum(entry.running.job.analyst == analyst.name for entry in self._open.values())
+            open_jobs = (entry.running for entry in self._open.values())
+            own = sum(each.job.analyst == analyst.name and not (each.job.study and each.is_held) for each in open_jobs)
             if len(self._open) >= LIMITS.open_jobs or own >= LIMITS.open_jobs_per_analyst:
                 most = f"{LIMITS.open_jobs_per_analyst} an analyst, {LIMITS.open_jobs} in all"
                 raise SmrError("limit", f"Too many open jobs (at most {most}). Wait, or `smr-server cancel` some.")

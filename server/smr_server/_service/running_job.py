@@ -127,6 +127,10 @@ class RunningJob:
             waits.append(pb.Wait(site=site, reason=reason, held=notice.hold is not None, hold=notice.hold or ""))
         return self._trouble or self._stage, waits
 
+    @property
+    def is_held(self) -> bool:
+        return any(self._notice(site).hold for site in self._awaited())
+
     @cached_property
     def _unusual(self) -> str:
         return f". Unusual: {parts}" if (parts := name_unusual(self.job)) else ""

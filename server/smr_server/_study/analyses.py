@@ -47,7 +47,7 @@ _MENDABLE = {
     *(Code.STUDY_NOT_APPROVED, Code.NOT_IN_STUDY, Code.OPERATOR_DENIED, Code.ANALYST_DENIED, Code.COLUMN_DENIED),
     *(Code.METHOD_DENIED, Code.KIND_DENIED, Code.BAD_POLICY, Code.MAX_JOBS_PER_DAY, Code.POOL_ONLY, Code.COLLUDERS),
     *(Code.BUDGET, Code.BUDGET_ONLY, Code.MISSING_NOISE, Code.MISSING_READER, Code.WORKERS_AWAY, Code.DISK_FULL),
-    *(Code.DATA_CHANGED, Code.BAD_REQUEST, Code.INTERNAL_ERROR),
+    *(Code.DATA_CHANGED, Code.BAD_REQUEST, Code.INTERNAL_ERROR, Code.STUDY_UNIT),
     *("timeout", "cancelled", "member-revoked", "rejected", "version", "storage", "damaged", "database"),
 }
 
@@ -74,7 +74,7 @@ class _Stopped(Exception):
 class StudyRun:
     home: Path
     study: Study
-    editions: bytes
+    editions: tuple[bytes, ...]
     with_transcripts: bool
     idle: list[StudySession]  # A connection serves one analysis at a time, since a failed call closes it.
     sessions: list[StudySession] = field(default_factory=list)
@@ -228,9 +228,9 @@ class _Analysis:
     def _finish(self, task: Task) -> Finished:
         """Return the study's job for this step once it has ended, launching it if no run has yet."""
         run, session, restarts = self._run, self.session, 0
-        step = StudyStep(run.study.id, self._name, tuple(self._figures))
+        step = StudyStep(run.study.id, self._name, tuple(self._figures), run.editions)
         for attempt in count():
-            place = [step.study, step.analysis, [each.hex() for each in step.figures], run.editions.hex(), attempt]
+            place = [step.study, step.analysis, [each.hex() for each in (*step.figures, *step.editions)], attempt]
             nonce = hashlib.sha256(json.dumps(place).encode()).digest()[:16]
             signed = session.sign_step(run.study, step, task, nonce)
             earlier = self._persist(session.launch, signed)

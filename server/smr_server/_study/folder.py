@@ -62,22 +62,32 @@ def _read_index(folder: Path) -> dict[str, Any]:
     raise SmrError("transcript", f"{path} is not a study's. {advice}")
 
 
-def require_usable(out: Path) -> list[str]:
-    """Fail before the work, not after it. Return the files of an earlier run that are there."""
+def require_usable(out: Path) -> dict[str, Any]:
+    """Fail before the work, not after it. Return the index of any earlier run that is there."""
     nearest = next(path for path in (out, *out.absolute().parents) if os.path.lexists(path))
     if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
         raise SmrError("file", f"Cannot write in {out}. Give --out a folder that you may write in.")
     if taken := [name for name in (_INDEX, _RESULTS, REPORT, WORD_FILE, *_FOLDERS) if (out / name).exists()]:
         try:
-            return list(_read_index(out)["files"])
+            return _read_index(out)
         except SmrError:
             raise SmrError("file", f"{out / taken[0]} is in the way, and is no study's. Give another --out.") from None
-    return []
+    return {"files": [], "simulated": True}
+
+
+def _require_nothing_lost(out: Path, earlier: dict[str, Any], record: StudyRecord) -> None:
+    """A real result may be had only once, since its approval can end. An analysis that the plan has dropped may go."""
+    done = [] if earlier.get("simulated") else [n for n in record.outcomes if f"tables/{n}.csv" in earlier["files"]]
+    lost = [name for name in done if record.outcomes[name].state != "done"]
+    if lost or (record.is_simulated and not earlier.get("simulated")):
+        held = f"results of {', '.join(lost)} that this run lacks" if lost else "a real study's results"
+        raise SmrError("file", f"{out} has {held}, so it was left as it is. Give another --out.")
 
 
 def write_folder(out: Path, record: StudyRecord) -> Path:
     """Replace what an earlier run wrote there, and return the report's path."""
-    earlier, files = require_usable(out), _derived_files(record)
+    _require_nothing_lost(out, earlier := require_usable(out), record)
+    files = _derived_files(record)
     analyses = {}
     for name, outcome in record.outcomes.items():
         for number, envelopes in enumerate(outcome.transcripts):
@@ -95,7 +105,7 @@ def write_folder(out: Path, record: StudyRecord) -> Path:
     try:
         out.mkdir(parents=True, exist_ok=True)
         for stale in (path for folder in _FOLDERS for path in (out / folder).glob("*")):
-            if (name := stale.relative_to(out).as_posix()) in earlier and name not in files:
+            if (name := stale.relative_to(out).as_posix()) in earlier["files"] and name not in files:
                 stale.unlink()
         write_file(out / _INDEX, json.dumps(index, indent=1) + "\n")  # First, so that a later run knows the folder.
         for folder in _FOLDERS:
@@ -152,6 +162,7 @@ class _Verifier:
         self._done: dict[str, Finished] = {}
         self._signers = {Signer("proposer", study.proposer, key_fingerprint(study.envelope.signer)): None}
         self._warnings: list[str] = []
+        self._editions: set[tuple[bytes, ...]] = set()
 
     def verdict(self, index: dict[str, Any]) -> StudyVerdict:
         plan = self._study.plan
@@ -220,6 +231,9 @@ class _Verifier:
         if (place.analysis, place.step) != (analysis, step):
             raise rejected("it is that of another of the study's jobs")
         assert signed.job.study
+        self._editions.add(signed.job.study.editions)
+        if len(self._editions) > 1:
+            raise rejected("it is of another run than the others, for which a site had approved other files or rules")
         for figures in (open_figures(data, key) for data in signed.job.study.figures):
             if figures != self._figures_of(figures.job):
                 raise rejected(f"the figures that it takes from job {figures.job} are not that job's")

@@ -28,7 +28,7 @@ def run_study(
         study, sites = _await_approvals(session, name, deadline, listener)
         if obstacle := _obstacle(sites):
             return study, dict.fromkeys(study.plan.analyses, obstacle)
-        run = StudyRun(home, study, b"".join(site.standing.edition for site in sites), with_transcripts, [session])
+        run = StudyRun(home, study, tuple(site.standing.edition for site in sites), with_transcripts, [session])
         return study, run.outcomes(deadline, listener)
 
 

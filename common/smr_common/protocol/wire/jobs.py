@@ -66,6 +66,7 @@ def sign_job(job: Job, key: Ed25519PrivateKey) -> SignedJob:
     if step := job.study:
         message.study.study, message.study.analysis = step.study, step.analysis
         message.study.figures.extend(map(Envelope.FromString, step.figures))
+        message.study.editions.extend(step.editions)
     require_within("job_bytes", message.ByteSize())
     envelope = seal(message, key)
     return SignedJob(job_id(envelope), job, envelope)
@@ -93,7 +94,7 @@ def task_digest(task: Task) -> str:
 def _study_step(message: pb.Job) -> StudyStep | None:
     step = message.study
     figures = tuple(envelope.SerializeToString() for envelope in step.figures)
-    return StudyStep(step.study, step.analysis, figures) if message.HasField("study") else None
+    return StudyStep(step.study, step.analysis, figures, tuple(step.editions)) if message.HasField("study") else None
 
 
 def _command(message: pb.Job) -> Command | None:
