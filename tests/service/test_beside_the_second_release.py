@@ -151,6 +151,12 @@ def test_a_released_site_is_told_to_upgrade_for_categories(mixed, family):
     assert "Site old runs an earlier release" in done.stderr and "upgrade" in done.stderr.lower()
 
 
+def test_a_released_site_is_told_to_upgrade_for_reml(mixed):
+    with smr_server.connect(mixed.home) as federation, pytest.raises(smr_server.SmrError) as caught:
+        federation.fit("y ~ x + (1 | site())", reml=True)
+    assert "Site old runs an earlier release" in caught.value.message and "upgrade" in caught.value.message.lower()
+
+
 def test_a_study_for_a_released_site_says_to_upgrade_it_and_other_sites_can_have_one(mixed):
     done = mixed.server("study", "propose", PLAN)
     assert done.returncode == 1 and "Site old runs an earlier release" in done.stderr and "upgrade" in done.stderr

@@ -99,7 +99,7 @@ def test_the_methods_say_what_was_done_and_nothing_else(study):
     for text in (
         "(Table 2) by Cox regression, stratified by site and grade, with Efron's method for ties",
         "Standard errors were clustered by ward, with the HC0 sandwich (Table 8)",
-        "with a random intercept for ward",
+        "with a random intercept for ward, fitted by restricted maximum likelihood (REML)",
         "differentially private with epsilon 2 and delta 1e-06 (Table 11)",
         "The other analyses added no noise",
         "each time was first replaced by one that several people share",

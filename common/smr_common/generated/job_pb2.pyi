@@ -375,6 +375,7 @@ class Fit(_message.Message):
     COLLUDERS_FIELD_NUMBER: _builtins.int
     QUADRATURE_FIELD_NUMBER: _builtins.int
     COMPLETED_FIELD_NUMBER: _builtins.int
+    REML_FIELD_NUMBER: _builtins.int
     intercept: _builtins.bool
     """Whether the model has an intercept."""
     family: Global___Family.ValueType
@@ -411,6 +412,8 @@ class Fit(_message.Message):
     """Nodes of adaptive Gauss-Hermite quadrature for a random intercept; 0 or 1 for Laplace's method. Revision 3."""
     completed: _builtins.int
     """So many conditions at the end of `where` ask for complete rows, and count those they drop. Revision 3."""
+    reml: _builtins.bool
+    """Fit a linear mixed model by restricted maximum likelihood. A site's answers are of the same kind. Revision 3."""
     @_builtins.property
     def response(self) -> _expression_pb2.Expression:
         """The left side of the formula."""
@@ -487,10 +490,11 @@ class Fit(_message.Message):
         colluders: _builtins.int = ...,
         quadrature: _builtins.int = ...,
         completed: _builtins.int = ...,
+        reml: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["cluster", b"cluster", "response", b"response", "weights", b"weights", "where", b"where"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["blocks", b"blocks", "bounds", b"bounds", "by", b"by", "cluster", b"cluster", "colluders", b"colluders", "completed", b"completed", "delta", b"delta", "epsilon", b"epsilon", "family", b"family", "groups", b"groups", "intercept", b"intercept", "level", b"level", "link", b"link", "method", b"method", "min_block_rows", b"min_block_rows", "offsets", b"offsets", "partition", b"partition", "quadrature", b"quadrature", "response", b"response", "robust", b"robust", "rounds", b"rounds", "seed", b"seed", "splits", b"splits", "strata", b"strata", "terms", b"terms", "theta", b"theta", "variables", b"variables", "weights", b"weights", "where", b"where"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["blocks", b"blocks", "bounds", b"bounds", "by", b"by", "cluster", b"cluster", "colluders", b"colluders", "completed", b"completed", "delta", b"delta", "epsilon", b"epsilon", "family", b"family", "groups", b"groups", "intercept", b"intercept", "level", b"level", "link", b"link", "method", b"method", "min_block_rows", b"min_block_rows", "offsets", b"offsets", "partition", b"partition", "quadrature", b"quadrature", "reml", b"reml", "response", b"response", "robust", b"robust", "rounds", b"rounds", "seed", b"seed", "splits", b"splits", "strata", b"strata", "terms", b"terms", "theta", b"theta", "variables", b"variables", "weights", b"weights", "where", b"where"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -197,6 +197,7 @@ class Fit(FitSettings, Task):
         given = (("weights", self.weights), ("where", self.where))
         options += [f"{name} {spell(expr, constants=True)}" for name, expr in given if expr]
         options += [f"quadrature {self.quadrature}"] * (self.quadrature > 1)
+        options += ["REML"] * self.reml
         options += [f"by {', '.join(self.by)}"] * bool(self.by)
         options += [f"robust {self.robust}"] * (self.robust is not Robust.NONE)
         options += [f"cluster {spell(self.cluster, constants=True)}"] if self.cluster else []

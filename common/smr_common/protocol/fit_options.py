@@ -113,6 +113,7 @@ class FitSettings:
     quadrature: int = option(
         0, int, "N", "Nodes for each random intercept, as lme4's nAGQ. Default: 1, which is Laplace's.", revision=3
     )
+    reml: bool = option(False, bool, "", "Fit a linear mixed model by REML. Default: maximum likelihood.", revision=3)
 
 
 @dataclass(frozen=True, kw_only=True)

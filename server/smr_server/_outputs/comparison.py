@@ -115,6 +115,16 @@ def _require_comparable(fit: Fit, result: ModelFit, other_fit: Fit, other: Model
             raise SmrError("compare", f"The jobs differ in {part}. Fit both with the same.")
     if fit.integrates and other_fit.integrates and max(1, fit.quadrature) != max(1, other_fit.quadrature):
         raise SmrError("compare", "The jobs differ in --quadrature. Fit both with the same.")
+    if fit.reml != other_fit.reml:
+        raise SmrError(
+            "compare", "Only one job has --reml, and its criterion is no likelihood of the rows. Fit both without it."
+        )
+    if fit.reml and (_terms(fit), {*result.parameter_names}) != (_terms(other_fit), {*other.parameter_names}):
+        raise SmrError(
+            "compare",
+            "REML criteria do not compare between different fixed effects. Fit both without --reml, or use the "
+            "larger fit's Wald tests.",
+        )
     if set(fit.formula.strata) != set(other_fit.formula.strata):
         raise SmrError(
             "compare", "The jobs have different strata, so their likelihoods differ. Fit both with the same."
@@ -133,12 +143,13 @@ def _require_comparable(fit: Fit, result: ModelFit, other_fit: Fit, other: Model
         raise SmrError("compare", "One of the fits is approximate. Fit both with smr-exact, until they converge.")
 
 
-def _is_nested(small: Fit, large: Fit) -> bool:
-    def terms(fit: Fit) -> set[frozenset[Expr]]:
-        formula = fit.formula
-        found = {frozenset(formula.variables[index] for index in term) for term in formula.terms}
-        return found | ({frozenset()} if formula.intercept else set())
+def _terms(fit: Fit) -> set[frozenset[Expr]]:
+    formula = fit.formula
+    found = {frozenset(formula.variables[index] for index in term) for term in formula.terms}
+    return found | ({frozenset()} if formula.intercept else set())
 
+
+def _is_nested(small: Fit, large: Fit) -> bool:
     same_offsets = set(small.formula.offsets) == set(large.formula.offsets)
     same_groups = set(small.formula.groups) <= set(large.formula.groups)
-    return small.link is large.link and same_offsets and same_groups and terms(small) <= terms(large)
+    return small.link is large.link and same_offsets and same_groups and _terms(small) <= _terms(large)

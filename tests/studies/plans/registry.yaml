@@ -40,6 +40,6 @@ analyses:
   counted: {fit: visits ~ scale(creatinine) + factor(grade) + offset(log(stay)), family: negative-binomial}
   share: {fit: 'cbind(passed, tried - passed) ~ stage * crisis', family: binomial, cluster: ward}
   check: {evaluate: share}
-  by_ward: {fit: '`blood pressure` ~ arm + (1 | ward)'}
+  by_ward: {fit: '`blood pressure` ~ arm + (1 | ward)', reml: true}
   noisy: {fit: died ~ arm, family: binomial, epsilon: 2}
   nobody: {fit: cost ~ arm, where: cost < 0}

@@ -34,10 +34,14 @@ def _check(fit: "Fit") -> None:
     require(0 <= fit.quadrature <= _MOST_NODES, f"--quadrature must be from 1 to {_MOST_NODES}.")
 
 
-def _check_quadrature(fit: "Fit") -> None:
+def _check_own_options(fit: "Fit") -> None:
     require(
         fit.integrates or not fit.quadrature,
         "--quadrature needs a random intercept, in a binomial or Poisson model. A linear one is exact without.",
+    )
+    require(
+        not fit.reml or (fit.formula.groups and fit.family is FamilyName.GAUSSIAN),
+        "--reml needs a linear mixed model: the gaussian family, with a term such as (1 | g). Leave it out.",
     )
 
 
@@ -48,5 +52,5 @@ def _forms() -> Forms:
 
 
 MODEL = ModelKind(
-    JobKind.MIXED, lambda fit: bool(fit.formula.groups), _forms, _check, _check_quadrature, compares_by_aic=True
+    JobKind.MIXED, lambda fit: bool(fit.formula.groups), _forms, _check, _check_own_options, compares_by_aic=True
 )

@@ -1,1 +1,1 @@
-"""Models with a random intercept, by maximum likelihood."""
+"""Models with a random intercept, by maximum likelihood or REML."""

@@ -84,9 +84,10 @@ def mixed_fit(model: AgreedModel, parties: Parties, basis: Basis, solution: Solu
         residual_sd=scale and sqrt(scale),
         log_likelihood=-deviance / 2,
         quadrature=fit.quadrature if fit.quadrature > 1 else None,
+        reml=fit.reml or None,
     ).with_warnings(
         *WarningCode.NOT_CONVERGED.each([None if search.converged else convergence_warning(history)]),
-        *_variance_warnings(effect, search.converged),
+        *_variance_warnings(effect, search.converged, fit.reml),
         *WarningCode.POOR_QUADRATURE.each([_quadrature_warning(fit, solution)]),
         *WarningCode.UNITS.each(unit_warnings(model, starts, {name: own[-1] for name, own in starts.items() if scale})),
         *WarningCode.SEPARATION.each([separated]),
@@ -96,14 +97,15 @@ def mixed_fit(model: AgreedModel, parties: Parties, basis: Basis, solution: Solu
     )
 
 
-def _variance_warnings(effect: RandomEffect, converged: bool) -> Iterator[Caution]:
+def _variance_warnings(effect: RandomEffect, converged: bool, reml: bool) -> Iterator[Caution]:
     if converged and not effect.sd:
         yield WarningCode.SINGULAR_FIT.saying(
             f"Singular fit: the variance between the groups of {effect.group} is estimated as zero, so the "
             "coefficients are those of the model without the random intercept."
         )
     if effect.groups < _FEW_GROUPS:
+        bias = "" if reml else ", and too small on average"
         yield WarningCode.FEW_GROUPS.saying(
-            f"Only {effect.groups} groups: their variance is poorly estimated, and too small on average. "
+            f"Only {effect.groups} groups: their variance is poorly estimated{bias}. "
             f"Consider {effect.group} as a factor."
         )

@@ -23,6 +23,7 @@ class MixedFit(ModelFit):
     residual_sd: float | None
     log_likelihood: float
     quadrature: int | None = only_when_set()  # The nodes, if there are several.
+    reml: bool | None = only_when_set()  # The deviance is then the REML criterion.
 
     @property
     def parameters(self) -> int:
@@ -38,13 +39,17 @@ class MixedFit(ModelFit):
     def model_lines(self) -> list[str]:
         first, *others = super().model_lines()
         by = f"adaptive quadrature with {self.quadrature} nodes" if self.quadrature else "the Laplace approximation"
-        how = "Maximum likelihood" + f", by {by}" * (self.residual_sd is None)
+        how = "Restricted maximum likelihood (REML)" if self.reml else "Maximum likelihood"
+        how += f", by {by}" * (self.residual_sd is None)
         return [first, f"{how}. Groups lie within sites.", *others]
 
     def statistic_lines(self) -> list[str]:
+        likelihood, deviance = (
+            ("REML log-likelihood", "REML criterion") if self.reml else ("Log-likelihood", "Deviance")
+        )
         return [
-            f"Log-likelihood: {number(self.log_likelihood, 6)}, AIC: {number(self.aic, 6)}",
-            f"Deviance: {number(self.deviance, 6)} on {self.df_residual:,} degrees of freedom",
+            f"{likelihood}: {number(self.log_likelihood, 6)}, AIC: {number(self.aic, 6)}",
+            f"{deviance}: {number(self.deviance, 6)} on {self.df_residual:,} degrees of freedom",
             self.closing_line(),
         ]
 

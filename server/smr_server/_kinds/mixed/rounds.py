@@ -23,6 +23,7 @@ from smr_server._rounds.dialogue import Dialogue, Parties
 from smr_server._rounds.models import AgreedModel, agree_on_model
 
 _FIRST_VARIANCE = 0.5
+_LEAST_LEFT = 1e-9  # The share of the groups' information that the terms must leave, for REML.
 
 
 def run(fit: Fit, parties: Parties) -> Dialogue[MixedFit]:
@@ -60,6 +61,19 @@ def _laplace(model: AgreedModel, basis: Basis, parties: Parties, rounds: range) 
     )
 
 
+def _residual_rows(model: AgreedModel, basis: Basis) -> int:
+    """Return the divisor of the residual sum of squares."""
+    return model.rows - model.fit.reml * int(basis.estimable.sum())
+
+
+def _restriction(basis: Basis, products: Floats, inverse: Floats) -> Floats:
+    """Return what REML adds to the deviance, log det(X' V^-1 X), with its two derivatives."""
+    root = basis.centred_root
+    first, second = inverse @ root.T @ products[1:, :-1, :-1] @ root
+    value = -np.linalg.slogdet(inverse)[1] - 2 * np.log(np.diag(root[basis.estimable])).sum()  # It is triangular.
+    return np.array([value, np.trace(first), np.trace(second) - np.trace(first @ first)])
+
+
 @dataclass
 class _Profile(VarianceLikelihood):
     """beta and the residual variance have closed forms, so the search is for the ratio of the variances alone."""
@@ -67,7 +81,7 @@ class _Profile(VarianceLikelihood):
     fits: dict[float, tuple[Floats, Floats, Floats, Floats]] = field(default_factory=dict)
 
     def evaluate(self, number: int, point: Floats) -> Dialogue[tuple[Floats, VarianceEvaluation | None]]:
-        basis, n, root = self.basis, self.model.rows, self.basis.centred_root
+        basis, n, root = self.basis, _residual_rows(self.model, self.basis), self.basis.centred_root
         sent, answers = yield from self.parties.ask(
             Query(self.model.plan, number, CROSS_PRODUCTS, (np.zeros(0), point)), Sums
         )
@@ -87,9 +101,19 @@ class _Profile(VarianceLikelihood):
             )
         self.fits[float(point[0])] = gamma, -inverse @ pull, inverse, squares
         slope, curve = squares[1] / squares[0], (squares[2] - 2 * pull @ inverse @ pull) / squares[0]
+        precision = float(-log_determinant[2] / log_determinant[1])
+        if self.model.fit.reml:
+            restricted = log_determinant + _restriction(basis, products, inverse)
+            if not restricted[1] > _LEAST_LEFT * log_determinant[1]:
+                name = spell(self.model.fit.formula.groups[0])
+                raise SmrError(
+                    "singular",
+                    f"The terms already give each group of `{name}` its own mean, so REML cannot estimate their "
+                    f"variance. Leave out those terms, or (1 | {name}).",
+                )
+            log_determinant = restricted
         value = n * (log(2 * pi * squares[0] / n) + 1) + log_determinant[0]
         gradient, hessian = n * slope + log_determinant[1], n * (curve - slope**2) + log_determinant[2]
-        precision = float(-log_determinant[2] / log_determinant[1])
         return point, VarianceEvaluation(
             point, value / 2, np.array([gradient / 2]), np.array([[hessian / 2]]), precision
         )
@@ -105,7 +129,7 @@ def _linear(model: AgreedModel, basis: Basis, parties: Parties, rounds: range) -
     ratio = float(search.best.estimate[0] if search.converged else search.best.point[0])
     change = ratio - search.best.point[0]
     gamma, gamma_slope, inverse, squares = profile.fits[float(search.best.point[0])]
-    scale = float(squares[0] + change * squares[1]) / model.rows
+    scale = float(squares[0] + change * squares[1]) / _residual_rows(model, basis)
     beta = basis.root @ (gamma + change * gamma_slope)
     beta[0] += basis.centre[-1]
     return Solution(search, beta, scale * basis.root @ inverse @ basis.root.T, 0 * beta, ratio * scale, scale)

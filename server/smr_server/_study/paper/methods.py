@@ -165,7 +165,8 @@ def _model(result: ModelFit) -> str:
     if isinstance(result, MixedFit):
         way = f"adaptive quadrature with {result.quadrature} nodes" if result.quadrature else "Laplace's approximation"
         groups = _strata([effect.group for effect in result.random_effects])
-        how = "maximum likelihood" + f" with {way}" * (result.residual_sd is None)
+        how = "restricted maximum likelihood (REML)" if result.reml else "maximum likelihood"
+        how += f" with {way}" * (result.residual_sd is None)
         return f"{name} with a random intercept for {groups}, fitted by {how}"
     if isinstance(result, NegativeBinomialFit):
         return f"{name}, with theta estimated by maximum likelihood"
