@@ -124,6 +124,25 @@ def test_the_csv_files_have_the_numbers_of_the_results(folder, results):
     assert not (folder / "tables/nobody.csv").exists()
 
 
+def test_contrasts_are_in_every_output_and_an_unknown_term_is_a_warning(study, folder, word):
+    analyses = study.to_dict()["analyses"]
+    ranked, crisis = analyses["ranked"], analyses["ranked"]["result"]["coefficients"][-1]
+    twice, gap, mistyped = ranked["contrasts"].values()
+    assert (twice["std_error"], twice["ratio"]) == pytest.approx((2 * crisis["std_error"], crisis["ratio"] ** 2))
+    assert mistyped is None and "contrasts" not in analyses["hazard"]
+    assert [(row["contrast"], float(row["conf_low"])) for row in records(folder, "ranked+contrasts")] == [
+        ("'=twice <i>", twice["conf_low"]),
+        ("gap", gap["conf_low"]),
+    ]
+    header, first, second = word_table(word, "Table 4b. Contrasts")
+    assert (header[4], twice["ratio"], second[4]) == ("Odds ratio", shown(first[4]), "")
+    page = Page((folder / "report.html").read_text()).text
+    assert "gap = fair|good - poor|fair" in page and "from the model's covariance (Table 4)" in page
+    assert "=twice <i>" in study.summary()
+    for text in (page, study.summary(), ranked["warnings"][-1]):
+        assert "`mistyped` is left out. The fit has no term `crisisTREU`. Did you mean `crisisTRUE`?" in text
+
+
 def test_the_flow_has_only_counts_that_left_the_sites(folder, results):
     flow = {(row["analysis"], row["site"]): row for row in records(folder, "+flow")}
     for site in results["spent"]["sites"]:

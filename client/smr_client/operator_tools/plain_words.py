@@ -45,7 +45,8 @@ def analysis_words(analysis: PlanAnalysis) -> str:
     clauses += [f"builds on the model of {names(analysis.needs)}"] * bool(analysis.needs)
     if privacy := task.privacy:
         clauses.append(f"adds random noise (epsilon {privacy.epsilon:g}, delta {privacy.delta:g})")
-    return f"{_aim(task)}. It {listed(clauses)}."
+    contrasts = " The analyst then combines its estimates (contrasts), which asks nothing more of the site."
+    return f"{_aim(task)}. It {listed(clauses)}.{contrasts * bool(analysis.contrasts)}"
 
 
 def _aim(task: Fit | Survival | DescribeColumns | PrivateDescribe) -> str:

@@ -21,6 +21,7 @@ from smr_common.protocol.fit import Fit
 from smr_common.protocol.fit_options import FitOptions
 from smr_common.protocol.job import Task
 from smr_common.protocol.options import fit_of
+from smr_common.study.contrasts import read_contrasts
 from smr_common.study.document import Node, Reported, mistake, nearest
 from smr_common.study.names import Names
 from smr_common.study.plan import Evaluation, PlanAnalysis, VariableKind
@@ -48,17 +49,21 @@ def read_analysis(name: str, node: Node, names: Names) -> PlanAnalysis:
         raise mistake(f"`margins` is not in this release. Use one of {', '.join(COMMANDS)}.")
     commands = [key for key in keys if key in COMMANDS]
     if len(commands) != 1:
-        names.mistakes.mapping(node, place, [*COMMANDS, *(key for own in COMMANDS.values() for key in own)])
+        names.mistakes.mapping(
+            node, place, [*COMMANDS, "contrasts", *(key for own in COMMANDS.values() for key in own)]
+        )
         raise mistake(f"give exactly one of {', '.join(COMMANDS)}, as in {{fit: y ~ x}}.")
     (command,) = commands
-    given = names.mistakes.mapping(node, place, [command, *COMMANDS[command]])
-    reader = _Reader(names, place, given.pop(command), given, is_sound=len(given) + 1 == len(keys))
+    given = names.mistakes.mapping(node, place, [command, *COMMANDS[command], *["contrasts"] * (command == "fit")])
+    is_sound = len(given) == len(keys)
+    contrasts = read_contrasts(given.pop("contrasts", None), place, names.mistakes)
+    reader = _Reader(names, place, given.pop(command), given, is_sound)
     reader.read_options(command)
     with names.mistakes.at(reader.subject, place):
         task = {"fit": reader.fit, "describe": reader.describe, "survival": reader.survival}.get(
             command, reader.evaluation
         )()
-        return PlanAnalysis(name, task, _needs(task))
+        return PlanAnalysis(name, task, _needs(task), contrasts)
     raise Reported
 
 

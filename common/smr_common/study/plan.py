@@ -1,6 +1,6 @@
 """A study plan once it has been checked. `reading.py` makes one from a file."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
 from enum import StrEnum
 from graphlib import TopologicalSorter
@@ -60,6 +60,7 @@ class PlanAnalysis:
     name: str
     task: Task | Evaluation
     needs: tuple[str, ...]  # The analyses whose results it uses.
+    contrasts: dict[str, dict[str, float]] = field(default_factory=dict)  # A fit's weights by term. No job has them.
 
 
 @dataclass(frozen=True)

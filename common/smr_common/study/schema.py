@@ -39,6 +39,8 @@ def _analysis(command: str) -> dict[str, Any]:
         name: ({"enum": CHOICES[name]} if name in CHOICES else _type(option.given_as)) | {"description": option.help}
         for name, option in COMMANDS[command].items()
     }
+    if command == "fit":
+        options["contrasts"] = _type(dict[str, dict[str, float]]) | {"description": "By name, each term's weight."}
     return _closed({command: _SUBJECTS[command], **options}, command)
 
 

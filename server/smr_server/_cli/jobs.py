@@ -109,6 +109,27 @@ def compare(job: JobId, other: JobId, as_json: AsJson = False, home: Home = None
 
 
 @app.command()
+def contrast(
+    job: JobId,
+    terms: Annotated[
+        list[str],
+        typer.Argument(metavar="TERM[=WEIGHT]...", help="As the fit names them. A weight follows the last =, or is 1."),
+    ],
+    as_json: AsJson = False,
+    home: Home = None,
+) -> None:
+    """Estimate a weighted sum of a fit's coefficients. No site is asked."""
+    from smr_server._outputs.contrast import contrast_of, contrast_text, read_weights
+
+    fit, result = finished_job(session_at(home), job).model()
+    found = contrast_of(result, read_weights(result, terms))
+    for warning in result.cautions():
+        say(f"Warning: {warning}")
+    print(json.dumps(found.to_dict()) if as_json else contrast_text(result, [found]))
+    result.check(fit)
+
+
+@app.command()
 def predict(
     job: JobId,
     file: Annotated[Path, typer.Argument(help="A local file, in any format that sites read.")],

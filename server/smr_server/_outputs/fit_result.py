@@ -19,6 +19,7 @@ from smr_server._analyst.arguments import as_path, as_text
 from smr_server._kinds.registry import report_of
 from smr_server._outputs.column_kinds import predictor_kinds
 from smr_server._outputs.comparison import compare
+from smr_server._outputs.contrast import Contrast, contrast_of
 from smr_server._outputs.new_rows import as_frame, read_frame, read_local_file
 from smr_server._outputs.prediction import predict
 from smr_server._results.model_fit import Coefficient, ModelFit
@@ -103,6 +104,17 @@ class FitResult:
         uses_t = self._result.distribution == "t"
         width = (special.stdtrit(self.df_resid, 1 - alpha / 2) if uses_t else special.ndtri(1 - alpha / 2)) * self.bse
         return pd.DataFrame({0: self.params - width, 1: self.params + width})
+
+    def contrast(self, weights: Mapping[str, float] | pd.Series) -> Contrast:
+        """Return a weighted sum of coefficients, as in {"armhigh": 1, "armlow": -1}, with its interval and ratio."""
+        if not isinstance(weights, Mapping | pd.Series):
+            raise SmrError("options", f"Give each term's weight, as in {{'age': 10}}, not {described(weights)}.")
+        read = {
+            as_text(term, "term"): converted(weight, float, f"weights[{term!r}]") for term, weight in weights.items()
+        }
+        if len(read) < len(weights):
+            raise SmrError("contrast", "A term is given twice. Give it once, with the sum of its weights.")
+        return contrast_of(self._result, read)
 
     def summary(self) -> str:
         return _Summary("\n\n".join([self._result.text(), *(f"Warning: {w}" for w in self.warnings)]))

@@ -114,6 +114,10 @@ class ModelFit(WarnedResult):
         """Those that are estimated, but for a dispersion."""
         return sum(row.estimate is not None for row in self.coefficients)
 
+    def joint_estimates(self) -> tuple[tuple[Coefficient, ...], list[list[float | None]]]:
+        """Return the coefficients and then all else that a contrast may combine, with their covariance."""
+        return self.coefficients, self.covariance
+
     def with_remarks(self, task: Task) -> Self:
         expressions = list(task.expressions())
         remarks = WarningCode.DIFFERS_FROM_R.each(differences_from_r(expressions, self.levels))

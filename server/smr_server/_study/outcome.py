@@ -1,14 +1,17 @@
 """How each analysis of a study ended, as text and as JSON."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal
 
 from smr_common.errors import SmrError
 from smr_common.protocol.wire.envelopes import Envelope
 from smr_common.runtime.display import printable, printable_lines, table
 from smr_common.study.proposal import Study
+from smr_server._outputs.contrast import contrast_text
+from smr_server._results.model_fit import ModelFit
 from smr_server._results.result import Result
+from smr_server._study.contrasts import PlannedContrasts, planned_contrasts
 
 _DUMMY = "DUMMY ROWS: these figures describe nobody."
 
@@ -33,18 +36,23 @@ class AnalysisOutcome:
     def waiting_for(cls, cause: str) -> "AnalysisOutcome":
         return cls("waiting", error=SmrError("waiting", f"Waiting for {cause}."))
 
-    def printed(self) -> dict[str, Any]:
+    def printed(self, contrasts: PlannedContrasts) -> dict[str, Any]:
         return {
             "state": self.state,
             "result": self.result and self.result.printed(),
+            **({"contrasts": contrasts.printed()} if contrasts.planned else {}),
             "error": self.error and {"code": self.error.code, "message": self.error.message},
-            "warnings": list(self.warnings),
+            "warnings": [*self.warnings, *contrasts.warnings],
             "approved": [*map(asdict, self.approved)],
         }
 
-    def text(self) -> str:
+    def text(self, contrasts: PlannedContrasts) -> str:
         lines = [self.result.text() if self.result else f"{self.state.capitalize()}: {self.error}"]
-        lines += [f"Warning: {each}" for each in (*self.warnings, *(self.result.cautions() if self.result else ()))]
+        if contrasts.found and isinstance(self.result, ModelFit):
+            named = [replace(each, term=name) for name, each in contrasts.found.items()]
+            lines += ["", contrast_text(self.result, named)]
+        warnings = (*self.warnings, *contrasts.warnings, *(self.result.cautions() if self.result else ()))
+        lines += [f"Warning: {each}" for each in warnings]
         for hold, cause in dict.fromkeys((each.hold, each.cause) for each in self.approved):
             sites = ", ".join(each.site for each in self.approved if each.hold == hold)
             lines.append(f"Approved at {sites} [{hold}]. It would wait because {cause}.")
@@ -60,8 +68,11 @@ class StudyRecord:
     is_simulated: bool = False
     is_dummy: bool = False
 
+    def contrasts(self, name: str) -> PlannedContrasts:
+        return planned_contrasts(self.study.plan.analyses[name], self.outcomes[name].result)
+
     def printed(self) -> dict[str, Any]:
-        analyses = {name: outcome.printed() for name, outcome in self.outcomes.items()}
+        analyses = {name: outcome.printed(self.contrasts(name)) for name, outcome in self.outcomes.items()}
         return {"name": self.study.plan.name, "code": self.study.code, "dummy": self.is_dummy, "analyses": analyses}
 
     def text(self) -> str:
@@ -70,6 +81,6 @@ class StudyRecord:
         parts = [f"Study {plan.name}{title}\nCode {self.study.code}", *marks]
         rows = [["Analysis", "State", "Approved by the simulated operators" * self.is_simulated]]
         for name, outcome in self.outcomes.items():
-            parts.append(f"== {name}{' (dummy rows)' * self.is_dummy} ==\n{outcome.text()}")
+            parts.append(f"== {name}{' (dummy rows)' * self.is_dummy} ==\n{outcome.text(self.contrasts(name))}")
             rows.append([name, outcome.state, ", ".join(dict.fromkeys(each.hold for each in outcome.approved))])
         return "\n\n".join([*parts, table(rows), *marks])

@@ -34,7 +34,13 @@ analyses:
   table: {describe: [age, band, country, arm, stage, blood pressure], by: I(smoker == "never")}
   hazard: {fit: 'Surv(stay, died) ~ stage + log(creatinine) + strata(grade)'}
   one_cause: {survival: 'Surv(stay, cause == 2) ~ arm', where: recent}
-  ranked: {fit: health ~ band + crisis, family: ordinal}
+  ranked:
+    fit: health ~ band + crisis
+    family: ordinal
+    contrasts:
+      =twice <i>: {crisisTRUE: 2}
+      gap: {fair|good: 1, poor|fair: -1}
+      mistyped: {crisisTREU: 1}
   chosen: {fit: grade ~ country, family: multinomial}
   spent: {fit: 'cost ~ ns(age, df = 3) + smoker', family: gamma, link: log, where: billed}
   counted: {fit: visits ~ scale(creatinine) + factor(grade) + offset(log(stay)), family: negative-binomial}

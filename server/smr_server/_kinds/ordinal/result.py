@@ -22,6 +22,9 @@ class OrdinalFit(ModelFit):
     def parameters(self) -> int:
         return super().parameters + len(self.thresholds)
 
+    def joint_estimates(self) -> tuple[tuple[Coefficient, ...], list[list[float | None]]]:
+        return (*self.coefficients, *self.thresholds), self.joint_covariance
+
     def response_lines(self) -> list[str]:
         return [f"The order is {' < '.join(self.response_levels)}. A positive coefficient favours the later levels."]
 

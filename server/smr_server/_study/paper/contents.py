@@ -74,12 +74,13 @@ def paper_of(record: StudyRecord) -> Paper:
         facts={name: text for name, text in facts.items() if text},
         methods=methods(record, numbers),
         flow=tables.flow_table(sorted(counts, key=lambda flow: numbers[flow.analysis])),
-        sections=[_section(plan, name, record.outcomes[name], numbers) for name in names],
+        sections=[_section(record, name, numbers) for name in names],
         appendix=[*by_site, tables.variables_table(plan)],
     )
 
 
-def _section(plan: StudyPlan, name: str, outcome: AnalysisOutcome, numbers: Mapping[str, int]) -> Section:
+def _section(record: StudyRecord, name: str, numbers: Mapping[str, int]) -> Section:
+    plan, outcome, contrasts = record.study.plan, record.outcomes[name], record.contrasts(name)
     task, result, number = plan.analyses[name].task, outcome.result, numbers[name]
     subject, found = _subject(plan, name, numbers), []
     if isinstance(result, Described):
@@ -92,6 +93,8 @@ def _section(plan: StudyPlan, name: str, outcome: AnalysisOutcome, numbers: Mapp
     elif isinstance(result, ModelFit) and isinstance(task, Fit):
         terms = Terms.of(plan, task, result)
         found = [*tables.model_tables(result, subject, terms)]
+        if contrasts.found:
+            found.insert(1, tables.contrast_table(result, contrasts.found))
         result = replace(result, coefficients=tuple(replace(c, term=terms.label(c.term)) for c in result.coefficients))
     letters = ["", *ascii_lowercase[1:]]
     return Section(
@@ -101,7 +104,7 @@ def _section(plan: StudyPlan, name: str, outcome: AnalysisOutcome, numbers: Mapp
         state=outcome.state,
         reason=outcome.error.message if outcome.error else "",
         tables=[replace(own, caption=f"Table {number}{letters[n]}. {own.caption}") for n, own in enumerate(found)],
-        warnings=[*outcome.warnings, *_warnings(outcome.result)],
+        warnings=[*outcome.warnings, *contrasts.warnings, *_warnings(outcome.result)],
         approvals=[*_approvals(outcome)],
         result=result,
         time_label=_time_label(plan, task) if isinstance(task, Survival) else "",

@@ -39,6 +39,7 @@ _FAMILIES: dict[str, str] = {
     _F.NEGATIVE_BINOMIAL: "negative binomial",
 }
 _LINKS: dict[str, str] = {_L.CLOGLOG: "complementary log-log", _L.LOGLOG: "log-log"}
+_CONTRASTS = "The plan's contrasts of coefficients have Wald intervals and tests, from the model's covariance"
 
 
 def model_name(family: str, link: str) -> str:
@@ -56,6 +57,7 @@ def methods(record: StudyRecord, numbers: Mapping[str, int]) -> str:
     plain = {name: result for name, result in done.items() if isinstance(result, Described | SurvivalCurves)}
     said = [(text, name) for name, own in plain.items() for text in _of_figures(own)]
     details = [(text, name) for name, own in models.items() for text in _of_a_model(plan, name, own, numbers)]
+    details += [(_CONTRASTS, name) for name in models if record.contrasts(name).found]
     details += [(_of_an_evaluation(plan, name, own), name) for name, own in done.items() if isinstance(own, Evaluated)]
     noise = [(_of_noise(own), name) for name, own in done.items() if isinstance(own, Noisy)]
     sentences = [*_setting(record, [*done.values()]), *_cited(said, numbers), *_models(plan, models, numbers)]

@@ -1,13 +1,13 @@
 """The paper's tables as CSV, with the results' own names and all their digits."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from typing import Any
 
 from smr_common.runtime.documents import to_json
 from smr_server._kinds.survival.result import SurvivalCurves
 from smr_server._outputs.csv_files import records_csv
-from smr_server._results.model_fit import ModelFit
+from smr_server._results.model_fit import Coefficient, ModelFit
 from smr_server._results.result import Result
 from smr_server._study.outcome import StudyRecord
 from smr_server._study.paper.flow import flows
@@ -15,6 +15,7 @@ from smr_server._study.paper.tables import variables_table
 
 _Records = list[dict[str, Any]]
 _OF_A_MODEL = ("wald_tests", "thresholds", "random_effects", "proportional_hazards", "proportional_odds")
+_OF_A_CONTRAST = [field.name for field in fields(Coefficient)]
 _OF_A_CURVE = ("group", "rows", "events", "expected", "median", "median_conf_low", "median_conf_high")
 
 
@@ -27,6 +28,10 @@ def csv_files(record: StudyRecord) -> dict[str, bytes]:
     }
     for name, outcome in record.outcomes.items():
         tables |= {name + suffix: records for suffix, records in _tables(outcome.result)} if outcome.result else {}
+        tables[f"{name}+contrasts"] = [
+            {"contrast": title} | _only(own.to_dict(), _OF_A_CONTRAST)
+            for title, own in record.contrasts(name).found.items()
+        ]
     mark = {"dummy": True} if record.is_dummy else {}
     return {
         f"tables/{name}.csv": records_csv([own | mark for own in _filled(records)]).encode(errors="backslashreplace")

@@ -1,6 +1,6 @@
 """The paper's tables, as text for people to read."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from smr_common.study.plan import StudyPlan
@@ -10,6 +10,7 @@ from smr_server._kinds.evaluate.report import PARTY_NOTE
 from smr_server._kinds.evaluate.result import Evaluated
 from smr_server._kinds.noisy_glm.result import NoisyFit
 from smr_server._kinds.survival.result import SurvivalCurves
+from smr_server._outputs.contrast import Contrast
 from smr_server._results.model_fit import ModelFit, rows_of_tests
 from smr_server._results.numbers import digits_apart, number, p_value
 from smr_server._study.paper.flow import Flow
@@ -122,6 +123,22 @@ def _estimate_rows(result: ModelFit, terms: Terms) -> list[list[str]]:
     if isinstance(result, NoisyFit):
         return [[*row, own[-1]] for row, own in zip(rows, result.coefficient_rows(), strict=True)]
     return rows
+
+
+def contrast_table(result: ModelFit, contrasts: Mapping[str, Contrast]) -> Table:
+    """One with an intercept or a threshold has no ratio, so each has its estimate's interval too."""
+    interval = f"{100 * result.level:g}% CI"
+    ratio = [result.ratio.capitalize(), interval] if result.ratio else []
+    rows = [["Contrast", "Estimate", "Std. error", interval, *ratio, "p"]]
+    for name, own in contrasts.items():
+        cells = [name, number(own.estimate), number(own.std_error)]
+        cells.append(_interval(own.conf_low, own.conf_high, digits_apart(own.conf_low, own.conf_high)))
+        effect = [""] * len(ratio)
+        if own.ratio_name and not any(weight and term.endswith("(Intercept)") for term, weight in own.weights.items()):
+            digits = digits_apart(own.ratio_low, own.ratio_high)
+            effect = [number(own.ratio, digits), _interval(own.ratio_low, own.ratio_high, digits)]
+        rows.append([*cells, *effect, p_value(own.p_value)])
+    return Table("Contrasts of the coefficients", rows, [f"{name} = {own.term}" for name, own in contrasts.items()])
 
 
 def _joined(sentences: Sequence[str]) -> str:
