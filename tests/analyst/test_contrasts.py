@@ -14,6 +14,7 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import smr_server
 from grouped_rows import parties_of
+from smr_client.operator_tools.plain_words import analysis_words
 from smr_common.errors import SmrError
 from smr_common.protocol.wire.jobs import task_digest
 from smr_common.study.reading import check_plan
@@ -164,6 +165,7 @@ def test_a_plans_contrasts_are_no_part_of_its_task():
         for text in ("fit: y ~ x", "fit: y ~ x, contrasts: {ten: {x: 10}}")
     )
     assert own.contrasts == {"ten": {"x": 10}} and task_digest(own.task) == task_digest(plain.task)
+    assert analysis_words(own).removeprefix(analysis_words(plain)).endswith("asks nothing more of the site.")
 
 
 @pytest.mark.parametrize(

@@ -113,7 +113,7 @@ def contrast(
     job: JobId,
     terms: Annotated[
         list[str],
-        typer.Argument(metavar="TERM[=WEIGHT]...", help="As the fit names them. A weight follows the last =, or is 1."),
+        typer.Argument(metavar="TERM[=WEIGHT]", help="As the fit names them. A weight follows the last =, or is 1."),
     ],
     as_json: AsJson = False,
     home: Home = None,
