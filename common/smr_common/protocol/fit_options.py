@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 from smr_common.choices import FamilyName, LinkName, Method, PartitionName, Robust
 from smr_common.errors import SmrError
@@ -16,6 +16,11 @@ from smr_common.protocol.noise_options import Bound, bounds_option, colluders_op
 
 def read_filter(text: str) -> Expr | None:
     return parse_expression(text) if text else None
+
+
+def complete_option() -> Any:
+    text = "Use only the rows that have all of these, as in a,b, so that a series of jobs shares its rows."
+    return option((), Names, "COLUMNS", text, split_names, sent=False)
 
 
 def _read_weights(text: str) -> Expr | None:
@@ -64,14 +69,7 @@ class FitSettings:
     where: Expr | None = option(
         None, str, "CONDITION", "Use only the rows that meet it, as in 'age >= 18'.", read_filter, 1
     )
-    complete: tuple[str, ...] = option(
-        (),
-        Names,
-        "COLUMNS",
-        "Use only the rows that have all of these, as in a,b, so that a series of models shares its rows.",
-        split_names,
-        sent=False,
-    )
+    complete: tuple[str, ...] = complete_option()
     method: Method = option(
         Method.SMR_EXACT, str, "NAME", f"{', '.join(Method)}. Default: smr-exact.", one_of(Method, "method"), 1
     )

@@ -3,9 +3,11 @@
 import json
 import signal
 import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -18,7 +20,35 @@ from smr_common.runtime.commands import AsJson, Home, JobId, say, with_options
 from smr_server._cli.context import finished_job, session_at
 from smr_server._cli.launching import Csv, Outputs, Report, Sites, Timeout, follow, warn
 
+if TYPE_CHECKING:
+    from smr_common.protocol.wire.jobs import SignedJob
+    from smr_server._analyst.session import Finished, Session
+
 app = typer.Typer()
+Data = Annotated[
+    list[Path] | None, typer.Option(metavar="DIR", help="Simulate, with this as one site's folder. Repeat it.")
+]
+Policy = Annotated[Path | None, typer.Option(metavar="FILE", help="With --data: the policy of every site.")]
+Pool = Annotated[bool, typer.Option("--pool", help="With --data: all the sites answer as one pool.")]
+
+
+@contextmanager
+def _federation(
+    home: Path | None, data: list[Path] | None, policy: Path | None, pool: bool
+) -> Iterator[tuple["Session", Callable[["SignedJob"], "Finished"]]]:
+    """Yield a session and the way to run a job in it. With `data` the federation is a throwaway one."""
+    require(data or not (policy or pool), "--policy and --pool are for a simulation. Give --data too.")
+    if not data:
+        session = session_at(home)
+        yield session, partial(follow, session)
+        return
+    from smr_server._simulation import Simulation
+
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, lambda received, _: sys.exit(128 + received))
+    with Simulation(data, policy, pool, warn) as simulation:
+        session = session_at(simulation.home)
+        yield session, partial(follow, session, also=simulation.watch)
 
 
 @app.command()
@@ -62,6 +92,9 @@ def describe(
     as_json: AsJson = False,
     csv: Csv = None,
     report: Report = None,
+    data: Data = None,
+    policy: Policy = None,
+    pool: Pool = False,
     home: Home = None,
 ) -> None:
     """Print a Table 1: counts, means, quartiles and levels, overall or by groups."""
@@ -69,10 +102,10 @@ def describe(
 
     outputs, chosen = Outputs(as_json, report, csv=csv), read_sites(sites)
     outputs.check()
-    session = session_at(home)
-
-    signer = CommandSigner(session, chosen, timeout, partial(follow, session), warn)
-    outputs.deliver(session, follow(session, signer.describe(columns or None, options)))
+    with _federation(home, data, policy, pool) as (session, run):
+        outputs.deliver(
+            session, run(CommandSigner(session, chosen, timeout, run, warn).describe(columns or None, options))
+        )
 
 
 @app.command()
@@ -109,24 +142,13 @@ def survival(
     timeout: Timeout = None,
     as_json: AsJson = False,
     report: Report = None,
-    data: Annotated[
-        list[Path] | None, typer.Option(metavar="DIR", help="Simulate, with this as one site's folder. Repeat it.")
-    ] = None,
-    policy: Annotated[Path | None, typer.Option(metavar="FILE", help="With --data: the policy of every site.")] = None,
-    pool: Annotated[bool, typer.Option("--pool", help="With --data: all the sites answer as one pool.")] = False,
+    data: Data = None,
+    policy: Policy = None,
+    pool: Pool = False,
     home: Home = None,
 ) -> None:
     """Print Kaplan-Meier curves and a log-rank test. --report draws them."""
     task, chosen, outputs = survival_of(formula, options), read_sites(sites), Outputs(as_json, report)
-    require(data or not (policy or pool), "--policy and --pool are for a simulation. Give --data too.")
     outputs.check()
-    if not data:
-        session = session_at(home)
-        return outputs.deliver(session, follow(session, session.sign(task, chosen, timeout)))
-    from smr_server._simulation import Simulation
-
-    for number in (signal.SIGTERM, signal.SIGHUP):
-        signal.signal(number, lambda received, _: sys.exit(128 + received))
-    with Simulation(data, policy, pool, warn) as simulation:
-        session = session_at(simulation.home)
-        return outputs.deliver(session, follow(session, session.sign(task, chosen, timeout), simulation.watch))
+    with _federation(home, data, policy, pool) as (session, run):
+        outputs.deliver(session, run(session.sign(task, chosen, timeout)))

@@ -50,9 +50,10 @@ def _kind(name: JobKind) -> Kind:
 
 
 def start_rounds(task: Task, parties: "Parties") -> "Dialogue[Result]":
-    from smr_server._rounds.advice import condition_warnings, with_group_advice
+    from smr_server._rounds.advice import condition_warnings, group_advice
 
-    result = yield from with_group_advice(task, _kind(task.kind).rounds(task, parties))
+    with group_advice(task):
+        result = yield from _kind(task.kind).rounds(task, parties)
     return result.with_warnings(*condition_warnings(task, parties.descriptions))
 
 

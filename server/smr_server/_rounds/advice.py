@@ -1,20 +1,20 @@
 """What the aggregator adds to any job: warnings of conditions that hardly select, and the meaning of some refusals."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from itertools import groupby
-from typing import TypeVar
 
 from smr_common.formula.labels import number_label
 from smr_common.formula.sought_texts import Sought, sought_texts
 from smr_common.formula.spelling import spell
+from smr_common.kinds.survival.task import Survival
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.job import Task
 from smr_common.protocol.messages import Description
 from smr_common.refusals import Code
 from smr_server._results.warning_codes import Caution, WarningCode
-from smr_server._rounds.dialogue import Dialogue, Refused
+from smr_server._rounds.dialogue import Refused
 
-Outcome = TypeVar("Outcome")
 _OF_CLUSTERS: dict[str, str] = {
     Code.MIN_CELL_ROWS: "a site has too few clusters, or hardly anyone shares one. Choose other clusters, use "
     "--robust, or let the sites form a pool.",
@@ -26,13 +26,17 @@ _OF_GROUPS: dict[str, str] = {
     "plain column, leave out the filter, or use --cluster in place of the random intercept.",
     Code.MAX_ROW_SHARE: "a very small group would dominate a site's sums. Use --cluster, or let the sites form a pool.",
 }
+_OF_CURVES = (Code.TOO_FEW_EVENTS, Code.MIN_CELL_ROWS, Code.MIN_BLOCK_ROWS, Code.MIN_ROWS_PER_PARAMETER)
 
 
-def with_group_advice(task: Task, dialogue: Dialogue[Outcome]) -> Dialogue[Outcome]:
-    """Say what a refusal that names a model's groups or clusters means. A site sends only a code and the name."""
+@contextmanager
+def group_advice(task: Task) -> Iterator[None]:
+    """Say what a refusal that has to do with groups or clusters means. A site sends only a code and a name."""
     try:
-        return (yield from dialogue)
+        yield
     except Refused as error:
+        if isinstance(task, Survival) and task.groups and error.code in _OF_CURVES:
+            raise error.followed_by(_curve_advice(task)) from None
         if not isinstance(task, Fit):
             raise
         grouping = next(iter(task.formula.groups), task.cluster)
@@ -40,6 +44,16 @@ def with_group_advice(task: Task, dialogue: Dialogue[Outcome]) -> Dialogue[Outco
         if not (grouping and advice and spell(grouping) in error.columns):
             raise
         raise error.followed_by(f"Where `{spell(grouping)}` is named, {advice}") from None
+
+
+def _curve_advice(task: Survival) -> str:
+    """No site says which group is small, or even that one is."""
+    names = " and ".join(f"`{spell(group)}`" for group in task.groups)
+    return (
+        f"A small group of {names} may be the cause: each curve needs enough events, and enough censored rows, at "
+        "every site or pool that has it. Join small groups, leave them out with --where, or ask for one curve with "
+        "`~ 1`. `describe` of the event, with --by, shows the groups' sizes."
+    )
 
 
 def condition_warnings(task: Task, descriptions: Mapping[str, Description]) -> Iterator[Caution]:

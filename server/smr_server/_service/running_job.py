@@ -32,6 +32,7 @@ from smr_common.refusals import Hold
 from smr_common.runtime.logs import log
 from smr_server._kinds.registry import start_rounds
 from smr_server._results.result import Result
+from smr_server._rounds.advice import group_advice
 from smr_server._rounds.collection import Collection, parties_of
 from smr_server._rounds.dialogue import Exchange, Parties, advance
 from smr_server._service import metrics
@@ -171,7 +172,8 @@ class RunningJob:
         """Ask every site before any tells a count. Nothing is stored: after a restart they are simply asked again."""
         question = Propose(self.stored.min_block_rows)
         request = sign_request(self.stored.envelope, PROPOSAL_STEP, question, self._authority.signing_key)
-        parties.fail_on((await self._collect(self._collection_for(request))).answers)
+        with group_advice(self.job.task):
+            parties.fail_on((await self._collect(self._collection_for(request))).answers)
 
     async def _exchange(self, question: Question) -> Exchange:
         collection = await self.durably(lambda: self._issue(self._step + 1, question))

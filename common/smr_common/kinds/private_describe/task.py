@@ -11,6 +11,8 @@ from smr_common.formula.tree import Column, Expr, Function, call_of
 from smr_common.formula.usage import kind_of, kinds_by_use, unwrapped
 from smr_common.kinds.describe.task import DescribeColumns, DescribeSettings, name_of
 from smr_common.option_fields import Options
+from smr_common.protocol.fit import with_complete
+from smr_common.protocol.fit_options import complete_option
 from smr_common.protocol.job import Task, require
 from smr_common.protocol.noise_options import (
     Bound,
@@ -36,6 +38,7 @@ _NUMBER_SHARES, _FACTOR_SHARES = (0.4, 1.0, 0.6, 1.0), (1.0,)
 class DescribeOptions(DescribeSettings, Options):
     """All that `describe` takes. It is never signed: the options choose between the two kinds of job."""
 
+    complete: tuple[str, ...] = complete_option()
     epsilon: float = epsilon_option()
     delta: float = delta_option()
     bounds: tuple[Bound, ...] = bounds_option()
@@ -46,7 +49,8 @@ class DescribeOptions(DescribeSettings, Options):
         require(self.epsilon or not noise, "--delta, --bounds and --colluders need --epsilon.")
 
     def task(self, variables: tuple[Expr, ...]) -> "DescribeColumns | PrivateDescribe":
-        table = DescribeColumns(variables, by=self.by, where=self.where, quantiles=self.quantiles)
+        where = with_complete(self.where, self.complete)
+        table = DescribeColumns(variables, by=self.by, where=where, quantiles=self.quantiles)
         if not self.epsilon:
             return table
         return PrivateDescribe(table, self.epsilon, self.delta, self.bounds, self.colluders, refines=True)

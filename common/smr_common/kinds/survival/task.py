@@ -14,8 +14,8 @@ from smr_common.formula.spelling import spell
 from smr_common.formula.tree import Call, Expr, Formula, Function, call_of
 from smr_common.kinds.survival.time_scale import TimeScale, time_scale
 from smr_common.option_fields import Options, converted, option
-from smr_common.protocol.fit import Fit
-from smr_common.protocol.fit_options import read_filter
+from smr_common.protocol.fit import Fit, with_complete
+from smr_common.protocol.fit_options import complete_option, read_filter
 from smr_common.protocol.job import Analysis, Task, Term, require
 
 MOST_TIMES = 1_000
@@ -45,6 +45,8 @@ class SurvivalSettings:
 @dataclass(frozen=True, kw_only=True)
 class SurvivalOptions(SurvivalSettings, Options):
     """All that `survival` takes beside its formula."""
+
+    complete: tuple[str, ...] = complete_option()
 
 
 @dataclass(frozen=True)
@@ -154,6 +156,6 @@ def survival_of(formula: str, options: SurvivalOptions) -> Survival:
         strata=len(strata),
         exact_test=True,
         times=options.times,
-        where=options.where,
+        where=with_complete(options.where, options.complete),
         level=options.level,
     )
