@@ -185,6 +185,8 @@ def check_expression(expr: Expr, *, allow: tuple[Function, ...] = ()) -> None:
 def require_constants(expr: Expr) -> None:
     """Raise unless a site could evaluate a checked `expr` as it stands."""
     for call in filter(lacks_constants, calls_of(expr)):
+        if call.function is F.FITTED:
+            raise fault(f"`{spell(call)}` can be used only in a fit and in `describe`. Leave it out.")
         raise fault(f"`{spell(call)}` needs figures from other jobs, which only a fit fetches. Write its numbers out.")
 
 

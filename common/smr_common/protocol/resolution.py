@@ -119,8 +119,12 @@ def filled_in(fit: Fit, fetch: Callable[[list[Call], FitRows], Mapping[Expr, Exp
 
 
 def with_fitted(fit: Fit, mean_of: Callable[[str], Expr]) -> Fit:
-    """Write the earlier model into each fitted()."""
-    return changed_fit(fit, partial(rewrite, change=partial(_settle_fitted, cache(mean_of))))
+    return changed_fit(fit, fitted_writer(mean_of))
+
+
+def fitted_writer(mean_of: Callable[[str], Expr]) -> Callable[[Expr], Expr]:
+    """Return a function that writes the earlier model into each fitted() of an expression."""
+    return partial(rewrite, change=partial(_settle_fitted, cache(mean_of)))
 
 
 def changed_fit(fit: Fit, change: Callable[[Expr], Expr]) -> Fit:

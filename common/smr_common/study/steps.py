@@ -19,11 +19,12 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from smr_common.generated import study_pb2 as pb
 from smr_common.kinds.describe.task import DescribeColumns
 from smr_common.kinds.moments.task import Moments
+from smr_common.kinds.private_describe.task import PrivateDescribe
 from smr_common.limits import REVISION
 from smr_common.protocol.figures import Figures, FittedModel, JobSources
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.job import Job, Task
-from smr_common.protocol.resolution import with_constants, with_fitted
+from smr_common.protocol.resolution import fitted_writer, with_constants, with_fitted
 from smr_common.protocol.wire.envelopes import Envelope, parse, rejected, seal, unseal
 from smr_common.protocol.wire.jobs import task_digest
 from smr_common.protocol.wire.tasks import decode_fields, encode_fields
@@ -59,6 +60,8 @@ def last_task(study: Study, analysis: str, models: Mapping[str, FittedModel], fe
     task = study.plan.analyses[analysis].task
     if isinstance(task, Evaluation):
         return models[task.fit].evaluation(study.sites, task.where)
+    if isinstance(task, DescribeColumns | PrivateDescribe):
+        return task.changed(fitted_writer(lambda name: models[name].mean()))
     if not isinstance(task, Fit):
         return task
     return with_constants(with_fitted(task, lambda name: models[name].mean()), _Sources(fetch))

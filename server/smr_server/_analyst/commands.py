@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from smr_common.formula.tree import Column
 from smr_common.kinds.private_describe.task import DescribeOptions
 from smr_common.protocol.job import Command, Task
-from smr_common.protocol.resolution import ANY_COLUMNS, Draft, expanded_fit, typed_fit, with_constants
+from smr_common.protocol.resolution import ANY_COLUMNS, Draft, expanded_fit, fitted_writer, typed_fit, with_constants
 from smr_common.protocol.wire.jobs import SignedJob
 from smr_server._analyst.fit_sources import FederationSources
 from smr_server._analyst.session import Finished, Session
@@ -40,9 +40,10 @@ class CommandSigner:
         from smr_server._analyst.choosing import choose  # A fit starts sooner without it.
 
         def run(task: Task) -> Result:
-            return self._run(task, lambda: options.task((Column(ANY_COLUMNS[0]),)))
+            return self._run(task, lambda: options.task((Column(ANY_COLUMNS[0]),)).changed(write_models))
 
-        self._expand(table := choose(columns, options, run, self.warn))
+        write_models = fitted_writer(FederationSources(self.session, self.sites, run, self.warn).fitted)
+        self._expand(table := choose(columns, options, run, self.warn).changed(write_models))
         return self._sign(table)
 
     def _run(self, task: Task, draft: Callable[[], Task]) -> Result:

@@ -1,17 +1,19 @@
 """Which columns to describe, and over which rows."""
 
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
 
 from smr_common.choices import JobKind
 from smr_common.errors import SmrError
+from smr_common.formula.bases import lacks_constants
 from smr_common.formula.expressions import parse_expression
 from smr_common.formula.naming import given_name
-from smr_common.formula.signatures import check_expression, require_constants
+from smr_common.formula.signatures import calls_of, check_expression, require_constants
 from smr_common.formula.spelling import spell
 from smr_common.formula.traits import is_tailored
-from smr_common.formula.tree import Column, Expr
+from smr_common.formula.tree import Column, Expr, Function
 from smr_common.limits import require_within
 from smr_common.option_fields import option
 from smr_common.protocol.fit_options import read_filter
@@ -61,7 +63,9 @@ class DescribeColumns(DescribeSettings, Task):
         require_within("terms", len(self.variables))
         for expr in self.expressions():
             check_expression(expr)
-            require_constants(expr)
+            for call in filter(lacks_constants, calls_of(expr)):
+                if call.function is not Function.FITTED:  # The analyst's end writes the model in before it signs.
+                    require_constants(call)
         require(len(self.quantiles) <= _MOST_QUANTILES, f"Ask for at most {_MOST_QUANTILES} quantiles.")
         require(
             all(0 < probability < 1 for probability in self.quantiles),
@@ -79,6 +83,10 @@ class DescribeColumns(DescribeSettings, Task):
     def expressions(self) -> Iterator[Expr]:
         yield from self.variables
         yield from (expr for expr in (self.by, self.where) if expr is not None)
+
+    def changed(self, change: Callable[[Expr], Expr]) -> Self:
+        by, where = (expr and change(expr) for expr in (self.by, self.where))
+        return replace(self, variables=tuple(map(change, self.variables)), by=by, where=where)
 
     def analyses(self) -> tuple[Analysis, ...]:
         """Each column has its own missing rows. Where plain columns cross, small cells are withheld."""

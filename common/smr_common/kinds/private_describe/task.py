@@ -1,6 +1,6 @@
 """Which columns to describe with noise, and how the budget is divided among them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -122,6 +122,9 @@ class PrivateDescribe(Task):
 
     def expressions(self) -> Iterator[Expr]:
         return self.table.expressions()
+
+    def changed(self, change: Callable[[Expr], Expr]) -> Self:
+        return replace(self, table=self.table.changed(change))
 
     def title(self) -> str:
         return self.table.title()

@@ -56,6 +56,7 @@ def methods(record: StudyRecord, numbers: Mapping[str, int]) -> str:
     models = {name: result for name, result in done.items() if isinstance(result, ModelFit)}
     plain = {name: result for name, result in done.items() if isinstance(result, Described | SurvivalCurves)}
     said = [(text, name) for name, own in plain.items() for text in _of_figures(own)]
+    said += [(_of_fitted(needs, numbers), name) for name in plain if (needs := plan.analyses[name].needs)]
     details = [(text, name) for name, own in models.items() for text in _of_a_model(plan, name, own, numbers)]
     details += [(_CONTRASTS, name) for name in models if record.contrasts(name).found]
     details += [(_of_an_evaluation(plan, name, own), name) for name, own in done.items() if isinstance(own, Evaluated)]
@@ -128,6 +129,10 @@ def _of_figures(result: Described | SurvivalCurves) -> Iterator[str]:
             yield f"Curves were compared by a log-rank test on the true times, stratified by {_strata(exact.strata)}"
         elif result.log_rank_test:
             yield "Curves were compared by a log-rank test on the blurred times"
+
+
+def _of_fitted(needs: Sequence[str], numbers: Mapping[str, int]) -> str:
+    return f"Fitted values from {_tables(sorted(numbers[need] for need in needs))} were taken as known"
 
 
 def _of_an_evaluation(plan: StudyPlan, name: str, result: Evaluated) -> str:
