@@ -118,7 +118,7 @@ class Federation:
         **options: object,
     ) -> TableResult:
         """Return a Table 1 of the columns, or of all that the sites share. The options are `smr-server describe`'s."""
-        finished = self._follow(self._signer(sites, timeout).describe(columns, DescribeOptions.read(options)))
+        finished = self._signer(sites, timeout).describe(columns, DescribeOptions.read(options))
         return TableResult(finished.result(), self._transcript(finished))
 
     def evaluate(

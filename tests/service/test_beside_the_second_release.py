@@ -5,6 +5,7 @@ import json
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy.stats import chi2_contingency
 
 import smr_server
 from smr_common.limits import REVISION
@@ -58,6 +59,13 @@ def test_a_pool_of_both_releases_gives_the_pooled_fit(mixed):
     result = mixed.fit(FORMULA, family="binomial")
     assert_matches(result, mixed.reference)
     assert [site["name"] for site in result["sites"]] == ["alone", "trio"]
+
+
+def test_a_released_site_answers_a_table_with_tests_and_complete_rows(mixed):
+    rows = pd.concat(map(pd.read_csv, mixed.root.glob("*-data/rows.csv")))
+    with smr_server.connect(mixed.home) as federation, pytest.warns(UserWarning, match="cannot record --tests"):
+        (arm,) = federation.describe("arm", by="y", tests=True, complete="x").to_dict()["columns"]
+    assert arm["p_value"] == pytest.approx(chi2_contingency(pd.crosstab(rows.arm, rows.y), correction=False).pvalue)
 
 
 @pytest.mark.parametrize("kind", EXACT_JOBS | NOISY_JOBS)

@@ -29,6 +29,9 @@ class DescribeColumns(_message.Message):
     BY_FIELD_NUMBER: _builtins.int
     WHERE_FIELD_NUMBER: _builtins.int
     QUANTILES_FIELD_NUMBER: _builtins.int
+    TESTS_FIELD_NUMBER: _builtins.int
+    tests: _builtins.bool
+    """Whether the analyst's end adds tests between the groups. It changes no reply, nor the signed result. Revision 3."""
     @_builtins.property
     def variables(self) -> _containers.RepeatedCompositeFieldContainer[_expression_pb2.Expression]:
         """The columns, or expressions of them. Each is described on its own."""
@@ -52,10 +55,11 @@ class DescribeColumns(_message.Message):
         by: _expression_pb2.Expression | None = ...,
         where: _expression_pb2.Expression | None = ...,
         quantiles: _abc.Iterable[_builtins.float] | None = ...,
+        tests: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["by", b"by", "where", b"where"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["by", b"by", "quantiles", b"quantiles", "variables", b"variables", "where", b"where"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["by", b"by", "quantiles", b"quantiles", "tests", b"tests", "variables", b"variables", "where", b"where"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

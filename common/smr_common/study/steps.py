@@ -19,7 +19,6 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from smr_common.generated import study_pb2 as pb
 from smr_common.kinds.describe.task import DescribeColumns
 from smr_common.kinds.moments.task import Moments
-from smr_common.kinds.private_describe.task import PrivateDescribe
 from smr_common.limits import REVISION
 from smr_common.protocol.figures import Figures, FittedModel, JobSources
 from smr_common.protocol.fit import Fit
@@ -60,7 +59,7 @@ def last_task(study: Study, analysis: str, models: Mapping[str, FittedModel], fe
     task = study.plan.analyses[analysis].task
     if isinstance(task, Evaluation):
         return models[task.fit].evaluation(study.sites, task.where)
-    if isinstance(task, DescribeColumns | PrivateDescribe):
+    if isinstance(task, DescribeColumns):
         return task.changed(fitted_writer(lambda name: models[name].mean()))
     if not isinstance(task, Fit):
         return task

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 from smr_common.formula.tree import Column
+from smr_common.kinds.describe.task import DescribeColumns
 from smr_common.kinds.private_describe.task import DescribeOptions
 from smr_common.protocol.job import Command, Task
 from smr_common.protocol.resolution import ANY_COLUMNS, Draft, expanded_fit, fitted_writer, typed_fit, with_constants
@@ -36,15 +37,26 @@ class CommandSigner:
         self._expand(fit)
         return self._sign(with_constants(fit, sources))
 
-    def describe(self, columns: str | Iterable[str] | None, options: DescribeOptions) -> SignedJob:
+    def describe(self, columns: str | Iterable[str] | None, options: DescribeOptions) -> Finished:
+        """Run the last job too."""
         from smr_server._analyst.choosing import choose  # A fit starts sooner without it.
 
         def run(task: Task) -> Result:
-            return self._run(task, lambda: options.task((Column(ANY_COLUMNS[0]),)).changed(write_models))
+            return self._run(task, lambda: settled(options.task((Column(ANY_COLUMNS[0]),))))
+
+        def settled(task: Task) -> Task:
+            return task.changed(write_models) if isinstance(task, DescribeColumns) else task
 
         write_models = fitted_writer(FederationSources(self.session, self.sites, run, self.warn).fitted)
-        self._expand(table := choose(columns, options, run, self.warn).changed(write_models))
-        return self._sign(table)
+        self._expand(table := settled(choose(columns, options, run, self.warn)))
+        finished = self.follow(signed := self._sign(table))
+        if options.tests and signed.job.task != table:
+            self.warn(
+                "Some members run an earlier release, so the job cannot record --tests. `show` and `verify` will give "
+                "its table without them."
+            )
+            return replace(finished, signed=replace(signed, job=replace(signed.job, task=table)))
+        return finished
 
     def _run(self, task: Task, draft: Callable[[], Task]) -> Result:
         if self._command is None:

@@ -103,9 +103,7 @@ def describe(
     outputs, chosen = Outputs(as_json, report, csv=csv), read_sites(sites)
     outputs.check()
     with _federation(home, data, policy, pool) as (session, run):
-        outputs.deliver(
-            session, run(CommandSigner(session, chosen, timeout, run, warn).describe(columns or None, options))
-        )
+        outputs.deliver(session, CommandSigner(session, chosen, timeout, run, warn).describe(columns or None, options))
 
 
 @app.command()

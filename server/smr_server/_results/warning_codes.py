@@ -39,6 +39,7 @@ class WarningCode(StrEnum):
     SEPARATION = "separation"
     SINGULAR_FIT = "singular-fit"
     SITES_DISAGREE = "sites-disagree"
+    SMALL_COUNTS = "small-counts"
     UNCODED = "uncoded"
     UNITS = "units"
     UNUSABLE_COLUMN = "unusable-column"

@@ -20,6 +20,8 @@ from smr_common.protocol.fit_options import read_filter
 from smr_common.protocol.job import Analysis, Task, require
 
 _MOST_QUANTILES = 200
+_TESTS_REVISION = 3
+NO_GROUPS = "--tests compares groups. Name them with --by."
 
 
 def read_variable(text: str) -> Expr | None:
@@ -52,6 +54,7 @@ class DescribeSettings:
     quantiles: tuple[float, ...] = option(
         (), str | list[float], "P,P", "Quantiles besides the quartiles, as in 0.1,0.9.", _read_probabilities
     )
+    tests: bool = option(False, bool, "", "With --by: test whether the groups differ in each column.")
 
 
 @dataclass(frozen=True)
@@ -66,6 +69,7 @@ class DescribeColumns(DescribeSettings, Task):
             for call in filter(lacks_constants, calls_of(expr)):
                 if call.function is not Function.FITTED:  # The analyst's end writes the model in before it signs.
                     require_constants(call)
+        require(self.by or not self.tests, NO_GROUPS)
         require(len(self.quantiles) <= _MOST_QUANTILES, f"Ask for at most {_MOST_QUANTILES} quantiles.")
         require(
             all(0 < probability < 1 for probability in self.quantiles),
@@ -75,6 +79,13 @@ class DescribeColumns(DescribeSettings, Task):
     @property
     def kind(self) -> JobKind:
         return JobKind.DESCRIBE
+
+    @property
+    def revision(self) -> int:
+        return _TESTS_REVISION if self.tests else super().revision
+
+    def within(self, revision: int) -> Self:
+        return self if revision >= _TESTS_REVISION else replace(self, tests=False)
 
     @property
     def first_stage(self) -> str:

@@ -1,6 +1,6 @@
 """Which columns to describe with noise, and how the budget is divided among them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -9,7 +9,7 @@ from smr_common.choices import JobKind
 from smr_common.formula.columns import ColumnKind
 from smr_common.formula.tree import Column, Expr, Function, call_of
 from smr_common.formula.usage import kind_of, kinds_by_use, unwrapped
-from smr_common.kinds.describe.task import DescribeColumns, DescribeSettings, name_of
+from smr_common.kinds.describe.task import NO_GROUPS, DescribeColumns, DescribeSettings, name_of
 from smr_common.option_fields import Options
 from smr_common.protocol.fit import with_complete
 from smr_common.protocol.fit_options import complete_option
@@ -30,6 +30,7 @@ from smr_common.protocol.privacy import Privacy, Stage
 TABLE, HISTOGRAMS = "table", "histograms"
 _REFINED_SHARE = 0.3  # Of a number's histogram, for each later round.
 _REFINING_REVISION = 3
+_NO_TESTS = "--tests would ignore the noise of --epsilon. Leave one out, or compare the groups with `fit --epsilon`."
 # After the rows of each group: a number's count, sum, sum of squares and histogram, or a factor's counts.
 _NUMBER_SHARES, _FACTOR_SHARES = (0.4, 1.0, 0.6, 1.0), (1.0,)
 
@@ -47,10 +48,12 @@ class DescribeOptions(DescribeSettings, Options):
     def __post_init__(self) -> None:
         noise = self.given & {"delta", "bounds", "colluders"}
         require(self.epsilon or not noise, "--delta, --bounds and --colluders need --epsilon.")
+        require(not (self.tests and self.epsilon), _NO_TESTS)
+        require(self.by or not self.tests, NO_GROUPS)
 
     def task(self, variables: tuple[Expr, ...]) -> "DescribeColumns | PrivateDescribe":
         where = with_complete(self.where, self.complete)
-        table = DescribeColumns(variables, by=self.by, where=where, quantiles=self.quantiles)
+        table = DescribeColumns(variables, by=self.by, where=where, quantiles=self.quantiles, tests=self.tests)
         if not self.epsilon:
             return table
         return PrivateDescribe(table, self.epsilon, self.delta, self.bounds, self.colluders, refines=True)
@@ -75,6 +78,7 @@ class PrivateDescribe(Task):
     def __post_init__(self) -> None:
         check_noise_options(self.epsilon, self.delta, self.bounds, self.colluders)
         require(self.epsilon, "Give --epsilon.")
+        require(not self.table.tests, _NO_TESTS)
         kinds, where = self.privacy.usage.kinds, self.where
         sound = not where or kind_of(where, kinds) is ColumnKind.BOOLEAN or isinstance(unwrapped(where), Column)
         require(sound, "A filter must be true or false, as `age > 17` is.")
@@ -122,9 +126,6 @@ class PrivateDescribe(Task):
 
     def expressions(self) -> Iterator[Expr]:
         return self.table.expressions()
-
-    def changed(self, change: Callable[[Expr], Expr]) -> Self:
-        return replace(self, table=self.table.changed(change))
 
     def title(self) -> str:
         return self.table.title()

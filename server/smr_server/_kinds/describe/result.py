@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass
 from datetime import date, timedelta
+from enum import StrEnum
 from math import isnan
-from typing import Any
+from typing import Any, Self
 
 from smr_common.formula.columns import ColumnKind
 from smr_common.kinds.describe.task import DescribeColumns
@@ -14,6 +15,11 @@ from smr_server._results.result import WarnedResult
 
 OVERALL = "Overall"
 _DAYS = ("mean", "q1", "median", "q3")
+
+
+class GroupTest(StrEnum):
+    WELCH = "welch"
+    PEARSON = "chi-squared"
 
 
 @dataclass(frozen=True)
@@ -45,6 +51,12 @@ class DescribedColumn:
     overall: Group | None = only_when_set()  # With --by.
     smd: float | None = only_when_set()
     edges: tuple[float, ...] | None = only_when_set()  # Of the histograms.
+    p_value: float | None = only_when_set()  # With --tests. The analyst's end adds these two.
+    test: GroupTest | None = only_when_set()
+
+    @property
+    def is_factor(self) -> bool:
+        return self.kind in (ColumnKind.TEXT, ColumnKind.BOOLEAN)
 
     @property
     def all_groups(self) -> tuple[Group, ...]:
@@ -73,6 +85,13 @@ class Described(WarnedResult):
             for group in (*column["groups"], column.get("overall")) if column["kind"] == ColumnKind.DATE else ():
                 _write_dates(group)
         return content
+
+    def with_remarks(self, task: Task) -> Self:
+        if not (isinstance(task, DescribeColumns) and task.tests):
+            return self
+        from smr_server._kinds.describe.group_tests import with_tests  # It loads SciPy.
+
+        return with_tests(self)
 
     def closing_line(self) -> str:
         sites = sum(len(site.members) if site.members else 1 for site in self.sites)

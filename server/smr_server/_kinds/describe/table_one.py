@@ -8,13 +8,18 @@ from typing import Any
 
 from smr_common.formula.columns import ColumnKind
 from smr_common.runtime.display import printable, table
-from smr_server._kinds.describe.result import Described, DescribedColumn, Group, is_told, iso_date
+from smr_server._kinds.describe.result import Described, DescribedColumn, Group, GroupTest, is_told, iso_date
+from smr_server._results.numbers import p_value
 
 WITHHELD = "withheld"
 _FIGURES = ("mean", "sd", "q1", "median", "q3")
 _KEY = {
     "~": "~ is from the rows that sites could tell of, or is a less certain quantile.",
     "≥": "≥ leaves out the counts that are withheld.",
+}
+_TESTS = {
+    GroupTest.WELCH: "Welch's analysis of variance for numbers, on the rounded means and standard deviations",
+    GroupTest.PEARSON: "Pearson's chi-squared test for counts, without continuity correction",
 }
 
 
@@ -27,26 +32,33 @@ class Line:
 
 def header(result: Described) -> list[str]:
     first = result.columns[0]
-    return ["Characteristic", *(group.name for group in first.all_groups), *["SMD"] * (first.smd is not None)]
+    comparisons = ["p"] * (first.test is not None) + ["SMD"] * (first.smd is not None)
+    return ["Characteristic", *(group.name for group in first.all_groups), *comparisons]
 
 
 def lines(result: Described) -> list[Line]:
     found = [Line("Rows", [_count(group, lambda own: own.rows) for group in result.columns[0].all_groups])]
     for column in result.columns:
-        first, *others = (
-            _factor_lines(column) if column.kind in (ColumnKind.TEXT, ColumnKind.BOOLEAN) else _number_lines(column)
-        )
+        first, *others = _factor_lines(column) if column.is_factor else _number_lines(column)
+        p = [p_value(column.p_value)] if column.test else []
         smd = [] if column.smd is None else [f"{column.smd:.3f}" if is_told(column.smd) else "NA"]
-        found += [Line(first.label, first.cells + smd), *others]
+        found += [Line(first.label, first.cells + p + smd), *others]
         if any((group.partial or group).missing for group in column.all_groups):
             found.append(Line("missing", [_count(group, lambda own: own.missing) for group in column.all_groups], True))
     width = len(header(result)) - 1
     return [Line(line.label, line.cells + [""] * (width - len(line.cells)), line.indented) for line in found]
 
 
+def named_tests(result: Described) -> str:
+    """Return those that gave a p-value, in words."""
+    used = {column.test for column in result.columns if is_told(column.p_value)}
+    return ", and ".join(words for test, words in _TESTS.items() if test in used)
+
+
 def footnotes(result: Described, shown: list[Line]) -> list[str]:
     smd = " SMD is the standardised mean difference." * (result.columns[0].smd is not None)
     notes = [f"Grouped by {result.by}.{smd}"] if result.by else []
+    notes += [f"p is from {tests}."] if (tests := named_tests(result)) else []
     notes += [text for mark, text in _KEY.items() if any(mark in cell for line in shown for cell in line.cells)]
     return [*notes, result.closing_line()]
 
@@ -162,5 +174,5 @@ def records(result: Described) -> Iterator[dict[str, Any]]:
                     **{"rows": group["rows"], "missing": group["missing"], "count": count},
                     **{name: group.get(name) for name in _FIGURES},
                     **{f"quantile_{key}": group.get("quantiles", {}).get(key) for key in keys},
-                    **({"smd": column["smd"]} if "smd" in column else {}),
+                    **{name: column[name] for name in ("smd", "p_value", "test") if name in column},
                 }

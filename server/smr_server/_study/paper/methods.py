@@ -10,6 +10,7 @@ from smr_common.formula.tree import Function
 from smr_common.study.plan import Evaluation, StudyPlan
 from smr_server._kinds.cox.result import CoxFit
 from smr_server._kinds.describe.result import Described
+from smr_server._kinds.describe.table_one import named_tests
 from smr_server._kinds.evaluate.result import Evaluated
 from smr_server._kinds.mixed.result import MixedFit
 from smr_server._kinds.negative_binomial.result import NegativeBinomialFit
@@ -114,6 +115,8 @@ def _of_figures(result: Described | SurvivalCurves) -> Iterator[str]:
         yield "Variables were summarised over the rows that have them, as counts or as means and quartiles"
         if result.columns[0].smd is not None:
             yield "Groups were compared by standardised mean differences"
+        if tests := named_tests(result):
+            yield f"Differences between groups were tested by {tests}, with no adjustment for multiplicity"
         if not isinstance(result, Noisy):
             yield (
                 "Means and standard deviations were rounded before they were sent, quantiles were estimated from "
