@@ -26,7 +26,7 @@ def changes_since(before: Study, approved: Shown, study: Study, shown: Shown) ->
     yield from _rules(json.loads(approved.rules), json.loads(shown.rules))
     yield from in_plan
     if old.digest != new.digest and not in_plan:
-        yield "The plan differs only in its order, in how it is written, or in a definition that no analysis uses."
+        yield "The plan differs only in its order, its wording, its contrasts, or a definition that no analysis uses."
 
 
 def _compare(old: Mapping[str, object], new: Mapping[str, object]) -> tuple[list[str], list[str], list[str]]:
