@@ -21,7 +21,7 @@ from smr_common.generated.service_pb2 import ListenRequest
 from smr_common.generated.service_pb2_grpc import SiteServiceStub
 from smr_common.identity.membership import Role
 from smr_common.identity.transport import METADATA
-from smr_common.limits import REVISION
+from smr_common.limits import LIMITS, REVISION
 from smr_common.study.steps import open_figures, sign_figures
 from smr_server._analyst.session import Session, join_analyst
 from smr_server._service.authority import Authority
@@ -225,3 +225,31 @@ def test_a_member_that_restarts_between_two_steps_is_told_that_its_pool_is_of_th
         first = next(news for news in stream if news.HasField("request"))
     cluster.start("west")
     assert (first.turn, first.pool_revision) == (0, REVISION) and cluster.api.run_study("resumed").done
+
+
+def test_an_operator_is_warned_of_another_folder_and_of_an_earlier_approval_that_a_denial_leaves(federation):
+    cluster, plan = federation, PLAN.partition("  weighted")[0]
+    propose(cluster, "warned", plan, sites="west")
+    for folder, is_warned in (("south-data", True), ("west-data", False)):
+        review = cluster.client("west", "study", "review", "warned", "--data", cluster.root / folder)
+        assert (review.returncode, "the daemon last served" in review.stderr) == (0, is_warned)
+    approve(cluster, "warned", ["west"])
+    propose(cluster, "warned", plan + "  plain: {fit: score ~ age}\n", sites="west")
+    assert "still approved" in cluster.client("west", "study", "deny", "warned").stderr
+
+
+def test_more_analyses_than_an_analyst_may_have_open_can_wait_for_one_decision(federation):
+    cluster, count = federation, LIMITS.open_jobs_per_analyst + 2
+    cluster.add_site("east", write_site(cluster.root / "east-rows", frame_of(0)))
+    cluster.wait_online()
+    analyses = "".join(f"  m{n}: {{fit: score ~ bmi, seed: {n}}}\n" for n in range(count))
+    propose(cluster, "many", PLAN.partition("  chance")[0] + analyses, sites="east")
+    review = json.loads(cluster.client("east", "study", "review", "many", "--data", "east-rows", "--json").stdout)
+    assert cluster.client("east", "study", "approve", "many", "--code", review["code"]).returncode == 0
+    cluster.api.fit("score ~ age", sites="east")  # One person away from each analysis, and not in the review.
+    line = command("smr-server", "study", "run", "many", "--home", cluster.home)
+    with subprocess.Popen(line, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env=cluster.environment) as run:
+        try:
+            until(lambda: len(cluster.api.study_status("many").to_dict()["sites"]["east"]["held"]) == count, 60)
+        finally:
+            run.kill()
