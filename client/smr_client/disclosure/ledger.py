@@ -57,7 +57,8 @@ def _too_near(coverage: Coverage, earlier: Sequence[LedgerEntry], least: int) ->
     counts = count_distances(covered, coverage.covered)
     rewritten = distances(whole, coverage.whole) >= least
     apart = np.where(rewritten & (counts > 0), counts, apart)
-    if near := sorted(np.flatnonzero(apart < least).tolist(), key=lambda place: apart[place]):
+    # Row sets are numbered at random, so ties go by the job: two reviews of a study then read the same.
+    if near := sorted(np.flatnonzero(apart < least).tolist(), key=lambda place: (apart[place], earlier[place].job)):
         changed = ", and the files have changed since" * bool((whole[near[0]] != coverage.whole).any())
         gaps = ", and ".join(f"by {apart[place]} from those of job {earlier[place].job}" for place in near)
         detail = (
