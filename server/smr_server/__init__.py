@@ -9,6 +9,7 @@ from smr_common.errors import SmrError
 
 if TYPE_CHECKING:
     from smr_server._api import Federation, connect, simulate
+    from smr_server._outputs.contrast import Contrast
     from smr_server._outputs.fit_result import FitResult
     from smr_server._outputs.table_result import EvaluationResult, SurvivalResult, TableResult
     from smr_server._study.api import (
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     )
 
 __all__ = [
+    "Contrast",
     "EvaluationResult",
     "Federation",
     "FitResult",
@@ -45,12 +47,10 @@ def __getattr__(name: str) -> object:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     from smr_server import _api
-
-    if hasattr(_api, name):
-        return getattr(_api, name)
+    from smr_server._outputs import contrast
     from smr_server._study import api
 
-    return getattr(api, name)
+    return next(getattr(module, name) for module in (_api, contrast, api) if hasattr(module, name))
 
 
 def __dir__() -> list[str]:

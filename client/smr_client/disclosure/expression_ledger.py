@@ -37,11 +37,13 @@ class ExpressionLedger:
         rows = self._state.query(sql, pool)
         place, own, outside = next(((n, row[2], row[4]) for n, row in enumerate(rows) if row[0] == job), (0, "", ""))
         keeps_place = own and outside == self._outside(own, pool)
-        jobs = [
-            (other, released)
-            for n, (other, released, study, is_held, _) in enumerate(rows)
-            if other != job and (n < place if own and study == own and (keeps_place or n < place) else not is_held)
-        ]
+        jobs = []
+        for number, (other, released, study, is_held, _) in enumerate(rows):
+            # A study's jobs count in the order of its review, held or not, until other work comes between them.
+            is_sibling = bool(own) and study == own
+            comes_before, comes_after = is_sibling and number < place, is_sibling and number > place and keeps_place
+            if other != job and (comes_before or not (comes_after or is_held)):
+                jobs.append((other, released))
         for other, released in jobs:
             if released and other not in self._entries:
                 self._entries[other] = self._look_up(other) or Entry(other, ())

@@ -67,10 +67,8 @@ def _too_near(coverage: Coverage, earlier: Sequence[LedgerEntry], least: int) ->
         )
         subject = hashlib.sha256(coverage.covered.tobytes()).hexdigest()
         pairs = (" ".join(sorted([subject, hashlib.sha256(earlier[place].covered).hexdigest()])) for place in near)
-        (first, *further), own = (
-            (earlier[place].job for place in near),
-            None if coverage.pool else int(apart[near].sum()),
-        )
+        first, *further = (earlier[place].job for place in near)
+        own = None if coverage.pool else int(apart[near].sum())
         yield Held(Hold.SIMILAR_ROWS, subject, detail, earlier=first, further=further, own_people=own, grounds=pairs)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from datetime import date, timedelta
 from typing import assert_never
 
-from smr_client.operator_tools.quoting import listed, names, quoted
+from smr_client.operator_tools.quoting import names, quoted
 from smr_client.operator_tools.written_out import spell_setting, written_out
 from smr_common.choices import FamilyName, JobKind, LinkName
 from smr_common.formula.naming import given_name
@@ -18,6 +18,7 @@ from smr_common.kinds.private_describe.task import PrivateDescribe
 from smr_common.kinds.survival.task import Survival
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.job import Task
+from smr_common.runtime.display import listed
 from smr_common.study.plan import Evaluation, PlanAnalysis, PlanVariable, StudyPlan, VariableKind
 
 VARIABLE_KINDS = {

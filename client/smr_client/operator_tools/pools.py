@@ -1,10 +1,6 @@
 """`smr-client pool`: look at the pools that are proposed, accept one, or leave it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
-
-import grpc
 
 from smr_client.disclosure import audit
 from smr_client.disclosure.gate import public_key
@@ -19,8 +15,6 @@ from smr_common.limits import POOL_REVISION
 from smr_common.protocol.wire.envelopes import key_fingerprint
 from smr_common.runtime.database import Database
 from smr_common.runtime.display import printable, table
-
-Response = TypeVar("Response")
 
 
 @dataclass(frozen=True)
@@ -44,29 +38,20 @@ class PoolListing:
         return "\n".join([printable(f"Pool {self.name}, code {self.code}"), table(rows), printable(state)])
 
 
-def _call(member: Member, call: Callable[[grpc.Channel], Response]) -> Response:
-    with member.channel() as channel:
-        if member.greet(channel).revision < POOL_REVISION:
-            raise SmrError(
-                "version",
-                "The aggregator runs an earlier release, which has no pools. Ask its administrator to upgrade smr.",
-            )
-        try:
-            return call(channel)
-        except grpc.RpcError as error:
-            raise member.explain(error) from None
-
-
 def _proposals(member: Member) -> list[tuple[Pool, tuple[str, ...]]]:
-    listed = _call(
-        member, lambda c: MemberServiceStub(c).ListPools(pb.ListPoolsRequest(), CALL_SECONDS, METADATA)
+    listed = member.call(
+        POOL_REVISION, "pools", lambda c: MemberServiceStub(c).ListPools(pb.ListPoolsRequest(), CALL_SECONDS, METADATA)
     ).pools
     pools = ((Pool(p.name, {site.name: site.signing_key for site in p.members}), tuple(p.accepted_by)) for p in listed)
     return [(pool, accepted) for pool, accepted in pools if member.identity.name in pool.keys]
 
 
 def _tell(member: Member, pool: str) -> None:
-    _call(member, lambda c: SiteServiceStub(c).SetPool(pb.SetPoolRequest(pool=pool), CALL_SECONDS, METADATA))
+    member.call(
+        POOL_REVISION,
+        "pools",
+        lambda c: SiteServiceStub(c).SetPool(pb.SetPoolRequest(pool=pool), CALL_SECONDS, METADATA),
+    )
 
 
 def list_pools(member: Member) -> list[PoolListing]:

@@ -8,7 +8,7 @@ import unicodedata
 from collections.abc import Iterable, Iterator
 from itertools import groupby
 
-from smr_common.runtime.display import printable
+from smr_common.runtime.display import counted, listed, printable
 
 QUOTATION = re.compile("“([^“”]*)”")
 _MARKS = {ord(mark): mark.encode("unicode_escape").decode() for mark in "“”"}
@@ -41,19 +41,8 @@ def quoted_detail(detail: str) -> str:
     return detail and quoted(f"{detail.rstrip('. ')}.", 1_500)
 
 
-def counted(count: int, one: str, several: str = "") -> str:
-    return f"{count:,} {one if count == 1 else several or one + 's'}"
-
-
 def people(count: int) -> str:
     return counted(count, "person", "people")
-
-
-def listed(items: Iterable[str], most: int = 12) -> str:
-    words = list(items)
-    if len(words) > most + 1:
-        words[most:] = [f"{len(words) - most:,} more"]
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
 def names(items: Iterable[str], most: int = 12) -> str:

@@ -12,7 +12,7 @@ from smr_client.operator_tools.plain_words import (
     kind_of,
     range_words,
 )
-from smr_client.operator_tools.quoting import counted, listed, names, people, prose, quoted, quoted_detail
+from smr_client.operator_tools.quoting import names, people, prose, quoted, quoted_detail
 from smr_client.operator_tools.release_words import manner_words, release_words
 from smr_client.operator_tools.study_review import AnalysisReview, Outcome, StudyReview
 from smr_client.operator_tools.written_out import exact_settings, written_out
@@ -22,7 +22,7 @@ from smr_common.protocol.conventions import Unusual, unusual_parts
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.job import Task
 from smr_common.protocol.wire.envelopes import key_fingerprint
-from smr_common.runtime.display import when
+from smr_common.runtime.display import counted, listed, when
 from smr_common.study.plan import Evaluation, StudyPlan
 from smr_common.study.proposal import Decision
 

@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import grpc
-
 from smr_client.disclosure import holds, study_decisions
 from smr_client.disclosure.study_decisions import StudyEntry
 from smr_client.study_calls import fetch_studies, report_studies
@@ -45,23 +43,12 @@ class StudyListing:
         return "\n".join(map(printable, lines))
 
 
-def _call(member: Member, call: Callable[[grpc.Channel], None]) -> None:
-    with member.channel() as channel:
-        if member.greet(channel).revision < STUDIES_REVISION:
-            raise SmrError(
-                "version",
-                "The aggregator runs an earlier release, which has no studies. Ask its administrator to upgrade smr.",
-            )
-        try:
-            call(channel)
-        except grpc.RpcError as error:
-            raise member.explain(error) from None
-
-
 def refresh(member: Member, state: Database, warn: _Warn) -> None:
     """Fetch the latest proposals. Without the aggregator, those that the site has heard of must do."""
     try:
-        _call(member, lambda channel: fetch_studies(channel, state, member.identity.name, warn))
+        member.call(
+            STUDIES_REVISION, "studies", lambda channel: fetch_studies(channel, state, member.identity.name, warn)
+        )
     except SmrError as error:
         if error.code != "unreachable":
             raise
@@ -70,7 +57,7 @@ def refresh(member: Member, state: Database, warn: _Warn) -> None:
 
 def announce(member: Member, entry: StudyEntry, warn: _Warn) -> None:
     try:
-        _call(member, lambda channel: report_studies(channel, [entry.standing()]))
+        member.call(STUDIES_REVISION, "studies", lambda channel: report_studies(channel, [entry.standing()]))
     except SmrError as error:
         warn(f"The decision holds. The daemon will tell the aggregator, which this command could not: {error}")
 

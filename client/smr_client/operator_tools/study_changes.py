@@ -5,11 +5,12 @@ from collections.abc import Iterator, Mapping
 
 from smr_client.disclosure.study_decisions import Shown
 from smr_client.operator_tools.plain_words import VARIABLE_KINDS, range_words
-from smr_client.operator_tools.quoting import counted, listed, names, quoted
+from smr_client.operator_tools.quoting import names, quoted
 from smr_client.operator_tools.written_out import exact_settings, in_one_line, settings_of, spell_setting
 from smr_client.reading.dataset_file import FILE_NAME
 from smr_common.protocol.job import Task
 from smr_common.protocol.wire.envelopes import key_fingerprint
+from smr_common.runtime.display import counted, listed
 from smr_common.study.plan import Evaluation, PlanVariable, StudyPlan
 from smr_common.study.proposal import Study
 

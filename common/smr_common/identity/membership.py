@@ -2,6 +2,7 @@
 
 import json
 import time
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, fields, replace
 from enum import StrEnum
 from pathlib import Path
@@ -57,6 +58,7 @@ class Invite(Identity):
 
 
 _Document = TypeVar("_Document", bound=Identity)
+_Response = TypeVar("_Response")
 
 
 def write_document(path: Path, document: Identity) -> None:
@@ -122,6 +124,17 @@ class Member:
         if is_renewal(greeting.authority, self.identity.authority):
             write_document(self.folder / _IDENTITY, replace(self.reloaded().identity, authority=greeting.authority))
         return greeting
+
+    def call(self, revision: int, feature: str, call: Callable[[grpc.Channel], _Response]) -> _Response:
+        """Connect for one call. It needs `feature`, which an aggregator has from this revision on."""
+        with self.channel() as channel:
+            if self.greet(channel).revision < revision:
+                lacks = f"The aggregator runs an earlier release, which has no {feature}."
+                raise SmrError("version", f"{lacks} Ask its administrator to upgrade smr.")
+            try:
+                return call(channel)
+            except grpc.RpcError as error:
+                raise self.explain(error) from None
 
     def set_address(self, address: str, proxy: str) -> "Member":
         """Save another way to the aggregator, once the same aggregator has answered by it."""

@@ -1,7 +1,7 @@
 """Text for terminals and spreadsheets, in which other people's names and levels stay text."""
 
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from datetime import datetime
 
 
@@ -41,3 +41,15 @@ def table(rows: Sequence[Sequence[object]], align: str = "") -> str:
         )
         lines.append("  ".join(padded).rstrip())
     return "\n".join(lines)
+
+
+def counted(count: int, one: str, several: str = "") -> str:
+    return f"{count:,} {one if count == 1 else several or one + 's'}"
+
+
+def listed(items: Iterable[str], most: int | None = 12) -> str:
+    """Join the items with commas and a last "and". Those after `most` are only counted."""
+    words = list(items)
+    if most is not None and len(words) > most + 1:
+        words[most:] = [f"{len(words) - most:,} more"]
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))

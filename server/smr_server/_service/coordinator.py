@@ -5,6 +5,7 @@ import json
 import time
 import traceback
 from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from smr_common.errors import SmrError
@@ -27,6 +28,7 @@ from smr_server._service.running_job import Notifier, RunningJob
 from smr_server._service.uploads import Uploads
 
 PATROL_SECONDS = 0.5
+_CANNOT = "cannot do this job"
 _FAULT_SECONDS = 45  # A site that still has the fault reports it again sooner.
 
 
@@ -37,12 +39,20 @@ class _Open:
     task: asyncio.Task[None]
 
 
-def _too_old(sites: list[str]) -> SmrError:
+def _too_old(sites: list[str], lack: str = _CANNOT) -> SmrError:
     return SmrError(
         "version",
-        f"Site {', '.join(sites)} runs an earlier release, which cannot do this job. Ask its operator to upgrade "
-        "smr, or leave the site out with --sites.",
+        f"Site {', '.join(sites)} runs an earlier release, which {lack}. Ask its operator to upgrade smr, or leave the "
+        "site out with --sites.",
     )
+
+
+def require_sites(names: Sequence[str], sites: Mapping[str, Enrolled], revision: int, lack: str = _CANNOT) -> None:
+    """Raise unless each name is that of one of `sites`, and none is known to be older than `revision`."""
+    if unknown := [name for name in names if name not in sites]:
+        raise SmrError("sites", f"No site is named {', '.join(unknown)}. The sites are: {', '.join(sites)}.")
+    if old := [name for name in sites if name in names and 0 < sites[name].revision < revision]:
+        raise _too_old(old, lack)
 
 
 class Coordinator:
@@ -137,14 +147,8 @@ class Coordinator:
             earlier = self._store.in_study(study.id, signed.job.nonce) if study else ""
             if earlier or self._store.has(signed.id):
                 return earlier
-            sites = self._registry.members(Role.SITE)
-            keys = {site.name: site.signing_key for site in sites}
-            if unknown := [site for site in signed.job.sites if site not in keys]:
-                raise SmrError("sites", f"No site is named {', '.join(unknown)}. The sites are: {', '.join(keys)}.")
-            if old := [
-                s.name for s in sites if s.name in signed.job.sites and 0 < s.revision < signed.job.task.revision
-            ]:
-                raise _too_old(old)
+            sites = {site.name: site for site in self._registry.members(Role.SITE)}
+            require_sites(signed.job.sites, sites, signed.job.task.revision)
             open_jobs = (entry.running for entry in self._open.values())
             own = sum(each.job.analyst == analyst.name and not (each.job.study and each.is_held) for each in open_jobs)
             if len(self._open) >= LIMITS.open_jobs or own >= LIMITS.open_jobs_per_analyst:
@@ -156,7 +160,7 @@ class Coordinator:
                 pools = self._registry.pools.pools_among(signed.job.sites) if signed.job.task.reads_rows else {}
             if pools:
                 signed.job.task.check_pooled()
-            site_keys = {site: keys[site] for site in signed.job.sites}
+            site_keys = {site: sites[site].signing_key for site in signed.job.sites}
             self._start(await asyncio.to_thread(self._store.add, signed, site_keys, self._min_block_rows, pools))
         log("job-launched", job=signed.id, analyst=analyst.name, sites=signed.job.sites)
         return ""

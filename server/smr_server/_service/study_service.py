@@ -17,7 +17,7 @@ from smr_common.study.steps import sign_figures
 from smr_server._analyst.figures import figures_of
 from smr_server._analyst.session import Finished
 from smr_server._service.authority import Authority
-from smr_server._service.coordinator import Coordinator
+from smr_server._service.coordinator import Coordinator, require_sites
 from smr_server._service.job_store import StoredJob
 from smr_server._service.registry import Enrolled, Registry
 from smr_server._service.running_job import Notifier, wait_for
@@ -46,15 +46,9 @@ class StudyService:
         study = await asyncio.to_thread(open_study, envelope.SerializeToString())
         if (envelope.signer, study.proposer) != (analyst.signing_key, analyst.name):
             raise rejected("the study's signer is not the TLS peer")
-        sites = {site.name: site for site in self._registry.members(Role.SITE)}
-        if unknown := [name for name, key in study.keys.items() if name not in sites or sites[name].signing_key != key]:
-            raise SmrError("sites", f"No site is named {', '.join(unknown)}. The sites are: {', '.join(sites)}.")
-        if old := [name for name in study.sites if 0 < sites[name].revision < STUDIES_REVISION]:
-            raise SmrError(
-                "version",
-                f"Site {', '.join(old)} runs an earlier release, which has no studies. Ask its operator to upgrade "
-                "smr, or leave the site out with --sites.",
-            )
+        enrolled = self._registry.members(Role.SITE)
+        sites = {site.name: site for site in enrolled if study.keys.get(site.name) in (None, site.signing_key)}
+        require_sites(study.sites, sites, STUDIES_REVISION, "has no studies")
         replaced = await asyncio.to_thread(self._registry.studies.propose, study)
         log("study-proposed", study=study.plan.name, analyst=analyst.name, sites=study.sites)
         for running in self._coordinator.jobs_of_study(replaced.id) if replaced else ():

@@ -23,7 +23,7 @@ from smr_server._study.paper import tables
 from smr_server._study.paper.flow import flows
 from smr_server._study.paper.methods import methods, model_name
 from smr_server._study.paper.tables import Table
-from smr_server._study.paper.wording import Terms, label_of, listed, name_of, outcome_of
+from smr_server._study.paper.wording import Terms, all_listed, label_of, name_of, outcome_of
 
 _DESCRIBING = (DescribeColumns, PrivateDescribe)
 _DUMMY = "DUMMY ROWS: these figures describe nobody. They only show what the study's paper will look like."
@@ -121,7 +121,7 @@ def _subject(plan: StudyPlan, name: str, numbers: Mapping[str, int]) -> str:
         return f"{model[0].upper()}{model[1:]} for {outcome}{_among(task.own_filter)}"
     if isinstance(task, Survival):
         groups = [label_of(plan, name_of(group)) for group in task.groups]
-        by = f", by {listed(groups)}" if groups else ""
+        by = f", by {all_listed(groups)}" if groups else ""
         return f"Kaplan-Meier estimates of {outcome_of(plan, task.response)}{by}{_among(task.where)}"
     task = task.table if isinstance(task, PrivateDescribe) else task
     assert isinstance(task, DescribeColumns)
@@ -158,5 +158,5 @@ def _warnings(result: Result | None) -> list[str]:
 
 def _approvals(outcome: AnalysisOutcome) -> Iterator[str]:
     for hold, cause in dict.fromkeys((each.hold, each.cause) for each in outcome.approved):
-        sites = listed(each.site for each in outcome.approved if each.hold == hold)
+        sites = all_listed(each.site for each in outcome.approved if each.hold == hold)
         yield f"The simulated operators of {sites} approved this [{hold}]. It would wait because {cause}."

@@ -7,6 +7,7 @@ from smr_common.choices import FamilyName, LinkName, Method
 from smr_common.formula.signatures import calls_of
 from smr_common.formula.spelling import spell
 from smr_common.formula.tree import Function
+from smr_common.runtime.display import counted
 from smr_common.study.plan import Evaluation, StudyPlan
 from smr_server._kinds.cox.result import CoxFit
 from smr_server._kinds.describe.result import Described
@@ -20,7 +21,7 @@ from smr_server._kinds.survival.result import SurvivalCurves
 from smr_server._results.model_fit import ModelFit
 from smr_server._study.outcome import StudyRecord
 from smr_server._study.paper.flow import Answer, Noisy, fit_of
-from smr_server._study.paper.wording import counted, label_of, listed, name_of, outcome_of
+from smr_server._study.paper.wording import all_listed, label_of, name_of, outcome_of
 
 _F, _L = FamilyName, LinkName
 _USUAL_NAMES: dict[tuple[str, str], str] = {
@@ -68,7 +69,9 @@ def methods(record: StudyRecord, numbers: Mapping[str, int]) -> str:
         sums = "The other analyses" if noise else "The analyses"
         sentences.append(f"{sums} added no noise, and so carry no guarantee of differential privacy.")
     if lacking := [f"{name} ({own.state})" for name, own in record.outcomes.items() if name not in done]:
-        sentences.append(f"Of the {len(numbers)} planned analyses, {len(lacking)} gave no result: {listed(lacking)}.")
+        sentences.append(
+            f"Of the {len(numbers)} planned analyses, {len(lacking)} gave no result: {all_listed(lacking)}."
+        )
     return " ".join(sentences)
 
 
@@ -79,7 +82,7 @@ def _tables(numbers: Sequence[int]) -> str:
             runs.append([])
         runs[-1].append(number)
     parts = (part for run in runs for part in ([f"{run[0]} to {run[-1]}"] if len(run) > 2 else map(str, run)))
-    return f"Table{'s' * (len(numbers) > 1)} {listed(parts)}"
+    return f"Table{'s' * (len(numbers) > 1)} {all_listed(parts)}"
 
 
 def _cited(said: Sequence[tuple[str, str]], numbers: Mapping[str, int]) -> Iterator[str]:
@@ -104,7 +107,7 @@ def _setting(record: StudyRecord, results: Sequence[Answer]) -> Iterator[str]:
     calls = (call for task in tasks for expr in task.expressions() for call in calls_of(expr))
     but = ", which an analysis by site splits up again" * any(call.function is Function.SITE for call in calls)
     for members in pools.values():
-        who = "The sites" if len(members) == len(study.sites) else f"The sites {listed(members)}"
+        who = "The sites" if len(members) == len(study.sites) else f"The sites {all_listed(members)}"
         yield f"{who} answered as one pool, by secure summation, so the aggregator received only their totals{but}."
     if study.plan.unit:
         yield f"To control disclosure, the rows that share a value of {study.plan.unit} counted as one person."
@@ -149,7 +152,7 @@ def _of_an_evaluation(plan: StudyPlan, name: str, result: Evaluated) -> str:
 
 
 def _strata(names: Sequence[str]) -> str:
-    return listed("site" if name == "site()" else name for name in names)
+    return all_listed("site" if name == "site()" else name for name in names)
 
 
 def _models(plan: StudyPlan, models: Mapping[str, ModelFit], numbers: Mapping[str, int]) -> Iterator[str]:
@@ -158,7 +161,7 @@ def _models(plan: StudyPlan, models: Mapping[str, ModelFit], numbers: Mapping[st
         outcome = outcome_of(plan, fit_of(plan, name).formula.response)
         uses.setdefault(_model(result), {}).setdefault(outcome, []).append(numbers[name])
     clauses = [
-        f"{listed(f'{outcome} ({_tables(tables)})' for outcome, tables in outcomes.items())} by {model}"
+        f"{all_listed(f'{outcome} ({_tables(tables)})' for outcome, tables in outcomes.items())} by {model}"
         for model, outcomes in uses.items()
     ]
     if models:

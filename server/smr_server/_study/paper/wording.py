@@ -11,6 +11,7 @@ from smr_common.formula.signatures import calls_of, width_of
 from smr_common.formula.spelling import spell
 from smr_common.formula.tree import Call, Column, Expr, Function
 from smr_common.protocol.fit import Fit
+from smr_common.runtime.display import listed
 from smr_common.study.plan import Evaluation, StudyPlan
 from smr_server._results.model_fit import ModelFit
 
@@ -23,13 +24,9 @@ def legible(text: str) -> str:
     return _UNSEEN.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
 
 
-def listed(items: Iterable[str]) -> str:
-    *others, last = dict.fromkeys(items)
-    return f"{', '.join(others)} and {last}" if others else last
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+def all_listed(items: Iterable[str]) -> str:
+    """A paper names each item, and only once."""
+    return listed(dict.fromkeys(items), most=None)
 
 
 def name_of(expr: Expr) -> str:
