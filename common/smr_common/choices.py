@@ -99,6 +99,7 @@ class JobKind(StrEnum):
     DESCRIBE = "describe"
     EVALUATE = "evaluate"
     GLM = "glm"
+    MARGINS = "margins"
     MIXED = "mixed"
     MOMENTS = "moments"
     MULTINOMIAL = "multinomial"

@@ -127,6 +127,11 @@ class Code(StrEnum):
         "the plan's `unit` can only be the site's own here, since the column is not permitted or the job has noise",
         "Ask its operator to set `unit` in dataset.yaml, or leave `unit` out of the plan.",
     )
+    UNKNOWN_FIT = (
+        "unknown-fit",
+        "margins are given only of a fit that it answered itself, and it has no record of this one",
+        "Leave the site out with --sites, or fit the model again with it.",
+    )
     OPERATOR_DENIED = "operator-denied", "its operator denied the job", "Ask its operator what would pass."
     MAX_LEVELS = (
         "max-levels",

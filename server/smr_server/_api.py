@@ -25,6 +25,7 @@ from smr_common.study.reading import load_plan
 from smr_server._analyst.arguments import as_path, as_text, site_folders, with_named_family
 from smr_server._analyst.choosing import evaluation_of
 from smr_server._analyst.commands import CommandSigner
+from smr_server._analyst.further_jobs import find_further
 from smr_server._analyst.listing import list_columns
 from smr_server._analyst.progress import HoldWarnings
 from smr_server._analyst.session import Finished, Session, Watcher
@@ -92,8 +93,9 @@ class Federation:
 
         Raise `SmrError` if the fit fails, or does not converge without a fixed number of rounds.
         """
-        signed = self._signer(sites, timeout).fit(Draft(formula, FitOptions.read(with_named_family(options))))
-        result = self._result(self._follow(signed))
+        signer = self._signer(sites, timeout)
+        signed = signer.fit(Draft(formula, FitOptions.read(with_named_family(options))))
+        result = self._result(signer.finish(signed))
         if not result.converged and not (isinstance(fit := signed.job.task, Fit) and fit.planned_rounds):
             raise SmrError(
                 "not-converged", " ".join([*result.warnings, f"`result({result.job!r})` returns it as it stands."])
@@ -132,9 +134,27 @@ class Federation:
         assert isinstance(result, Evaluated)
         return EvaluationResult(result, self._transcript(finished))
 
+    def margins(
+        self,
+        fit: FitResult | str,
+        factor: str,
+        *,
+        where: str | None = None,
+        sites: _Sites = None,
+        timeout: _Timeout = None,
+    ) -> TableResult:
+        """Return a fit's standardised means for each level of a factor, with their differences and ratios.
+
+        They are averages over the fit's rows, or over those that meet `where`.
+        """
+        job = fit.job if isinstance(fit, FitResult) else as_text(fit, "fit")
+        where = None if where is None else as_text(where, "where")
+        finished = self._signer(sites, timeout).margins(job, as_text(factor, "factor"), where)
+        return TableResult(finished.result(), self._transcript(finished))
+
     def result(self, job: str) -> FitResult:
         """Return an earlier job's result, waiting for it if need be."""
-        return self._result(self._open().wait(as_text(job, "job")))
+        return self._result(find_further(self._open(), self._session.wait(as_text(job, "job"))))
 
     def propose_study(self, plan: _Path, *, sites: _Sites = None) -> StudyStatus:
         """Sign a plan and put it to the sites' operators, in place of any earlier study of its name."""

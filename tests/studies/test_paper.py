@@ -12,7 +12,8 @@ import pytest
 import smr_server
 from browser import Page, in_browser
 from smr_server._outputs.csv_files import csv_text
-from smr_server._pages.charts import Axis, ratio_ticks
+from smr_server._pages.charts import Axis
+from smr_server._pages.forests import ratio_ticks
 from smr_server._study.folder import write_folder
 from smr_server._study.outcome import AnalysisOutcome
 from smr_server._study.paper import paper_files

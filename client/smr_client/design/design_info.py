@@ -1,7 +1,7 @@
 """How a frame becomes compact rows, and how compact rows become a design matrix."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -107,6 +107,12 @@ class DesignInfo:
 
     def rows(self, frame: Frame) -> Rows:
         return self.columns(frame).load()
+
+    def at_level(self, rows: Rows, variable: int, level: int) -> Rows:
+        """Return the rows as if all had this level of a factor."""
+        codes = rows.codes.copy()
+        codes[self._factors[variable]] = level
+        return replace(rows, codes=codes)
 
     def blank_rows(self, count: int) -> Rows:
         """Return rows without weight, at the means of the numeric columns."""

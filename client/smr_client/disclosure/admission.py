@@ -4,7 +4,7 @@ import hashlib
 import time
 from dataclasses import dataclass
 
-from smr_client.disclosure import audit, budget, commands, losses, refusal_count, studies, unusual
+from smr_client.disclosure import audit, budget, commands, losses, own_fits, refusal_count, studies, unusual
 from smr_client.disclosure.holds import Held, require_approvals, require_undenied
 from smr_client.disclosure.policy import Policy
 from smr_client.party import ALONE
@@ -60,6 +60,7 @@ def admit(state: Database, identity: Identity, policy: Policy, pool: Pool | None
     permit = Permit(
         request, signed, policy, studies.pool_for(study, pool) if signed.job.task.reads_rows else None, study
     )
+    own_fits.require_own_fit(state, signed.job, identity.aggregator_key)
     commands.claim_step(state, signed)
     check_policy(state, identity, permit)
     _check_sequence(state, permit)

@@ -25,7 +25,7 @@ _LASTS_SECONDS = 86_400
 def claim_step(state: Database, signed: SignedJob) -> None:
     job = signed.job
     if job.command and (step := step_of(job)) is not None and not is_step(state, signed.id):
-        identity = repr((signed.envelope.signer, job.sites, job.command.nonce, job.command.draft))
+        identity = repr((signed.envelope.signer, job.command.sites or job.sites, job.command.nonce, job.command.draft))
         row = signed.id, hashlib.sha256(identity.encode()).hexdigest(), step, time.time()
         state.query("INSERT OR IGNORE INTO command_steps VALUES (?, ?, ?, ?)", *row)
 

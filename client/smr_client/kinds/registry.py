@@ -13,6 +13,7 @@ from smr_common.kinds.budget.task import ShowBudget
 from smr_common.kinds.columns.task import ListColumns
 from smr_common.kinds.describe.task import DescribeColumns
 from smr_common.kinds.evaluate.task import EvaluateModel
+from smr_common.kinds.margins.task import Margins
 from smr_common.kinds.moments.task import Moments
 from smr_common.kinds.private_describe.task import PrivateDescribe
 from smr_common.kinds.survival.task import Survival
@@ -44,6 +45,10 @@ def work_for(task: Task, party: Party, table: Table, memory: str | None) -> "Wor
             from smr_client.kinds.evaluate.site import EvaluateWork
 
             return EvaluateWork(task, *at)
+        case Margins():
+            from smr_client.kinds.margins.site import MarginsWork
+
+            return MarginsWork(task, *at)
         case Moments():
             from smr_client.kinds.moments.site import MomentsWork
 

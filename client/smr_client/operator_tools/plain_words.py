@@ -19,7 +19,7 @@ from smr_common.kinds.survival.task import Survival
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.job import Task
 from smr_common.runtime.display import listed
-from smr_common.study.plan import Evaluation, PlanAnalysis, PlanVariable, StudyPlan, VariableKind
+from smr_common.study.plan import Evaluation, PlanAnalysis, PlannedMargins, PlanVariable, StudyPlan, VariableKind
 
 VARIABLE_KINDS = {
     VariableKind.NUMBER: "a number",
@@ -32,6 +32,8 @@ VARIABLE_KINDS = {
 
 
 def kind_of(task: Task | Evaluation) -> JobKind:
+    if isinstance(task, PlannedMargins):
+        return JobKind.MARGINS
     return JobKind.EVALUATE if isinstance(task, Evaluation) else task.kind
 
 
@@ -40,6 +42,9 @@ def analysis_words(analysis: PlanAnalysis) -> str:
     task = analysis.task
     if isinstance(task, Evaluation):
         rows = _rows(task.where) if task.where else "the same rows as that model"
+        if isinstance(task, PlannedMargins):
+            aim = f"What the model of {quoted(task.fit)} predicts on average, if everyone had the same"
+            return f"{aim} {quoted(task.factor)}, for each of its categories in turn (margins). It uses {rows}."
         return f"A check of how well the model of {quoted(task.fit)} predicts its outcome. It uses {rows}."
     assert isinstance(task, Fit | Survival | DescribeColumns | PrivateDescribe)  # A plan has no other.
     clauses = [f"uses {_rows(task.where)}", *(_fit_clauses(task) if isinstance(task, Fit) else ())]
@@ -119,6 +124,8 @@ def _fit_clauses(fit: Fit) -> Iterator[str]:
         yield f"gives each group of {_mentions(formula.groups)} a baseline of its own (a mixed model)"
     if fit.weights:
         yield f"weights each row by {_mention(fit.weights)}"
+    if fit.by_site:
+        yield "is also fitted to this site's rows alone (or its pool's), which gives the analyst its own results"
     if fit.cluster:
         yield f"treats rows that share {_mention(fit.cluster)} as related (clusters)"
 

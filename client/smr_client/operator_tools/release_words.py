@@ -68,6 +68,11 @@ def kind_words(kind: JobKind, *, pooled: bool) -> str:
                 "For each band of predicted values: the number of rows, and rounded sums of the predictions, outcomes "
                 "and errors. For a yes-or-no outcome, also counts in finer bands, and rounded average ranks."
             )
+        case JobKind.MARGINS:
+            return (
+                "For each category that is tried: the sum of all rows' predictions, and sums of the model's columns "
+                "that say how uncertain it is. With them, the averages of those columns."
+            )
         case JobKind.MOMENTS:
             return "The number of rows, and a column's exact average and sums of its powers."
         case JobKind.NOISY_GLM:

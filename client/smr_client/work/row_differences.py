@@ -19,8 +19,8 @@ from smr_common.formula.signatures import columns_of
 from smr_common.formula.tree import Call, Expr, Function, Number, call_of
 from smr_common.formula.values import Factor, Numbers
 from smr_common.kinds.describe.task import DescribeColumns
-from smr_common.kinds.evaluate.task import EvaluateModel
 from smr_common.kinds.moments.task import Moments
+from smr_common.protocol.applied_model import AppliedModel
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.job import Task
 
@@ -72,7 +72,7 @@ def _row_sets(task: Task) -> list[tuple[Demand, ...]]:
     match task:
         case DescribeColumns():  # The ledger has the rows that pass its filter, whatever they lack.
             return [tuple(_conditions(task.where))]
-        case EvaluateModel():
+        case AppliedModel():
             return _row_sets(task.fit)
         case Moments():
             fits = (task.fit_rows(), *map(task.own_rows, range(len(task.variables))))

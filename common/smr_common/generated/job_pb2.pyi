@@ -187,6 +187,7 @@ class Job(_message.Message):
     PRIVATE_DESCRIBE_FIELD_NUMBER: _builtins.int
     COLUMNS_FIELD_NUMBER: _builtins.int
     BUDGET_FIELD_NUMBER: _builtins.int
+    MARGINS_FIELD_NUMBER: _builtins.int
     nonce: _builtins.bytes
     """Random, so that asking twice makes two jobs. In a study it follows from the step, so that it does not. 16 bytes."""
     analyst: _builtins.str
@@ -239,6 +240,10 @@ class Job(_message.Message):
     def budget(self) -> _noise_pb2.ShowBudget:
         """What is left of the privacy budget."""
 
+    @_builtins.property
+    def margins(self) -> Global___Margins:
+        """A fitted model's standardised means. Revision 3."""
+
     def __init__(
         self,
         *,
@@ -257,12 +262,13 @@ class Job(_message.Message):
         private_describe: _noise_pb2.PrivateDescribe | None = ...,
         columns: Global___ListColumns | None = ...,
         budget: _noise_pb2.ShowBudget | None = ...,
+        margins: Global___Margins | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["budget", b"budget", "columns", b"columns", "command", b"command", "describe", b"describe", "evaluate", b"evaluate", "fit", b"fit", "moments", b"moments", "private_describe", b"private_describe", "study", b"study", "survival", b"survival", "task", b"task"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["budget", b"budget", "columns", b"columns", "command", b"command", "describe", b"describe", "evaluate", b"evaluate", "fit", b"fit", "margins", b"margins", "moments", b"moments", "private_describe", b"private_describe", "study", b"study", "survival", b"survival", "task", b"task"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "budget", b"budget", "check_texts", b"check_texts", "columns", b"columns", "command", b"command", "describe", b"describe", "evaluate", b"evaluate", "fit", b"fit", "moments", b"moments", "nonce", b"nonce", "private_describe", b"private_describe", "sites", b"sites", "study", b"study", "survival", b"survival", "task", b"task", "timeout_seconds", b"timeout_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "budget", b"budget", "check_texts", b"check_texts", "columns", b"columns", "command", b"command", "describe", b"describe", "evaluate", b"evaluate", "fit", b"fit", "margins", b"margins", "moments", b"moments", "nonce", b"nonce", "private_describe", b"private_describe", "sites", b"sites", "study", b"study", "survival", b"survival", "task", b"task", "timeout_seconds", b"timeout_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_task: _TypeAlias = _typing.Literal["fit", "describe", "evaluate", "survival", "moments", "private_describe", "columns", "budget"]  # noqa: Y015
+    _WhichOneofReturnType_task: _TypeAlias = _typing.Literal["fit", "describe", "evaluate", "survival", "moments", "private_describe", "columns", "budget", "margins"]  # noqa: Y015
     _WhichOneofArgType_task: _TypeAlias = _typing.Literal["task", b"task"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_task) -> _WhichOneofReturnType_task | None: ...
 
@@ -277,6 +283,7 @@ class Command(_message.Message):
     NONCE_FIELD_NUMBER: _builtins.int
     DRAFT_FIELD_NUMBER: _builtins.int
     EXPANDED_FIELD_NUMBER: _builtins.int
+    SITES_FIELD_NUMBER: _builtins.int
     nonce: _builtins.bytes
     """Random, and the same in each of the command's jobs. 16 bytes."""
     @_builtins.property
@@ -287,16 +294,21 @@ class Command(_message.Message):
     def expanded(self) -> Global___Draft:
         """The draft with those columns, once they are known. Unset if that is the draft itself."""
 
+    @_builtins.property
+    def sites(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """With Fit.by_site: the sites of the whole command, since some of its jobs go to fewer."""
+
     def __init__(
         self,
         *,
         nonce: _builtins.bytes = ...,
         draft: Global___Draft | None = ...,
         expanded: Global___Draft | None = ...,
+        sites: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["draft", b"draft", "expanded", b"expanded"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["draft", b"draft", "expanded", b"expanded", "nonce", b"nonce"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["draft", b"draft", "expanded", b"expanded", "nonce", b"nonce", "sites", b"sites"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -376,6 +388,8 @@ class Fit(_message.Message):
     QUADRATURE_FIELD_NUMBER: _builtins.int
     COMPLETED_FIELD_NUMBER: _builtins.int
     REML_FIELD_NUMBER: _builtins.int
+    SUBGROUPS_FIELD_NUMBER: _builtins.int
+    BY_SITE_FIELD_NUMBER: _builtins.int
     intercept: _builtins.bool
     """Whether the model has an intercept."""
     family: Global___Family.ValueType
@@ -414,6 +428,8 @@ class Fit(_message.Message):
     """So many conditions at the end of `where` ask for complete rows, and count those they drop. Revision 3."""
     reml: _builtins.bool
     """Fit a linear mixed model by restricted maximum likelihood. A site's answers are of the same kind. Revision 3."""
+    by_site: _builtins.bool
+    """In a Draft: whether further jobs fit the model to each site or pool alone. Revision 3."""
     @_builtins.property
     def response(self) -> _expression_pb2.Expression:
         """The left side of the formula."""
@@ -458,6 +474,10 @@ class Fit(_message.Message):
     def bounds(self) -> _containers.RepeatedCompositeFieldContainer[_noise_pb2.Bound]:
         """With epsilon, the usual range of each number."""
 
+    @_builtins.property
+    def subgroups(self) -> _containers.RepeatedCompositeFieldContainer[_expression_pb2.Expression]:
+        """In a Draft: the factors within whose levels further jobs fit the first term. Revision 3."""
+
     def __init__(
         self,
         *,
@@ -491,10 +511,12 @@ class Fit(_message.Message):
         quadrature: _builtins.int = ...,
         completed: _builtins.int = ...,
         reml: _builtins.bool = ...,
+        subgroups: _abc.Iterable[_expression_pb2.Expression] | None = ...,
+        by_site: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["cluster", b"cluster", "response", b"response", "weights", b"weights", "where", b"where"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["blocks", b"blocks", "bounds", b"bounds", "by", b"by", "cluster", b"cluster", "colluders", b"colluders", "completed", b"completed", "delta", b"delta", "epsilon", b"epsilon", "family", b"family", "groups", b"groups", "intercept", b"intercept", "level", b"level", "link", b"link", "method", b"method", "min_block_rows", b"min_block_rows", "offsets", b"offsets", "partition", b"partition", "quadrature", b"quadrature", "reml", b"reml", "response", b"response", "robust", b"robust", "rounds", b"rounds", "seed", b"seed", "splits", b"splits", "strata", b"strata", "terms", b"terms", "theta", b"theta", "variables", b"variables", "weights", b"weights", "where", b"where"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["blocks", b"blocks", "bounds", b"bounds", "by", b"by", "by_site", b"by_site", "cluster", b"cluster", "colluders", b"colluders", "completed", b"completed", "delta", b"delta", "epsilon", b"epsilon", "family", b"family", "groups", b"groups", "intercept", b"intercept", "level", b"level", "link", b"link", "method", b"method", "min_block_rows", b"min_block_rows", "offsets", b"offsets", "partition", b"partition", "quadrature", b"quadrature", "reml", b"reml", "response", b"response", "robust", b"robust", "rounds", b"rounds", "seed", b"seed", "splits", b"splits", "strata", b"strata", "subgroups", b"subgroups", "terms", b"terms", "theta", b"theta", "variables", b"variables", "weights", b"weights", "where", b"where"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -555,6 +577,84 @@ class EvaluateModel(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___EvaluateModel: _TypeAlias = EvaluateModel  # noqa: Y015
+
+@_typing.final
+class Margins(_message.Message):
+    """A fitted model's mean over the rows, with one factor set to each of its levels in turn."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FIT_FIELD_NUMBER: _builtins.int
+    COEFFICIENTS_FIELD_NUMBER: _builtins.int
+    RESPONSE_LEVELS_FIELD_NUMBER: _builtins.int
+    LEVELS_FIELD_NUMBER: _builtins.int
+    FIT_JOB_FIELD_NUMBER: _builtins.int
+    FIT_SITES_FIELD_NUMBER: _builtins.int
+    MIXED_FIELD_NUMBER: _builtins.int
+    VARIABLE_FIELD_NUMBER: _builtins.int
+    LEVEL_FIELD_NUMBER: _builtins.int
+    COVARIANCE_FIELD_NUMBER: _builtins.int
+    DF_FIELD_NUMBER: _builtins.int
+    FIGURES_FIELD_NUMBER: _builtins.int
+    fit_job: _builtins.str
+    """The job that fitted it. A site answers only if it took part."""
+    mixed: _builtins.bool
+    """Whether the fit had random intercepts, which count as 0 here."""
+    variable: _builtins.int
+    """The factor's place in Fit.variables."""
+    level: _builtins.float
+    """The fit's confidence level."""
+    df: _builtins.int
+    """The degrees of freedom of the fit's t distribution; 0 for the normal. Only the aggregator uses it."""
+    figures: _builtins.bytes
+    """An Envelope with the fit's Figures, signed by the aggregator. In a study, StudyStep has it."""
+    @_builtins.property
+    def fit(self) -> Global___Fit:
+        """The model, with the filter of the rows to average over."""
+
+    @_builtins.property
+    def coefficients(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """In the order of the design's columns; 0 for an aliased one."""
+
+    @_builtins.property
+    def response_levels(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """A text response's failure and success; otherwise empty."""
+
+    @_builtins.property
+    def levels(self) -> _containers.RepeatedCompositeFieldContainer[_request_pb2.Levels]:
+        """One for each of Fit.variables."""
+
+    @_builtins.property
+    def fit_sites(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """That job's sites."""
+
+    @_builtins.property
+    def covariance(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """The lower triangle of the coefficients' covariance, by rows; 0 for an aliased one. Only the aggregator uses it."""
+
+    def __init__(
+        self,
+        *,
+        fit: Global___Fit | None = ...,
+        coefficients: _abc.Iterable[_builtins.float] | None = ...,
+        response_levels: _abc.Iterable[_builtins.str] | None = ...,
+        levels: _abc.Iterable[_request_pb2.Levels] | None = ...,
+        fit_job: _builtins.str = ...,
+        fit_sites: _abc.Iterable[_builtins.str] | None = ...,
+        mixed: _builtins.bool = ...,
+        variable: _builtins.int = ...,
+        level: _builtins.float = ...,
+        covariance: _abc.Iterable[_builtins.float] | None = ...,
+        df: _builtins.int = ...,
+        figures: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["fit", b"fit"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["coefficients", b"coefficients", "covariance", b"covariance", "df", b"df", "figures", b"figures", "fit", b"fit", "fit_job", b"fit_job", "fit_sites", b"fit_sites", "level", b"level", "levels", b"levels", "mixed", b"mixed", "response_levels", b"response_levels", "variable", b"variable"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Margins: _TypeAlias = Margins  # noqa: Y015
 
 @_typing.final
 class ListColumns(_message.Message):

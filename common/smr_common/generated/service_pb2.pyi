@@ -1015,16 +1015,20 @@ class WatchRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     JOB_FIELD_NUMBER: _builtins.int
+    FIGURES_FIELD_NUMBER: _builtins.int
     job: _builtins.str
     """The job's id."""
+    figures: _builtins.bool
+    """Whether to send the Figures of a job that is no study's too. Revision 3."""
     def __init__(
         self,
         *,
         job: _builtins.str = ...,
+        figures: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["job", b"job"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["figures", b"figures", "job", b"job"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1054,7 +1058,7 @@ class WatchResponse(_message.Message):
 
     @_builtins.property
     def figures(self) -> _envelope_pb2.Envelope:
-        """With it, the signed Figures of a study's job that has any. Revision 3."""
+        """With it, the signed Figures of a job that has any, if they were asked for or it is a study's. Revision 3."""
 
     def __init__(
         self,

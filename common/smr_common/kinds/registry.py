@@ -9,6 +9,8 @@ from smr_common.kinds.describe import releases as describe
 from smr_common.kinds.describe.task import DescribeColumns
 from smr_common.kinds.evaluate import releases as evaluate
 from smr_common.kinds.evaluate.task import EvaluateModel
+from smr_common.kinds.margins import releases as margins
+from smr_common.kinds.margins.task import Margins
 from smr_common.kinds.models import model_of
 from smr_common.kinds.moments import releases as moments
 from smr_common.kinds.moments.task import Moments
@@ -63,6 +65,8 @@ def _later_form(task: Task, question: Planned) -> Form | None:
             return describe.form(table)
         case EvaluateModel() as model, Query():
             return evaluate.form(model)
+        case Margins() as standardised, Query():
+            return margins.form(standardised)
         case Moments() as powers, Query():
             return moments.form(powers)
         case PrivateDescribe() as private, Query() as query:

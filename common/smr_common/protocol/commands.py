@@ -1,9 +1,9 @@
 """Which jobs are the steps of one command of an analyst's. No I/O.
 
-A fit with `.`, `scale()` or `ns(df =)` needs other jobs first, as does `describe` without columns. Each of these jobs
-carries the whole command, so that an operator can decide on all of it at once. The analyst's word that a job belongs
-to the command counts for nothing: `step_of` works the steps out from the draft, as the analyst's end does, and looks
-for the job among them.
+A fit with `.`, `scale()` or `ns(df =)` needs other jobs first, as does `describe` without columns. A fit with
+--subgroups or --by-site needs further ones. Each of these jobs carries the whole command, so that an operator can
+decide on all of it at once. The analyst's word that a job belongs to the command counts for nothing: `step_of` works
+the steps out from the draft, as the analyst's end does, and looks for the job among them.
 
 Only two things are left to the analyst: which plain columns `.` stands for, and the values of the means and knots. They
 come from all the sites together, so no site can check them.
@@ -24,11 +24,13 @@ from smr_common.kinds.moments.task import Moments
 from smr_common.kinds.private_describe.task import PrivateDescribe
 from smr_common.protocol.conventions import Unusual, unusual_parts
 from smr_common.protocol.fit import Fit
+from smr_common.protocol.further_fits import subgroup_fits
 from smr_common.protocol.job import Command, Job, Task
 from smr_common.protocol.pooled_constants import with_stand_ins, without_constants
 from smr_common.protocol.resolution import ANY_COLUMNS, FitRows, changed_fit, filled_in, wanted_by
 
 _ANY = frozenset(map(Column, ANY_COLUMNS))
+MAIN_STEP = 1
 _NAMED_PARTS = 5
 _WORDS = ("T", "F", "pi")
 
@@ -58,14 +60,19 @@ def step_of(job: Job) -> int | None:
         if job.command is None or not _expands(job.command.draft, job.command.expanded):
             return None
         own, _ = _outline(job.task), describe_command(job.command)  # It must be possible to show it.
-        return next((number for number, step in enumerate(steps_of(job.command)) if _outline(step) == own), None)
+        steps = [*steps_of(job.command)]
+        if job.command.sites not in ((), job.sites):  # Only a party's own fit goes to fewer sites.
+            is_apart = isinstance(fit := job.command.expanded, Fit) and fit.by_site
+            return len(steps) if is_apart and _outline(steps[MAIN_STEP]) == own else None
+        return next((number for number, step in enumerate(steps) if _outline(step) == own), None)
     except SmrError:
         return None
 
 
 def steps_of(command: Command) -> Iterator[Task]:
-    """Yield the listing, the last job, and then those that fetch its constants. Their own constants are stand-ins."""
-    yield from (ListColumns(), last := command.expanded)
+    """Yield the listing, the main job, those that fetch its constants, and its subgroups. Constants are stand-ins."""
+    asked = command.expanded
+    yield from (ListColumns(), last := asked.alone if isinstance(asked, Fit) else asked)
     fetching: list[Task] = []
 
     def fetch(calls: list[Call], rows: FitRows) -> dict[Expr, Expr]:
@@ -79,6 +86,11 @@ def steps_of(command: Command) -> Iterator[Task]:
     if isinstance(last, Fit) and not last.privacy:
         filled_in(changed_fit(last, without_constants), fetch)
     yield from fetching
+    yield from _subgroup_fits(asked)
+
+
+def _subgroup_fits(task: Task) -> list[Fit]:
+    return [each.fit for each in subgroup_fits(task)] if isinstance(task, Fit) else []
 
 
 def _expands(draft: Task, expanded: Task) -> bool:
@@ -145,7 +157,8 @@ def unusual_in_draft(job: Job) -> list[Unusual]:
     """Return those of the command's last job, if this job is a step of it. A job with noise has none."""
     if job.command is None or step_of(job) is None or not job.command.draft.is_guarded:
         return []
-    return unusual_parts(_typed_draft(job.command))
+    draft = _typed_draft(job.command)
+    return [*dict.fromkeys(each for task in (draft, *_subgroup_fits(draft)) for each in unusual_parts(task))]
 
 
 def name_unusual(job: Job) -> str:

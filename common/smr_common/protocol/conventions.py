@@ -10,6 +10,7 @@ from smr_common.formula.signatures import nodes_of
 from smr_common.formula.tree import Call, Expr, Number, Text
 from smr_common.kinds.evaluate.task import EvaluateModel
 from smr_common.kinds.moments.task import Moments
+from smr_common.protocol.applied_model import AppliedModel
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.job import Task
 
@@ -40,7 +41,7 @@ def has_own_numbers(task: Task) -> bool:
 
 def _summed_offsets(task: Task) -> list[Expr]:
     """A model adds its offsets up, so their sum must be conventional too."""
-    fit = task.fit if isinstance(task, EvaluateModel) else task
+    fit = task.fit if isinstance(task, AppliedModel) else task
     return [sum_of(fit.formula.offsets)] if isinstance(fit, Fit) and len(fit.formula.offsets) > 1 else []
 
 
@@ -48,7 +49,7 @@ def _weights_of(task: Task) -> tuple[Expr | None, ...]:
     match task:
         case Fit():
             return (task.weights,)
-        case EvaluateModel():
+        case AppliedModel():
             return (task.fit.weights,)
         case Moments():  # Parts of the coming fit's weights can be among those, and only their missing rows count.
             return (task.weights, *task.required)

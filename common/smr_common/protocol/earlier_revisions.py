@@ -31,6 +31,7 @@ _CODES: dict[Code, tuple[int, Code]] = {
     Code.WORKERS_AWAY: (3, Code.INTERNAL_ERROR),
     Code.KIND_DENIED: (3, Code.METHOD_DENIED),
     Code.NOT_IN_STUDY: (3, Code.METHOD_DENIED),
+    Code.UNKNOWN_FIT: (3, Code.BAD_REQUEST),
     Code.STUDY_UNIT: (3, Code.METHOD_DENIED),
     Code.STUDY_NOT_APPROVED: (3, Code.METHOD_DENIED),
 }

@@ -10,6 +10,7 @@ from smr_common.formula.signatures import columns_of
 from smr_common.formula.tree import Expr
 from smr_common.kinds.describe.task import DescribeColumns
 from smr_common.kinds.evaluate.task import EvaluateModel
+from smr_common.kinds.margins.task import Margins, place_of_factor
 from smr_common.kinds.moments.task import Moments
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.resolution import FitRows
@@ -64,6 +65,10 @@ class FittedModel(NamedTuple):
             fit_sites=tuple(sites),
             mixed=bool(fit.formula.groups),
         )
+
+    def margins(self, sites: Sequence[str], where: Expr | None, factor: str) -> Margins:
+        variable = place_of_factor(self.fit, factor)
+        return Margins(**vars(self.evaluation(sites, where)), variable=variable, level=self.fit.level)
 
 
 class JobSources(ABC):

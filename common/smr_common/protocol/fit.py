@@ -16,6 +16,7 @@ from smr_common.kinds.noisy_glm.task import privacy_of
 from smr_common.limits import LIMITS, require_within
 from smr_common.option_fields import revision_of_options
 from smr_common.protocol.fit_options import FitSettings
+from smr_common.protocol.further_fits import check_further_fits
 from smr_common.protocol.job import Analysis, Task, Term, require
 from smr_common.protocol.noise_options import check_noise_options
 from smr_common.protocol.privacy import Privacy
@@ -57,6 +58,8 @@ class Fit(FitSettings, Task):
         require_within("terms", len(self.by))
         check_noise_options(self.epsilon, self.delta, self.bounds, self.colluders)
         model_of(self).check(self)
+        if self.has_further_fits:
+            check_further_fits(self)
         links = ", ".join(LINKS_OF[self.family])
         require(self.link in LINKS_OF[self.family], f"The {self.family} family takes the links {links}.")
         for model in MODELS:
@@ -85,6 +88,15 @@ class Fit(FitSettings, Task):
     @cached_property
     def privacy(self) -> Privacy | None:
         return privacy_of(self) if self.epsilon else None
+
+    @property
+    def has_further_fits(self) -> bool:
+        return bool(self.subgroups) or self.by_site
+
+    @property
+    def alone(self) -> Self:
+        """The task of the first job, which knows nothing of the further ones."""
+        return replace(self, subgroups=(), by_site=False) if self.has_further_fits else self
 
     @property
     def integrates(self) -> bool:
@@ -201,4 +213,6 @@ class Fit(FitSettings, Task):
         options += [f"by {', '.join(self.by)}"] * bool(self.by)
         options += [f"robust {self.robust}"] * (self.robust is not Robust.NONE)
         options += [f"cluster {spell(self.cluster, constants=True)}"] if self.cluster else []
+        options += [f"subgroups by {spell(factor, constants=True)}" for factor in self.subgroups]
+        options += ["and at each site alone"] * self.by_site
         return f"{spell_formula(self.formula, constants=True)} ({'; '.join(options)})"

@@ -1,5 +1,6 @@
 """The options of a fit, each declared once. Its flag, its key in a spec file and its Python argument follow."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -12,6 +13,8 @@ from smr_common.formula.tree import Call, Column, Expr, Function, call_of
 from smr_common.limits import LIMITS
 from smr_common.option_fields import Names, Options, one_of, option, split_names
 from smr_common.protocol.noise_options import Bound, bounds_option, colluders_option, delta_option, epsilon_option
+
+_MARKS = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]*`|[(),]""")
 
 
 def read_filter(text: str) -> Expr | None:
@@ -38,6 +41,20 @@ def _read_column(text: str) -> Expr | None:
     if text.replace(" ", "") == "site()":
         return call_of(Function.SITE)
     return Column(text.strip("`")) if text else None
+
+
+def _read_factors(given: str | list[str]) -> tuple[Expr, ...]:
+    """A comma parts two of them, unless it is within brackets or quotes."""
+    parts = []
+    for text in [given] if isinstance(given, str) else given:
+        depth, start = 0, 0
+        for mark in _MARKS.finditer(text):
+            depth += (mark[0] == "(") - (mark[0] == ")")
+            if mark[0] == "," and not depth:
+                parts.append(text[start : mark.start()])
+                start = mark.end()
+        parts.append(text[start:])
+    return tuple(dict.fromkeys(parse_expression(part) for part in parts if part.strip()))
 
 
 def _read_robust(given: str | bool) -> Robust:
@@ -112,6 +129,11 @@ class FitSettings:
         0, int, "N", "Nodes for each random intercept, as lme4's nAGQ. Default: 1, which is Laplace's.", revision=3
     )
     reml: bool = option(False, bool, "", "Fit a linear mixed model by REML. Default: maximum likelihood.", revision=3)
+    # These two take further jobs. protocol/further_fits.py says which.
+    subgroups: tuple[Expr, ...] = option(
+        (), Names, "FACTORS", "Give the first term's effect within each level of these, as in a,b.", _read_factors, 3
+    )
+    by_site: bool = option(False, bool, "", "Give each site's own estimates too, and a meta-analysis.", revision=3)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -81,6 +81,10 @@ class Task(ABC):
         """Return the task without what it can do without, if peers of that revision do not know it."""
         return self
 
+    def as_planned(self) -> Self:
+        """Return the task without what only the aggregator uses, and no site can work out from a study's plan."""
+        return self
+
     @property
     def reads_rows(self) -> bool:
         """Whether answers come from the rows. If so the job counts against quotas, and a pool answers as one."""
@@ -141,6 +145,7 @@ class Command:
     nonce: bytes
     draft: Task  # The last job as it was typed, before any site has answered.
     expanded: Task  # The same with its columns settled, or the draft until they are listed.
+    sites: tuple[str, ...] = ()  # Set if some of its jobs go to only a part of them.
 
 
 @dataclass(frozen=True)

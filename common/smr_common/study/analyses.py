@@ -1,5 +1,6 @@
 """Read one of a plan's `analyses` as the task that its command would make."""
 
+import re
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar, get_args, get_origin
@@ -14,23 +15,27 @@ from smr_common.formula.signatures import calls_of, require_constants
 from smr_common.formula.spelling import spell
 from smr_common.formula.tree import Column, Expr, Formula, Function, Text
 from smr_common.kinds.describe.task import read_variables
+from smr_common.kinds.margins.task import MARGINS_REVISION
 from smr_common.kinds.private_describe.task import DescribeOptions
 from smr_common.kinds.survival.task import SurvivalOptions, survival_of
 from smr_common.option_fields import Option, Options, converted, options_of
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.fit_options import FitOptions
+from smr_common.protocol.further_fits import subgroup_fits
 from smr_common.protocol.job import Task
 from smr_common.protocol.options import fit_of
 from smr_common.study.contrasts import read_contrasts
 from smr_common.study.document import Node, Reported, mistake, nearest
 from smr_common.study.names import Names
-from smr_common.study.plan import Evaluation, PlanAnalysis, VariableKind
+from smr_common.study.plan import Evaluation, PlanAnalysis, PlannedMargins, VariableKind
 
+_FACTOR = Option(str, "NAME", "The factor of the fit whose levels are compared.", str, MARGINS_REVISION)
 COMMANDS: dict[str, dict[str, Option]] = {
     "fit": options_of(FitOptions),
     "describe": options_of(DescribeOptions),
     "survival": options_of(SurvivalOptions),
     "evaluate": {"where": options_of(FitOptions)["where"]},
+    "margins": {"factor": _FACTOR, "where": options_of(FitOptions)["where"]},
 }
 CHOICES: dict[str, list[str]] = {
     "family": list(FamilyName),
@@ -45,8 +50,6 @@ def read_analysis(name: str, node: Node, names: Names) -> PlanAnalysis:
     """Raise `Reported` if it has a mistake, once all of them are in the list."""
     place = f"Analysis `{name}`"
     keys = node.value if isinstance(node.value, dict) else {}
-    if "margins" in keys:
-        raise mistake(f"`margins` is not in this release. Use one of {', '.join(COMMANDS)}.")
     commands = [key for key in keys if key in COMMANDS]
     if len(commands) != 1:
         names.mistakes.mapping(
@@ -60,11 +63,18 @@ def read_analysis(name: str, node: Node, names: Names) -> PlanAnalysis:
     reader = _Reader(names, place, given.pop(command), given, is_sound)
     reader.read_options(command)
     with names.mistakes.at(reader.subject, place):
-        task = {"fit": reader.fit, "describe": reader.describe, "survival": reader.survival}.get(
-            command, reader.evaluation
-        )()
+        of_rows = {"fit": reader.fit, "describe": reader.describe, "survival": reader.survival}
+        task = (of_rows | {"evaluate": reader.evaluation, "margins": reader.margins})[command]()
         return PlanAnalysis(name, task, _needs(task), contrasts)
     raise Reported
+
+
+def with_subgroups(analysis: PlanAnalysis) -> list[PlanAnalysis]:
+    """Return it, and then an analysis for each factor of its `subgroups`, which a site reviews as any other."""
+    fits = subgroup_fits(analysis.task) if isinstance(analysis.task, Fit) else []
+    names = tuple(analysis.name + ".by." + re.sub(r"[^\w.-]+", "_", each.name).strip("_")[:40] for each in fits)
+    further = (PlanAnalysis(name, each.fit, analysis.needs) for name, each in zip(names, fits, strict=True))
+    return [replace(analysis, subgroups=names), *further]
 
 
 def _needs(task: Task | Evaluation) -> tuple[str, ...]:
@@ -110,6 +120,10 @@ class _Reader:
         if key == "weights":
             return self._number(names.expanded(names.parsed(node, "`weights`"), node, self.place), "weights")
         typed = converted(_python_value(node, option.given_as, key), option.given_as, key)
+        if key == "subgroups":
+            texts = [typed] if isinstance(typed, str) else typed
+            found = (e for text in texts for e in ((Column(text),) if text in names.declared else option.read(text)))
+            return tuple(dict.fromkeys(names.ordered(names.expanded(expr, node, self.place)) for expr in found))
         try:
             value = option.read(typed)
         except SmrError:
@@ -190,9 +204,18 @@ class _Reader:
             require_constants(expr)
         return task
 
+    def margins(self) -> PlannedMargins:
+        fit, where = self._fit_and_filter("margins")
+        if "factor" not in self._values:
+            raise mistake(f"say whose levels to compare, as in {{margins: {fit}, factor: arm}}.")
+        return PlannedMargins(fit, where, self._values["factor"])
+
     def evaluation(self) -> Evaluation:
+        return Evaluation(*self._fit_and_filter("evaluate"))
+
+    def _fit_and_filter(self, command: str) -> tuple[str, Expr | None]:
         if not self.is_sound:
             raise Reported
         if where := self._values.get("where"):
             require_constants(where)
-        return Evaluation(self.subject.text("`evaluate`"), where)
+        return self.subject.text(f"`{command}`"), where

@@ -54,6 +54,11 @@ class Evaluation:
 
 
 @dataclass(frozen=True)
+class PlannedMargins(Evaluation):
+    factor: str
+
+
+@dataclass(frozen=True)
 class PlanAnalysis:
     """A task has the plan's names written out. It still lacks what other jobs give: means, knots and fitted()."""
 
@@ -61,6 +66,7 @@ class PlanAnalysis:
     task: Task | Evaluation
     needs: tuple[str, ...]  # The analyses whose results it uses.
     contrasts: dict[str, dict[str, float]] = field(default_factory=dict)  # A fit's weights by term. No job has them.
+    subgroups: tuple[str, ...] = ()  # The analyses that were made from a fit's `subgroups`, one for each factor.
 
 
 @dataclass(frozen=True)

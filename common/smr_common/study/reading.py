@@ -11,22 +11,23 @@ from pathlib import Path
 from typing import Any
 
 from smr_common.errors import SmrError
-from smr_common.formula.columns import column_key
+from smr_common.formula.columns import ColumnKind, column_key
 from smr_common.formula.conventions import unusual_part
 from smr_common.formula.naming import without_names
 from smr_common.formula.signatures import columns_of
 from smr_common.formula.spelling import spell
 from smr_common.formula.tree import Expr
+from smr_common.kinds.margins.task import no_factor, place_of_factor
 from smr_common.kinds.models import model_of
 from smr_common.protocol.conventions import unusual_parts
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.job import check_member_name
 from smr_common.runtime.display import printable, printable_lines
-from smr_common.study.analyses import read_analysis
+from smr_common.study.analyses import read_analysis, with_subgroups
 from smr_common.study.dictionary import check_name, read_date, read_dictionary
 from smr_common.study.document import Finding, Mistakes, Node, Unreadable, mistake, nearest, read_document
 from smr_common.study.names import Names
-from smr_common.study.plan import PLAN_LIMITS, Evaluation, PlanAnalysis, StudyPlan
+from smr_common.study.plan import PLAN_LIMITS, Evaluation, PlanAnalysis, PlannedMargins, StudyPlan
 
 SECTIONS = ("variables", "derived", "subgroups", "analyses")
 PLAN_KEYS = ("version", "name", "title", "purpose", "analysts", "expires", "pool", "unit", *SECTIONS)
@@ -87,15 +88,24 @@ def _read(content: bytes, mistakes: Mistakes, notes: list[Finding]) -> StudyPlan
     _define(sections, names)
     analyses: dict[str, PlanAnalysis] = {}
     spellings: dict[str, str] = {}
+    nodes, taken = dict(sections["analyses"]), {name.casefold() for name in sections["analyses"]}
     for name, node in sections["analyses"].items():
         if (other := spellings.setdefault(name.casefold(), name)) != name:  # Each gets a file of its name.
             mistakes.add(node.key_line, f"Analysis `{name}` differs from `{other}` only in case. Rename one.")
         if not ANALYSIS_NAME.fullmatch(name):
             mistakes.add(node.key_line, f"Analysis `{name}`: name it with up to 64 letters, digits, `_`, `.` and `-`.")
         with mistakes.at(Node(node.key_line, name), f"Analysis `{name}`"):
-            analyses[name] = read_analysis(name, node, names)
-            notes += (Finding(node.key_line, note) for note in _unusual(analyses[name]))
-    _check_together(analyses, sections["analyses"], heading["pool"], mistakes)
+            analysis, *further = with_subgroups(read_analysis(name, node, names))
+            for each in further:
+                if each.name.casefold() in taken:
+                    raise mistake(f"its subgroups need the name `{each.name}`, which is taken. Rename one.")
+                taken.add(each.name.casefold())
+            for each in (analysis, *further):
+                analyses[each.name], nodes[each.name] = each, node
+                notes += (Finding(node.key_line, note) for note in _unusual(each))
+    if len(analyses) > (most := PLAN_LIMITS.analyses):
+        raise mistakes.fatal(keys["analyses"].key_line, f"With its subgroups it has over {most} analyses. Split it.")
+    _check_together(analyses, nodes, heading["pool"], names)
     digest = hashlib.sha256(json.dumps(root.content()).encode()).hexdigest()
     return StudyPlan(**heading, variables=names.variables, analyses=analyses, digest=digest, content=content)
 
@@ -159,7 +169,8 @@ def _in_order(uses: Mapping[str, Collection[str]], nodes: Mapping[str, Node], mi
             uses = {name: own for name, own in uses.items() if name not in circle}
 
 
-def _check_together(analyses: dict[str, PlanAnalysis], nodes: dict[str, Node], pool: bool, mistakes: Mistakes) -> None:
+def _check_together(analyses: dict[str, PlanAnalysis], nodes: dict[str, Node], pool: bool, names: Names) -> None:
+    mistakes = names.mistakes
     _in_order({name: analysis.needs for name, analysis in analyses.items()}, nodes, mistakes)
     for name, analysis in analyses.items():
         node, place, task = Node(nodes[name].key_line, name), f"Analysis `{name}`", analysis.task
@@ -170,6 +181,14 @@ def _check_together(analyses: dict[str, PlanAnalysis], nodes: dict[str, Node], p
             with mistakes.at(node, place):
                 if need not in nodes:
                     raise mistake(f"unknown analysis `{need}`. {nearest(need, [n for n in nodes if n != name])}")
+                if (
+                    isinstance(task, PlannedMargins)
+                    and need in analyses
+                    and isinstance(fit := analyses[need].task, Fit)
+                ):
+                    factor = fit.formula.variables[place_of_factor(fit, task.factor)]
+                    if names.kind(factor) is ColumnKind.NUMBER:
+                        raise no_factor(factor)
                 if need in analyses and not _has_mean(analyses[need], isinstance(task, Evaluation)):
                     raise mistake(f"`{need}` gives no mean for each row. Name the fit of a GLM.")
 

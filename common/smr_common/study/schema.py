@@ -13,6 +13,7 @@ _SUBJECTS = {
     "describe": {"type": ["array", "string"], "items": _TEXT, "description": "The variables of a Table 1."},
     "survival": _TEXT | {"description": "A formula, such as Surv(time, event) ~ arm."},
     "evaluate": _TEXT | {"description": "The name of the analysis whose fit is checked."},
+    "margins": _TEXT | {"description": "The name of the analysis whose fit is standardised."},
 }
 
 
@@ -41,7 +42,7 @@ def _analysis(command: str) -> dict[str, Any]:
     }
     if command == "fit":
         options["contrasts"] = _type(dict[str, dict[str, float]]) | {"description": "By name, each term's weight."}
-    return _closed({command: _SUBJECTS[command], **options}, command)
+    return _closed({command: _SUBJECTS[command], **options}, command, *["factor"] * (command == "margins"))
 
 
 def plan_schema() -> dict[str, Any]:

@@ -1,8 +1,9 @@
 """The jobs that one of a study's analyses takes. No I/O.
 
 An analysis ends in one job. Before it may come others that fetch its means and knots, and it may use the fits of other
-analyses. `last_task` works all of them out from the plan and the figures of the earlier ones. The analyst's end calls
-it to make the jobs, a site's review to try them, and `place_of` to check a job that claims to be one of them.
+analyses. With `by_site`, the same task then goes to each party alone. `last_task` works all of them out from the plan
+and the figures of the earlier ones. The analyst's end calls it to make the jobs, a site's review to try them, and
+`place_of` to check a job that claims to be one of them.
 
 Invariants of `place_of`:
 - The job's task is, to the last bit, what follows from the plan and its figures.
@@ -27,7 +28,7 @@ from smr_common.protocol.resolution import fitted_writer, with_constants, with_f
 from smr_common.protocol.wire.envelopes import Envelope, parse, rejected, seal, unseal
 from smr_common.protocol.wire.jobs import task_digest
 from smr_common.protocol.wire.tasks import decode_fields, encode_fields
-from smr_common.study.plan import Evaluation
+from smr_common.study.plan import Evaluation, PlannedMargins
 from smr_common.study.proposal import Study
 
 Fetch = Callable[[Moments | DescribeColumns], Figures]
@@ -57,13 +58,15 @@ class _Sources(JobSources):
 def last_task(study: Study, analysis: str, models: Mapping[str, FittedModel], fetch: Fetch) -> Task:
     """`models` has the analyses that this one uses. `fetch` is given each job that must come first."""
     task = study.plan.analyses[analysis].task
+    if isinstance(task, PlannedMargins):
+        return models[task.fit].margins(study.sites, task.where, task.factor)
     if isinstance(task, Evaluation):
         return models[task.fit].evaluation(study.sites, task.where)
     if isinstance(task, DescribeColumns):
         return task.changed(fitted_writer(lambda name: models[name].mean()))
     if not isinstance(task, Fit):
         return task
-    return with_constants(with_fitted(task, lambda name: models[name].mean()), _Sources(fetch))
+    return with_constants(with_fitted(task.alone, lambda name: models[name].mean()), _Sources(fetch))
 
 
 def sign_figures(figures: Figures, key: Ed25519PrivateKey) -> Envelope:
@@ -85,7 +88,9 @@ def place_of(job: Job, study: Study, aggregator_key: bytes, answered: Callable[[
     claim = job.study
     if claim is None or claim.study != study.id or claim.analysis not in study.plan.analyses:
         raise rejected("the plan has no such analysis")
-    if tuple(sorted(job.sites)) != study.sites:
+    planned = study.plan.analyses[claim.analysis].task
+    is_apart = isinstance(planned, Fit) and planned.by_site and set(job.sites) < set(study.sites)
+    if tuple(sorted(job.sites)) != study.sites and not is_apart:
         raise rejected("its sites are not the study's")
     needs = study.plan.analyses[claim.analysis].needs
     given = [open_figures(data, aggregator_key) for data in claim.figures]
@@ -113,6 +118,8 @@ def place_of(job: Job, study: Study, aggregator_key: bytes, answered: Callable[[
         place = Place(claim.analysis, step, False, unanswered.task)
     except (ValueError, IndexError, ArithmeticError):
         raise rejected("its figures do not have the form that the plan needs") from None
-    if unused or task_digest(place.task) != task_digest(job.task):
+    if unused or task_digest(place.task) != task_digest(job.task.as_planned()):
         raise rejected(f"it is not what the plan's analysis `{claim.analysis}` needs")
-    return place
+    if is_apart and not place.is_last:
+        raise rejected("its sites are not the study's")
+    return place._replace(step=step + 1, is_last=False) if is_apart else place

@@ -1,18 +1,22 @@
 """Choose a task from what the sites have, or from a finished fit."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
+from math import nan
 
 from smr_common.formula.columns import ColumnKind, column_key
 from smr_common.formula.tree import Column, Expr
 from smr_common.kinds.columns.task import ListColumns
 from smr_common.kinds.describe.task import DescribeColumns, read_variables
 from smr_common.kinds.evaluate.task import EvaluateModel
+from smr_common.kinds.margins.task import Margins, no_factor, require_margins
 from smr_common.kinds.private_describe.task import DescribeOptions, PrivateDescribe
 from smr_common.option_fields import Names, converted
 from smr_common.protocol.figures import FittedModel
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.fit_options import read_filter
 from smr_common.protocol.job import Task
+from smr_common.runtime.documents import to_json
 from smr_server._analyst.figures import figures_of
 from smr_server._kinds.columns import SiteColumns
 from smr_server._results.model_fit import ModelFit
@@ -44,6 +48,22 @@ def choose(
 
 def evaluation_of(fit: Fit, result: ModelFit, where: str | Expr | None = None) -> EvaluateModel:
     """`where` takes the place of the fit's own filter. An aliased term counts for nothing, as in `predict`."""
-    sites = [name for party in result.sites for name in party.members or (party.name,)]
     model = FittedModel(fit, figures_of(fit, result))
-    return model.evaluation(sites, read_filter(where) if isinstance(where, str) else where)
+    return model.evaluation(result.site_names, read_filter(where) if isinstance(where, str) else where)
+
+
+def margins_of(fit: Fit, result: ModelFit, factor: str, where: str | None = None, figures: bytes = b"") -> Margins:
+    """`figures` are the fit's, as the aggregator signed them."""
+    require_margins(fit)
+    result.check(fit)
+    task = FittedModel(fit, figures_of(fit, result)).margins(result.site_names, read_filter(where or ""), factor)
+    return with_covariance(replace(task, figures=figures), result)
+
+
+def with_covariance(task: Margins, result: ModelFit) -> Margins:
+    if not task.levels[task.variable]:
+        raise no_factor(task.factor)
+    known = [to_json(row.estimate) is not None for row in result.coefficients]
+    lower = ((i, j, value) for i, row in enumerate(result.covariance) for j, value in enumerate(row[: i + 1]))
+    covariance = tuple((nan if value is None else value) if known[i] and known[j] else 0.0 for i, j, value in lower)
+    return replace(task, covariance=covariance, df=result.df_residual * (result.distribution == "t"))

@@ -37,13 +37,14 @@ Watcher = Callable[[pb.JobStatus], None]
 class Finished:
     signed: SignedJob
     outcome: pb.Outcome
-    figures: bytes = b""  # In a study, the envelope that its later jobs carry.
+    figures: bytes = b""  # The envelope that later jobs carry: in a study, or if it was asked for.
+    completed: ModelFit | None = None  # The result with those of its further jobs.
 
     def result(self) -> Result:
         """Return the result, or raise the job's error."""
         if self.outcome.state != pb.JOB_STATE_DONE:
             raise SmrError(self.outcome.error_code, self.outcome.error)
-        return read_result(self.signed.job.task, self.outcome.result)
+        return self.completed or read_result(self.signed.job.task, self.outcome.result)
 
     def model(self) -> tuple[Fit, ModelFit]:
         task = self.signed.job.task
@@ -139,11 +140,16 @@ class Session:
         checks = revision >= TEXTS_REVISION and task.is_guarded and bool(sought_texts(task.expressions()))
         job = Job(secrets.token_bytes(16), self.member.identity.name, chosen, seconds, task, checks)
         if command and revision >= COMMANDS_REVISION and all(site.revision for site in listed if site.name in chosen):
+            if isinstance(command.draft, Fit) and command.draft.by_site:
+                command = replace(command, sites=chosen)
             try:
                 return sign_job(replace(job, command=command), self._key)
             except SmrError as error:
                 if error.code != "limit":  # A job that is too large with its command is approved by itself.
                     raise
+        return sign_job(job, self._key)
+
+    def sign_as_given(self, job: Job) -> SignedJob:
         return sign_job(job, self._key)
 
     def common_revision(self, names: Sequence[str], listed: Sequence[pb.Site]) -> int:
@@ -166,9 +172,9 @@ class Session:
                     raise
             time.sleep(next(pauses))
 
-    def peek(self, job: str) -> tuple[pb.JobStatus, SignedJob, Finished | None]:
+    def peek(self, job: str, *, figures: bool = False) -> tuple[pb.JobStatus, SignedJob, Finished | None]:
         def first(stub: AnalystServiceStub) -> pb.WatchResponse:
-            stream = stub.Watch(pb.WatchRequest(job=job), CALL_SECONDS, METADATA)
+            stream = stub.Watch(pb.WatchRequest(job=job, figures=figures), CALL_SECONDS, METADATA)
             try:
                 return next(stream)
             finally:

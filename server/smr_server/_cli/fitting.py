@@ -10,6 +10,7 @@ import typer
 
 from smr_common.errors import SmrError
 from smr_common.option_fields import read_sites
+from smr_common.protocol.fit import Fit
 from smr_common.protocol.fit_options import FitOptions
 from smr_common.protocol.resolution import Draft
 from smr_common.runtime.commands import AsJson, Home, say, with_options
@@ -19,6 +20,7 @@ from smr_server._cli.launching import Outputs, Report, Representatives, Sites, T
 
 if TYPE_CHECKING:
     from smr_common.protocol.wire.jobs import SignedJob
+    from smr_server._analyst.commands import CommandSigner
     from smr_server._analyst.session import Finished, Session, Watcher
 
 app = typer.Typer()
@@ -36,15 +38,15 @@ def _plan(flags: Spec, spec: Path | None) -> tuple[Spec, Draft, Outputs]:
     return asked, draft, outputs
 
 
-def _sign(session: "Session", draft: Draft, asked: Spec, also: "Watcher | None" = None) -> "SignedJob":
-    """Run any jobs that the formula needs first, and then sign its fit."""
+def _signer(session: "Session", asked: Spec, also: "Watcher | None" = None) -> "CommandSigner":
     from smr_server._analyst.commands import CommandSigner
 
-    def first(signed: "SignedJob") -> "Finished":
-        say(f"The formula first needs the job {signed.job.task.title()}")
+    def run(signed: "SignedJob") -> "Finished":
+        if not isinstance(signed.job.task, Fit):
+            say(f"The formula first needs the job {signed.job.task.title()}")
         return follow(session, signed, also)
 
-    return CommandSigner(session, read_sites(asked.sites), asked.timeout, first, warn).fit(draft)
+    return CommandSigner(session, read_sites(asked.sites), asked.timeout, run, warn)
 
 
 @app.command()
@@ -67,14 +69,16 @@ def fit(
     )
     if asked.detach and (outputs.report or outputs.representatives):
         raise SmrError("options", "--detach writes no files. Give those options to `smr-server show JOB` later.")
+    if asked.detach and (asked.options.subgroups or asked.options.by_site):
+        raise SmrError("options", "--subgroups and --by-site launch jobs once the first has ended. Leave out --detach.")
     session = session_at(home)
-    signed = _sign(session, draft, asked)
+    signed = (signer := _signer(session, asked)).fit(draft)
     if asked.detach:
         session.launch(signed)
         warn_of_unusual(signed)
         print(json.dumps({"job": signed.id}) if outputs.as_json else signed.id)
     else:
-        outputs.deliver(session, follow(session, signed))
+        outputs.deliver(session, signer.finish(signed))
 
 
 @app.command()
@@ -104,7 +108,8 @@ def simulate(
     try:
         with Simulation(asked.data, asked.policy, asked.pool, warn) as simulation:
             session = session_at(simulation.home)
-            outputs.deliver(session, follow(session, _sign(session, draft, asked, simulation.watch), simulation.watch))
+            signer = _signer(session, asked, simulation.watch)
+            outputs.deliver(session, signer.finish(signer.fit(draft)))
     except KeyboardInterrupt:
         say("Interrupted. The simulation and its job are gone.")
         raise

@@ -74,7 +74,9 @@ def show(
         ]
         print(json.dumps(_facts(status)) if as_json else "\n".join(map(printable, lines)))
         return
-    outputs.deliver(session, finished or follow(session, signed, launch=False))
+    from smr_server._analyst.further_jobs import find_further
+
+    outputs.deliver(session, find_further(session, finished or follow(session, signed, launch=False)))
 
 
 @app.command()
@@ -91,8 +93,10 @@ def cancel(job: JobId, home: Home = None) -> None:
 @app.command()
 def report(job: JobId, out: Out = None, home: Home = None) -> None:
     """Write a job's report as one HTML page, by default JOB.html."""
+    from smr_server._analyst.further_jobs import find_further
+
     session = session_at(home)
-    finished = finished_job(session, job)
+    finished = find_further(session, finished_job(session, job))
     out = out or Path(f"{finished.signed.id}.html")
     Outputs(report=out).write_files(session, finished)
     print(out)

@@ -132,6 +132,30 @@ def evaluate(
 
 
 @app.command()
+def margins(
+    job: JobId,
+    factor: Annotated[str, typer.Argument(help="A factor of the fit, such as the treatment.", show_default=False)],
+    where: Annotated[
+        str | None, typer.Option(metavar="CONDITION", help="Average over these rows, in place of the fit's.")
+    ] = None,
+    sites: Annotated[str | None, typer.Option(metavar="A,B", help="Some of the fit's sites. Default: all.")] = None,
+    timeout: Timeout = None,
+    as_json: AsJson = False,
+    csv: Csv = None,
+    report: Report = None,
+    home: Home = None,
+) -> None:
+    """Give a fit's standardised means or risks for each level of a factor, with their differences and ratios."""
+    from smr_server._analyst.commands import CommandSigner
+
+    outputs, chosen = Outputs(as_json, report, csv=csv), read_sites(sites)
+    outputs.check()
+    session = session_at(home)
+    signer = CommandSigner(session, chosen, timeout, partial(follow, session), warn)
+    outputs.deliver(session, signer.margins(job, factor, where))
+
+
+@app.command()
 @with_options(SurvivalOptions)
 def survival(
     options: SurvivalOptions,

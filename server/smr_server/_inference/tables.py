@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -49,13 +50,19 @@ def coefficient_table(estimates: Estimates, level: float, ratios: bool) -> tuple
     )
 
 
-def wald_tests(estimates: Estimates) -> tuple[WaldTest, ...]:
-    """Test each term of several columns. With an estimated dispersion, p comes from F = statistic / df."""
+def effect_figures(estimate: float, variance: float, level: float, df: int | None, ratios: bool) -> dict[str, Any]:
+    """Return the fields of an `Effect`, as for a coefficient."""
+    one = Estimates([""], {}, np.array([estimate]), np.array([[max(variance, 0.0)]]), np.array([True]), df)
+    return {name: value for name, value in vars(*coefficient_table(one, level, ratios)).items() if name != "term"}
+
+
+def wald_tests(estimates: Estimates, least: int = 2) -> tuple[WaldTest, ...]:
+    """Test each term of `least` columns or more. With an estimated dispersion, p comes from F = statistic / df."""
     tests = []
     for term, span in estimates.terms.items():
         columns = [column for column in span if estimates.estimable[column]]
         covariance = estimates.covariance[np.ix_(columns, columns)]
-        if len(span) < 2 or not columns or not np.isfinite(covariance).all():
+        if len(span) < least or not columns or not np.isfinite(covariance).all():
             continue
         whitened = estimates.beta[columns] @ inverse_root(covariance)
         statistic, df = float(whitened @ whitened), len(whitened)

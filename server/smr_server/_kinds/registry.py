@@ -28,6 +28,8 @@ def _kind(name: JobKind) -> Kind:
             from smr_server._kinds.evaluate.result import KIND
         case JobKind.GLM:
             from smr_server._kinds.glm.result import KIND
+        case JobKind.MARGINS:
+            from smr_server._kinds.margins.result import KIND
         case JobKind.MIXED:
             from smr_server._kinds.mixed.result import KIND
         case JobKind.MOMENTS:

@@ -22,6 +22,7 @@ from smr_server._outputs.comparison import compare
 from smr_server._outputs.contrast import Contrast, contrast_of
 from smr_server._outputs.new_rows import as_frame, read_frame, read_local_file
 from smr_server._outputs.prediction import predict
+from smr_server._results.effects import meta_analysis_records, subgroup_records
 from smr_server._results.model_fit import Coefficient, ModelFit
 from smr_server._rounds.transcript import Transcript
 
@@ -91,6 +92,16 @@ class FitResult:
     def thresholds(self) -> pd.DataFrame:
         """An ordinal model's thresholds, shaped as `to_frame`. Any other model has none."""
         return _frame(self.to_dict().get("thresholds", []))
+
+    @property
+    def subgroups(self) -> pd.DataFrame:
+        """With `subgroups`: a row for each factor, level and term, with the factor's `interaction_p_value`."""
+        return pd.DataFrame(subgroup_records(self._result.subgroups or ()))
+
+    @property
+    def meta_analysis(self) -> pd.DataFrame:
+        """With `by_site`: a row for each term, whose `site` is None, and one for each party's own estimate of it."""
+        return pd.DataFrame(meta_analysis_records(self._result.meta_analysis or ()))
 
     def cov_params(self) -> pd.DataFrame:
         terms = self.params.index

@@ -2,10 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import ceil, floor, log, log10
-from statistics import median
+from math import ceil, floor, log10
 
-from smr_server._results.model_fit import Coefficient, ModelFit
+from smr_server._results.model_fit import ModelFit
 
 
 @dataclass(frozen=True)
@@ -35,13 +34,6 @@ class Axis:
 
 
 @dataclass(frozen=True)
-class Forest:
-    rows: list[Coefficient]
-    x: Axis
-    ticks: list[tuple[float, str]]
-
-
-@dataclass(frozen=True)
 class Convergence:
     steps: list[tuple[int, float]]  # Each round, with the logarithm of its step.
     shortened: list[int]
@@ -55,29 +47,6 @@ class Calibration:
     sites: list[str]
     x: Axis
     y: Axis
-
-
-def forest(result: ModelFit) -> Forest:
-    """The intercept is left out, and so is the range of an interval that separation has blown up."""
-    rows = [row for row in result.coefficients if row.conf_low is not None]
-    rows = [row for row in rows if not row.term.endswith("(Intercept)")] or rows
-    usual = 200 * median([row.std_error or 0.0 for row in rows] or [0.0])
-    ends = [end or 0.0 for row in rows if (row.std_error or 0.0) <= usual for end in (row.conf_low, row.conf_high)]
-    x = Axis.around([0.0, *ends], 290, 880)
-    return Forest(rows, x, [(tick, f"{tick:.4g}") for tick in x.ticks()])
-
-
-def ratio_ticks(x: Axis) -> list[tuple[float, str]]:
-    """Return round ratios, and their places on an axis of logarithms that has 0."""
-    low, high = x.low / log(10), x.high / log(10)
-    if high - low > 3:
-        powers = map(round, Axis(low, high, 0, 1).ticks(1))
-        return [(power * log(10), f"{10.0**power:g}" if abs(power) < 5 else f"1e{power}") for power in powers]
-    if high - low > 0.8:
-        ratios = [digit * 10.0**power for power in range(floor(low), ceil(high)) for digit in (1, 2, 5)]
-    else:
-        ratios = [round(ratio, 14) for ratio in Axis(10**low, 10**high, 0, 1).ticks()]
-    return [(log(ratio), f"{ratio:.12g}") for ratio in ratios if x.low <= log(ratio) <= x.high]
 
 
 def convergence(result: ModelFit) -> Convergence:

@@ -8,6 +8,7 @@ import jinja2
 from smr_common.protocol.messages import Query, Sums
 from smr_common.protocol.wire.envelopes import key_fingerprint
 from smr_server._pages import charts
+from smr_server._pages.forests import model_forests
 from smr_server._results.model_fit import ModelFit
 from smr_server._results.numbers import number, p_value
 from smr_server._rounds.transcript import Transcript
@@ -57,7 +58,7 @@ def model_report(result: ModelFit, transcript: Transcript, calibration: charts.C
         "report.html",
         result=result,
         analyst=transcript.signed.job.analyst,
-        forest=charts.forest(result),
+        forests=[*model_forests(result)],
         convergence=charts.convergence(result),
         calibration=calibration,
         released=released,

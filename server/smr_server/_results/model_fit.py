@@ -9,8 +9,9 @@ from smr_common.errors import SmrError
 from smr_common.formula.remarks import differences_from_r, pooled_constants
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.job import Task
-from smr_common.runtime.display import printable, table
+from smr_common.runtime.display import listed, printable, table
 from smr_common.runtime.documents import only_when_set
+from smr_server._results.effects import MetaAnalysis, Subgroups, meta_analysis_rows, subgroup_rows
 from smr_server._results.numbers import digits_apart, number, p_value
 from smr_server._results.result import WarnedResult
 from smr_server._results.warning_codes import WarningCode
@@ -108,11 +109,18 @@ class ModelFit(WarnedResult):
     constants: dict[str, dict[str, tuple[float, ...]]] | None = only_when_set()
     cluster: str | None = only_when_set()
     clusters: int | None = only_when_set()
+    subgroups: tuple[Subgroups, ...] | None = only_when_set()  # The analyst's end adds these two, from further jobs.
+    meta_analysis: tuple[MetaAnalysis, ...] | None = only_when_set()
 
     @property
     def parameters(self) -> int:
         """Those that are estimated, but for a dispersion."""
         return sum(row.estimate is not None for row in self.coefficients)
+
+    @property
+    def site_names(self) -> list[str]:
+        """With the members of each pool."""
+        return [name for party in self.sites for name in party.members or (party.name,)]
 
     def joint_estimates(self) -> tuple[tuple[Coefficient, ...], list[list[float | None]]]:
         """Return the coefficients and then all else that a contrast may combine, with their covariance."""
@@ -168,6 +176,17 @@ class ModelFit(WarnedResult):
         """Return the kind's own tables by title, each with its header first."""
         return {}
 
+    def effect_tables(self) -> dict[str, list[list[str]]]:
+        """Return those of the further fits likewise."""
+        tables = {}
+        if self.subgroups:
+            terms = listed(dict.fromkeys(effect.term for own in self.subgroups for effect in own.effects))
+            tables[f"Effect of {terms} in subgroups"] = subgroup_rows(self.subgroups, self.ratio, self.level)
+        if self.meta_analysis:
+            title = "Random-effects meta-analysis of each site's own estimate"
+            tables[title] = meta_analysis_rows(self.meta_analysis, self.ratio, self.level)
+        return tables
+
     def model_lines(self) -> list[str]:
         lines = [f"Family: {self.family}, link: {self.link}, method: {self.method}"]
         options = {"Theta": self.theta_text(), "Weights": self.weights, "Where": self.where}
@@ -218,7 +237,8 @@ class ModelFit(WarnedResult):
         head, foot = (
             "\n".join(map(printable, lines)) for lines in ([self.formula, *self.model_lines()], self.statistic_lines())
         )
-        return "\n\n".join(filter(None, [head, *tables, foot, sites]))
+        effects = (f"{printable(title)}\n{table(rows, '<' + '>' * 7)}" for title, rows in self.effect_tables().items())
+        return "\n\n".join(filter(None, [head, *tables, foot, sites, *effects]))
 
 
 def rows_of_tests(title: str, tests: Sequence[WaldTest]) -> list[list[str]]:

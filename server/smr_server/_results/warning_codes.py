@@ -21,6 +21,8 @@ class WarningCode(StrEnum):
     FRACTIONAL_WEIGHTS = "fractional-weights"
     HIDDEN_TAIL = "hidden-tail"
     INFINITE_THETA = "infinite-theta"
+    JOINED_LEVELS = "joined-levels"
+    LEFT_OUT = "left-out"
     LEVEL_ORDER = "level-order"
     LOOK_ALIKES = "look-alikes"
     NEW_GROUP = "new-group"
@@ -67,4 +69,5 @@ class Caution(NamedTuple):
 _W = WarningCode
 _FIRST = (_W.ALIASED, _W.APPROXIMATE, _W.DROPPED_ROWS, _W.NO_DEVIANCE, _W.NOT_CONVERGED, _W.OVERDISPERSION)
 _THIRD = (_W.BLURRED_TEST, _W.EVENT_LEVEL, _W.HIDDEN_TAIL, _W.POOR_QUADRATURE, _W.SCARCE_TEXT, _W.UNITS, _W.UPGRADE)
-_REVISIONS = dict.fromkeys((*_FIRST, _W.SEPARATION, _W.SITES_DISAGREE), 1) | dict.fromkeys((*_THIRD, _W.WIDE_BOUNDS), 3)
+_THIRD_TOO = (_W.JOINED_LEVELS, _W.LEFT_OUT, _W.WIDE_BOUNDS)
+_REVISIONS = dict.fromkeys((*_FIRST, _W.SEPARATION, _W.SITES_DISAGREE), 1) | dict.fromkeys(_THIRD + _THIRD_TOO, 3)

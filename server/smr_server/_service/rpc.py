@@ -231,7 +231,7 @@ class _Analysts:
                 await wait_for(woken, min(PATROL_SECONDS, self._authorizer.config.heartbeat_seconds))
             self._authorizer.member(analyst.tls_key, Role.ANALYST)
             stored = self._store.get(job)
-            figures = self._studies.figures(stored)
+            figures = self._studies.figures(stored, request.figures)
             yield pb.WatchResponse(
                 status=self._status(job), job=stored.envelope, outcome=stored.outcome, figures=figures
             )

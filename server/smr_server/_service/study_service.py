@@ -24,7 +24,7 @@ from smr_server._service.running_job import Notifier, wait_for
 
 _SENT_AT_ONCE = 20
 _REPORT_SECONDS = 15.0
-_WITHOUT_FIGURES = (JobKind.SURVIVAL, JobKind.EVALUATE, JobKind.COX)  # Their results need not be read to find that.
+_WITHOUT_FIGURES = (JobKind.SURVIVAL, JobKind.EVALUATE, JobKind.MARGINS, JobKind.COX)  # So none is read in vain.
 
 
 class StudyService:
@@ -100,10 +100,10 @@ class StudyService:
     def _is_silent(self, site: str, news: int) -> bool:
         return self._coordinator.is_online(site) and self._answered.get(site, 0) < news
 
-    def figures(self, stored: StoredJob) -> Envelope | None:
-        """Return what the later jobs of a study may take from one that has ended."""
+    def figures(self, stored: StoredJob, is_asked: bool) -> Envelope | None:
+        """Return what later jobs may take from one that has ended. A study's come unasked."""
         signed = open_job(stored.envelope)
-        if signed.job.study and stored.outcome and signed.job.task.kind not in _WITHOUT_FIGURES:
+        if (is_asked or signed.job.study) and stored.outcome and signed.job.task.kind not in _WITHOUT_FIGURES:
             with suppress(SmrError):
                 result = Finished(signed, unseal(stored.outcome, pb.Outcome, self._authority.public_key)).result()
                 return sign_figures(figures_of(signed.job.task, result), self._authority.signing_key)

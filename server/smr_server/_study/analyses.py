@@ -23,6 +23,7 @@ from smr_common.formula.naming import listed_levels
 from smr_common.formula.spelling import spell
 from smr_common.generated import service_pb2 as pb
 from smr_common.identity.transport import backoff, may_pass
+from smr_common.kinds.margins.task import Margins
 from smr_common.kinds.moments.task import Moments
 from smr_common.protocol.figures import Figures, FittedModel
 from smr_common.protocol.fit import Fit
@@ -32,7 +33,9 @@ from smr_common.protocol.wire.jobs import task_digest
 from smr_common.refusals import Code
 from smr_common.study.proposal import Study
 from smr_common.study.steps import last_task, open_figures
+from smr_server._analyst.choosing import with_covariance
 from smr_server._analyst.figures import figures_of
+from smr_server._analyst.further_jobs import further_result, parties_apart, with_own_fits
 from smr_server._analyst.session import Finished
 from smr_server._results.model_fit import ModelFit
 from smr_server._results.result import Result
@@ -143,6 +146,7 @@ class _Analysis:
         self.source: tuple[FittedModel, bytes] | None = None  # For the analyses that use it, with the signed figures.
         self._figures: list[bytes] = []
         self._transcripts: list[list[Envelope]] = []
+        self._own_transcripts: list[list[Envelope]] = []
         self._warnings: list[str] = []
         self._is_last_job = False
 
@@ -165,7 +169,12 @@ class _Analysis:
             self.crash = error
         with self._run.changed:
             if outcome and not self._run.is_stopped:
-                self.outcome = replace(outcome, warnings=tuple(self._warnings), transcripts=tuple(self._transcripts))
+                self.outcome = replace(
+                    outcome,
+                    warnings=tuple(self._warnings),
+                    transcripts=tuple(self._transcripts),
+                    own_transcripts=tuple(self._own_transcripts),
+                )
             self.has_passed = True
             self._run.changed.notify_all()
 
@@ -192,12 +201,21 @@ class _Analysis:
 
     def _analyse(self, models: dict[str, FittedModel]) -> AnalysisOutcome:
         task = last_task(self._run.study, self._name, models, self._fetch)
+        if isinstance(task, Margins):
+            (fitted,) = (self._run.analyses[need].outcome for need in self._needs)
+            assert fitted and isinstance(fitted.result, ModelFit)
+            task = with_covariance(task, fitted.result)
         self._is_last_job = True
         finished = self._finish(task)
         (result := finished.result()).check(task)
         self._warnings += _unlisted_levels(task, result)
         if isinstance(task, Fit) and any(self._name in each.needs for each in self._run.study.plan.analyses.values()):
             self.source = FittedModel(task, self._checked_figures(finished)), finished.figures
+        planned = self._run.study.plan.analyses[self._name].task
+        if isinstance(planned, Fit) and planned.by_site:
+            fit, pooled = finished.model()
+            own = {name: further_result(self._finish(fit, sites)) for name, sites in parties_apart(pooled).items()}
+            result = with_own_fits(fit, pooled, own)
         return AnalysisOutcome("done", result)
 
     def _fetch(self, task: Task) -> Figures:
@@ -225,19 +243,22 @@ class _Analysis:
             )
         return figures
 
-    def _finish(self, task: Task) -> Finished:
-        """Return the study's job for this step once it has ended, launching it if no run has yet."""
-        run, session, restarts = self._run, self.session, 0
+    def _finish(self, task: Task, party: tuple[str, ...] = ()) -> Finished:
+        """Return the study's job for this step once it has ended, launching it if no run has yet.
+
+        With `party`, it goes to those sites alone.
+        """
+        run, session, restarts, sites = self._run, self.session, 0, party or self._run.study.sites
         step = StudyStep(run.study.id, self._name, tuple(self._figures), run.editions)
         for attempt in count():
             place = [step.study, step.analysis, [each.hex() for each in (*step.figures, *step.editions)], attempt]
-            nonce = hashlib.sha256(json.dumps(place).encode()).digest()[:16]
-            signed = session.sign_step(run.study, step, task, nonce)
+            nonce = hashlib.sha256(json.dumps([*place, *party]).encode()).digest()[:16]
+            signed = session.sign_step(step, task, nonce, sites)
             earlier = self._persist(session.launch, signed)
             finished = session.wait(earlier or signed.id, [self._watch], signed.job.timeout)
             self._note(held_at=(), obstacles="")
             job, code = finished.signed.job, finished.outcome.error_code
-            if (job.study, job.sites, task_digest(job.task)) != (step, run.study.sites, task_digest(task)):
+            if (job.study, job.sites, task_digest(job.task)) != (step, sites, task_digest(task)):
                 if not earlier:
                     raise rejected("The aggregator sent the outcome of another job.")
             elif not earlier and code in (Code.DATA_CHANGED, Code.BAD_REQUEST) and restarts < _RESTARTS:
@@ -246,7 +267,8 @@ class _Analysis:
                 break
         self._note(has_passed=self.has_passed or self._is_last_job)
         if run.with_transcripts:
-            self._transcripts.append(self._persist(session.transcript, finished.signed.id))
+            transcripts = self._own_transcripts if party else self._transcripts
+            transcripts.append(self._persist(session.transcript, finished.signed.id))
         return finished
 
     def _watch(self, status: pb.JobStatus) -> None:

@@ -1,16 +1,15 @@
 """A plan's contrasts. They follow from the plan and a fit's result, so `study verify` works them out again."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from smr_common.errors import SmrError
 from smr_common.runtime.documents import to_json
 from smr_common.study.plan import PlanAnalysis
 from smr_server._outputs.contrast import Contrast, contrast_of
+from smr_server._results.effects import rounded
 from smr_server._results.model_fit import ModelFit
 from smr_server._results.result import Result
-
-_DIGITS = 10  # The last ones differ between machines, and a study's files are compared byte for byte.
 
 
 @dataclass(frozen=True)
@@ -28,14 +27,7 @@ def planned_contrasts(analysis: PlanAnalysis, result: Result | None) -> PlannedC
     if isinstance(result, ModelFit):
         for name, weights in analysis.contrasts.items():
             try:
-                found[name] = _rounded(contrast_of(result, weights))
+                found[name] = Contrast(**rounded(vars(contrast_of(result, weights))))
             except SmrError as error:
                 warnings.append(f"The contrast `{name}` is left out. {error}")
     return PlannedContrasts(tuple(analysis.contrasts), found, tuple(warnings))
-
-
-def _rounded(contrast: Contrast) -> Contrast:
-    figures: dict[str, Any] = {
-        name: float(f"{value:.{_DIGITS}g}") for name, value in vars(contrast).items() if isinstance(value, float)
-    }
-    return replace(contrast, **figures)

@@ -15,18 +15,22 @@ from typing import Any
 from smr_common import __version__
 from smr_common.errors import SmrError
 from smr_common.generated import service_pb2 as pb
+from smr_common.kinds.margins.task import Margins
 from smr_common.protocol.figures import Figures
+from smr_common.protocol.fit import Fit
 from smr_common.protocol.wire.envelopes import Envelope, key_fingerprint, rejected, unseal
 from smr_common.protocol.wire.jobs import open_job
 from smr_common.runtime.display import table
 from smr_common.runtime.files import read_file, write_file
 from smr_common.study.proposal import Study, open_study
 from smr_common.study.steps import Place, open_figures, place_of
+from smr_server._analyst.choosing import with_covariance
 from smr_server._analyst.figures import figures_of
+from smr_server._analyst.further_jobs import further_result, parties_apart, with_own_fits
 from smr_server._analyst.session import Finished
 from smr_server._analyst.verification import Signer, as_fingerprint, verify_transcript
 from smr_server._rounds.transcript import read_transcript, transcript_text
-from smr_server._study.outcome import AnalysisOutcome, Approval, StudyRecord
+from smr_server._study.outcome import AnalysisOutcome, Approval, StudyRecord, with_planned_subgroups
 from smr_server._study.paper import REPORT, WORD_FILE, paper_files
 
 _INDEX, _RESULTS, _FORMAT, _VERSION = "study.json", "results.json", "smr-study", 1
@@ -41,6 +45,10 @@ def _numbers(release: str) -> tuple[int, ...]:
 def _transcript_name(analysis: str, number: int, count: int) -> str:
     """No analysis has a + in its name."""
     return f"transcripts/{analysis}{f'+{number + 1}' * (number + 1 < count)}.json"
+
+
+def _own_transcript_name(analysis: str, number: int) -> str:
+    return f"transcripts/{analysis}+site{number + 1}.json"
 
 
 def _derived_files(record: StudyRecord) -> dict[str, bytes]:
@@ -92,6 +100,8 @@ def write_folder(out: Path, record: StudyRecord) -> Path:
     for name, outcome in record.outcomes.items():
         for number, envelopes in enumerate(outcome.transcripts):
             files[_transcript_name(name, number, len(outcome.transcripts))] = transcript_text(envelopes).encode()
+        for number, envelopes in enumerate(outcome.own_transcripts):
+            files[_own_transcript_name(name, number)] = transcript_text(envelopes).encode()
         analyses[name] = {
             "state": outcome.state,
             "error": outcome.error and [outcome.error.code, outcome.error.message],
@@ -167,7 +177,7 @@ class _Verifier:
     def verdict(self, index: dict[str, Any]) -> StudyVerdict:
         plan = self._study.plan
         found = {name: self._outcome(name, index["analyses"][name]) for name in plan.order()}
-        outcomes = {name: found[name] for name in plan.analyses}
+        outcomes = with_planned_subgroups(plan, {name: found[name] for name in plan.analyses})
         files = _derived_files(StudyRecord(self._study, outcomes, bool(index["simulated"]), bool(index["dummy"])))
         if _numbers(index["release"]) > _numbers(__version__):
             raise SmrError("version", f"Release {index['release']} wrote {self._folder}. Upgrade smr to verify it.")
@@ -185,7 +195,7 @@ class _Verifier:
             self._warnings.append(
                 "the aggregator's key is not known here. Check the keys with their owners, or give --key."
             )
-        transcripts = [envelopes for outcome in outcomes.values() for envelopes in outcome.transcripts]
+        transcripts = [envelopes for own in outcomes.values() for envelopes in own.transcripts + own.own_transcripts]
         return StudyVerdict(
             name=plan.name,
             code=self._study.code,
@@ -199,31 +209,41 @@ class _Verifier:
         )
 
     def _outcome(self, name: str, stated: dict[str, Any]) -> AnalysisOutcome:
-        transcripts, job = [], ""
-        for number in range(stated["jobs"]):
-            file = _transcript_name(name, number, stated["jobs"])
-            try:
-                transcripts.append(envelopes := read_transcript(self._folder / file))
-                job = self._check(envelopes, name, number)
-            except SmrError as error:
-                raise SmrError(error.code, f"{file}: {error}") from None
-        result = None
+        count, sites = stated["jobs"], self._study.sites
+        jobs = [self._read(_transcript_name(name, number, count), name, number, sites) for number in range(count)]
+        job, result, own_jobs = jobs[-1][0].signed.id if jobs else "", None, []
         if stated["state"] == "done":
             if job not in self._done or not self._places[job].is_last:
                 raise rejected(f"no transcript has the result of `{name}`")
             (result := self._done[job].result()).check(self._places[job].task)
+            if isinstance(planned := self._study.plan.analyses[name].task, Fit) and planned.by_site:
+                fit, pooled = self._done[job].model()
+                parties = parties_apart(pooled)
+                files = (_own_transcript_name(name, number) for number in range(len(parties)))
+                own_jobs = [
+                    self._read(file, name, count, own) for file, own in zip(files, parties.values(), strict=True)
+                ]
+                own_fits = (further_result(finished) for finished, _ in own_jobs)
+                result = with_own_fits(fit, pooled, dict(zip(parties, own_fits, strict=True)))
         elif stated["state"] not in ("refused", "waiting", "failed"):
             raise ValueError
         cause = SmrError(*stated["error"]) if stated["error"] else None
         approved = tuple(Approval(**each) for each in stated["approved"])
-        return AnalysisOutcome(stated["state"], result, cause, tuple(stated["warnings"]), approved, tuple(transcripts))
+        transcripts = (tuple(envelopes for _, envelopes in each) for each in (jobs, own_jobs))
+        return AnalysisOutcome(stated["state"], result, cause, tuple(stated["warnings"]), approved, *transcripts)
 
-    def _check(self, envelopes: Sequence[Envelope], analysis: str, step: int) -> str:
-        """Return the job's id."""
+    def _read(self, file: str, analysis: str, step: int, sites: Sequence[str]) -> tuple[Finished, Sequence[Envelope]]:
+        try:
+            envelopes = read_transcript(self._folder / file)
+            return self._check(envelopes, analysis, step, sites), envelopes
+        except SmrError as error:
+            raise SmrError(error.code, f"{file}: {error}") from None
+
+    def _check(self, envelopes: Sequence[Envelope], analysis: str, step: int, sites: Sequence[str]) -> Finished:
         verdict = verify_transcript(envelopes, self._aggregator)
         key, signed, study = envelopes[-1].signer, open_job(envelopes[0]), self._study
         self._aggregator, outcome = key_fingerprint(key), unseal(envelopes[-1], pb.Outcome, key)
-        if {site.name: site.signing_key for site in outcome.sites} != study.keys:
+        if {site.name: site.signing_key for site in outcome.sites} != {name: study.keys[name] for name in sites}:
             raise rejected("its sites or their keys are not the study's")
         if not study.admits(signed.job.analyst, signed.envelope.signer):
             raise rejected("its analyst is not one of the study's")
@@ -237,6 +257,10 @@ class _Verifier:
         for figures in (open_figures(data, key) for data in signed.job.study.figures):
             if figures != self._figures_of(figures.job):
                 raise rejected(f"the figures that it takes from job {figures.job} are not that job's")
+        if isinstance(task := signed.job.task, Margins) and task != with_covariance(
+            task, self._done[task.fit_job].model()[1]
+        ):
+            raise rejected(f"its covariance is not that of job {task.fit_job}")
         if verdict.result:
             self._done[signed.id] = Finished(signed, outcome)
         if verdict.corrected:
@@ -244,7 +268,7 @@ class _Verifier:
                 f"this release corrects {', '.join(verdict.corrected)} of `{analysis}`. Run it again."
             )
         self._signers |= dict.fromkeys(verdict.signers)
-        return signed.id
+        return Finished(signed, outcome)
 
     def _figures_of(self, job: str) -> Figures | None:
         finished = self._done.get(job)

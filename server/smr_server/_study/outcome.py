@@ -5,8 +5,10 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal
 
 from smr_common.errors import SmrError
+from smr_common.protocol.fit import Fit
 from smr_common.protocol.wire.envelopes import Envelope
 from smr_common.runtime.display import printable, printable_lines, table
+from smr_common.study.plan import StudyPlan
 from smr_common.study.proposal import Study
 from smr_server._outputs.contrast import contrast_text
 from smr_server._results.model_fit import ModelFit
@@ -31,6 +33,7 @@ class AnalysisOutcome:
     warnings: tuple[str, ...] = ()  # Beside the result's own.
     approved: tuple[Approval, ...] = ()  # By a simulation's operators.
     transcripts: tuple[Sequence[Envelope], ...] = ()  # Of its jobs that have ended, in order.
+    own_transcripts: tuple[Sequence[Envelope], ...] = ()  # With `by_site`: of each party's own fit.
 
     @classmethod
     def waiting_for(cls, cause: str) -> "AnalysisOutcome":
@@ -57,6 +60,24 @@ class AnalysisOutcome:
             sites = ", ".join(each.site for each in self.approved if each.hold == hold)
             lines.append(f"Approved at {sites} [{hold}]. It would wait because {cause}.")
         return printable_lines("\n".join(lines))
+
+
+def with_planned_subgroups(plan: StudyPlan, outcomes: Mapping[str, AnalysisOutcome]) -> dict[str, AnalysisOutcome]:
+    """Add to each fit's result those of the analyses that were made from its `subgroups`."""
+    joined = dict(outcomes)
+    for name, analysis in plan.analyses.items():
+        if analysis.subgroups and isinstance(analysis.task, Fit) and isinstance(own := outcomes[name].result, ModelFit):
+            from smr_server._inference.subgroups import with_subgroups  # It loads SciPy.
+
+            results = {each: outcomes[each].result for each in analysis.subgroups}
+            further = [
+                result
+                if isinstance(result, ModelFit)
+                else SmrError("dependency", f"The analysis `{each}` is not done.")
+                for each, result in results.items()
+            ]
+            joined[name] = replace(outcomes[name], result=with_subgroups(analysis.task, own, further))
+    return joined
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from smr_common.refusals import Code
 from smr_common.study.proposal import Decision, Study
 from smr_server._analyst.session import DEFAULT_TIMEOUT
 from smr_server._study.analyses import POLL_SECONDS, Listener, StudyRun
-from smr_server._study.outcome import AnalysisOutcome
+from smr_server._study.outcome import AnalysisOutcome, with_planned_subgroups
 from smr_server._study.session import SiteStatus, StudySession
 
 _CONNECT_SECONDS = 20.0
@@ -29,7 +29,7 @@ def run_study(
         if obstacle := _obstacle(sites):
             return study, dict.fromkeys(study.plan.analyses, obstacle)
         run = StudyRun(home, study, tuple(site.standing.edition for site in sites), with_transcripts, [session])
-        return study, run.outcomes(deadline, listener)
+        return study, with_planned_subgroups(study.plan, run.outcomes(deadline, listener))
 
 
 def _await_approvals(

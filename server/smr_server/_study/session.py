@@ -141,7 +141,7 @@ class StudySession(Session):
             )
             raise SmrError("forbidden", f"The study {study.plan.name} is not for this key of {name}'s. {advice}")
 
-    def sign_step(self, study: Study, step: StudyStep, task: Task, nonce: bytes) -> SignedJob:
+    def sign_step(self, step: StudyStep, task: Task, nonce: bytes, sites: Sequence[str]) -> SignedJob:
         checks = task.is_guarded and bool(sought_texts(task.expressions()))
-        job = Job(nonce, self.member.identity.name, study.sites, _JOB_SECONDS, task, checks, study=step)
+        job = Job(nonce, self.member.identity.name, tuple(sites), _JOB_SECONDS, task, checks, study=step)
         return sign_job(job, self._key)

@@ -5,7 +5,7 @@ The coefficients come signed by the analyst, and the bins follow from the rows. 
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from itertools import chain
 
 import numpy as np
@@ -21,50 +21,27 @@ from smr_client.kinds.evaluate.merging import MergedBins, merge_bins
 from smr_client.kinds.evaluate.rounding import rounded_bins
 from smr_client.kinds.evaluate.tally import BinTotals, Ruler, Scorer, tally_shard
 from smr_client.reducer import Reduced
-from smr_client.work.base import Work, bad_request
+from smr_client.work.applied_work import AppliedWork
 from smr_client.work.model_rows import ModelRows
-from smr_client.work.model_work import ModelWork
 from smr_client.work.party_sums import unadded
 from smr_client.work.step import Step
 from smr_common.arrays import Floats
 from smr_common.formula.spelling import spell
 from smr_common.kinds.evaluate.releases import SUBJECT, BinSums, Ranking
 from smr_common.kinds.evaluate.task import EvaluateModel
-from smr_common.protocol.messages import Planned, Query, Sums
-from smr_common.refusals import Code, Refusal
+from smr_common.protocol.messages import Planned, Sums
 
 _PLACES = 32  # The steps in which a class's place within a bin is told.
 _BITS = 12  # Of a sum that, told exactly, could be solved for binary outcomes.
 
 
-class EvaluateWork(Work[EvaluateModel]):
-    counts_people = True
-
-    @cached_property
-    def model(self) -> ModelWork:
-        return ModelWork(self.task.fit, self.site, self.table, None)
-
-    def describe(self, step: Step) -> Release:
-        return self.model.describe(step)
-
+class EvaluateWork(AppliedWork[EvaluateModel]):
     def rehearse(self, step: Step, min_block_rows: int) -> Sequence[Release]:
-        try:
-            rows = self.model.rows(step, self.task.plan(min_block_rows))
-        except Refusal as refusal:
-            if refusal.reason is not Code.BAD_REQUEST:
-                raise
-        else:  # Otherwise a level or a kind is not the fit's, and the aggregator will say which.
-            rows.leverage(step)
+        self.suits_model(step, min_block_rows)
         return ()
 
     def answer(self, question: Planned, step: Step) -> Release:
-        if not isinstance(question, Query) or (question.round, question.subject, question.arrays) != (1, SUBJECT, ()):
-            raise bad_request("An evaluation has one round, and the aggregator chooses nothing in it.")
-        if question.plan != self.task.plan(question.plan.min_block_rows):
-            raise bad_request("The plan's levels are not those that the analyst signed.")
-        step.rules.check_survey(self.model.survey(step))
-        rows, binary = self.model.rows(step, question.plan), self.task.is_binary
-        rows.leverage(step)
+        rows, binary = self.rows_for(question, SUBJECT, step), self.task.is_binary
         step = under_strictest_rules(step)
         scorer = Scorer(rows.design, rows.design.shifted(np.array(self.task.coefficients)), binary)
         (leaves,) = search_grid(step, [step.once("scores", partial(_summary, rows, scorer))])

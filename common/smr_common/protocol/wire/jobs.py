@@ -15,6 +15,7 @@ from smr_common.kinds.budget.task import ShowBudget
 from smr_common.kinds.columns.task import ListColumns
 from smr_common.kinds.describe.task import DescribeColumns
 from smr_common.kinds.evaluate.task import EvaluateModel
+from smr_common.kinds.margins.task import Margins
 from smr_common.kinds.moments.task import Moments
 from smr_common.kinds.private_describe.task import PrivateDescribe
 from smr_common.kinds.survival.task import Survival
@@ -32,6 +33,7 @@ _TASKS: Mapping[str, type[Task]] = {
     JobKind.COLUMNS: ListColumns,
     JobKind.DESCRIBE: DescribeColumns,
     JobKind.EVALUATE: EvaluateModel,
+    JobKind.MARGINS: Margins,
     JobKind.MOMENTS: Moments,
     JobKind.PRIVATE_DESCRIBE: PrivateDescribe,
     JobKind.SURVIVAL: Survival,
@@ -60,6 +62,7 @@ def sign_job(job: Job, key: Ed25519PrivateKey) -> SignedJob:
         _encode_task(job.task, message)
     if command := job.command:
         message.command.nonce = command.nonce
+        message.command.sites.extend(command.sites)
         _encode_task(command.draft, message.command.draft)
         if command.expanded != command.draft:
             _encode_task(command.expanded, message.command.expanded)
@@ -101,7 +104,8 @@ def _command(message: pb.Job) -> Command | None:
     if not message.HasField("command"):
         return None
     command, draft = message.command, _task(message.command.draft)
-    return Command(command.nonce, draft, _task(command.expanded) if command.HasField("expanded") else draft)
+    expanded = _task(command.expanded) if command.HasField("expanded") else draft
+    return Command(command.nonce, draft, expanded, tuple(command.sites))
 
 
 def _encode_task(task: Task, message: pb.Job | pb.Draft) -> None:

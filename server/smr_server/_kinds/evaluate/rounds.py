@@ -7,20 +7,15 @@ from math import nan, sqrt
 import numpy as np
 
 from smr_common.arrays import Ints
-from smr_common.errors import SmrError
-from smr_common.formula.columns import ColumnKind
-from smr_common.formula.labels import LOGICAL_LEVELS, truth_of
-from smr_common.formula.layout import Levels
 from smr_common.formula.spelling import spell
-from smr_common.formula.tree import Expr
 from smr_common.kinds.evaluate import releases as sums
 from smr_common.kinds.evaluate.releases import BinSums, read_sums
 from smr_common.kinds.evaluate.task import EvaluateModel
-from smr_common.protocol.messages import Describe, Description, Query, Sums, Variable
-from smr_common.protocol.wire.envelopes import rejected
+from smr_common.protocol.messages import Description, Query, Sums
 from smr_server._kinds.evaluate.discrimination import Classes, roc_of
 from smr_server._kinds.evaluate.result import OVERALL, Bin, Evaluated, Performance
 from smr_server._results.warning_codes import Caution, WarningCode
+from smr_server._rounds.applied_models import describe_rows, model_warnings
 from smr_server._rounds.dialogue import Dialogue, Parties
 
 _BINS = 10
@@ -35,9 +30,7 @@ class _Party:
 
 
 def run(task: EvaluateModel, parties: Parties) -> Dialogue[Evaluated]:
-    descriptions = yield from parties.require(Describe(), Description)
-    for name, description in descriptions.items():
-        _check_description(task, name, description)
+    descriptions = yield from describe_rows(task, parties)
     answers = yield from parties.require(Query(task.plan(parties.min_block_rows), 1, sums.SUBJECT), Sums)
     found = {}
     for name, description in descriptions.items():
@@ -57,39 +50,6 @@ def run(task: EvaluateModel, parties: Parties) -> Dialogue[Evaluated]:
         where=spell(fit.where) if fit.where else None,
         sites=tuple(replace(own, members=parties.pools.get(name)) for name, own in sites.items()),
     ).with_warnings(*_warnings(task, sites))
-
-
-def _check_description(task: EvaluateModel, party: str, description: Description) -> None:
-    formula = task.fit.formula
-    if len(description.variables) != len(formula.variables):
-        raise rejected(f"wrong shape: expected {len(formula.variables)} variables, got {len(description.variables)}")
-    for expr, variable, levels in zip(
-        (formula.response, *formula.variables),
-        (description.response, *description.variables),
-        (task.response_levels, *task.levels),
-        strict=True,
-    ):
-        _check_variable(party, expr, variable, levels)
-
-
-def _check_variable(party: str, expr: Expr, variable: Variable, levels: Levels) -> None:
-    if levels == LOGICAL_LEVELS and (
-        variable.kind is ColumnKind.BOOLEAN or (variable.levels and truth_of(variable.levels))
-    ):
-        return
-    if bool(levels) != (variable.kind is ColumnKind.TEXT):
-        taken = "a factor" if levels else "a number"
-        raise SmrError(
-            "kinds-disagree",
-            f"`{spell(expr)}` is {variable.kind} at {party}, but the fit took it as {taken}. "
-            "Ask its operator to set the column's `kind` or `codes` in dataset.yaml.",
-        )
-    if unseen := [level for level in variable.levels if level not in levels]:
-        raise SmrError(
-            "unseen-level",
-            f"{party} has the level {unseen[0]!r} of `{spell(expr)}`, for which the fit has no coefficient. It saw: "
-            f"{', '.join(levels[:20])}. Leave those rows out with --where, or the site with --sites.",
-        )
 
 
 def _performance(task: EvaluateModel, name: str, parties: Sequence[_Party]) -> Performance:
@@ -140,10 +100,7 @@ def _bin(task: EvaluateModel, bins: BinSums, members: Ints) -> Bin:
 
 
 def _warnings(task: EvaluateModel, sites: Mapping[str, Performance]) -> Iterator[Caution]:
-    if task.mixed:
-        yield WarningCode.NEW_GROUP.saying(
-            "Random intercepts are taken as 0, so the predictions are those for a new group."
-        )
+    yield from model_warnings(task)
     if constant := [name for name, own in sites.items() if task.is_binary and own.roc is None]:
         yield WarningCode.ONE_OUTCOME.saying(
             f"All rows have the same outcome at {', '.join(constant[:12])}, so there is no AUC there."

@@ -2,7 +2,7 @@
 
 from smr_common.protocol.fit import Fit
 from smr_server._kinds.noisy_glm.result import NoisyFit
-from smr_server._pages import charts
+from smr_server._pages.forests import model_forests
 from smr_server._pages.report import render
 from smr_server._rounds.transcript import Transcript
 
@@ -13,5 +13,5 @@ def report_html(fit: Fit, result: NoisyFit, transcript: Transcript) -> str:
     stages += [[str(n), s.subject, f"{sum(s.shares):.1%}"] for n, s in enumerate(fit.privacy.stages) if s.shares]
     analyst = transcript.signed.job.analyst
     return render(
-        __package__, "noisy_fit.html", result=result, forest=charts.forest(result), stages=stages, analyst=analyst
+        __package__, "noisy_fit.html", result=result, forests=[*model_forests(result)], stages=stages, analyst=analyst
     )

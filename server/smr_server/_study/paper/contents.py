@@ -11,9 +11,10 @@ from smr_common.kinds.describe.task import DescribeColumns
 from smr_common.kinds.private_describe.task import PrivateDescribe
 from smr_common.kinds.survival.task import Survival
 from smr_common.protocol.fit import Fit
-from smr_common.study.plan import Evaluation, StudyPlan
+from smr_common.study.plan import Evaluation, PlannedMargins, StudyPlan
 from smr_server._kinds.describe.result import Described
 from smr_server._kinds.evaluate.result import Evaluated
+from smr_server._kinds.margins.result import Standardised
 from smr_server._kinds.survival.result import SurvivalCurves
 from smr_server._results.model_fit import ModelFit
 from smr_server._results.result import Result, WarnedResult
@@ -90,9 +91,12 @@ def _section(record: StudyRecord, name: str, numbers: Mapping[str, int]) -> Sect
         found = [*tables.survival_tables(result, subject)]
     elif isinstance(result, Evaluated):
         found = [*tables.evaluation_tables(result, subject)]
+    elif isinstance(result, Standardised) and isinstance(task, PlannedMargins):
+        result = replace(result, factor=label_of(plan, task.factor))
+        found = [*tables.margins_tables(result, subject)]
     elif isinstance(result, ModelFit) and isinstance(task, Fit):
         terms = Terms.of(plan, task, result)
-        found = [*tables.model_tables(result, subject, terms)]
+        found = [*tables.model_tables(result := _with_labelled_effects(plan, result, terms), subject, terms)]
         if contrasts.found:
             found.insert(1, tables.contrast_table(result, contrasts.found))
         result = replace(result, coefficients=tuple(replace(c, term=terms.label(c.term)) for c in result.coefficients))
@@ -113,6 +117,9 @@ def _section(record: StudyRecord, name: str, numbers: Mapping[str, int]) -> Sect
 
 def _subject(plan: StudyPlan, name: str, numbers: Mapping[str, int]) -> str:
     task = plan.analyses[name].task
+    if isinstance(task, PlannedMargins):
+        model = f"the model in Table {numbers[task.fit]}"
+        return f"Standardised predictions of {model}, by {label_of(plan, task.factor)}{_among(task.where)}"
     if isinstance(task, Evaluation):
         return f"Performance of the model in Table {numbers[task.fit]}" + _among(task.where)
     if isinstance(task, Fit):
@@ -138,6 +145,19 @@ def _among(where: Expr | None) -> str:
 def _labelled(plan: StudyPlan, result: Described) -> Described:
     columns = (replace(column, name=label_of(plan, column.name, with_unit=True)) for column in result.columns)
     return replace(result, columns=tuple(columns), by=result.by and label_of(plan, result.by))
+
+
+def _with_labelled_effects(plan: StudyPlan, result: ModelFit, terms: Terms) -> ModelFit:
+    subgroups = tuple(
+        replace(
+            own,
+            factor=label_of(plan, own.factor),
+            effects=tuple(replace(effect, term=terms.label(effect.term)) for effect in own.effects),
+        )
+        for own in result.subgroups or ()
+    )
+    by_site = tuple(replace(own, term=terms.label(own.term)) for own in result.meta_analysis or ())
+    return replace(result, subgroups=subgroups, meta_analysis=by_site)
 
 
 def _time_label(plan: StudyPlan, task: Survival) -> str:

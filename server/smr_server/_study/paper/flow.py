@@ -11,13 +11,14 @@ from smr_common.protocol.fit import Fit
 from smr_common.study.plan import Evaluation, StudyPlan
 from smr_server._kinds.describe.result import Described
 from smr_server._kinds.evaluate.result import Evaluated
+from smr_server._kinds.margins.result import Standardised
 from smr_server._kinds.noisy_glm.result import NoisyFit
 from smr_server._kinds.private_describe.result import PrivatelyDescribed
 from smr_server._kinds.survival.result import SurvivalCurves
 from smr_server._results.model_fit import ModelFit
 from smr_server._study.outcome import StudyRecord
 
-Answer = Described | Evaluated | ModelFit | SurvivalCurves
+Answer = Described | Evaluated | ModelFit | Standardised | SurvivalCurves
 Noisy = NoisyFit | PrivatelyDescribed
 
 

@@ -13,6 +13,7 @@ from smr_server._kinds.cox.result import CoxFit
 from smr_server._kinds.describe.result import Described
 from smr_server._kinds.describe.table_one import named_tests
 from smr_server._kinds.evaluate.result import Evaluated
+from smr_server._kinds.margins.result import Standardised
 from smr_server._kinds.mixed.result import MixedFit
 from smr_server._kinds.negative_binomial.result import NegativeBinomialFit
 from smr_server._kinds.noisy_glm.result import NoisyFit
@@ -62,6 +63,7 @@ def methods(record: StudyRecord, numbers: Mapping[str, int]) -> str:
     details = [(text, name) for name, own in models.items() for text in _of_a_model(plan, name, own, numbers)]
     details += [(_CONTRASTS, name) for name in models if record.contrasts(name).found]
     details += [(_of_an_evaluation(plan, name, own), name) for name, own in done.items() if isinstance(own, Evaluated)]
+    details += [(_of_margins(own), name) for name, own in done.items() if isinstance(own, Standardised)]
     noise = [(_of_noise(own), name) for name, own in done.items() if isinstance(own, Noisy)]
     sentences = [*_setting(record, [*done.values()]), *_cited(said, numbers), *_models(plan, models, numbers)]
     sentences += [*_cited(details, numbers), *_cited(noise, numbers)]
@@ -151,6 +153,15 @@ def _of_an_evaluation(plan: StudyPlan, name: str, result: Evaluated) -> str:
     return f"Predictions{effects} were assessed by {measures}, from rounded sums in bins, on {rows}"
 
 
+def _of_margins(result: Standardised) -> str:
+    rows = f"the rows where {result.where}" if result.where else "the rows of the fit"
+    return (
+        f"{result.measure.capitalize()}s were standardised over {rows}, by averaging the model's predictions with each "
+        "level in turn; their standard errors are from the model's covariance by the delta method, with the "
+        "covariates held fixed" + ", and a ratio's interval and test are those of its logarithm" * bool(result.ratios)
+    )
+
+
 def _strata(names: Sequence[str]) -> str:
     return all_listed("site" if name == "site()" else name for name in names)
 
@@ -202,6 +213,16 @@ def _of_a_model(plan: StudyPlan, name: str, result: ModelFit, numbers: Mapping[s
         yield f"The offset was {' + '.join(map(spell, fit.formula.offsets))}"
     if fit.completed:
         yield "Rows had to be complete in further variables that the plan names"
+    if result.subgroups:
+        yield (
+            "Effects in subgroups are from one model for each factor, which adds that factor and its interaction; a "
+            "Wald test compared the effects, with no adjustment for multiplicity"
+        )
+    if result.meta_analysis:
+        yield (
+            "The model was also fitted at each site or pool alone, and those estimates were combined in a "
+            "random-effects meta-analysis, with the variance between them estimated by REML"
+        )
     if isinstance(result, CoxFit) and result.proportional_hazards:
         yield "Proportional hazards were checked by score tests, on each site's own Kaplan-Meier scale of time"
     if isinstance(result, OrdinalFit) and result.proportional_odds:

@@ -7,6 +7,7 @@ from typing import Any
 from smr_common.runtime.documents import to_json
 from smr_server._kinds.survival.result import SurvivalCurves
 from smr_server._outputs.csv_files import records_csv
+from smr_server._results.effects import meta_analysis_records, subgroup_records
 from smr_server._results.model_fit import Coefficient, ModelFit
 from smr_server._results.result import Result
 from smr_server._study.outcome import StudyRecord
@@ -54,6 +55,8 @@ def _tables(result: Result) -> Iterator[tuple[str, _Records]]:
             ]
         yield "", content["coefficients"]
         yield from ((f"+{field}", content.get(field, [])) for field in _OF_A_MODEL)
+        yield "+subgroups", subgroup_records(result.subgroups or ())
+        yield "+meta_analysis", meta_analysis_records(result.meta_analysis or ())
     elif isinstance(result, SurvivalCurves):
         curves, tests = content["curves"], ("stratified_log_rank_test", "log_rank_test")
         yield "", [{"group": curve["group"]} | point for curve in curves for point in curve["points"]]

@@ -8,11 +8,13 @@ from smr_server._kinds.describe.result import Described
 from smr_server._kinds.describe.table_one import WITHHELD, footnotes, header, lines
 from smr_server._kinds.evaluate.report import PARTY_NOTE
 from smr_server._kinds.evaluate.result import Evaluated
+from smr_server._kinds.margins.result import Standardised
 from smr_server._kinds.noisy_glm.result import NoisyFit
 from smr_server._kinds.survival.result import SurvivalCurves
 from smr_server._outputs.contrast import Contrast
+from smr_server._results.effects import INDENT, with_interval
 from smr_server._results.model_fit import ModelFit, rows_of_tests
-from smr_server._results.numbers import digits_apart, number, p_value
+from smr_server._results.numbers import number, p_value
 from smr_server._study.paper.flow import Flow
 from smr_server._study.paper.wording import Terms, definitions
 
@@ -104,6 +106,16 @@ def model_tables(result: ModelFit, caption: str, terms: Terms) -> Iterator[Table
         notes = ["p is from the F distribution, at chi-squared over Df."] * (result.distribution == "t")
         yield Table("Wald tests of the terms with several coefficients", rows_of_tests("Term", tests), notes)
     yield from (Table(title, rows) for title, rows in result.further_tables().items())
+    for title, rows in result.effect_tables().items():
+        indented = [place for place, row in enumerate(rows) if row[0].startswith(INDENT)]
+        yield Table(title, [[row[0].removeprefix(INDENT), *row[1:]] for row in rows], indented=indented)
+
+
+def margins_tables(result: Standardised, caption: str) -> Iterator[Table]:
+    means, *others = result.parts()
+    notes = [result.formula, _joined([*result.model_lines(), result.closing_line()])]
+    yield Table(caption, result.part_rows(means), notes)
+    yield from (Table(f"Standardised {name}s", result.part_rows(name)) for name in others)
 
 
 def _estimate_rows(result: ModelFit, terms: Terms) -> list[list[str]]:
@@ -112,13 +124,11 @@ def _estimate_rows(result: ModelFit, terms: Terms) -> list[list[str]]:
     rows = [["Term", "Estimate", "Std. error", *ratio, f"{100 * result.level:g}% CI", "p"]]
     for row in result.coefficients:
         if not result.ratio:
-            digits = digits_apart(row.conf_low, row.conf_high)
-            effect = [_interval(row.conf_low, row.conf_high, digits)]
+            effect = [with_interval(row.estimate, row.conf_low, row.conf_high)[1]]
         elif row.term.endswith("(Intercept)"):
             effect = ["", ""]
         else:
-            digits = digits_apart(row.ratio_low, row.ratio_high)
-            effect = [number(row.ratio, digits), _interval(row.ratio_low, row.ratio_high, digits)]
+            effect = [*with_interval(row.ratio, row.ratio_low, row.ratio_high)]
         rows.append([terms.label(row.term), number(row.estimate), number(row.std_error), *effect, p_value(row.p_value)])
     if isinstance(result, NoisyFit):
         return [[*row, own[-1]] for row, own in zip(rows, result.coefficient_rows(), strict=True)]
@@ -132,19 +142,13 @@ def contrast_table(result: ModelFit, contrasts: Mapping[str, Contrast]) -> Table
     rows = [["Contrast", "Estimate", "Std. error", interval, *ratio, "p"]]
     for name, own in contrasts.items():
         cells = [name, number(own.estimate), number(own.std_error)]
-        cells.append(_interval(own.conf_low, own.conf_high, digits_apart(own.conf_low, own.conf_high)))
+        cells.append(with_interval(own.estimate, own.conf_low, own.conf_high)[1])
         effect = [""] * len(ratio)
         if own.ratio_name and not any(weight and term.endswith("(Intercept)") for term, weight in own.weights.items()):
-            digits = digits_apart(own.ratio_low, own.ratio_high)
-            effect = [number(own.ratio, digits), _interval(own.ratio_low, own.ratio_high, digits)]
+            effect = [*with_interval(own.ratio, own.ratio_low, own.ratio_high)]
         rows.append([*cells, *effect, p_value(own.p_value)])
     return Table("Contrasts of the coefficients", rows, [f"{name} = {own.term}" for name, own in contrasts.items()])
 
 
 def _joined(sentences: Sequence[str]) -> str:
     return " ".join(sentence.removesuffix(".") + "." for sentence in sentences)
-
-
-def _interval(low: float | None, high: float | None, digits: int) -> str:
-    ends = number(low, digits), number(high, digits)
-    return "NA" if ends == ("NA", "NA") else " to ".join(ends)

@@ -1,0 +1,1 @@
+"""Margins at a site."""

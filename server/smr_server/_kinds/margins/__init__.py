@@ -1,0 +1,1 @@
+"""Margins at the aggregator."""
