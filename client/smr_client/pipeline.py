@@ -8,21 +8,24 @@ from smr_client.disclosure.releases import ConsentRelease, DescriptionRelease, R
 from smr_client.kinds.registry import work_for
 from smr_client.party import Party
 from smr_client.rules import Rules
+from smr_client.work.filtered_rows import filtered_rows
 from smr_client.work.scarce_texts import scarce_texts
 from smr_client.work.step import Step
 from smr_client.work.tables import Table
 from smr_common.formula.sought_texts import sought_texts
-from smr_common.protocol.job import Task
+from smr_common.protocol.job import Job, Task
 from smr_common.protocol.messages import PROPOSAL_STEP, Answer, Describe, Propose, Question
 from smr_common.refusals import Code, Refusal
 
 
 class Pipeline:
     def __init__(
-        self, task: Task, table: Table, party: Party, memory: str | None = None, check_texts: bool = False
+        self, task: Task, table: Table, party: Party, memory: str | None = None, job: Job | None = None
     ) -> None:
+        """`job` says what else the description of the rows is to have."""
         self.party = party
-        self._sought = sought_texts(task.expressions()) if check_texts and task.is_guarded else []
+        self._sought = sought_texts(task.expressions()) if job and job.check_texts and task.is_guarded else []
+        self._filter = task.own_filter if job and job.count_filtered and task.is_guarded else None
         self.work = work_for(task, party, table, memory)
         self._step: Step | None = None
 
@@ -38,13 +41,15 @@ class Pipeline:
         if self.work.task.privacy is None:
             self.work.table.require_real_dates([*self.work.task.expressions()])
         first = self.work.describe(self._step)
-        if isinstance(question, Describe) and not self._sought:
+        if isinstance(question, Describe) and not (self._sought or self._filter):
             return first
         first.review(rules)
         if isinstance(question, Describe):
             assert isinstance(first, DescriptionRelease)  # As for every job that is guarded.
-            scarce = scarce_texts(self._sought, self.work.table, self._step)
-            return replace(first, description=replace(first.description, scarce_texts=scarce))
+            table, step = self.work.table, self._step
+            scarce = scarce_texts(self._sought, table, step) if self._sought else ()
+            filtered = filtered_rows(self.work.task, self._filter, table, step) if self._filter else 0
+            return replace(first, description=replace(first.description, scarce_texts=scarce, rows_filtered=filtered))
         return ConsentRelease([first, *self.work.rehearse(self._step, question.min_block_rows)])
 
     def offline(self, number: int, question: Question, policy: Policy) -> tuple[Release, Answer]:

@@ -194,7 +194,7 @@ class JobWorker:
                     snapshot = replace(snapshot, study_unit=permit.study.plan.unit)
                 table = FolderTable(self._dataset, snapshot, self._job)
                 job = permit.signed.job
-                self._open = table, Pipeline(job.task, table, party, memory.work, job.check_texts)
+                self._open = table, Pipeline(job.task, table, party, memory.work, job)
                 if permit.signed.job.task.is_guarded:
                     self._guard = Guard.of(permit.signed, table, party, self._gate.expressions)
             compute = partial(self._open[1].compute, permit.request.step, question, permit.rules)

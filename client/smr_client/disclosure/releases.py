@@ -167,6 +167,8 @@ class DescriptionRelease(Release):
         return self.lone
 
     def review(self, rules: Rules) -> None:
+        if 0 < self.description.rows_filtered < rules.min_cell_rows:
+            raise Refusal(Code.MIN_CELL_ROWS, detail="Too few rows fail the filter to be counted.")
         if isinstance(self.behind, Survey):
             rules.check_survey(self.behind)
         else:
@@ -178,7 +180,8 @@ class DescriptionRelease(Release):
     def summary(self) -> str:
         scarce = len(self.description.scarce_texts)
         texts = f", and that {scarce} text(s) of its conditions are scarce" if scarce else ""
-        return f"kinds, levels and the count of {self.description.rows} rows{texts}"
+        filtered = f" and of {self.description.rows_filtered} filtered out" * bool(self.description.rows_filtered)
+        return f"kinds, levels and the count of {self.description.rows} rows{filtered}{texts}"
 
     def covers(self) -> Coverage | None:
         return self.coverage

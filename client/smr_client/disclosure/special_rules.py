@@ -110,6 +110,10 @@ def may_tell_label(rules: Rules, people: int, length: int) -> bool:
     return people >= rules.min_cell_rows and length <= LIMITS.label_characters
 
 
+def may_tell_filtered(rules: Rules, people: int) -> bool:
+    return people >= rules.min_cell_rows
+
+
 def may_tell_figures(rules: Rules, people: float) -> bool:
     """Whether a group has enough values for a mean, a deviation and a histogram."""
     return people >= max(rules.min_block_rows, rules.min_cell_rows)

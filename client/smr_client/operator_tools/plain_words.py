@@ -48,6 +48,8 @@ def analysis_words(analysis: PlanAnalysis) -> str:
         return f"A check of how well the model of {quoted(task.fit)} predicts its outcome. It uses {rows}."
     assert isinstance(task, Fit | Survival | DescribeColumns | PrivateDescribe)  # A plan has no other.
     clauses = [f"uses {_rows(task.where)}", *(_fit_clauses(task) if isinstance(task, Fit) else ())]
+    if isinstance(task, DescribeColumns) and task.weights:
+        clauses.append(f"gives them again with each row weighted by {_mention(task.weights)}")
     clauses += [f"builds on the model of {names(analysis.needs)}"] * bool(analysis.needs)
     if privacy := task.privacy:
         clauses.append(f"adds random noise (epsilon {privacy.epsilon:g}, delta {privacy.delta:g})")
@@ -64,6 +66,8 @@ def _aim(task: Fit | Survival | DescribeColumns | PrivateDescribe) -> str:
             return f"A table of counts, averages and spreads that describes {_mentions(task.variables)}{split}"
         case Survival():
             split = f", for each group of {_mentions(task.groups)}" if task.groups else ""
+            if task.cause:
+                return f"Curves of competing risks, which show {_outcome(task.response)}, cause by cause{split}"
             return f"Survival curves, which show {_outcome(task.response)}{split}"
     formula = task.formula
     used = [formula.variables[index] for index in sorted({index for term in formula.terms for index in term})]

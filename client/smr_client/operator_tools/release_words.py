@@ -10,6 +10,7 @@ from smr_common.choices import JobKind, Method, Robust
 from smr_common.formula.bases import lacks_constants
 from smr_common.formula.signatures import calls_of
 from smr_common.formula.tree import Function
+from smr_common.kinds.describe.task import DescribeColumns
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.job import Task
 from smr_common.protocol.pooled_constants import degree_needed
@@ -59,9 +60,9 @@ def kind_words(kind: JobKind, *, pooled: bool) -> str:
             )
         case JobKind.SURVIVAL:
             return (
-                "For each group: how many people had the event, left or entered in each period, and sums that compare "
-                "the groups. Each time is first replaced by one that several people share, and the analyst can find "
-                "those shared times."
+                "For each group: how many people had the event (of each cause), left or entered in each period, and "
+                "sums that compare the groups. Each time is first replaced by one that several people share, and the "
+                "analyst can find those shared times."
             )
         case JobKind.EVALUATE:
             return (
@@ -94,6 +95,8 @@ def kind_words(kind: JobKind, *, pooled: bool) -> str:
 
 def release_words(task: Task | Evaluation, *, pooled: bool) -> Iterator[str]:
     yield kind_words(kind_of(task), pooled=pooled)
+    if isinstance(task, DescribeColumns) and task.weights:
+        yield "With the weights: each group's total weight, and weighted averages, spreads and shares, all rounded."
     if not isinstance(task, Fit) or task.privacy:
         return
     if task.method in (Method.MEDIAN, Method.MIDPOINT):
@@ -119,7 +122,7 @@ def manner_words(policy: Policy, *, pooled: bool, exact: bool, noisy: bool) -> I
     if exact:
         yield (
             "Without noise, the sums are exact unless they are called rounded. With them leave the numbers of rows "
-            "used and left out, each column's kind, and the names of its categories."
+            "used, filtered out and dropped, each column's kind, and the names of its categories."
         )
     if exact and pooled:
         yield (

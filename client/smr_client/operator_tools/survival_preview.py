@@ -1,5 +1,6 @@
 """The most that survival curves could tell of a site, for its operator to look at."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
 
@@ -8,7 +9,7 @@ from smr_client.kinds.survival.site import SurvivalWork
 from smr_client.pipeline import Pipeline
 from smr_client.work.step import Step
 from smr_common.kinds.survival.exchanges import SPAN
-from smr_common.protocol.messages import Describe, Query
+from smr_common.protocol.messages import Describe, Plan, Query
 from smr_common.runtime.display import printable, table
 
 _WHAT = ("events", "censorings", "entries")
@@ -49,9 +50,14 @@ def survival_preview(pipeline: Pipeline, policy: Policy) -> SurvivalPreview:
     plan = work.own_plan(step, 0)
     pipeline.offline(1, Query(plan, 0, SPAN), policy)
     groups, survey = work.groups(step, plan), work.rows.survey(step)
-    names = [", ".join(levels) or "all" for levels in product(*plan.variables)]
+    series = [*_series(plan, has_causes=work.task.cause is not None)]
     found = zip(groups.series.tolist(), groups.time.tolist(), groups.rows.tolist(), strict=True)
-    counts = [
-        Count(names[s % len(names)], _WHAT[s // len(names)], time, round(rows)) for s, time, rows in sorted(found)
-    ]
+    counts = [Count(series[number][0], series[number][1], time, round(rows)) for number, time, rows in sorted(found)]
     return SurvivalPreview(work.task.describe(), survey.rows, survey.dropped, counts)
+
+
+def _series(plan: Plan, has_causes: bool) -> Iterator[tuple[str, str]]:
+    """Yield each one's group, and what it counts."""
+    for what, levels in product(_WHAT, product(*plan.variables)):
+        group = levels[: len(levels) - has_causes]
+        yield ", ".join(group) or "all", f"cause {levels[-1]}" if has_causes and what == _WHAT[0] else what

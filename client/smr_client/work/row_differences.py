@@ -71,17 +71,20 @@ def difference_of(task: Task, earlier: Task, table: Table, site: str, least: int
 def _row_sets(task: Task) -> list[tuple[Demand, ...]]:
     match task:
         case DescribeColumns():  # The ledger has the rows that pass its filter, whatever they lack.
-            return [tuple(_conditions(task.where))]
+            return [(*_conditions(task.where), *_weighed(task.weights))]
         case AppliedModel():
             return _row_sets(task.fit)
         case Moments():
             fits = (task.fit_rows(), *map(task.own_rows, range(len(task.variables))))
             return [*dict.fromkeys(own for fit in fits for own in _row_sets(fit))]
         case Fit():
-            weighed = task.weights and call_of(Function.NOT_EQUAL, task.weights, Number(0.0))
             needed = filter(None, (*task.formula.expressions(), task.cluster))
-            return [(*_conditions(task.where), *_conditions(weighed), *map(Demand, needed))]
+            return [(*_conditions(task.where), *_weighed(task.weights), *map(Demand, needed))]
     return [(*_conditions(each.where), *map(Demand, each.expressions)) for each in task.analyses()]
+
+
+def _weighed(weights: Expr | None) -> Iterator[Demand]:
+    return _conditions(weights and call_of(Function.NOT_EQUAL, weights, Number(0.0)))
 
 
 def _conditions(where: Expr | None) -> Iterator[Demand]:

@@ -64,6 +64,11 @@ def spelling_key(label: str) -> str:
     return {"true": "yes", "false": "no"}.get(key, key)
 
 
+def is_censoring(label: str) -> bool:
+    """Whether a level reads as that of the rows without an event."""
+    return label == "0" or label.casefold().startswith("cens") or bool(_NO_EVENT.fullmatch(label))
+
+
 def are_reversed(first: str, second: str) -> bool:
     """Whether the words suggest that the first level is the event, where a model takes the second."""
     event, no_event = (

@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from smr_common.generated import expression_pb2 as smr_dot_v1_dot_expression__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x15smr/v1/describe.proto\x12\x06smr.v1\x1a\x17smr/v1/expression.proto\"\x9d\x01\n\x0f\x44\x65scribeColumns\x12%\n\tvariables\x18\x01 \x03(\x0b\x32\x12.smr.v1.Expression\x12\x1e\n\x02\x62y\x18\x02 \x01(\x0b\x32\x12.smr.v1.Expression\x12!\n\x05where\x18\x03 \x01(\x0b\x32\x12.smr.v1.Expression\x12\x11\n\tquantiles\x18\x04 \x03(\x01\x12\r\n\x05tests\x18\x05 \x01(\x08\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x15smr/v1/describe.proto\x12\x06smr.v1\x1a\x17smr/v1/expression.proto\"\xc2\x01\n\x0f\x44\x65scribeColumns\x12%\n\tvariables\x18\x01 \x03(\x0b\x32\x12.smr.v1.Expression\x12\x1e\n\x02\x62y\x18\x02 \x01(\x0b\x32\x12.smr.v1.Expression\x12!\n\x05where\x18\x03 \x01(\x0b\x32\x12.smr.v1.Expression\x12\x11\n\tquantiles\x18\x04 \x03(\x01\x12\r\n\x05tests\x18\x05 \x01(\x08\x12#\n\x07weights\x18\x06 \x01(\x0b\x32\x12.smr.v1.Expressionb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -33,5 +33,5 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'smr.v1.describe_pb2', _glob
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_DESCRIBECOLUMNS']._serialized_start=59
-  _globals['_DESCRIBECOLUMNS']._serialized_end=216
+  _globals['_DESCRIBECOLUMNS']._serialized_end=253
 # @@protoc_insertion_point(module_scope)

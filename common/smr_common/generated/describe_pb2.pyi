@@ -30,6 +30,7 @@ class DescribeColumns(_message.Message):
     WHERE_FIELD_NUMBER: _builtins.int
     QUANTILES_FIELD_NUMBER: _builtins.int
     TESTS_FIELD_NUMBER: _builtins.int
+    WEIGHTS_FIELD_NUMBER: _builtins.int
     tests: _builtins.bool
     """Whether the analyst's end adds tests between the groups. It changes no reply, nor the signed result. Revision 3."""
     @_builtins.property
@@ -48,6 +49,10 @@ class DescribeColumns(_message.Message):
     def quantiles(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """The probabilities of quantiles besides the quartiles. They change nothing that a site sends."""
 
+    @_builtins.property
+    def weights(self) -> _expression_pb2.Expression:
+        """If set, each party adds weighted figures to the others. Revision 3."""
+
     def __init__(
         self,
         *,
@@ -56,10 +61,11 @@ class DescribeColumns(_message.Message):
         where: _expression_pb2.Expression | None = ...,
         quantiles: _abc.Iterable[_builtins.float] | None = ...,
         tests: _builtins.bool = ...,
+        weights: _expression_pb2.Expression | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["by", b"by", "where", b"where"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["by", b"by", "weights", b"weights", "where", b"where"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["by", b"by", "quantiles", b"quantiles", "tests", b"tests", "variables", b"variables", "where", b"where"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["by", b"by", "quantiles", b"quantiles", "tests", b"tests", "variables", b"variables", "weights", b"weights", "where", b"where"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

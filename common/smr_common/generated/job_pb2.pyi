@@ -177,6 +177,7 @@ class Job(_message.Message):
     SITES_FIELD_NUMBER: _builtins.int
     TIMEOUT_SECONDS_FIELD_NUMBER: _builtins.int
     CHECK_TEXTS_FIELD_NUMBER: _builtins.int
+    COUNT_FILTERED_FIELD_NUMBER: _builtins.int
     COMMAND_FIELD_NUMBER: _builtins.int
     STUDY_FIELD_NUMBER: _builtins.int
     FIT_FIELD_NUMBER: _builtins.int
@@ -196,6 +197,8 @@ class Job(_message.Message):
     """How long the aggregator waits for the whole job."""
     check_texts: _builtins.bool
     """Whether each Description is to have `scarce_texts`. Revision 3."""
+    count_filtered: _builtins.bool
+    """Whether each Description is to have `rows_filtered`. Revision 3."""
     @_builtins.property
     def sites(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The sites that take part. Any other site refuses the job."""
@@ -252,6 +255,7 @@ class Job(_message.Message):
         sites: _abc.Iterable[_builtins.str] | None = ...,
         timeout_seconds: _builtins.int = ...,
         check_texts: _builtins.bool = ...,
+        count_filtered: _builtins.bool = ...,
         command: Global___Command | None = ...,
         study: _study_pb2.StudyStep | None = ...,
         fit: Global___Fit | None = ...,
@@ -266,7 +270,7 @@ class Job(_message.Message):
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["budget", b"budget", "columns", b"columns", "command", b"command", "describe", b"describe", "evaluate", b"evaluate", "fit", b"fit", "margins", b"margins", "moments", b"moments", "private_describe", b"private_describe", "study", b"study", "survival", b"survival", "task", b"task"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "budget", b"budget", "check_texts", b"check_texts", "columns", b"columns", "command", b"command", "describe", b"describe", "evaluate", b"evaluate", "fit", b"fit", "margins", b"margins", "moments", b"moments", "nonce", b"nonce", "private_describe", b"private_describe", "sites", b"sites", "study", b"study", "survival", b"survival", "task", b"task", "timeout_seconds", b"timeout_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "budget", b"budget", "check_texts", b"check_texts", "columns", b"columns", "command", b"command", "count_filtered", b"count_filtered", "describe", b"describe", "evaluate", b"evaluate", "fit", b"fit", "margins", b"margins", "moments", b"moments", "nonce", b"nonce", "private_describe", b"private_describe", "sites", b"sites", "study", b"study", "survival", b"survival", "task", b"task", "timeout_seconds", b"timeout_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_task: _TypeAlias = _typing.Literal["fit", "describe", "evaluate", "survival", "moments", "private_describe", "columns", "budget", "margins"]  # noqa: Y015
     _WhichOneofArgType_task: _TypeAlias = _typing.Literal["task", b"task"]  # noqa: Y015

@@ -474,6 +474,7 @@ class Description(_message.Message):
     MAX_ROUNDS_FIELD_NUMBER: _builtins.int
     ROW_SET_FIELD_NUMBER: _builtins.int
     SCARCE_TEXTS_FIELD_NUMBER: _builtins.int
+    ROWS_FILTERED_FIELD_NUMBER: _builtins.int
     rows: _builtins.int
     """Rows in the model."""
     rows_dropped: _builtins.int
@@ -482,6 +483,10 @@ class Description(_message.Message):
     """The most rounds that the site's policy allows."""
     row_set: _builtins.int
     """A serial number in the site's ledger. Two jobs have the same one if they cover the same rows."""
+    rows_filtered: _builtins.int
+    """With Job.count_filtered: the rows that fail the filter, or 0 if they are those of fewer than `min_cell_rows`
+    people. Revision 3.
+    """
     @_builtins.property
     def response(self) -> Global___Variable:
         """The response."""
@@ -506,10 +511,11 @@ class Description(_message.Message):
         max_rounds: _builtins.int = ...,
         row_set: _builtins.int = ...,
         scarce_texts: _abc.Iterable[_builtins.int] | None = ...,
+        rows_filtered: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["response", b"response"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["max_rounds", b"max_rounds", "response", b"response", "row_set", b"row_set", "rows", b"rows", "rows_dropped", b"rows_dropped", "scarce_texts", b"scarce_texts", "variables", b"variables"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["max_rounds", b"max_rounds", "response", b"response", "row_set", b"row_set", "rows", b"rows", "rows_dropped", b"rows_dropped", "rows_filtered", b"rows_filtered", "scarce_texts", b"scarce_texts", "variables", b"variables"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -40,7 +40,7 @@ class Survival(_message.Message):
     """Whether to ask for the sums of a log-rank test within each site. Revision 3."""
     @_builtins.property
     def response(self) -> _expression_pb2.Expression:
-        """Surv(time, event) or Surv(start, stop, event)."""
+        """Surv(time, event) or Surv(start, stop, event). From revision 3, an event that is a factor gives competing risks."""
 
     @_builtins.property
     def groups(self) -> _containers.RepeatedCompositeFieldContainer[_expression_pb2.Expression]:

@@ -52,6 +52,10 @@ class AppliedModel(Task):
     def expressions(self) -> Iterator[Expr]:
         return self.fit.expressions()
 
+    @property
+    def own_filter(self) -> Expr | None:
+        return self.fit.own_filter
+
     def analyses(self) -> tuple[Analysis, ...]:
         return self.fit.analyses()
 

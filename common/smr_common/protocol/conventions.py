@@ -8,6 +8,7 @@ from smr_common.formula.naming import without_names
 from smr_common.formula.rewriting import sum_of
 from smr_common.formula.signatures import nodes_of
 from smr_common.formula.tree import Call, Expr, Number, Text
+from smr_common.kinds.describe.task import DescribeColumns
 from smr_common.kinds.evaluate.task import EvaluateModel
 from smr_common.kinds.moments.task import Moments
 from smr_common.protocol.applied_model import AppliedModel
@@ -47,7 +48,7 @@ def _summed_offsets(task: Task) -> list[Expr]:
 
 def _weights_of(task: Task) -> tuple[Expr | None, ...]:
     match task:
-        case Fit():
+        case Fit() | DescribeColumns():
             return (task.weights,)
         case AppliedModel():
             return (task.fit.weights,)

@@ -26,7 +26,7 @@ def complete_option() -> Any:
     return option((), Names, "COLUMNS", text, split_names, sent=False)
 
 
-def _read_weights(text: str) -> Expr | None:
+def read_weights(text: str) -> Expr | None:
     """What is no expression may still be a column's name, as `survey weight` and `2020` are."""
     try:
         expr = parse_expression(text)
@@ -81,7 +81,7 @@ class FitSettings:
     )
     theta: float = option(0.0, float, "NUMBER", "The negative binomial's shape. Default: estimated.", revision=1)
     weights: Expr | None = option(
-        None, str, "EXPRESSION", "Prior weights: a column, or such as '1 / fitted(\"JOB\")'.", _read_weights, 1
+        None, str, "EXPRESSION", "Prior weights: a column, or such as '1 / fitted(\"JOB\")'.", read_weights, 1
     )
     where: Expr | None = option(
         None, str, "CONDITION", "Use only the rows that meet it, as in 'age >= 18'.", read_filter, 1

@@ -8,10 +8,11 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 from smr_common.choices import Method
-from smr_common.formula.naming import given_name, listed_levels
+from smr_common.formula.causes import is_factor_call
+from smr_common.formula.naming import given_name
 from smr_common.formula.signatures import calls_of, check_expression, columns_of, require_constants, width_of
 from smr_common.formula.spelling import spell, spell_term
-from smr_common.formula.tree import Call, Column, Expr, Function, call_of
+from smr_common.formula.tree import Column, Expr, Function, call_of
 from smr_common.protocol.job import require
 
 if TYPE_CHECKING:
@@ -19,7 +20,6 @@ if TYPE_CHECKING:
 
 F = Function
 MOST_SUBGROUPS = 20
-_FACTORS = (F.FACTOR, F.AS_FACTOR, F.CUT, F.RELEVEL, F.RELEVEL_AT, F.INTERACTION, F.SITE)
 
 
 class SubgroupFit(NamedTuple):
@@ -89,6 +89,4 @@ def _within_levels(fit: "Fit", given: Expr) -> SubgroupFit:
 
 
 def _as_factor(expr: Expr) -> Expr:
-    inner = expr.arguments[0] if isinstance(expr, Call) and given_name(expr) else expr
-    is_factor = listed_levels(expr) or (isinstance(inner, Call) and inner.function in _FACTORS)
-    return expr if is_factor else call_of(F.FACTOR, expr)
+    return expr if is_factor_call(expr) else call_of(F.FACTOR, expr)

@@ -3,12 +3,13 @@
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 from smr_common.choices import JobKind, Method
 from smr_common.errors import SmrError
 from smr_common.formula.signatures import columns_of
+from smr_common.formula.sought_texts import sought_texts
 from smr_common.formula.spelling import spell
 from smr_common.formula.traits import revision_of
 from smr_common.formula.tree import Column, Expr
@@ -100,6 +101,11 @@ class Task(ABC):
         """What a job with noise promises. A site then lets nothing else of its rows out."""
         return None
 
+    @property
+    def own_filter(self) -> Expr | None:
+        """The condition whose failing rows a site may count for the flow of rows."""
+        return None
+
     def analyses(self) -> tuple[Analysis, ...]:
         """Say what is summed over which rows. By default that is every product of two expressions."""
         where: Expr | None = getattr(self, "where", None)
@@ -168,10 +174,18 @@ class Job:
     check_texts: bool = False  # Whether sites are to say which texts in its conditions hardly any row has.
     command: Command | None = None
     study: StudyStep | None = None
+    count_filtered: bool = False  # Whether sites are to say how many rows fail its filter.
+
+    def with_questions(self, revision: int) -> Self:
+        """Ask for all that peers of this revision can add to their descriptions of the rows."""
+        task, may_ask = self.task, revision >= TEXTS_REVISION and self.task.is_guarded
+        has_texts, has_filter = bool(sought_texts(task.expressions())), task.own_filter is not None
+        return replace(self, check_texts=may_ask and has_texts, count_filtered=may_ask and has_filter)
 
     @property
     def revision(self) -> int:
-        parts = (TEXTS_REVISION, self.check_texts), (COMMANDS_REVISION, self.command), (STUDIES_REVISION, self.study)
+        asks = self.check_texts or self.count_filtered
+        parts = (TEXTS_REVISION, asks), (COMMANDS_REVISION, self.command), (STUDIES_REVISION, self.study)
         return max([self.task.revision, *(revision for revision, is_used in parts if is_used)])
 
     def __post_init__(self) -> None:

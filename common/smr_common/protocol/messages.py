@@ -96,6 +96,7 @@ class Description:
     max_rounds: int
     row_set: int
     scarce_texts: tuple[int, ...] = ()
+    rows_filtered: int = 0
 
 
 @dataclass(frozen=True)

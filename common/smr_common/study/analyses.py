@@ -7,13 +7,14 @@ from typing import Any, TypeVar, get_args, get_origin
 
 from smr_common.choices import FamilyName, LinkName, Method, PartitionName
 from smr_common.errors import SmrError
+from smr_common.formula.causes import cause_of
 from smr_common.formula.columns import ColumnKind
-from smr_common.formula.parameters import bind
+from smr_common.formula.parameters import bind, operands
 from smr_common.formula.parser import parse_formula
 from smr_common.formula.rewriting import map_formula
 from smr_common.formula.signatures import calls_of, require_constants
 from smr_common.formula.spelling import spell
-from smr_common.formula.tree import Column, Expr, Formula, Function, Text
+from smr_common.formula.tree import Call, Column, Expr, Formula, Function, Text, call_of
 from smr_common.kinds.describe.task import read_variables
 from smr_common.kinds.margins.task import MARGINS_REVISION
 from smr_common.kinds.private_describe.task import DescribeOptions
@@ -196,10 +197,16 @@ class _Reader:
 
     def survival(self) -> Task:
         text = self.subject.text("`survival`")
-        expanded = self._all_expanded(parse_formula(text).expressions())
+        parsed = parse_formula(text)
+        response, *others = parsed.expressions()
+        cause = cause_of(response)  # Such a Surv() has no value of its own.
+        parts = operands(response) if cause and isinstance(response, Call) else (response,)
+        expanded = self._all_expanded([*parts, *others])
         task = survival_of(text, self._options(SurvivalOptions))
-        groups = tuple(self.names.ordered(expanded[group]) for group in task.groups)
-        task = replace(task, response=expanded[task.response], groups=groups)
+        *times, last = (expanded[part] for part in parts)
+        if cause:
+            last = call_of(Function.SURV, *(self._number(time, "a time") for time in times), self.names.ordered(last))
+        task = replace(task, response=last, groups=tuple(self.names.ordered(expanded[group]) for group in task.groups))
         for expr in task.expressions():
             require_constants(expr)
         return task

@@ -8,7 +8,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 from smr_common.errors import SmrError
-from smr_common.formula.sought_texts import sought_texts
 from smr_common.limits import LIMITS
 from smr_common.protocol.commands import MAIN_STEP, step_of
 from smr_common.protocol.fit import Fit
@@ -79,8 +78,7 @@ def _completed(session: Session, first: Finished, asked: Fit, get: _Get) -> Fini
 
     def signed(label: str, task: Fit, sites: tuple[str, ...]) -> SignedJob:
         nonce = hashlib.sha256(f"{first.signed.id} {label}".encode()).digest()[:16]
-        checks = bool(job.command and sought_texts(task.expressions()))
-        return session.sign_as_given(replace(job, nonce=nonce, task=task, sites=sites, check_texts=checks))
+        return session.sign_as_given(replace(job, nonce=nonce, task=task, sites=sites).with_questions(job.revision))
 
     parties = parties_apart(result)
     if asked.by_site:

@@ -10,14 +10,13 @@ from typing import TypeVar
 import grpc
 
 from smr_common.errors import SmrError
-from smr_common.formula.sought_texts import sought_texts
 from smr_common.generated import service_pb2 as pb
 from smr_common.generated.service_pb2_grpc import AnalystServiceStub
 from smr_common.identity.membership import Member, Role, join, read_invite
 from smr_common.identity.signing_keys import ensure_signing_key, load_signing_key
 from smr_common.identity.transport import CALL_SECONDS, METADATA, backoff, may_pass
 from smr_common.protocol.fit import Fit
-from smr_common.protocol.job import COMMANDS_REVISION, TEXTS_REVISION, Command, Job, Task
+from smr_common.protocol.job import COMMANDS_REVISION, Command, Job, Task
 from smr_common.protocol.wire.envelopes import Envelope, key_fingerprint, rejected, unseal
 from smr_common.protocol.wire.jobs import SignedJob, job_id, open_job, sign_job
 from smr_common.refusals import Hold
@@ -137,8 +136,7 @@ class Session:
                 "The aggregator runs an earlier release, which cannot do this job. Ask for it to be upgraded.",
             )
         seconds = DEFAULT_TIMEOUT if timeout is None else timeout
-        checks = revision >= TEXTS_REVISION and task.is_guarded and bool(sought_texts(task.expressions()))
-        job = Job(secrets.token_bytes(16), self.member.identity.name, chosen, seconds, task, checks)
+        job = Job(secrets.token_bytes(16), self.member.identity.name, chosen, seconds, task).with_questions(revision)
         if command and revision >= COMMANDS_REVISION and all(site.revision for site in listed if site.name in chosen):
             if isinstance(command.draft, Fit) and command.draft.by_site:
                 command = replace(command, sites=chosen)

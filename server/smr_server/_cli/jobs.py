@@ -103,6 +103,20 @@ def report(job: JobId, out: Out = None, home: Home = None) -> None:
 
 
 @app.command()
+def flow(job: JobId, as_json: AsJson = False, home: Home = None) -> None:
+    """Show how many rows each site had, filtered out, dropped and analysed in a job. No site is asked."""
+    from smr_server._results.flow import flow_notes, flow_of, flow_rows
+
+    finished = finished_job(session_at(home), job)
+    flows = flow_of(finished.signed.job.task, finished.result())
+    print(
+        json.dumps(to_json(flows))
+        if as_json
+        else "\n".join([table(flow_rows(flows), "<>>>>>"), "", *flow_notes(flows)])
+    )
+
+
+@app.command()
 def compare(job: JobId, other: JobId, as_json: AsJson = False, home: Home = None) -> None:
     """Compare two fits of the same rows by likelihood ratio and AIC."""
     from smr_server._outputs import comparison

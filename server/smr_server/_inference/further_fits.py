@@ -12,7 +12,7 @@ FurtherResult = ModelFit | SmrError
 def obstacle_of(result: FurtherResult, codes: Collection[WarningCode]) -> str:
     """Return its error, or the first warning with one of these codes, or nothing."""
     if isinstance(result, SmrError):
-        return " ".join(result.message.split())
+        return result.message.partition("\n")[0]  # Each site that refused has a line.
     coded = result.with_warnings()
     for code, text in zip(coded.warning_codes or (), coded.warnings, strict=True):
         if code in codes:

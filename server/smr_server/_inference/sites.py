@@ -28,6 +28,7 @@ def contribution(name: str, description: Description, table: Representatives | N
         smallest_block=min(blocks),
         row_set=description.row_set,
         members=parties.pools.get(name),
+        rows_filtered=description.rows_filtered or None,
     )
 
 

@@ -22,6 +22,7 @@ from smr_server._outputs.comparison import compare
 from smr_server._outputs.contrast import Contrast, contrast_of
 from smr_server._outputs.new_rows import as_frame, read_frame, read_local_file
 from smr_server._outputs.prediction import predict
+from smr_server._outputs.table_result import flow_frame
 from smr_server._results.effects import meta_analysis_records, subgroup_records
 from smr_server._results.model_fit import Coefficient, ModelFit
 from smr_server._rounds.transcript import Transcript
@@ -171,6 +172,10 @@ class FitResult:
         if not isinstance(other, FitResult):
             raise SmrError("options", f"Compare with another result or a job's id, not {described(other)}.")
         return dict(to_json(compare((self._fit, self._result), (other._fit, other._result))))
+
+    def flow(self) -> pd.DataFrame:
+        """Return what `smr-server flow` prints: first for all sites, and then for each site or pool."""
+        return flow_frame(self._result, self._transcript)
 
     def write_report(self, path: str | PathLike[str]) -> None:
         write_file(as_path(path, "path"), report_of(self._result, self._transcript))

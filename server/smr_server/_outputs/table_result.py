@@ -11,10 +11,15 @@ from smr_server._analyst.arguments import as_path
 from smr_server._kinds.evaluate.result import Evaluated
 from smr_server._kinds.registry import report_of
 from smr_server._kinds.survival.result import SurvivalCurves
+from smr_server._results.flow import flow_of
 from smr_server._results.result import Result
 from smr_server._rounds.transcript import Transcript
 
 _FIGURES = {"time": float, "survival": float, "conf_low": float, "conf_high": float, "at_risk": int}
+
+
+def flow_frame(result: Result, transcript: Transcript) -> pd.DataFrame:
+    return pd.DataFrame(to_json(flow_of(transcript.signed.job.task, result))).convert_dtypes()
 
 
 class TableResult:
@@ -40,6 +45,10 @@ class TableResult:
         """Return what `--json` prints."""
         return dict(self._result.printed())
 
+    def flow(self) -> pd.DataFrame:
+        """Return what `smr-server flow` prints: first for all sites, and then for each site or pool."""
+        return flow_frame(self._result, self._transcript)
+
     def write_report(self, path: str | PathLike[str]) -> None:
         write_file(as_path(path, "path"), report_of(self._result, self._transcript))
 
@@ -59,7 +68,7 @@ class EvaluationResult(TableResult):
 
 
 class SurvivalResult(TableResult):
-    """Kaplan-Meier curves and their log-rank test. Get them from `Federation.survival`."""
+    """Kaplan-Meier curves and their log-rank test, or cumulative incidences. Get them from `Federation.survival`."""
 
     _result: SurvivalCurves
 
@@ -75,6 +84,11 @@ class SurvivalResult(TableResult):
 
     def to_frame(self, *, steps: bool = False) -> pd.DataFrame:
         """Return a row for each group and time, or with `steps` for each visible step of the curves."""
-        curves = self._result.curves
-        rows = [{"group": c.group} | to_json(point) for c in curves for point in (c.steps if steps else c.points)]
-        return pd.DataFrame(rows, columns=["group", *_FIGURES]).astype(_FIGURES)
+        has_causes = self._result.has_causes
+        rows = [
+            {"group": curve.group, "cause": curve.cause} | to_json(point)
+            for curve in self._result.curves
+            for point in (curve.steps if steps else curve.points)
+        ]
+        figures = {"incidence" if has_causes and name == "survival" else name: kind for name, kind in _FIGURES.items()}
+        return pd.DataFrame(rows, columns=["group", *["cause"] * has_causes, *figures]).astype(figures)

@@ -9,8 +9,10 @@ from smr_common.protocol.messages import Query, Sums
 from smr_common.protocol.wire.envelopes import key_fingerprint
 from smr_server._pages import charts
 from smr_server._pages.forests import model_forests
+from smr_server._results.flow import flow_notes, flow_of, flow_rows
 from smr_server._results.model_fit import ModelFit
 from smr_server._results.numbers import number, p_value
+from smr_server._results.result import Result
 from smr_server._rounds.transcript import Transcript
 
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
@@ -40,6 +42,14 @@ def render(package: str, template: str, **values: object) -> str:
     return _environment(package).get_template(template).render(colours=_COLOURS, **values)
 
 
+def report_page(package: str, template: str, result: Result, transcript: Transcript, **values: object) -> str:
+    """Fill a job's own page, which may include flow.html."""
+    job = transcript.signed.job
+    flows = flow_of(job.task, result)
+    flow = {"rows": flow_rows(flows), "notes": flow_notes(flows)}
+    return render(package, template, result=result, analyst=job.analyst, flow=flow, **values)
+
+
 def model_report(result: ModelFit, transcript: Transcript, calibration: charts.Calibration | None = None) -> str:
     released = {site.name: _Released(site.rows) for site in result.sites}
     for site, _, summary in transcript.summaries():
@@ -53,11 +63,11 @@ def model_report(result: ModelFit, transcript: Transcript, calibration: charts.C
             if isinstance(answer, Sums) and isinstance(exchange.question, Query):
                 released[site].rounds += bool(exchange.question.round)
                 released[site].sums += sum(array.size for array in answer.arrays)
-    return render(
+    return report_page(
         __package__,
         "report.html",
-        result=result,
-        analyst=transcript.signed.job.analyst,
+        result,
+        transcript,
         forests=[*model_forests(result)],
         convergence=charts.convergence(result),
         calibration=calibration,

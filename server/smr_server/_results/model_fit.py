@@ -64,6 +64,7 @@ class Contribution:
     information_share: float | None = None
     disagreement: Test | None = None
     members: tuple[str, ...] | None = only_when_set()
+    rows_filtered: int | None = only_when_set()  # If the job has a filter, and the party told.
 
 
 @dataclass(frozen=True)

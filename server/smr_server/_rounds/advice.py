@@ -27,6 +27,10 @@ _OF_GROUPS: dict[str, str] = {
     Code.MAX_ROW_SHARE: "a very small group would dominate a site's sums. Use --cluster, or let the sites form a pool.",
 }
 _OF_CURVES = (Code.TOO_FEW_EVENTS, Code.MIN_CELL_ROWS, Code.MIN_BLOCK_ROWS, Code.MIN_ROWS_PER_PARAMETER)
+_CAUSE_ADVICE = (
+    "A rare cause may be at fault: in each group, a site or pool needs none or enough of each cause, and of censoring. "
+    "Join rare causes or small groups, or let the sites form a pool."
+)
 
 
 @contextmanager
@@ -35,6 +39,8 @@ def group_advice(task: Task) -> Iterator[None]:
     try:
         yield
     except Refused as error:
+        if isinstance(task, Survival) and task.cause and error.code in _OF_CURVES:
+            raise error.followed_by(_CAUSE_ADVICE) from None
         if isinstance(task, Survival) and task.groups and error.code in _OF_CURVES:
             raise error.followed_by(_curve_advice(task)) from None
         if not isinstance(task, Fit):

@@ -8,6 +8,7 @@ from math import isfinite
 
 from smr_common.choices import FamilyName, LinkName
 from smr_common.errors import SmrError
+from smr_common.formula.causes import cause_of
 from smr_common.formula.conditions import COMPARISONS, day_of
 from smr_common.formula.literals import constants, number, numbers
 from smr_common.formula.naming import without_names
@@ -77,13 +78,14 @@ class Demands:
                     assert isinstance(fit, Fit)
                     self._fit(fit, task.where or fit.own_filter)
                 case Survival():
-                    self._rows(task.where, [*task.expressions()], [*self._survival(without_names(task.response))])
+                    self._rows(task.where, [*task.model.expressions()], [*self._survival(without_names(task.response))])
                     self._factors(*task.groups)
                     if isinstance(task.response, Call) and isinstance(time := operands(task.response)[-2], Column):
                         self.uses[time.name].cuts.update(task.times)
                 case DescribeColumns() | PrivateDescribe():
                     table = task.table if isinstance(task, PrivateDescribe) else task
-                    self._rows(table.where, [*table.expressions()], [])
+                    weighed = [call_of(F.GREATER_EQUAL, without_names(table.weights), _ZERO)] if table.weights else []
+                    self._rows(table.where, [*table.expressions()], [*weighed])
                     self._factors(*filter(None, [table.by]))
 
     def _fit(self, fit: Fit, where: Expr | None) -> None:
@@ -131,8 +133,12 @@ class Demands:
     def _survival(self, response: Expr) -> Iterator[Expr]:
         assert isinstance(response, Call)
         *times, event = operands(response)
-        self._event(unwrapped(event))
-        self._need(response)
+        if cause_of(response):
+            self._factors(event)
+        else:
+            self._event(unwrapped(event))
+        for part in (*times, event) if cause_of(response) else (response,):
+            self._need(part)
         for name in (name for time in times for name in self._plain_columns(time)):
             self.uses[name].is_time = True
         yield call_of(F.GREATER, times[-1], times[0] if len(times) > 1 else _ZERO)

@@ -6,7 +6,6 @@ from datetime import UTC, datetime
 from typing import Any
 
 from smr_common.errors import SmrError
-from smr_common.formula.sought_texts import sought_texts
 from smr_common.generated import service_pb2 as pb
 from smr_common.identity.transport import CALL_SECONDS, METADATA
 from smr_common.limits import STUDIES_REVISION
@@ -142,6 +141,7 @@ class StudySession(Session):
             raise SmrError("forbidden", f"The study {study.plan.name} is not for this key of {name}'s. {advice}")
 
     def sign_step(self, step: StudyStep, task: Task, nonce: bytes, sites: Sequence[str]) -> SignedJob:
-        checks = task.is_guarded and bool(sought_texts(task.expressions()))
-        job = Job(nonce, self.member.identity.name, tuple(sites), _JOB_SECONDS, task, checks, study=step)
+        job = Job(nonce, self.member.identity.name, tuple(sites), _JOB_SECONDS, task, study=step).with_questions(
+            STUDIES_REVISION
+        )
         return sign_job(job, self._key)

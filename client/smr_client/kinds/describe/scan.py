@@ -19,12 +19,13 @@ from smr_common.formula.columns import ColumnKind
 from smr_common.formula.evaluation import Evaluator
 from smr_common.formula.spelling import spell
 from smr_common.formula.tree import Expr
-from smr_common.formula.values import Factor, Numbers, Values, as_factor
+from smr_common.formula.values import Factor, Numbers, Values, as_factor, as_numbers
 from smr_common.kinds.describe.task import DescribeColumns
 from smr_common.refusals import Code, Refusal
 
 EVERYONE = ""  # The one group of a job without --by.
 NOBODY = Headcount(Counter(), None)
+_HEAVIEST = 1e12  # A pool can still add up its square.
 Summary = TypeVar("Summary", NumberSummary, Headcount)
 
 
@@ -60,10 +61,11 @@ class ColumnScan:
 @dataclass(frozen=True)
 class Scan:
     groups: Headcount
-    dropped: int  # Rows that pass the filter, but have no group.
+    dropped: int  # Rows that pass the filter, but have no group or no weight.
     columns: list[ColumnScan]
     whole: Sketch
-    covered: Sketch  # The rows that pass the filter, and have a group.
+    covered: Sketch  # The rows that pass the filter, and are not dropped.
+    fault: Refusal | None = None  # Of a weight.
 
 
 def _labels_in(levels: Mapping[str, Headcount]) -> set[str]:
@@ -74,7 +76,7 @@ def _joined(one: dict[str, Summary], other: dict[str, Summary]) -> dict[str, Sum
     return one | other | {group: one[group].join(other[group]) for group in one.keys() & other.keys()}
 
 
-class _GroupedPiece:
+class GroupedPiece:
     """A piece's chosen rows, sorted into runs by group."""
 
     def __init__(self, source: ScanSettings, piece: Piece) -> None:
@@ -91,7 +93,11 @@ class _GroupedPiece:
         self.dropped = 0
         self._units = piece.units()
         factor = Factor(site.codes, (EVERYONE,)) if by is None else as_factor(self.values(by))
-        if by is not None or self.excluded is not None:
+        self.weights, self.fault = np.zeros(0), None
+        if source.task.weights is not None:
+            self.weights = self._numbers(source.task.weights)
+            factor = Factor(np.where(np.nan_to_num(self.weights) == 0, -1, factor.codes), factor.labels)
+        if by is not None or self.excluded is not None or source.task.weights is not None:
             kept = np.arange(piece.rows) if self.excluded is None else np.flatnonzero(~self.excluded)
             codes = factor.codes.take(kept)
             sizes = np.bincount(codes.astype(np.intp) + 1, minlength=len(factor.labels) + 1)
@@ -102,7 +108,15 @@ class _GroupedPiece:
             if self.dropped and source.drops_ungrouped:
                 self.excluded = factor.missing() | (self.excluded is not None and self.excluded)
             self.runs = {factor.labels[code]: order[ends[code] : ends[code + 1]] for code in used}
+            if source.task.weights is not None:
+                self.fault = _fault_of(source.task.weights, self.weights[order[self.dropped :]])
         self._first = site.codes
+
+    def _numbers(self, expr: Expr) -> Floats:
+        values = as_numbers(self.values(expr))
+        if isinstance(values, Factor) or values.kind is ColumnKind.DATE:
+            raise Refusal(Code.WRONG_KIND, spell(expr), "Weights must be numbers.")
+        return values.data
 
     def values(self, expr: Expr) -> Values:
         """As in R, a value that is undefined is missing."""
@@ -116,6 +130,12 @@ class _GroupedPiece:
         return join_in_pairs([Headcount.of(self.units(slice(0)), self._first[:0], []), *counted], Headcount.join)
 
 
+def _fault_of(expr: Expr, weights: Floats) -> Refusal | None:
+    if (np.abs(weights) > _HEAVIEST).any():
+        return Refusal(Code.NOT_FINITE, spell(expr), f"A weight is over {_HEAVIEST:g}.")
+    return Refusal(Code.NEGATIVE_WEIGHT, spell(expr), f"A weight is {weights.min()}.") if (weights < 0).any() else None
+
+
 def _require_few_groups(source: ScanSettings, groups: int) -> None:
     if source.task.by is not None and groups > source.max_levels:
         raise Refusal(Code.MAX_LEVELS, spell(source.task.by), f"It has over {source.max_levels} levels.")
@@ -126,23 +146,30 @@ def scan(source: ScanSettings, pieces: Sequence[Piece], executor: Executor) -> S
         groups = one.groups.join(other.groups)
         _require_few_groups(source, len(groups.rows))
         columns = [a.join(b, source.max_levels) for a, b in zip(one.columns, other.columns, strict=True)]
-        return Scan(groups, one.dropped + other.dropped, columns, one.whole + other.whole, one.covered + other.covered)
+        return Scan(
+            groups,
+            one.dropped + other.dropped,
+            columns,
+            one.whole + other.whole,
+            one.covered + other.covered,
+            one.fault or other.fault,
+        )
 
     return join_in_pairs(executor.map(partial(_scan_piece, source), pieces), join)
 
 
 def _scan_piece(source: ScanSettings, piece: Piece) -> Scan:
-    grouped = _GroupedPiece(source, piece)
+    grouped = GroupedPiece(source, piece)
     columns = [
         ColumnScan(source.absent[expr], {}, {}, Counter())
         if expr in source.absent
         else _scan_column(source, grouped, expr)
         for expr in source.task.variables
     ]
-    return Scan(grouped.groups(), grouped.dropped, columns, *piece.sketches(grouped.excluded))
+    return Scan(grouped.groups(), grouped.dropped, columns, *piece.sketches(grouped.excluded), grouped.fault)
 
 
-def _scan_column(source: ScanSettings, piece: _GroupedPiece, expr: Expr) -> ColumnScan:
+def _scan_column(source: ScanSettings, piece: GroupedPiece, expr: Expr) -> ColumnScan:
     values, runs = piece.values(expr), piece.runs.items()
     if isinstance(values, Numbers) and values.kind is not ColumnKind.BOOLEAN:
         numbers = {group: NumberSummary.of(values.data[run], piece.units(run)) for group, run in runs}
@@ -179,7 +206,7 @@ def loads_by_person(
 
 
 def _piece_loads(source: ScanSettings, centres: Sequence[Centre], piece: Piece) -> ByPerson:
-    grouped, variables = _GroupedPiece(source, piece), source.task.variables
+    grouped, variables = GroupedPiece(source, piece), source.task.variables
     columns = {
         column: grouped.values(variables[column])
         for column in {centre.column for centre in centres}

@@ -18,11 +18,20 @@ from smr_client.disclosure.special_rules import may_tell_figures
 from smr_client.evidence import Cells, Evidence, Load
 from smr_client.kinds.describe.binning import bin_leaves
 from smr_client.kinds.describe.grid_search import search_grid
-from smr_client.kinds.describe.levels import Labels, common_labels, count_of, declared_orders, own_table, told_counts
+from smr_client.kinds.describe.levels import (
+    Labels,
+    common_labels,
+    count_of,
+    declared_orders,
+    natural_order,
+    own_table,
+    told_counts,
+)
 from smr_client.kinds.describe.moments import rounded_moments
 from smr_client.kinds.describe.ranks import NO_NUMBERS
 from smr_client.kinds.describe.scan import NOBODY, Scan, ScanSettings, loads_by_person, scan
 from smr_client.kinds.describe.strictest import under_strictest_rules
+from smr_client.kinds.describe.weighting import Cell, scanner, weighted_cells
 from smr_client.work.base import Work, bad_request
 from smr_client.work.pool_survey import note_remainders, party_coverage, votes
 from smr_client.work.step import Step
@@ -32,7 +41,15 @@ from smr_common.formula.levels import order_source
 from smr_common.formula.signatures import columns_of
 from smr_common.formula.spelling import spell
 from smr_common.formula.tree import Column, Expr
-from smr_common.kinds.describe.figures import FACTORS, QUANTITIES, SUBJECT, ColumnFigures, Figures
+from smr_common.kinds.describe.figures import (
+    FACTORS,
+    QUANTITIES,
+    SUBJECT,
+    ColumnFigures,
+    Figures,
+    WeightedColumn,
+    WeightedFigures,
+)
 from smr_common.kinds.describe.task import DescribeColumns
 from smr_common.protocol.messages import Description, Planned, Query, Variable
 from smr_common.refusals import Code, Refusal
@@ -88,7 +105,7 @@ class DescribeWork(Work[DescribeColumns]):
     @cached_property
     def pieces(self) -> Sequence[Piece]:
         read = [expr for expr in self.task.variables if expr not in self.absent]
-        read += [expr for expr in (self.task.by, self.task.where) if expr is not None]
+        read += [expr for expr in (self.task.by, self.task.where, self.task.weights) if expr is not None]
         return self.table.pieces(list(dict.fromkeys(name for expr in read for name in columns_of(expr))))
 
     def scanned(self, step: Step) -> tuple[ScanSettings, Scan]:
@@ -106,10 +123,14 @@ class DescribeWork(Work[DescribeColumns]):
             "rows and kinds", lambda: (np.array([rows, people, own.dropped], np.uint64), *votes(flags)), for_job=True
         )
         step.rules.check(Evidence(rows=totals[1:2].astype(np.float64), cells=(), loads=(), leverage=None))
+        if own.fault:  # Rules on counts come first.
+            raise own.fault
         kinds = [_party_kind([kind for kind, flag in zip(_KINDS, row, strict=False) if flag]) for row in found]
         factors = [place for place, kind in enumerate(kinds) if kind in FACTORS and not found[place, -1]]
         overall = [reduce(Headcount.join, own.columns[place].levels.values() or [NOBODY]) for place in factors]
-        groups, *told = common_labels(step, [own.groups, *overall])
+        described = (self.task.variables[place] for place in factors)
+        natural = [partial(natural_order, expr, self._order(expr)) for expr in described]
+        groups, *told = common_labels(step, [own.groups, *overall], [lambda labels: [], *natural])
         if groups is None:
             raise Refusal(Code.MAX_LEVELS, spell(by) if by else "", f"It has over {step.rules.max_levels} levels.")
         labels = [dict(zip(factors, told, strict=True)).get(place) for place in range(len(kinds))]
@@ -131,7 +152,11 @@ def _party_kind(kinds: list[ColumnKind]) -> ColumnKind:
 
 
 def _digest(outline: Outline) -> str:
-    return hashlib.sha256(repr((outline.description, outline.groups, outline.labels)).encode()).hexdigest()
+    return hashlib.sha256(
+        repr(
+            (outline.description, *(own and (own.people, own.second) for own in (outline.groups, *outline.labels)))
+        ).encode()
+    ).hexdigest()
 
 
 class _Round:
@@ -153,9 +178,40 @@ class _Round:
     def release(self) -> Release:
         self._count_rows_and_levels()
         self._summarise_numbers()
+        weighted = self._weighted() if self._work.task.weights else None
         evidence = Evidence(rows=np.array(self._blocks), cells=self._cells, loads=self._loads, leverage=None)
         what = f"counts, rounded moments and bins of {len(self._columns)} column(s) in {len(self._shown)} group(s)"
-        return SumsRelease(Figures(self._rows, self._columns).to_sums(), evidence, what)
+        what += ", and rounded weighted figures" * bool(weighted)
+        return SumsRelease(Figures(self._rows, self._columns, weighted).to_sums(), evidence, what)
+
+    def _weighted(self) -> WeightedFigures:
+        """No weighted figure is told where the unweighted one is withheld."""
+        cells = [Cell(group) for group in self._shown]
+        for place, (variable, column) in enumerate(zip(self._variables, self._columns, strict=True)):
+            for group, at in self._shown.items():
+                if not np.isnan(column.counts[at]).all():
+                    cells.append(Cell(group, place, variable.levels))
+                elif not np.isnan(column.sd[at]):
+                    cells.append(Cell(group, place, (), float(column.mean[at]), float(column.sd[at]) or 1.0))
+        weight = np.full_like(self._rows, np.nan)
+        columns = [
+            WeightedColumn(weight.copy(), weight.copy(), weight.copy(), own.counts * np.nan) for own in self._columns
+        ]
+        if not cells:
+            return WeightedFigures(weight, columns)
+        found = weighted_cells(self._step, cells, scanner(self._source, self._work.pieces, self._work.table.executor))
+        self._loads += found.loads
+        for number, cell in enumerate(cells):
+            at = self._shown[cell.group]
+            if cell.column is None:
+                weight[at] = found.weight[number]
+                continue
+            (own := columns[cell.column]).weight[at] = found.weight[number]
+            if cell.levels:
+                own.shares[at] = found.shares[number] + 0 * self._columns[cell.column].counts[at]
+            else:
+                own.mean[at], own.sd[at] = found.mean[number], found.sd[number]
+        return WeightedFigures(weight, columns)
 
     def _count_rows_and_levels(self) -> None:
         factors = {place: labels for place, labels in enumerate(self._outline.labels) if labels}

@@ -143,7 +143,8 @@ class SurvivalWork(Work[Survival]):
             raise bad_request("The aggregator's plan does not fit this site's description.")
         if count > MOST_GROUPS:
             raise Refusal(Code.MAX_LEVELS, variables[-1].name, f"There are {count} groups, of {MOST_GROUPS} allowed.")
-        extract = partial(_times_of, plan.variables, count, self.rows.event_code(step, plan))
+        causes = len(plan.variables[-1]) if self.task.cause else 1
+        extract = partial(_times_of, plan.variables, count, causes, self.rows.event_code(step, plan))
         series, times, person = step.once(
             f"times {tag_of(plan)}", lambda: _joined(list(self.rows.from_frames(step, extract)))
         )
@@ -173,7 +174,9 @@ def _is_grid(grid: Floats) -> bool:
     return grid.ndim == 1 and 0 < len(grid) <= LONGEST_GRID and bool((np.diff(grid) > 0).all())
 
 
-def _times_of(levels: Sequence[Levels], count: int, code: float, frame: Frame) -> tuple[Ints, Floats, Hashes | None]:
+def _times_of(
+    levels: Sequence[Levels], count: int, causes: int, code: float, frame: Frame
+) -> tuple[Ints, Floats, Hashes | None]:
     """Return each time's series, value and person."""
     group = np.zeros(frame.rows, dtype=np.intp)
     for values, own in zip(frame.variables, levels, strict=True):
@@ -182,7 +185,7 @@ def _times_of(levels: Sequence[Levels], count: int, code: float, frame: Frame) -
     if frame.entry is None:
         return series, exits, frame.units
     units = None if frame.units is None else np.tile(frame.units, 2)
-    return np.append(series, ENTRY * count + group), np.append(exits, frame.entry), units
+    return np.append(series, ENTRY * count + group - group % causes), np.append(exits, frame.entry), units
 
 
 def _joined(parts: Sequence[tuple[Ints, Floats, Hashes | None]]) -> _Times:

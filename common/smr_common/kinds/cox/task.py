@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from smr_common.choices import FamilyName, JobKind
+from smr_common.formula.causes import cause_of
 from smr_common.kinds.model_kind import Forms, ModelKind, require_one_block
 from smr_common.protocol.job import require
 
@@ -14,6 +15,10 @@ def _check(fit: "Fit") -> None:
     require(fit.family is FamilyName.COX, "A Surv() response needs --family cox.")
     require(fit.formula.is_survival, "--family cox needs the response Surv(time, event) or Surv(start, stop, event).")
     require(not fit.formula.groups, "A Cox model takes no random term. Use strata(g), or --cluster g.")
+    require(
+        cause_of(fit.formula.response) is None,
+        "A Cox model is of one cause, with the others as censoring. Name it, as in Surv(time, cause == 1).",
+    )
     require_one_block(fit, "A Cox model")
 
 

@@ -1,6 +1,6 @@
 """What a party tells of its columns, and how that travels as arrays. NaN is withheld."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -31,13 +31,45 @@ class ColumnFigures(NamedTuple):
         return cls(missing, mean, sd, np.full((groups, levels), np.nan), [None] * groups)
 
 
+class WeightedColumn(NamedTuple):
+    """Its axes are those of `ColumnFigures`. The deviation has the sum of the weights as its divisor."""
+
+    weight: Floats  # Of the rows that have a value.
+    mean: Floats
+    sd: Floats
+    shares: Floats
+
+
+@dataclass(frozen=True)
+class WeightedFigures:
+    weight: Floats  # Of each group.
+    columns: list[WeightedColumn]
+
+    def arrays(self) -> Iterator[Floats]:
+        yield _flagged(self.weight)
+        for column in self.columns:
+            yield from (_flagged(np.array(column[:3])), _flagged(column.shares))
+
+    @classmethod
+    def of(cls, arrays: Sequence[Floats], plain: Sequence[ColumnFigures]) -> "WeightedFigures":
+        groups, columns = len(plain[0].counts), []
+        for own, scalars, shares in zip(plain, arrays[1::2], arrays[2::2], strict=True):
+            weight, mean, sd = _unflagged(scalars, (3, groups))
+            columns.append(column := WeightedColumn(weight, mean, sd, _unflagged(shares, own.counts.shape)))
+            if (weight <= 0).any() or (sd < 0).any() or (np.abs(column.shares - 0.5) > 0.5).any():
+                raise rejected("a weight, a deviation or a share that is out of range")
+        return cls(_unflagged(arrays[0], (groups,)), columns)
+
+
 @dataclass(frozen=True)
 class Figures:
     rows: Floats  # Of each group.
     columns: list[ColumnFigures]
+    weighted: WeightedFigures | None = None
 
     def to_sums(self) -> Sums:
-        return Sums((_flagged(self.rows), *(array for column in self.columns for array in _arrays(column))))
+        plain = (array for column in self.columns for array in _arrays(column))
+        return Sums((_flagged(self.rows), *plain, *(self.weighted.arrays() if self.weighted else ())))
 
     @classmethod
     def from_sums(cls, sums: Sums, description: Description, grouped: bool) -> "Figures":
@@ -54,7 +86,8 @@ class Figures:
             columns.append(column)
         if np.nansum(rows) > description.rows or (rows <= 0).any():
             raise rejected("groups whose rows are not among those described")
-        return cls(rows, columns)
+        rest = sums.arrays[1 + 3 * len(columns) :]
+        return cls(rows, columns, WeightedFigures.of(rest, columns) if rest else None)
 
 
 def _arrays(column: ColumnFigures) -> Iterator[Floats]:

@@ -28,7 +28,22 @@ COLUMN = Declared(
         Needs.COUNTS,
     ),
 )
+WEIGHTS = Declared(
+    "`describe --weights`", Array("weights", (2, _LEVELS), "Each group's rounded sum of weights", Needs.COUNTS)
+)
+WEIGHTED_COLUMN = Declared(
+    "`describe --weights`, for each column",
+    Array(
+        "weighted",
+        (2, 3, _LEVELS),
+        "Each group's sum of weights, weighted mean and weighted deviation, all rounded",
+        Needs.COUNTS,
+    ),
+    Array("shares", (2, _LEVELS, _LEVELS), "Each level's rounded share of its group's weight", Needs.COUNTS),
+)
 
 
 def form(task: DescribeColumns) -> Form:
-    return Form(Sums, GROUPS.sized() + COLUMN.sized() * len(task.variables))
+    count = len(task.variables)
+    weighted = WEIGHTS.sized() + WEIGHTED_COLUMN.sized() * count if task.weights else []
+    return Form(Sums, GROUPS.sized() + COLUMN.sized() * count + weighted)

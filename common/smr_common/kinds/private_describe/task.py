@@ -31,6 +31,7 @@ TABLE, HISTOGRAMS = "table", "histograms"
 _REFINED_SHARE = 0.3  # Of a number's histogram, for each later round.
 _REFINING_REVISION = 3
 _NO_TESTS = "--tests would ignore the noise of --epsilon. Leave one out, or compare the groups with `fit --epsilon`."
+_NO_WEIGHTS = "A table with --epsilon takes no --weights. Leave one out."
 # After the rows of each group: a number's count, sum, sum of squares and histogram, or a factor's counts.
 _NUMBER_SHARES, _FACTOR_SHARES = (0.4, 1.0, 0.6, 1.0), (1.0,)
 
@@ -49,11 +50,15 @@ class DescribeOptions(DescribeSettings, Options):
         noise = self.given & {"delta", "bounds", "colluders"}
         require(self.epsilon or not noise, "--delta, --bounds and --colluders need --epsilon.")
         require(not (self.tests and self.epsilon), _NO_TESTS)
+        require(not (self.weights and self.epsilon), _NO_WEIGHTS)
+        self.check_weights()
         require(self.by or not self.tests, NO_GROUPS)
 
     def task(self, variables: tuple[Expr, ...]) -> "DescribeColumns | PrivateDescribe":
         where = with_complete(self.where, self.complete)
-        table = DescribeColumns(variables, by=self.by, where=where, quantiles=self.quantiles, tests=self.tests)
+        table = DescribeColumns(
+            variables, by=self.by, where=where, quantiles=self.quantiles, tests=self.tests, weights=self.weights
+        )
         if not self.epsilon:
             return table
         return PrivateDescribe(table, self.epsilon, self.delta, self.bounds, self.colluders, refines=True)
@@ -79,6 +84,7 @@ class PrivateDescribe(Task):
         check_noise_options(self.epsilon, self.delta, self.bounds, self.colluders)
         require(self.epsilon, "Give --epsilon.")
         require(not self.table.tests, _NO_TESTS)
+        require(not self.table.weights, _NO_WEIGHTS)
         kinds, where = self.privacy.usage.kinds, self.where
         sound = not where or kind_of(where, kinds) is ColumnKind.BOOLEAN or isinstance(unwrapped(where), Column)
         require(sound, "A filter must be true or false, as `age > 17` is.")

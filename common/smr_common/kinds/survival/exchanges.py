@@ -4,6 +4,9 @@
 (3, groups, len(grid)): events, censorings and late entries after the grid's previous time and up to this one. The
 last column also has all that come later. `LOG_RANK` carries (1,), which only marks it as one that a party may decline,
 and gets `LogRankSums` from the true times, within each site and stratum.
+
+With competing risks the cause is the plan's last variable. Every row is then an event of its group and cause, censoring
+too, and a group's late entries all stand with its first cause.
 """
 
 from math import prod

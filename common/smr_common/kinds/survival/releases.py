@@ -13,7 +13,7 @@ GRID = Declared(
     Array(
         "counts",
         (3, "g", "t"),
-        "Each group's events, censorings and entries, at times that several people share",
+        "Each group's events (of each cause), censorings and entries, at times that several people share",
         Needs.COUNTS,
         np.asarray,
     ),

@@ -8,6 +8,8 @@ from typing import Self
 
 from smr_common.choices import FamilyName, JobKind, LinkName
 from smr_common.errors import SmrError
+from smr_common.formula.causes import cause_of
+from smr_common.formula.parameters import operands
 from smr_common.formula.parser import parse_formula
 from smr_common.formula.signatures import check_expression
 from smr_common.formula.spelling import spell
@@ -69,16 +71,31 @@ class Survival(SurvivalSettings, Task):
         require(all(isfinite(time) and abs(time) < 1e100 for time in self.times), "--times must be finite.")
         require(list(self.times) == sorted(set(self.times)), "--times must increase.")
         require(0 <= self.strata <= len(self.groups), "There are more strata than variables.")
+        require(not (self.cause and self.exact_test), "Competing risks have no log-rank test.")
         _ = self.model  # It checks the rest.
 
     @cached_property
+    def cause(self) -> Expr | None:
+        """With competing risks: the factor whose first level is censoring."""
+        return cause_of(self.response)
+
+    @property
+    def variables(self) -> tuple[Expr, ...]:
+        """A site counts the times of each crossing of these. Each row with a cause is an event of that cause."""
+        return self.groups if self.cause is None else (*self.groups, self.cause)
+
+    @cached_property
     def scale(self) -> TimeScale:
-        return time_scale(self.response)
+        response = self.response
+        if self.cause is not None and isinstance(response, Call):
+            has_ended = call_of(Function.NOT, call_of(Function.IS_NA, self.cause))
+            response = call_of(Function.SURV, *operands(response)[:-1], has_ended)
+        return time_scale(response, choices=self.exact_test or self.cause is not None)
 
     @cached_property
     def model(self) -> Fit:
         """The model with the same rows and levels. Sites survey their rows for it, and never fit it."""
-        factors = tuple(call_of(Function.AS_FACTOR, group) for group in self.groups)
+        factors = tuple(call_of(Function.AS_FACTOR, variable) for variable in self.variables)
         formula = Formula(self.scale.response, factors, tuple((index,) for index in range(len(factors))), True, ())
         return Fit(formula, family=FamilyName.COX, link=LinkName.LOG, where=self.where, level=self.level)
 
@@ -87,7 +104,7 @@ class Survival(SurvivalSettings, Task):
         """The Cox model whose score at zero is the log-rank test's. It has the same rows and variables as `model`."""
         compared = tuple(range(len(self.groups) - self.strata))
         formula = replace(self.model.formula, terms=(compared,), strata=self.groups[len(compared) :])
-        return replace(self.model, formula=formula) if compared else self.model
+        return replace(self.model, formula=formula) if compared and self.cause is None else self.model
 
     @property
     def is_stratified_by_site(self) -> bool:
@@ -103,7 +120,7 @@ class Survival(SurvivalSettings, Task):
 
     @property
     def revision(self) -> int:
-        return _TEST_REVISION if self.strata or self.exact_test else super().revision
+        return _TEST_REVISION if self.strata or self.exact_test or self.cause else super().revision
 
     def within(self, revision: int) -> Self:
         return self if revision >= _TEST_REVISION else replace(self, strata=0, exact_test=False)
@@ -111,16 +128,20 @@ class Survival(SurvivalSettings, Task):
     def check_pooled(self) -> None:
         require(
             self.scale.recorded,
-            "In a pool, a curve's time must be a column or the difference of two, perhaps divided by a number, as in "
-            "(end - start) / 365.25. Ask the members to add the column that you need.",
+            "In a pool, a curve's time must be a column or the difference of two, or ifelse() or pmin() of such, "
+            "perhaps divided by a number, as in (end - start) / 365.25. Ask the members to add the column.",
         )
+
+    @property
+    def own_filter(self) -> Expr | None:
+        return self.where
 
     def expressions(self) -> Iterator[Expr]:
         yield from (self.response, *self.groups)
         yield from () if self.where is None else (self.where,)
 
     def analyses(self) -> tuple[Analysis, ...]:
-        return replace(self.model, formula=replace(self.model.formula, variables=self.groups)).analyses()
+        return replace(self.model, formula=replace(self.model.formula, variables=self.variables)).analyses()
 
     def named_parts(self) -> Iterator[tuple[str, Term]]:
         yield from (*super().named_parts(), *self.model.named_parts())
@@ -136,7 +157,7 @@ class Survival(SurvivalSettings, Task):
 
     def describe(self) -> str:
         where = f" where {spell(self.where, constants=True)}" if self.where else ""
-        return f"survival curves of {self.formula(constants=True)}{where}"
+        return f"{'cumulative incidence' if self.cause else 'survival'} curves of {self.formula(constants=True)}{where}"
 
 
 def make_survival(formula: str, **options: object) -> Survival:
@@ -154,7 +175,7 @@ def survival_of(formula: str, options: SurvivalOptions) -> Survival:
         parsed.response,
         (*compared, *strata),
         strata=len(strata),
-        exact_test=True,
+        exact_test=cause_of(parsed.response) is None,
         times=options.times,
         where=with_complete(options.where, options.complete),
         level=options.level,

@@ -19,11 +19,12 @@ class TimeScale(NamedTuple):
     recorded: bool
 
 
-def time_scale(response: Expr) -> TimeScale:
+def time_scale(response: Expr, choices: bool) -> TimeScale:
+    """With `choices`, a choice among recorded times is one too, as it is from revision 3."""
     assert isinstance(response, Call)
     *times, event = operands(response)
     bases, factors = zip(*map(_without_unit, times), strict=True)
-    if len(set(factors)) > 1 or not all(map(_is_recorded, bases)):
+    if len(set(factors)) > 1 or not all(_is_recorded(base, choices) for base in bases):
         return TimeScale(response, 1.0, False)
     return TimeScale(response if factors[0] == 1 else call_of(F.SURV, *bases, event), factors[0], True)
 
@@ -39,10 +40,12 @@ def _without_unit(expr: Expr) -> tuple[Expr, float]:
     return expr, 1.0
 
 
-def _is_recorded(expr: Expr) -> bool:
+def _is_recorded(expr: Expr, choices: bool) -> bool:
     """Whether it is a column, or the difference of two, as of dates."""
     match _unwrapped(expr):
         case Call(F.SUBTRACT, parts):
             return all(isinstance(_unwrapped(part), Column) for part in parts)
+        case Call(F.IFELSE | F.PMIN | F.PMAX as function) as call if choices:
+            return all(_is_recorded(part, choices) for part in operands(call)[function is F.IFELSE :])
         case other:
             return isinstance(other, Column)

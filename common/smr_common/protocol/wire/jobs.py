@@ -57,7 +57,7 @@ def sign_job(job: Job, key: Ed25519PrivateKey) -> SignedJob:
     for expr in job.task.expressions():  # Only a command's draft may lack them.
         require_constants(expr)
     message = pb.Job(nonce=job.nonce, analyst=job.analyst, sites=job.sites, timeout_seconds=job.timeout)
-    message.check_texts = job.check_texts
+    message.check_texts, message.count_filtered = job.check_texts, job.count_filtered
     if job.task.kind != _WITHOUT_TASK or job.task.revision > 1:
         _encode_task(job.task, message)
     if command := job.command:
@@ -85,7 +85,9 @@ def _verified_job(data: bytes) -> Job:
     envelope = Envelope.FromString(data)
     message = unseal(envelope, pb.Job, envelope.signer)
     heading = message.nonce, message.analyst, tuple(message.sites), message.timeout_seconds
-    return Job(*heading, _task(message), message.check_texts, _command(message), _study_step(message))
+    return Job(
+        *heading, _task(message), message.check_texts, _command(message), _study_step(message), message.count_filtered
+    )
 
 
 def task_digest(task: Task) -> str:

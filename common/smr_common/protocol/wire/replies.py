@@ -32,7 +32,7 @@ from smr_common.statistics.glm import ResponseSums
 _KIND = EnumCodec(ColumnKind, pb.Kind)
 _HOLD = EnumCodec(Hold, pb.Hold)
 _CODE = EnumCodec(Code, pb.RefusalCode)
-_COUNTS = ("rows", "rows_dropped", "max_rounds", "row_set")
+_COUNTS = ("rows", "rows_dropped", "max_rounds", "row_set", "rows_filtered")
 _SumsT = TypeVar("_SumsT", Totals, ResponseSums)
 
 

@@ -1,7 +1,7 @@
 """One group's figures from the parties' parts of it."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 from math import ceil, floor, hypot, isfinite, isnan, log10, nan, sqrt
 from statistics import fmean
@@ -18,6 +18,17 @@ _DRAWN_BINS = 24
 
 
 @dataclass(frozen=True)
+class WeightedPart:
+    """The same under the weights."""
+
+    total: float = nan  # Of the group.
+    weight: float = nan  # Of the rows that have a value.
+    mean: float = nan
+    sd: float = nan
+    shares: Mapping[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
 class Part:
     """What one party told of one column in one group. NaN is withheld."""
 
@@ -28,6 +39,7 @@ class Part:
     histogram: Histogram | None = None
     counts: Mapping[str, float] | None = None
     is_bound: bool = False  # The group is withheld, and has at most `rows`.
+    weighted: WeightedPart = WeightedPart()
 
     @property
     def values(self) -> float:
@@ -174,6 +186,10 @@ def _difference(one: Group, other: Group) -> float:
     if not counts.size or (counts.sum(axis=1) != known).any() or not all(known):
         return nan
     shares = counts / counts.sum(axis=1, keepdims=True)
+    if one.shares is not None:
+        shares = np.array([[*(group.shares or {}).values()] for group in (one, other)], dtype=np.float64)
+        if np.isnan(shares := shares / shares.sum(axis=1, keepdims=True)).any():
+            return nan
     apart, covariance = shares[0] - shares[1], sum(np.diag(p) - np.outer(p, p) for p in shares) / 2
     solved = np.linalg.pinv(covariance, rtol=1e-12, hermitian=True) @ apart
     return sqrt(max(0.0, apart @ solved)) if np.allclose(covariance @ solved, apart) else nan

@@ -12,6 +12,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from scipy import special
 
+from smr_server._kinds.describe.joining import as_compared
 from smr_server._kinds.describe.result import Described, DescribedColumn, Group, GroupTest, is_told
 from smr_server._results.warning_codes import Caution, WarningCode
 
@@ -42,7 +43,7 @@ def _outcome(column: DescribedColumn, rows: int) -> _Outcome:
     is_counted = all(group.rows is not None and group.missing is not None for group in column.groups)
     if not is_counted or sum(group.rows or 0 for group in column.groups) != rows:
         return _Outcome(obstacle=_WITHHELD)
-    groups = [group for group in column.groups if _values(group)]
+    groups = [group for group in as_compared(column) if _values(group)]
     if len(groups) < 2:
         return _Outcome(obstacle=_ONE_GROUP)
     return _pearson(groups) if column.is_factor else _welch(groups)

@@ -5,13 +5,14 @@ from itertools import pairwise
 
 from smr_common.formula.columns import ColumnKind
 from smr_common.protocol.job import Task
-from smr_server._kinds.describe.result import Described, DescribedColumn, iso_date
+from smr_server._kinds.describe.result import Described, DescribedColumn, is_told, iso_date
 from smr_server._kinds.describe.table_one import footnotes, header, lines
 from smr_server._pages.charts import Axis
-from smr_server._pages.report import render
+from smr_server._pages.report import render, report_page
 from smr_server._rounds.transcript import Transcript
 
 _MOST_GROUPS = 7  # There are no more colours.
+_BALANCED = 0.1  # The usual bound on an SMD.
 
 
 @dataclass(frozen=True)
@@ -27,15 +28,30 @@ class _Chart:
 
 def report_html(task: Task, result: Described, transcript: Transcript) -> str:
     shown = lines(result)
-    return render(
+    return report_page(
         __package__,
         "table_one.html",
-        result=result,
+        result,
+        transcript,
         header=header(result),
         lines=shown,
         footnotes=footnotes(result, shown),
         histograms=histograms_html(result),
+        balance=balance_html(result),
     )
+
+
+def balance_html(result: Described) -> str:
+    """Return a plot of each column's SMD before and after weighting. It is empty for any other table."""
+    rows = [
+        (column.name, [own if is_told(own) else None for own in (column.unweighted.smd, column.smd)])
+        for column in result.columns
+        if column.unweighted and column.smd is not None
+    ]
+    highest = max([1.5 * _BALANCED, *(1.06 * smd for _, pair in rows for smd in pair if smd)])
+    x = Axis(0.0, highest, 300, 740)
+    ticks = [(tick, f"{tick:.4g}") for tick in x.ticks()]
+    return render(__package__, "balance.html", rows=rows, x=x, ticks=ticks, balanced=_BALANCED) if rows else ""
 
 
 def histograms_html(result: Described) -> str:

@@ -40,6 +40,9 @@ class Group:
     beyond: float | None = only_when_set()  # The largest share that can lie outside those bins.
     figure_rows: dict[str, int] | None = only_when_set()  # In `partial`: the values behind the mean, sd and quantiles.
     levels: dict[str, int | None] | None = only_when_set()
+    joined: int | None = only_when_set()  # The rows of the column's `joined` levels together.
+    weight: float | None = only_when_set()  # With --weights: their sum. The mean and the sd are then weighted.
+    shares: dict[str, float | None] | None = only_when_set()  # Of the weight, by level.
     partial: "Group | None" = only_when_set()  # If anything is withheld: the figures of the rows that were told.
 
 
@@ -53,6 +56,13 @@ class DescribedColumn:
     edges: tuple[float, ...] | None = only_when_set()  # Of the histograms.
     p_value: float | None = only_when_set()  # With --tests. The analyst's end adds these two.
     test: GroupTest | None = only_when_set()
+    joined: tuple[str, ...] | None = only_when_set()  # The levels that are counted as one, with any that are not named.
+    unweighted: "DescribedColumn | None" = only_when_set()  # With --weights.
+
+    @property
+    def joined_name(self) -> str:
+        named = self.joined or ()
+        return " or ".join(named) + " or a rare level" * (len(named) == 1) if named else "rare levels"
 
     @property
     def is_factor(self) -> bool:
@@ -69,6 +79,7 @@ class Participant:
     rows: int
     rows_dropped: int
     members: tuple[str, ...] | None = only_when_set()
+    rows_filtered: int | None = only_when_set()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,10 +89,11 @@ class Described(WarnedResult):
     where: str | None
     columns: tuple[DescribedColumn, ...]
     sites: tuple[Participant, ...]
+    weights: str | None = only_when_set()
 
     def printed(self) -> Any:
         content = to_json(self)
-        for column in content["columns"]:
+        for column in filter(None, (each for own in content["columns"] for each in (own, own.get("unweighted")))):
             for group in (*column["groups"], column.get("overall")) if column["kind"] == ColumnKind.DATE else ():
                 _write_dates(group)
         return content

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from math import isnan
+from math import isnan, nan
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from smr_common.protocol.messages import Describe, Description, Plan, Query, Sum
 from smr_common.refusals import Code
 from smr_server._kinds.describe.combining import (
     Part,
+    WeightedPart,
     drawn_edges,
     factor_group,
     number_group,
@@ -29,8 +30,10 @@ from smr_server._kinds.describe.combining import (
     standardised_difference,
     with_coverage,
 )
+from smr_server._kinds.describe.joining import as_compared, with_joined_levels
 from smr_server._kinds.describe.quantiles import TOLERANCE
-from smr_server._kinds.describe.result import OVERALL, Described, DescribedColumn, Group, Participant
+from smr_server._kinds.describe.result import OVERALL, Described, DescribedColumn, Group, Participant, is_told
+from smr_server._kinds.describe.weighting import weighted_group
 from smr_server._results.warning_codes import Caution, WarningCode
 from smr_server._rounds.dialogue import Dialogue, Parties
 
@@ -64,8 +67,24 @@ def run(task: DescribeColumns, parties: Parties) -> Dialogue[Described]:
         by=name_of(task.by) if task.by else None,
         where=spell(task.where) if task.where else None,
         columns=columns,
-        sites=tuple(Participant(name, o.rows, o.rows_dropped, parties.pools.get(name)) for name, o in outlines.items()),
+        weights=spell(task.weights) if task.weights else None,
+        sites=tuple(
+            Participant(name, o.rows, o.rows_dropped, parties.pools.get(name), o.rows_filtered or None)
+            for name, o in outlines.items()
+        ),
     ).with_warnings(*table.warnings)
+
+
+def _with_smd(column: DescribedColumn) -> DescribedColumn:
+    return replace(column, smd=standardised_difference(as_compared(column))) if column.overall else column
+
+
+def _lacks_weighted(part: Part) -> bool:
+    """Whether the party told a figure of the rows, and withheld it under the weights."""
+    has_counts = not all(map(isnan, (part.counts or {}).values()))
+    return bool(part.values) and (
+        isnan(part.weighted.weight) if has_counts else isnan(part.weighted.sd) > isnan(part.sd)
+    )
 
 
 class _Table:
@@ -77,13 +96,15 @@ class _Table:
         self.warnings: list[Caution] = []
         self._hidden = {name: outlines[name].rows - float(np.nansum(own.rows)) for name, own in told.items()}
         self._groups = _Levels([OVERALL], {name: [OVERALL] for name in outlines})
+        if dropped := sum(outline.rows_dropped for outline in outlines.values()):
+            lacks = [f"no `{name_of(task.by)}`"] if task.by else []
+            text = (
+                f"{dropped:,} row(s) have {' or '.join(lacks + ['no weight'] * bool(task.weights))}, and are left out."
+            )
+            self.warnings.append(WarningCode.DROPPED_ROWS.saying(text))
         if task.by is not None:
             by = name_of(task.by)
             self._groups = self._agree(task.by, {name: outline.response for name, outline in outlines.items()})
-            if dropped := sum(outline.rows_dropped for outline in outlines.values()):
-                self.warnings.append(
-                    WarningCode.DROPPED_ROWS.saying(f"{dropped:,} row(s) have no `{by}`, and are left out.")
-                )
             self._warn(
                 [name for name, rows in self._hidden.items() if rows],
                 f"`{by}` has a rare level at {{}}. That group is withheld there, with another if the totals would give "
@@ -109,10 +130,22 @@ class _Table:
         groups = tuple(group(label, own, [own]) for label, own in grouped.items())
         column = DescribedColumn(name, kind, groups, edges=edges or None)
         if self._task.by is not None:
-            overall = group(OVERALL, everyone, list(grouped.values()))
-            column = replace(column, overall=overall, smd=standardised_difference(groups))
-        self._explain(column, {party: list(parts[party].values()) for party in usable})
-        return column
+            column = replace(column, overall=group(OVERALL, everyone, list(grouped.values())))
+        column = _with_smd(with_joined_levels(column) if self._covers else column)
+        by_party = {party: list(parts[party].values()) for party in usable}
+        self._explain(column, by_party)
+        if self._task.weights is None:
+            return column
+        self._warn(
+            [party for party, own in by_party.items() if any(map(_lacks_weighted, own))],
+            f"Weighted figures of `{name}` are withheld at {{}}: a few rows hold most of a group's weight there. Trim "
+            "the weights with pmin(), or form a pool.",
+        )
+        groups = tuple(map(weighted_group, column.groups, grouped.values()))
+        overall = column.overall and weighted_group(column.overall, everyone)
+        if overall and overall.partial and any(not is_told((own.partial or own).mean) for own in groups):
+            overall = replace(overall, partial=replace(overall.partial, mean=nan, sd=nan, figure_rows=None))
+        return _with_smd(replace(column, groups=groups, overall=overall, edges=None, unweighted=column))
 
     def _parts(
         self, party: str, place: int, usable: Mapping[str, Variable], levels: _Levels
@@ -122,7 +155,12 @@ class _Table:
             if not isnan(rows):
                 counts = dict(zip(labels, column.counts[at], strict=False))
                 part = Part(rows, column.missing[at], column.mean[at], column.sd[at], column.histograms[at], counts)
-                yield group, part if party in usable else Part(rows, column.missing[at])
+                weighted = WeightedPart()
+                if told := self._told[party].weighted:
+                    weight, mean, sd, shares = (array[at] for array in told.columns[place])
+                    weighted = WeightedPart(told.weight[at], weight, mean, sd, dict(zip(labels, shares, strict=False)))
+                lacking = Part(rows, column.missing[at], weighted=WeightedPart(weighted.total))
+                yield group, replace(part, weighted=weighted) if party in usable else lacking
 
     def _parts_of(self, group: str, parts: Mapping[str, Mapping[str, Part]]) -> Iterator[Part]:
         for party, own in parts.items():
@@ -185,6 +223,14 @@ class _Table:
                 f"Counts of `{name}` are withheld at {{}}: a level is rare there, or there are too many. So is any "
                 "count that would give a rare one back.",
             )
+            if column.joined is not None:
+                self.warnings.append(
+                    WarningCode.JOINED_LEVELS.saying(
+                        f"The withheld levels of `{name}` are counted as one, \N{LEFT DOUBLE QUOTATION MARK}"
+                        f"{column.joined_name}\N{RIGHT DOUBLE QUOTATION MARK}, with any that are too rare to be "
+                        "named. Any SMD or test is of the levels so joined."
+                    )
+                )
             return
         self._warn(
             [party for party, own in parts.items() if any(part.values and isnan(part.sd) for part in own)],

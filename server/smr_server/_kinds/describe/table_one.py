@@ -8,6 +8,7 @@ from typing import Any
 
 from smr_common.formula.columns import ColumnKind
 from smr_common.runtime.display import printable, table
+from smr_server._kinds.describe.joining import joined_share
 from smr_server._kinds.describe.result import Described, DescribedColumn, Group, GroupTest, is_told, iso_date
 from smr_server._results.numbers import p_value
 
@@ -33,15 +34,20 @@ class Line:
 def header(result: Described) -> list[str]:
     first = result.columns[0]
     comparisons = ["p"] * (first.test is not None) + ["SMD"] * (first.smd is not None)
+    comparisons += ["SMD before"] * (first.smd is not None and first.unweighted is not None)
     return ["Characteristic", *(group.name for group in first.all_groups), *comparisons]
 
 
 def lines(result: Described) -> list[Line]:
     found = [Line("Rows", [_count(group, lambda own: own.rows) for group in result.columns[0].all_groups])]
+    if result.weights:
+        weights = (group.weight for group in result.columns[0].all_groups)
+        found.append(Line("Sum of weights", [_short(own, 4) if own and is_told(own) else WITHHELD for own in weights]))
     for column in result.columns:
         first, *others = _factor_lines(column) if column.is_factor else _number_lines(column)
         p = [p_value(column.p_value)] if column.test else []
-        smd = [] if column.smd is None else [f"{column.smd:.3f}" if is_told(column.smd) else "NA"]
+        smds = (own.smd for own in (column, column.unweighted) if own and own.smd is not None)
+        smd = [f"{own:.3f}" if is_told(own) else "NA" for own in smds]
         found += [Line(first.label, first.cells + p + smd), *others]
         if any((group.partial or group).missing for group in column.all_groups):
             found.append(Line("missing", [_count(group, lambda own: own.missing) for group in column.all_groups], True))
@@ -58,6 +64,10 @@ def named_tests(result: Described) -> str:
 def footnotes(result: Described, shown: list[Line]) -> list[str]:
     smd = " SMD is the standardised mean difference." * (result.columns[0].smd is not None)
     notes = [f"Grouped by {result.by}.{smd}"] if result.by else []
+    if result.weights:
+        notes.append(
+            f"Means, standard deviations and percentages are weighted by {result.weights}. Counts are of rows."
+        )
     notes += [f"p is from {tests}."] if (tests := named_tests(result)) else []
     notes += [text for mark, text in _KEY.items() if any(mark in cell for line in shown for cell in line.cells)]
     return [*notes, result.closing_line()]
@@ -75,16 +85,30 @@ def _count(group: Group, figure: Callable[[Group], int | None]) -> str:
 
 
 def _factor_lines(column: DescribedColumn) -> Iterator[Line]:
-    def cell(group: Group, level: str) -> str:
-        text, count = _count(group, lambda own: (own.levels or {})[level]), (group.levels or {})[level]
-        if count is None or group.rows is None or group.missing is None or group.rows == group.missing:
-            return text
-        return f"{text} ({100 * count / (group.rows - group.missing):.1f})"
+    def with_share(group: Group, count: int, weighted: float | None) -> str:
+        if group.rows is None or group.missing is None or group.rows == group.missing:
+            return f"{count:,}"
+        share = count / (group.rows - group.missing) if group.shares is None else weighted
+        return f"{count:,} ({WITHHELD if share is None else format(100 * share, '.1f')})"
 
-    levels = column.all_groups[0].levels or {}
-    yield Line(f"{column.name}, n (%)", ["" if levels else WITHHELD] * len(column.all_groups))
+    def cell(group: Group, level: str) -> str:
+        if (count := (group.levels or {})[level]) is None:
+            return _count(group, lambda own: (own.levels or {})[level])
+        return with_share(group, count, (group.shares or {}).get(level))
+
+    groups, joined = column.all_groups, column.joined or ()
+    levels = [*(groups[0].levels or {})]
+    yield Line(
+        f"{column.name}, n ({'weighted ' * bool(column.unweighted)}%)", ["" if levels else WITHHELD] * len(groups)
+    )
+    last_joined = joined[-1] if joined else levels[-1] if levels else None
     for level in levels:
-        yield Line(level, [cell(group, level) for group in column.all_groups], True)
+        cells = [cell(group, level) for group in groups]
+        if level not in joined or (len(joined) > 1 and set(cells) != {WITHHELD}):
+            yield Line(level, cells, True)
+        if column.joined is not None and level == last_joined:
+            cells = [with_share(group, group.joined or 0, joined_share(column, group)) for group in groups]
+            yield Line(column.joined_name, cells, True)
 
 
 def _number_lines(column: DescribedColumn) -> Iterator[Line]:
@@ -104,7 +128,8 @@ def _number_lines(column: DescribedColumn) -> Iterator[Line]:
     centre, quantile = (iso_date, iso_date) if column.kind is ColumnKind.DATE else (fixed, _quantile_writer(column))
     spread = (lambda days: f"{_short(days, 3)} days") if column.kind is ColumnKind.DATE else fixed
     yield line(f"{column.name}, mean (SD)", "{} ({})", lambda group: [group.mean, group.sd], centre, spread)
-    yield line("median [Q1, Q3]", "{} [{}, {}]", lambda group: [group.median, group.q1, group.q3], *[quantile] * 3)
+    if column.unweighted is None:
+        yield line("median [Q1, Q3]", "{} [{}, {}]", lambda group: [group.median, group.q1, group.q3], *[quantile] * 3)
     for key in column.all_groups[0].quantiles or ():
         yield line(f"{100 * float(key):g}% quantile", "{}", partial(_quantile, key), quantile)
     if any(cells := list(map(_partial_rows, column.all_groups))):
@@ -166,13 +191,20 @@ def records(result: Described) -> Iterator[dict[str, Any]]:
     """Yield one record for each number in each group, and for each level of a factor. What is withheld is None."""
     columns = result.printed()["columns"]
     keys = dict.fromkeys(key for column in columns for group in column["groups"] for key in group.get("quantiles", ()))
-    for column in columns:
-        for group in [column["overall"], *column["groups"]] if "overall" in column else column["groups"]:
-            for level, count in (group.get("levels") or {None: None}).items():
+    for own, column in zip(result.columns, columns, strict=True):
+        groups = [column["overall"], *column["groups"]] if "overall" in column else column["groups"]
+        for told, group in zip(own.all_groups, groups, strict=True):
+            counts, shares = dict(group.get("levels") or {None: None}), dict(group.get("shares", {}))
+            if own.joined is not None:
+                counts[own.joined_name], shares[own.joined_name] = told.joined, joined_share(own, told)
+            for level, count in counts.items():
+                weighted = {"weight": group.get("weight"), "share": shares.get(level)}
+                weighted |= {"unweighted_smd": column.get("unweighted", {}).get("smd")}
                 yield {
                     **{"column": column["name"], "kind": column["kind"], "group": group["name"], "level": level},
                     **{"rows": group["rows"], "missing": group["missing"], "count": count},
                     **{name: group.get(name) for name in _FIGURES},
                     **{f"quantile_{key}": group.get("quantiles", {}).get(key) for key in keys},
                     **{name: column[name] for name in ("smd", "p_value", "test") if name in column},
+                    **(weighted if result.weights else {}),
                 }

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from smr_common.protocol.job import Task
 from smr_server._kinds.evaluate.result import Bin, Evaluated
 from smr_server._pages.charts import Axis
-from smr_server._pages.report import render
+from smr_server._pages.report import render, report_page
 from smr_server._rounds.transcript import Transcript
 
 PARTY_NOTE = "Observed, fitted and residual are means. An external site took no part in the fit."
@@ -20,7 +20,7 @@ class _Frame:
 
 
 def report_html(task: Task, result: Evaluated, transcript: Transcript) -> str:
-    return render(__package__, "evaluation.html", result=result, plots=plots_html(result, "h2", PARTY_NOTE))
+    return report_page(__package__, "evaluation.html", result, transcript, plots=plots_html(result, "h2", PARTY_NOTE))
 
 
 def plots_html(result: Evaluated, heading: str, lead: str = "") -> str:

@@ -29,6 +29,7 @@ class Performance:
     name: str
     rows: int
     rows_dropped: int
+    rows_filtered: int | None = only_when_set()  # Of a site or a pool.
     fitted: float
     observed: float
     residual: float

@@ -48,7 +48,10 @@ def run(task: EvaluateModel, parties: Parties) -> Dialogue[Evaluated]:
         link=fit.link,
         weights=spell(fit.weights) if fit.weights else None,
         where=spell(fit.where) if fit.where else None,
-        sites=tuple(replace(own, members=parties.pools.get(name)) for name, own in sites.items()),
+        sites=tuple(
+            replace(own, members=parties.pools.get(name), rows_filtered=descriptions[name].rows_filtered or None)
+            for name, own in sites.items()
+        ),
     ).with_warnings(*_warnings(task, sites))
 
 

@@ -7,12 +7,12 @@ from math import log
 from smr_common.protocol.job import Task
 from smr_server._kinds.margins.result import Standardised
 from smr_server._pages.forests import Forest, forest, line_of
-from smr_server._pages.report import render
+from smr_server._pages.report import report_page
 from smr_server._rounds.transcript import Transcript
 
 
 def report_html(task: Task, result: Standardised, transcript: Transcript) -> str:
-    return render(__package__, "margins.html", result=result, forests=[*margins_forests(result)])
+    return report_page(__package__, "margins.html", result, transcript, forests=[*margins_forests(result)])
 
 
 def margins_forests(result: Standardised) -> Iterator[Forest]:

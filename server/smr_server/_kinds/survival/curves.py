@@ -19,6 +19,7 @@ from smr_server._inference.sites import contribution, listed, site_warnings
 from smr_server._kinds.survival.blur import possible_tables
 from smr_server._kinds.survival.estimates import CurveEstimates
 from smr_server._kinds.survival.grids import ACCURACY, FEWEST_POINTS, steps_of, worth_showing
+from smr_server._kinds.survival.incidence import Causes, incidence_bands
 from smr_server._kinds.survival.life_table import LifeTable, test_of
 from smr_server._kinds.survival.result import Curve, ExactTest, Point, SurvivalCurves
 from smr_server._results.warning_codes import Caution, WarningCode
@@ -39,10 +40,13 @@ class Counted:
     counts: Sequence[Floats]  # Of each party.
     times: Sequence[float]  # To report.
     log_rank: LogRankSums | None
+    causes: Causes | None = None
 
     @cached_property
     def table(self) -> LifeTable:
-        return LifeTable(self.grid, np.sum(self.counts, axis=0))
+        """It has a row for each curve."""
+        table = LifeTable(self.grid, np.sum(self.counts, axis=0))
+        return self.causes.table(table) if self.causes else table
 
 
 def curves_of(task: Survival, counted: Counted, parties: Parties) -> SurvivalCurves:
@@ -76,6 +80,47 @@ def curves_of(task: Survival, counted: Counted, parties: Parties) -> SurvivalCur
         *site_warnings(sites),
         *WarningCode.LEVEL_ORDER.each(order_warnings(task.model, counted.descriptions)),
     )
+
+
+def incidence_of(task: Survival, counted: Counted, parties: Parties) -> SurvivalCurves:
+    causes, table = counted.causes, counted.table
+    assert causes
+    estimates = CurveEstimates.of(causes.possible_tables(counted.grid, counted.counts, task.scale), table, 0)
+    labels = map(level_names, task.model.formula.variables[:-1], counted.plan.variables)
+    names = [*product((", ".join(levels) or "all" for levels in product(*labels)), causes.names)]
+    worthy, bands = worth_showing(table, len(counted.counts)), incidence_bands(estimates, task.level)
+    groups = [
+        _Group("{}, cause {}".format(*names[at]), at, counted, estimates, bands, None if task.times else worthy[at])
+        for at in np.flatnonzero(table.rows).tolist()
+    ]
+    sites = tuple(contribution(name, each, None, parties) for name, each in counted.descriptions.items())
+    return SurvivalCurves(
+        job=parties.job,
+        formula=task.formula(),
+        where=spell(task.where) if task.where else None,
+        level=task.level,
+        rows=sum(site.rows for site in sites),
+        response_levels=(causes.censoring, *causes.names),
+        curves=tuple(_as_incidence(group.curve, *names[group.at]) for group in groups),
+        log_rank_test=None,
+        sites=sites,
+    ).with_warnings(
+        *causes.cautions(),
+        *_curve_warnings(groups, len(sites)),
+        *site_warnings(sites),
+        *WarningCode.LEVEL_ORDER.each(order_warnings(task.model, counted.descriptions)),
+    )
+
+
+def _as_incidence(curve: Curve, group: str, cause: str) -> Curve:
+    def turned(point: Point) -> Point:
+        incidence, high, low = (
+            nan if own is None else 1 - own for own in (point.survival, point.conf_low, point.conf_high)
+        )
+        return Point(point.time, None, low, high, point.at_risk, incidence)
+
+    points, steps = (tuple(map(turned, own)) for own in (curve.points, curve.steps))
+    return Curve(group, curve.rows, curve.events, nan, None, points, steps, cause=cause)
 
 
 @dataclass(frozen=True)
@@ -132,7 +177,8 @@ class _Group:
 
     @cached_property
     def hides_median(self) -> bool:
-        return bool((self.blur[self.estimates.survival[self.at] <= 0.5 + 1e-9][:1] > _MOST_MEDIAN_BLUR).any())
+        blur = self.blur[self.estimates.survival[self.at] <= 0.5 + 1e-9][:1]
+        return not self.counted.causes and bool((blur > _MOST_MEDIAN_BLUR).any())
 
     def _half_time(self, curve: Floats) -> float | None:
         """As in R, a curve that stays at exactly a half has its median in the middle of that plateau."""

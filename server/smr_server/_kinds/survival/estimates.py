@@ -30,25 +30,29 @@ class CurveEstimates:
 
     @classmethod
     def of(cls, tables: Iterable[LifeTable], counted: LifeTable, strata: int) -> Self:
+        """With no `strata` at all, the curves are not compared."""
         totals, expected = np.zeros((4, *counted.events.shape)), np.zeros(len(counted.rows))
         tests: list[LogRankSums] = []
+        draws = 0
         for table in tables:
+            draws += 1
             shift = table.survival - counted.survival  # Exactly 0 where nothing is blurred.
             totals += shift, shift**2, np.nan_to_num(table.greenwood), _at_risk(table)
-            expected += table.expected(strata)
-            tests.append(table.log_rank(strata))
-        shift, squares, greenwood, at_risk = totals / len(tests)
+            if strata:
+                expected += table.expected(strata)
+                tests.append(table.log_rank(strata))
+        shift, squares, greenwood, at_risk = totals / draws
         blur = _DEVIATIONS * np.sqrt(np.maximum(squares - shift**2, 0.0))
         begun = np.maximum.accumulate(at_risk, axis=1) >= _FEW
         blur = np.maximum(blur, np.maximum.accumulate(np.where(begun & (at_risk < _FEW), blur, 0.0), axis=1))
         entries = np.cumsum(counted.counts[ENTRY], axis=1)
         is_late = (entries[:, -1] > 0) & ~(entries * (counted.grid <= 0)).any(axis=1)
         blur[is_late[:, None] & ~begun & (counted.grid > 0) & begun[:, -1:] & (at_risk > 0)] = np.inf
-        test = test_of(LogRankSums(*(np.mean(parts, axis=0) for parts in zip(*tests, strict=True))))
+        test = test_of(LogRankSums(*(np.mean(parts, axis=0) for parts in zip(*tests, strict=True)))) if tests else None
         statistics = [each.statistic for each in map(test_of, tests) if each]
         test_blur = 2 * float(np.std(statistics)) if statistics else 0.0
         survival = np.clip(counted.survival + shift, 0.0, 1.0)
-        return cls(survival, blur, greenwood, at_risk, expected / len(tests), test, test_blur)
+        return cls(survival, blur, greenwood, at_risk, expected / draws, test, test_blur)
 
     def interval(self, level: float) -> tuple[Floats, Floats]:
         """On the log scale, as R's survfit() has it, and wider by the blur."""

@@ -19,6 +19,11 @@ class Point:
     conf_low: float | None
     conf_high: float | None
     at_risk: int
+    incidence: float | None = only_when_set()  # With competing risks, in place of `survival`. The interval is its.
+
+    @property
+    def height(self) -> float | None:
+        return self.survival if self.incidence is None else self.incidence
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,11 @@ class Curve:
     steps: tuple[Point, ...]  # The curve as far as it can be relied on, for a plot.
     median_conf_low: float | None = only_when_set()
     median_conf_high: float | None = only_when_set()
+    cause: str | None = only_when_set()
+
+    @property
+    def name(self) -> str:
+        return self.group if self.cause is None else f"{self.group}, cause {self.cause}"
 
 
 @dataclass(frozen=True)
@@ -51,23 +61,37 @@ class SurvivalCurves(WarnedResult):
     stratified_log_rank_test: ExactTest | None = only_when_set()
     sites: tuple[Contribution, ...]
 
+    @property
+    def has_causes(self) -> bool:
+        return self.curves[0].cause is not None
+
+    @property
+    def measure(self) -> str:
+        return "Cumulative incidence" if self.has_causes else "Survival"
+
     def printed(self) -> Any:
         content = super().printed()
         for curve in content["curves"]:
             del curve["steps"]
+            if self.has_causes:
+                del curve["expected"], curve["median"]
+                for point in curve["points"]:
+                    del point["survival"]
         return content
 
     def point_rows(self) -> list[list[str]]:
         tail = 50 * (1 - self.level)
-        rows = [["Group", "Time", "At risk", "Survival", f"{tail:g}%", f"{100 - tail:g}%"]]
+        rows = [["Group", "Time", "At risk", self.measure, f"{tail:g}%", f"{100 - tail:g}%"]]
         for curve in self.curves:
             for point in curve.points:
-                shares = (point.survival, point.conf_low, point.conf_high)
+                shares = (point.height, point.conf_low, point.conf_high)
                 cells = ("NA" if share is None or share != share else f"{share:.3f}" for share in shares)
-                rows.append([curve.group, f"{point.time:.10g}", f"{point.at_risk:,}", *cells])
+                rows.append([curve.name, f"{point.time:.10g}", f"{point.at_risk:,}", *cells])
         return rows
 
     def group_rows(self) -> list[list[str]]:
+        if self.has_causes:
+            return [["Group", "Rows", "Events"], *([c.name, f"{c.rows:,}", f"{c.events:,}"] for c in self.curves)]
         tail = 50 * (1 - self.level)
         rows = [["Group", "Rows", "Events", "Expected", "Median", f"{tail:g}%", f"{100 - tail:g}%"]]
         for c in self.curves:
@@ -77,9 +101,15 @@ class SurvivalCurves(WarnedResult):
         return rows
 
     def head_lines(self) -> list[str]:
-        lines = ["Kaplan-Meier curves with Greenwood intervals, from times that each site has blurred."]
-        lines += [f"Where: {self.where}"] * bool(self.where)
-        return lines + ["The event is coded 2, and censoring 1."] * (self.response_levels[1] == "2")
+        method = "Kaplan-Meier curves with Greenwood intervals"
+        coding = ["The event is coded 2, and censoring 1."] * (self.response_levels[1] == "2")
+        if self.has_causes:
+            method, coding = "Aalen-Johansen curves", [f"The level {self.response_levels[0]!r} is censoring."]
+        return [
+            f"{method}, from times that each site has blurred.",
+            *[f"Where: {self.where}"] * bool(self.where),
+            *coding,
+        ]
 
     def foot_lines(self) -> list[str]:
         sites = sum(len(site.members) if site.members else 1 for site in self.sites)

@@ -66,7 +66,7 @@ def paper_of(record: StudyRecord) -> Paper:
     numbers = {name: number for number, name in enumerate(names, 1)}
     facts = {"Study": plan.name, "Code": study.code, "Proposed by": study.proposer, "Sites": ", ".join(study.sites)}
     facts |= {"Pool": "All sites answer as one." * plan.pool, "People told apart by": plan.unit or ""}
-    by_site = [tables.site_flow_table(counts)] if len({flow.site for flow in counts} - {None}) > 1 else []
+    by_site = [tables.site_flow_table(counts)] if len({own.flow.site for own in counts} - {None}) > 1 else []
     return Paper(
         title=plan.title or plan.name,
         purpose=plan.purpose,
@@ -129,11 +129,15 @@ def _subject(plan: StudyPlan, name: str, numbers: Mapping[str, int]) -> str:
     if isinstance(task, Survival):
         groups = [label_of(plan, name_of(group)) for group in task.groups]
         by = f", by {all_listed(groups)}" if groups else ""
+        if task.cause:
+            return (
+                f"Cumulative incidence of each cause of {label_of(plan, name_of(task.cause))}{by}{_among(task.where)}"
+            )
         return f"Kaplan-Meier estimates of {outcome_of(plan, task.response)}{by}{_among(task.where)}"
     task = task.table if isinstance(task, PrivateDescribe) else task
     assert isinstance(task, DescribeColumns)
     by = f", by {label_of(plan, name_of(task.by))}" if task.by else ""
-    return f"Characteristics{by}{_among(task.where)}"
+    return f"{'Weighted c' if task.weights else 'C'}haracteristics{by}{_among(task.where)}"
 
 
 def _among(where: Expr | None) -> str:

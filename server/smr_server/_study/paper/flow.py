@@ -1,13 +1,13 @@
-"""The flow of rows into each analysis, as far as its result tells it. No site says how many rows a filter left out."""
+"""The flow of rows into each analysis, as far as its result tells it."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 from smr_common.formula.spelling import spell
-from smr_common.kinds.describe.task import DescribeColumns
 from smr_common.kinds.private_describe.task import PrivateDescribe
-from smr_common.kinds.survival.task import Survival
+from smr_common.protocol.figures import mean_model
 from smr_common.protocol.fit import Fit
+from smr_common.protocol.job import Task
 from smr_common.study.plan import Evaluation, StudyPlan
 from smr_server._kinds.describe.result import Described
 from smr_server._kinds.evaluate.result import Evaluated
@@ -15,6 +15,7 @@ from smr_server._kinds.margins.result import Standardised
 from smr_server._kinds.noisy_glm.result import NoisyFit
 from smr_server._kinds.private_describe.result import PrivatelyDescribed
 from smr_server._kinds.survival.result import SurvivalCurves
+from smr_server._results.flow import Flow, flow_of
 from smr_server._results.model_fit import ModelFit
 from smr_server._study.outcome import StudyRecord
 
@@ -23,46 +24,29 @@ Noisy = NoisyFit | PrivatelyDescribed
 
 
 @dataclass(frozen=True)
-class Flow:
-    """A count is None if it is not known."""
-
+class AnalysisFlow:
     analysis: str
     state: str
     filter: str
-    site: str | None  # A site or a pool, or None for all of them.
-    eligible: int | None = None
-    dropped: int | None = None
-    analysed: int | None = None
-    has_noise: bool = False
+    flow: Flow
 
 
-def flows(record: StudyRecord) -> Iterator[Flow]:
+def flows(record: StudyRecord) -> Iterator[AnalysisFlow]:
     """Yield each analysis's flow over all sites, and then that of each party."""
     for name, outcome in record.outcomes.items():
-        result, head = outcome.result, (name, outcome.state, _filter(record.study.plan, name))
-        if not isinstance(result, Answer):
-            yield Flow(*head, None)
-            continue
-        parties = [(party.name, party.rows_dropped, party.rows) for party in result.sites]
-        for site, dropped, rows in [(None, sum(party[1] for party in parties), result.rows), *parties]:
-            if isinstance(result, Noisy):  # There 0 stands for any count that the noise hides.
-                is_told = dropped and (site or all(party[1] for party in parties))
-                yield Flow(*head, site, None, dropped if is_told else None, rows, has_noise=True)
-            else:
-                yield Flow(*head, site, rows + dropped, dropped, rows)
+        task = _rows_of(record.study.plan, name)
+        where = task.where if isinstance(task, PrivateDescribe) else task.own_filter
+        for flow in flow_of(task, outcome.result) if outcome.result else [Flow(None)]:
+            yield AnalysisFlow(name, outcome.state, spell(where) if where else "", flow)
 
 
-def _filter(plan: StudyPlan, analysis: str) -> str:
+def _rows_of(plan: StudyPlan, analysis: str) -> Task:
     """A fit counts the rows that fail only `complete` as dropped. To its evaluation they are outside the filter."""
     task = plan.analyses[analysis].task
-    where = task.own_filter if isinstance(task, Fit) else None
     if isinstance(task, Evaluation):
-        where = task.where or fit_of(plan, task.fit).where
-    elif isinstance(task, PrivateDescribe):
-        where = task.table.where
-    elif isinstance(task, Survival | DescribeColumns):
-        where = task.where
-    return spell(where) if where else ""
+        fit = fit_of(plan, task.fit)
+        return mean_model(fit, fit.theta, task.where)
+    return task
 
 
 def fit_of(plan: StudyPlan, analysis: str) -> Fit:

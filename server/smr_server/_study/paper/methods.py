@@ -118,6 +118,10 @@ def _setting(record: StudyRecord, results: Sequence[Answer]) -> Iterator[str]:
 def _of_figures(result: Described | SurvivalCurves) -> Iterator[str]:
     if isinstance(result, Described):
         yield "Variables were summarised over the rows that have them, as counts or as means and quartiles"
+        if result.weights:
+            yield f"Means and shares were weighted by {result.weights}, and such a table has no quartiles"
+        if any(column.joined is not None for column in result.columns):
+            yield "Levels with too few people were joined to another"
         if result.columns[0].smd is not None:
             yield "Groups were compared by standardised mean differences"
         if tests := named_tests(result):
@@ -128,10 +132,13 @@ def _of_figures(result: Described | SurvivalCurves) -> Iterator[str]:
                 "counts in bins, and any figure that rested on too few people was withheld"
             )
     else:
+        level = f"{100 * result.level:g}%"
+        method = f"Survival was estimated by the Kaplan-Meier method, with {level} Greenwood"
+        if result.has_causes:
+            method = f"Cumulative incidence was estimated by the Aalen-Johansen method, with {level}"
         yield (
-            f"Survival was estimated by the Kaplan-Meier method, with {100 * result.level:g}% Greenwood intervals on "
-            "the log scale; each time was first replaced by one that several people share, so the curves are "
-            "approximate, and the intervals were widened by an estimate of that blur"
+            f"{method} intervals on the log scale; each time was first replaced by one that several people share, so "
+            "the curves are approximate, and the intervals were widened by an estimate of that blur"
         )
         if exact := result.stratified_log_rank_test:
             yield f"Curves were compared by a log-rank test on the true times, stratified by {_strata(exact.strata)}"

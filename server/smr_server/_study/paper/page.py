@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from smr_server._kinds.describe.report import histograms_html
+from smr_server._kinds.describe.report import balance_html, histograms_html
 from smr_server._kinds.describe.result import Described
 from smr_server._kinds.evaluate.report import plots_html
 from smr_server._kinds.evaluate.result import Evaluated
@@ -34,10 +34,14 @@ def _figures(section: Section) -> Iterator[_Figure]:
     result, forests = section.result, list[Forest]()
     if isinstance(result, Described) and (html := histograms_html(result)):
         yield _Figure("Distributions", html)
+    elif isinstance(result, Described) and (html := balance_html(result)):
+        yield _Figure("Balance before and after weighting", html, is_wide=True)
     elif isinstance(result, SurvivalCurves):
         bands = f", with {100 * result.level:g}% intervals" * has_bands(result)
         html = plot_html(result, f"curves-{section.number}", section.time_label)
-        yield _Figure(f"Kaplan-Meier curves{bands}", html, is_wide=True)
+        yield _Figure(
+            f"{'Cumulative incidence' if result.has_causes else 'Kaplan-Meier'} curves{bands}", html, is_wide=True
+        )
     elif isinstance(result, Evaluated):
         yield _Figure("Observed against fitted", plots_html(result, "h3"))
     elif isinstance(result, Standardised):

@@ -24,7 +24,7 @@ def csv_files(record: StudyRecord) -> dict[str, bytes]:
     header, *variables = variables_table(record.study.plan).rows
     keys = [cell.lower().replace(" ", "_") for cell in header]
     tables = {
-        "+flow": [*map(asdict, flows(record))],
+        "+flow": [_only(vars(own), ("analysis", "state", "filter")) | asdict(own.flow) for own in flows(record)],
         "+variables": [dict(zip(keys, row, strict=True)) for row in variables],
     }
     for name, outcome in record.outcomes.items():
@@ -58,9 +58,13 @@ def _tables(result: Result) -> Iterator[tuple[str, _Records]]:
         yield "+subgroups", subgroup_records(result.subgroups or ())
         yield "+meta_analysis", meta_analysis_records(result.meta_analysis or ())
     elif isinstance(result, SurvivalCurves):
-        curves, tests = content["curves"], ("stratified_log_rank_test", "log_rank_test")
-        yield "", [{"group": curve["group"]} | point for curve in curves for point in curve["points"]]
-        yield "+groups", [_only(curve, _OF_A_CURVE) for curve in curves]
+        curves, tests = result.printed()["curves"], ("stratified_log_rank_test", "log_rank_test")
+        named = ("group", "cause") if result.has_causes else ("group",)
+        yield "", [_only(curve, named) | point for curve in curves for point in curve["points"]]
+        yield (
+            "+groups",
+            [_only(curve, (*named, "rows", "events") if result.has_causes else _OF_A_CURVE) for curve in curves],
+        )
         told = [test for test in tests if content.get(test)]
         yield "+tests", [{"test": test} | _only(content[test], ("statistic", "df", "p_value")) for test in told]
     else:

@@ -13,13 +13,13 @@ from smr_server._kinds.noisy_glm.result import NoisyFit
 from smr_server._kinds.survival.result import SurvivalCurves
 from smr_server._outputs.contrast import Contrast
 from smr_server._results.effects import INDENT, with_interval
+from smr_server._results.flow import HEADER, flow_notes
 from smr_server._results.model_fit import ModelFit, rows_of_tests
 from smr_server._results.numbers import number, p_value
-from smr_server._study.paper.flow import Flow
+from smr_server._study.paper.flow import AnalysisFlow
 from smr_server._study.paper.wording import Terms, definitions
 
 _MOST_COLUMNS = 7  # Beside the first. More do not fit on paper.
-_UNKNOWN = "\N{EN DASH}"
 
 
 @dataclass(frozen=True)
@@ -36,30 +36,20 @@ class Table:
         return [[[row[0], *row[start : start + _MOST_COLUMNS]] for row in self.rows] for start in starts]
 
 
-def flow_table(flows: Sequence[Flow]) -> Table:
-    rows = [["Analysis", "Filter", "Eligible", "Dropped", "Analysed"]]
-    rows += [[flow.analysis, flow.filter or "none", *_counts(flow)] for flow in flows if flow.site is None]
-    notes = [
-        "Eligible rows meet the filter. No site tells how many rows a filter left out.",
-        "A row is dropped if it lacks a value that the analysis needs, or has no weight or no time at risk. "
-        "A description drops only the rows without a group, and counts each variable's missing values itself.",
-    ]
-    if any(flow.has_noise for flow in flows):
-        notes.append(f"~ has noise. {_UNKNOWN} is not known, or is hidden by the noise.")
-    return Table("Rows in each analysis", rows, notes, texts=2)
+def flow_table(flows: Sequence[AnalysisFlow]) -> Table:
+    rows = [[own.analysis, own.filter or "none", *_counts(own)] for own in flows if own.flow.site is None]
+    notes = flow_notes([own.flow for own in flows])
+    return Table("Rows in each analysis", [["Analysis", "Filter", *HEADER], *rows], notes, texts=2)
 
 
-def site_flow_table(flows: Sequence[Flow]) -> Table:
-    rows = [["Analysis", "Site or pool", "Eligible", "Dropped", "Analysed"]]
-    rows += [[flow.analysis, flow.site, *_counts(flow)] for flow in flows if flow.site]
+def site_flow_table(flows: Sequence[AnalysisFlow]) -> Table:
+    rows = [["Analysis", "Site or pool", *HEADER]]
+    rows += [[own.analysis, own.flow.site, *_counts(own)] for own in flows if own.flow.site]
     return Table("Rows in each analysis, by site", rows, ["The columns are those of the flow of rows."], texts=2)
 
 
-def _counts(flow: Flow) -> list[str]:
-    if flow.state != "done":
-        return [_UNKNOWN, _UNKNOWN, flow.state]
-    counts = flow.eligible, flow.dropped, flow.analysed
-    return [_UNKNOWN if count is None else f"{'~' * flow.has_noise}{count:,}" for count in counts]
+def _counts(own: AnalysisFlow) -> list[str]:
+    return own.flow.cells() if own.state == "done" else [*own.flow.cells()[:-1], own.state]
 
 
 def variables_table(plan: StudyPlan) -> Table:
@@ -86,6 +76,9 @@ def table_one(result: Described, caption: str) -> Table:
 
 def survival_tables(result: SurvivalCurves, caption: str) -> Iterator[Table]:
     yield Table(caption, result.point_rows(), [result.formula, _joined(result.head_lines())])
+    if result.has_causes:
+        yield Table("Events of each cause", result.group_rows(), [_joined(result.foot_lines())])
+        return
     notes = ["Expected events are those of the log-rank test. NA is not reached, or too blurred to tell."]
     yield Table("Events and median times", result.group_rows(), [*notes, _joined(result.foot_lines())])
 
