@@ -17,7 +17,7 @@ from smr_common.kinds.survival.task import make_survival
 from smr_common.protocol.job import Task
 from smr_common.protocol.noise_options import read_bounds
 from smr_common.protocol.options import make_fit
-from smr_server._analyst.choosing import evaluation_of
+from smr_server._analyst.choosing import evaluation_of, margins_of
 from tests.harness.cluster import Cluster
 from tests.harness.generators import logistic_table, main_effects
 
@@ -40,8 +40,11 @@ def write_study(folder: Path, rows: int, seed: int, files: int = 1) -> Path:
 
 
 def every_kind(cluster: Cluster) -> list[Task]:
-    """One model is fitted at all sites first, for `evaluate`."""
-    fitted = cluster.session.wait(cluster.launch(FORMULA, family="binomial"), timeout=600).model()
+    """One model is fitted at all sites first, for `evaluate` and `margins`."""
+    job = cluster.session.wait(cluster.launch(f"{FORMULA} + arm", family="binomial"), timeout=600).signed.id
+    finished = cluster.session.peek(job, figures=True)[2]
+    assert finished
+    fitted = finished.model()
     return [
         make_fit(FORMULA, family="binomial", rounds=8),
         make_fit(FORMULA, family="binomial", cluster="ward"),
@@ -53,6 +56,9 @@ def every_kind(cluster: Cluster) -> list[Task]:
         make_survival("Surv(time, y) ~ arm"),
         DescribeColumns((Column("x1"), Column("visits")), by=Column("arm")),
         evaluation_of(*fitted),
+        margins_of(*fitted, "arm", figures=finished.figures),
+        make_survival("Surv(time, factor(y * (1 + (x2 > 0)))) ~ arm"),
+        DescribeColumns((Column("x1"), Column("arm")), weights=Column("ward")),
         Moments((Column("x2"),), (2,)),
         ListColumns(),
         make_fit(FORMULA, family="binomial", epsilon=1, bounds=_BOUNDS),

@@ -70,7 +70,8 @@ subgroups <- function(fitter, term, factor) {
   crossed <- grepl(":", names(coef(fit)))
   statistic <- drop(coef(fit)[crossed] %*% solve(vcov(fit)[crossed, crossed], coef(fit)[crossed]))
   effects <- do.call(rbind, effects)
-  list(estimate = unname(effects[, 1]), std_error = unname(effects[, 2]), statistic = statistic, df = sum(crossed))
+  list(estimate = unname(effects[, 1]), std_error = unname(effects[, 2]), statistic = statistic, df = sum(crossed),
+       p_value = pchisq(statistic, sum(crossed), lower.tail = FALSE))
 }
 out$subgroups <- list(
   sex = subgroups(function(d) glm(event ~ treated * g + age + stage, binomial, d, control = tight), "treated", d$sex),

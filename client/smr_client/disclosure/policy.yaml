@@ -59,7 +59,8 @@ denied_columns: []
 jobs: any
 
 # The kinds of job that the site answers; an empty list allows all. For example: [columns, glm, cox]
-# Models: glm, cox, mixed, negative_binomial, ordinal, multinomial. Others: columns, describe, survival, evaluate, budget.
+# Models: glm, cox, mixed, negative_binomial, ordinal, multinomial.
+# Others: columns, describe, survival, evaluate, margins, budget.
 # Any model allows moments too, glm allows noisy_glm, and describe allows private_describe.
 # A formula with `.` needs columns, and a spline whose knots are not given needs describe.
 kinds: []

@@ -31,7 +31,6 @@ class SubgroupFit(NamedTuple):
 
 def check_further_fits(fit: "Fit") -> None:
     flag, formula = "--subgroups" if fit.subgroups else "--by-site", fit.formula
-    require(not fit.epsilon, f"{flag} takes further fits, and each would spend --epsilon again. Run them one by one.")
     require(fit.method is Method.SMR_EXACT and not fit.rounds, f"{flag} needs smr-exact, without --rounds.")
     if fit.by_site:
         parts = filter(None, (*formula.variables, *formula.groups, fit.cluster))

@@ -1,7 +1,9 @@
 """The geometry of the report's charts. The template draws them as SVG, and escapes every label."""
 
+from bisect import bisect
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from math import ceil, floor, log10
 
 from smr_server._results.model_fit import ModelFit
@@ -47,6 +49,17 @@ class Calibration:
     sites: list[str]
     x: Axis
     y: Axis
+
+
+def shortened(text: str, room: float) -> str:
+    """Leave out the middle of a label that would be wider than so many pixels."""
+    widths = [12.0 if c in "MWmw@%" or ord(c) > 0x2E7F else 8.5 if c.isupper() else 6.6 for c in text]
+    if sum(widths) <= room:
+        return text
+    head, tail = (
+        bisect([*accumulate(own)], share * (room - 12)) for own, share in ((widths, 0.4), (widths[::-1], 0.6))
+    )
+    return f"{text[:head]}\N{HORIZONTAL ELLIPSIS}{text[len(text) - tail :]}"
 
 
 def convergence(result: ModelFit) -> Convergence:

@@ -33,7 +33,7 @@ def _environment(package: str) -> jinja2.Environment:
     environment = jinja2.Environment(
         loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters |= {"p": p_value, "number": number, "count": "{:,}".format}
+    environment.filters |= {"p": p_value, "number": number, "count": "{:,}".format, "shortened": charts.shortened}
     return environment
 
 

@@ -154,7 +154,7 @@ class _Group:
         followed &= np.cumsum(self.counted.table.at_risk[self.at, ::-1])[::-1] > 0
         start = int(followed.argmax())
         blurred = np.flatnonzero(followed & (self.blur > _MOST_BLUR))
-        stop = int(blurred[0]) if len(blurred) else len(followed)
+        stop = int(blurred[0]) if len(blurred) else len(followed) - int(followed[::-1].argmax())
         followed[stop:] = False
         steps = steps_of(self.estimates.survival[self.at], followed)
         return steps[(steps >= start) & (steps < stop)], bool(len(blurred))

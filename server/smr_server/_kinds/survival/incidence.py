@@ -117,6 +117,7 @@ def incidence_bands(estimates: CurveEstimates, level: float) -> tuple[Floats, Fl
     incidence = 1 - estimates.survival
     with np.errstate(all="ignore"):
         error = np.where(incidence > 1e-12, np.sqrt(estimates.greenwood) / incidence, np.nan)
+        error = np.minimum(error, 1.0)  # That of one event. A mean over draws can stand for a fraction of one.
         factor = np.exp(special.ndtri((1 + level) / 2) * error)
-        low, high = np.maximum(incidence - estimates.blur, 0.0) / factor, (incidence + estimates.blur) * factor
+        low, high = np.maximum(incidence - estimates.blur, 0.0) / factor, incidence * factor + estimates.blur
     return 1 - np.minimum(high, 1.0), 1 - low

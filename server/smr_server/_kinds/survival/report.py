@@ -72,6 +72,7 @@ def _drawing(curve: Curve, x: Axis, y: Axis, banded: bool) -> _Drawing:
             last = level
         return corners
 
-    band = stairs(curve.steps, lambda p: p.conf_high) + stairs(curve.steps, lambda p: p.conf_low)[::-1]
-    line = stairs(curve.steps, lambda p: p.height)
+    steps = [point for point in curve.steps if point.height is not None and point.height == point.height]
+    band = stairs(steps, lambda p: p.conf_high) + stairs(steps, lambda p: p.conf_low)[::-1]
+    line = stairs(steps, lambda p: p.height)
     return _Drawing(curve, " ".join(line), " ".join(band) if banded else "", {p.time: p.at_risk for p in curve.points})
