@@ -13,6 +13,13 @@ from tests.harness.released import NoHistory, Release
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
+SLOW = ("tests/service/", "tests/analyst/", "tests/studies/")  # Their tests often wait, and others can run meanwhile.
+
+
+def pytest_collection_modifyitems(items):
+    """Begin with the slow files, so that no worker is left alone with one at the end."""
+    items.sort(key=lambda item: not item.nodeid.startswith(SLOW))
+
 
 @pytest.fixture(scope="session")
 def clinic_frames():

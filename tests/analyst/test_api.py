@@ -18,6 +18,7 @@ def federation(tmp_path_factory):
 
 def test_the_public_surface():
     assert dir(smr_server) == [
+        "Contrast",
         "EvaluationResult",
         "Federation",
         "FitResult",

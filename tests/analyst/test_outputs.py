@@ -54,7 +54,7 @@ def test_level_names_stay_text_in_the_terminal_and_in_csv(awkward):
 def test_the_report_shows_everything_in_a_browser_and_runs_nothing(awkward, tmp_path):
     html = in_browser(awkward.root / "report.html", tmp_path)
     page = Page(html)
-    assert page.ids == {"coefficients", "wald", "forest", "convergence", "calibration", "sites", "released"}
+    assert page.ids == {"coefficients", "wald", "forest", "convergence", "calibration", "flow", "sites", "released"}
     assert not {"script", "img", "link", "iframe"} & set(page.tags)
     assert page.links == []
     assert all(f"arm{level}\n" in page.text for level in HOSTILE)

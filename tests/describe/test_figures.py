@@ -172,7 +172,7 @@ def test_a_pool_whose_members_have_a_few_rows_or_none_answers_as_one_site_does()
 def test_labels_stay_text_in_the_page_and_the_spreadsheet():
     frame = patients(300, 1).replace({"arm": {"low": "=1+1", "high": "<script>"}})
     result = describe([frame], "age,arm", by="arm")
-    assert "<script>" not in report_html(None, result, None)
+    assert "<script>" not in report_html(description("age"), result, None)
     assert ",'=1+1," in records_csv(result.records()) and ",=1+1" not in records_csv(result.records())
 
 

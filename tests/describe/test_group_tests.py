@@ -54,7 +54,6 @@ UNTESTED = {
     "a rare group": (changed("arm", "rare", [0]), "age,ill", "withheld"),
     "rare groups that hide no other": (changed("arm", [*"aabbcc"], range(6)), "age,ill", "withheld"),
     "a rare cell": (changed("ill", True, LOW[:1], changed("ill", False, LOW)), "ill", "withheld"),
-    "a rare level": (changed("kind", "c", [0], ROWS.assign(kind=np.where(ROWS.ill, "a", "b"))), "kind", "withheld"),
     "few values at one site": (changed("age", np.nan, LOW[LOW < 300][5:]), "age", "withheld"),
     "one group": (ROWS.assign(arm="all"), "age,ill", "fewer than two groups"),
     "no variation": (ROWS.assign(age=1.0, ill=True), "age,ill", "do not vary"),

@@ -119,7 +119,8 @@ def test_no_small_cell_follows_from_both_margins(groups, levels, seed):
     table = np.random.default_rng(seed).choice([0, 1, 2, 3, 9, 40], (groups, levels)).astype(float)
     table[-1] += 3 * (table.sum(axis=0) < 3)
     table[:, -1] += 3 * (table.sum(axis=1) < 3)
-    hidden = withheld_cells(table, 3)
+    beside = np.abs(np.subtract.outer(range(levels), range(levels))) == seed % 2  # Odd seeds have an order.
+    hidden = withheld_cells(table, 3, beside)
     cells = np.argwhere(hidden)
     margins = np.vstack([cells[:, 0] == np.arange(groups)[:, None], cells[:, 1] == np.arange(levels)[:, None]])
     for row, column in np.argwhere((table > 0) & (table < 3)):

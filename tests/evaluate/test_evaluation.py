@@ -51,7 +51,7 @@ def test_an_external_site_shows_its_own_miscalibration():
     inside, outside = patients(3_000, 1), patients(3_000, 2)
     outside["event"] |= np.arange(3_000) % 4 == 0
     formula = "event ~ age + dose + arm"
-    result = evaluate(evaluation([inside], formula, family="binomial"), [inside, outside])
+    result = evaluate(task := evaluation([inside], formula, family="binomial"), [inside, outside])
     model = pooled(formula, inside, BINOMIAL)
     for site, frame, external in zip(result.sites, (inside, outside), (False, True), strict=True):
         p = model.predict(frame)
@@ -60,7 +60,7 @@ def test_an_external_site_shows_its_own_miscalibration():
         ordered, stops = frame.event[p.sort_values().index].to_numpy(), np.cumsum([own.rows for own in site.bins])
         events = [part.sum() for part in np.split(ordered, stops[:-1])]
         assert [own.observed * own.rows for own in site.bins] == pytest.approx(events, abs=2.001)
-    assert len(result.bins) == 10 and "s1 (external)" in result.text() and "ROC" in report_html(None, result, None)
+    assert len(result.bins) == 10 and "s1 (external)" in result.text() and "ROC" in report_html(task, result, None)
 
 
 @pytest.mark.parametrize(
@@ -73,7 +73,7 @@ def test_an_external_site_shows_its_own_miscalibration():
 @pytest.mark.filterwarnings("ignore:The InversePower link")
 def test_mean_residuals_by_bins_are_those_of_statsmodels(formula, family, reference):
     frame = flchain().query("not creatinine > 4")
-    result = evaluate(evaluation([frame], formula, family=family), [frame], pieces=3)
+    result = evaluate(task := evaluation([frame], formula, family=family), [frame], pieces=3)
     model = pooled(formula.replace("log", "np.log"), frame, reference)
     ordered = model.resid_response[model.fittedvalues.sort_values().index].to_numpy()
     parts = np.split(ordered, np.cumsum([own.rows for own in result.bins])[:-1])
@@ -82,7 +82,7 @@ def test_mean_residuals_by_bins_are_those_of_statsmodels(formula, family, refere
     assert np.abs(apart / errors).max() < 0.2 and result.residual == pytest.approx(ordered.mean(), abs=1e-4)
     assert [own.std_error for own in result.bins] == pytest.approx(errors, rel=0.01)
     assert result.rmse == pytest.approx(np.sqrt(np.mean(ordered**2))) and result.auc is None
-    assert "Mean residual" in report_html(None, result, None)
+    assert "Mean residual" in report_html(task, result, None)
 
 
 def test_trials_and_weights_count_as_repeated_rows():

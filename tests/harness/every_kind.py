@@ -35,6 +35,7 @@ def write_study(folder: Path, rows: int, seed: int, files: int = 1) -> Path:
         mean = np.exp(0.3 * table["x1"] + 0.4 * np.sin(ward))
         table |= {"ward": ward, "arm": rng.choice(["control", "treated"], rows), "time": rng.exponential(1 / mean)}
         table["visits"] = rng.negative_binomial(2, 2 / (2 + mean))
+        table |= {"cause": rng.integers(0, 3, rows), "share": rng.uniform(1, 2, rows)}
         pq.write_table(pa.table(table), folder / f"{number}.parquet")
     return folder
 
@@ -57,8 +58,8 @@ def every_kind(cluster: Cluster) -> list[Task]:
         DescribeColumns((Column("x1"), Column("visits")), by=Column("arm")),
         evaluation_of(*fitted),
         margins_of(*fitted, "arm", figures=finished.figures),
-        make_survival("Surv(time, factor(y * (1 + (x2 > 0)))) ~ arm"),
-        DescribeColumns((Column("x1"), Column("arm")), weights=Column("ward")),
+        make_survival("Surv(time, factor(cause)) ~ arm"),
+        DescribeColumns((Column("x1"), Column("arm")), weights=Column("share")),
         Moments((Column("x2"),), (2,)),
         ListColumns(),
         make_fit(FORMULA, family="binomial", epsilon=1, bounds=_BOUNDS),

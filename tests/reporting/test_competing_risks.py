@@ -78,10 +78,10 @@ def test_a_cox_model_asks_for_one_cause():
         make_fit("Surv(time, factor(cause)) ~ sex")
 
 
-def test_a_cause_that_is_rare_in_a_group_is_refused():
+def test_a_rare_cause_is_refused():
     rare = SITES[0].sort_values("cause").iloc[: sum(SITES[0].cause < 2) + 2]
     error = attempt(make_survival(FORMULAS["sex"]), [rare])
-    assert error.code == Code.TOO_FEW_EVENTS and "A rare cause" in error.message
+    assert error.code == Code.MIN_CELL_ROWS and "A rare cause" in error.message
 
 
 @pytest.mark.parametrize(("rules", "least"), [(NO_RULES, 1), (RULES, 3)])

@@ -44,7 +44,7 @@ analyses:
   g: {evaluate: tabel}  # Did you mean `table`?
   h: {evaluate: table}  # gives no mean
   i: {fit: age ~ arm, weights: 1 / fitted("i")}  # Break the circle
-  j: {margins: a}  # not in this release
+  j: {margins: a}  # say whose levels
   k: {fit: age ~ arm +}  # Expected a column
   table: {describe: [age, arm]}
   rests_on_faulty_parts: {fit: age ~ pay + one + known}

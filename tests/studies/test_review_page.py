@@ -229,6 +229,10 @@ KINDS = [
     ({"describe": ["age"]} | NOISE, "table", "epsilon 1", "noise"),
     ({"survival": "Surv(dose, event) ~ arm"}, "Survival curves", "how soon “event”", "shared times"),
     ({"evaluate": "main", "where": "older"}, "model of “main”", "age >= 50", "predicted"),
+    ({"margins": "main", "factor": "arm"}, "model of “main”", "the same “arm”", "each category that is tried"),
+    ({"describe": ["age"], "weights": "dose"}, "table", "weighted by “dose”", "total weight"),
+    ({"fit": "score ~ age", "by_site": True}, "linear", "this site's rows alone", "each block"),
+    ({"survival": "Surv(dose, factor(visits)) ~ 1"}, "competing risks", "cause by cause", "of each cause"),
 ]
 
 

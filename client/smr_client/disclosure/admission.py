@@ -57,9 +57,8 @@ def admit(state: Database, identity: Identity, policy: Policy, pool: Pool | None
     if identity.name not in signed.job.sites:
         raise Refusal(Code.BAD_REQUEST, detail="The analyst did not address the job to this site.")
     study = studies.approved_study(state, policy, signed, identity)
-    permit = Permit(
-        request, signed, policy, studies.pool_for(study, pool) if signed.job.task.reads_rows else None, study
-    )
+    pool = studies.pool_for(study, pool) if signed.job.task.reads_rows else None
+    permit = Permit(request, signed, policy, pool, study)
     own_fits.require_own_fit(state, signed.job, identity.aggregator_key)
     commands.claim_step(state, signed)
     check_policy(state, identity, permit)

@@ -178,10 +178,9 @@ class DescriptionRelease(Release):
         return replace(self.description, max_rounds=policy.max_rounds, row_set=row_set)
 
     def summary(self) -> str:
-        scarce = len(self.description.scarce_texts)
+        scarce, gone = len(self.description.scarce_texts), self.description.rows_filtered
         texts = f", and that {scarce} text(s) of its conditions are scarce" if scarce else ""
-        filtered = f" and of {self.description.rows_filtered} filtered out" * bool(self.description.rows_filtered)
-        return f"kinds, levels and the count of {self.description.rows} rows{filtered}{texts}"
+        return f"kinds, levels and the count of {self.description.rows} rows{f' ({gone} filtered)' * bool(gone)}{texts}"
 
     def covers(self) -> Coverage | None:
         return self.coverage

@@ -14,7 +14,7 @@ def second_level(people: Floats, rare: float, least: int, beside: Bools) -> int 
     return int(np.lexsort((people, ~beside))[0]) if len(people) and 0 < rare < 2 * least - 1 else None
 
 
-def withheld_cells(people: Floats, least: int, beside: Bools | None = None) -> Bools:
+def withheld_cells(people: Floats, least: int, beside: Bools) -> Bools:
     """Take (groups, levels), whose totals in both directions may be known.
 
     This is the hypercube method of Repsilber: each small cell becomes a corner of a rectangle of withheld cells,
@@ -25,8 +25,7 @@ def withheld_cells(people: Floats, least: int, beside: Bools | None = None) -> B
     hidden = small.copy()
     for row, column in np.argwhere(small).tolist():
         if min(people.shape) > 1:
-            apart = np.zeros(people.shape[1], dtype=bool) if beside is None else ~beside[column]
-            other_row, other_column = _cheapest_corner(people, hidden, row, column, least, apart)
+            other_row, other_column = _cheapest_corner(people, hidden, row, column, least, ~beside[column])
             hidden[np.ix_([row, other_row], [column, other_column])] = True
     for row in np.flatnonzero(small.any(axis=1)).tolist():
         _extend(people[row], hidden[row], least)

@@ -5,6 +5,7 @@ from functools import cache
 
 import jinja2
 
+from smr_common.protocol.job import Task
 from smr_common.protocol.messages import Query, Sums
 from smr_common.protocol.wire.envelopes import key_fingerprint
 from smr_server._pages import charts
@@ -42,12 +43,11 @@ def render(package: str, template: str, **values: object) -> str:
     return _environment(package).get_template(template).render(colours=_COLOURS, **values)
 
 
-def report_page(package: str, template: str, result: Result, transcript: Transcript, **values: object) -> str:
+def report_page(package: str, template: str, task: Task, result: Result, **values: object) -> str:
     """Fill a job's own page, which may include flow.html."""
-    job = transcript.signed.job
-    flows = flow_of(job.task, result)
+    flows = flow_of(task, result)
     flow = {"rows": flow_rows(flows), "notes": flow_notes(flows)}
-    return render(package, template, result=result, analyst=job.analyst, flow=flow, **values)
+    return render(package, template, result=result, flow=flow, **values)
 
 
 def model_report(result: ModelFit, transcript: Transcript, calibration: charts.Calibration | None = None) -> str:
@@ -66,8 +66,9 @@ def model_report(result: ModelFit, transcript: Transcript, calibration: charts.C
     return report_page(
         __package__,
         "report.html",
+        transcript.signed.job.task,
         result,
-        transcript,
+        analyst=transcript.signed.job.analyst,
         forests=[*model_forests(result)],
         convergence=charts.convergence(result),
         calibration=calibration,

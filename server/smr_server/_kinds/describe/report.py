@@ -31,8 +31,8 @@ def report_html(task: Task, result: Described, transcript: Transcript) -> str:
     return report_page(
         __package__,
         "table_one.html",
+        task,
         result,
-        transcript,
         header=header(result),
         lines=shown,
         footnotes=footnotes(result, shown),

@@ -20,7 +20,7 @@ class _Frame:
 
 
 def report_html(task: Task, result: Evaluated, transcript: Transcript) -> str:
-    return report_page(__package__, "evaluation.html", result, transcript, plots=plots_html(result, "h2", PARTY_NOTE))
+    return report_page(__package__, "evaluation.html", task, result, plots=plots_html(result, "h2", PARTY_NOTE))
 
 
 def plots_html(result: Evaluated, heading: str, lead: str = "") -> str:

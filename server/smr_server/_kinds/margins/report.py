@@ -12,7 +12,7 @@ from smr_server._rounds.transcript import Transcript
 
 
 def report_html(task: Task, result: Standardised, transcript: Transcript) -> str:
-    return report_page(__package__, "margins.html", result, transcript, forests=[*margins_forests(result)])
+    return report_page(__package__, "margins.html", task, result, forests=[*margins_forests(result)])
 
 
 def margins_forests(result: Standardised) -> Iterator[Forest]:

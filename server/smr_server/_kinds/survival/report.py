@@ -21,7 +21,8 @@ class _Drawing:
 
 
 def report_html(task: Survival, result: SurvivalCurves, transcript: Transcript) -> str:
-    return report_page(__package__, "curves.html", result, transcript, plot=plot_html(result), banded=has_bands(result))
+    analyst, plot = transcript.signed.job.analyst, plot_html(result)
+    return report_page(__package__, "curves.html", task, result, plot=plot, banded=has_bands(result), analyst=analyst)
 
 
 def has_bands(result: SurvivalCurves) -> bool:
