@@ -36,6 +36,7 @@ class Party:
     histories: Mapping[str, frozenset[str]] = field(default_factory=dict)  # The other parties that each has been.
     remainders: Sequence[Remainder] | None = None  # Set by the work, if any member has a history.
     revision: int = REVISION  # The latest that every member knows.
+    seed: bytes = b""  # This site's own secret, from which its imputations are drawn.
     own_people: int = 0  # This member's, in the job. The work sets it.
 
     @property

@@ -101,6 +101,17 @@ class Reduced:
         joined = ByPerson.join(people())
         return replace(whole, sums=sums, _people=joined) if whole._rules else whole
 
+    @classmethod
+    def mean(cls, parts: Iterable["Reduced"]) -> "Reduced":
+        """Average what one function found in several versions of the same rows. No person's mean passes `largest`."""
+        every = [(part.sums, part.shares) for part in parts]
+        sums = {name: np.mean([own[name] for own, _ in every], axis=0) for name in every[0][0]}
+        shares = {}
+        for name, first in every[0][1].items():
+            total, largest = np.mean([(own[name].total, own[name].largest) for _, own in every], axis=0)
+            shares[name] = first._replace(total=total, largest=largest)
+        return cls(sums, _settled=shares)
+
     def regrouped(self, targets: Ints) -> "Reduced":
         """Return the same once each block has become the one that `targets` has in its place."""
         merged = self._blank(int(targets.max()) + 1)

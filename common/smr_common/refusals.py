@@ -166,6 +166,16 @@ class Code(StrEnum):
         "it has too few events, in all or in a group",
         "Use fewer groups, let small sites answer as a pool, or leave the site out with --sites.",
     )
+    TOO_FEW_VALUES = (
+        "too-few-values",
+        "the column is missing in all of its rows or nearly all, so it has too little to impute from",
+        "Leave the column out, drop the rows that lack it with --complete, or leave the site out with --sites.",
+    )
+    IMPUTED_TERM = (
+        "imputed-term",
+        "an imputed value leaves a term undefined, or gives it a level that no row has",
+        "Let its breaks run from -Inf to Inf, or keep its columns from being imputed with --complete.",
+    )
     TOO_MANY_COLUMNS = (
         "too-many-columns",
         "it has more columns than can be listed",

@@ -128,7 +128,7 @@ class Federation:
     ) -> EvaluationResult:
         """Check a fit, or a job's, at its own sites or at others. `where` takes the place of its filter."""
         model = self._open().wait(fit.job if isinstance(fit, FitResult) else as_text(fit, "fit")).model()
-        task = evaluation_of(*model, None if where is None else as_text(where, "where"))
+        task = evaluation_of(*model, None if where is None else as_text(where, "where"), read_sites(sites))
         finished = self._run(task, read_sites(sites) or task.fit_sites, timeout)
         result = finished.result()
         assert isinstance(result, Evaluated)

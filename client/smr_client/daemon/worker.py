@@ -185,6 +185,7 @@ class JobWorker:
         try:
             if self._open is None:
                 party, memory = self._gate.party(permit), recall(self._state, self._job)
+                party.seed = self._gate.seed
                 with_noise = bool(permit.signed.job.task.privacy or permit.policy.privacy_budget)
                 snapshot = self._dataset.snapshot(memory.files, cell_by_cell=with_noise)
                 if permit.study:

@@ -1,7 +1,8 @@
 """Evaluate a model's variables on a piece, and keep the rows that enter the fit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -10,12 +11,14 @@ from smr_client.design.pieces import Piece
 from smr_common.arrays import Bools, Floats, Ints
 from smr_common.formula.columns import ColumnKind
 from smr_common.formula.evaluation import Evaluator
+from smr_common.formula.layout import Levels
 from smr_common.formula.parameters import operands
-from smr_common.formula.signatures import calls_of
+from smr_common.formula.signatures import calls_of, columns_of
 from smr_common.formula.spelling import spell
 from smr_common.formula.tree import Call, Expr, Function
 from smr_common.formula.values import Factor, Numbers, Values, as_factor, as_numbers, in_any_column
 from smr_common.protocol.fit import Fit
+from smr_common.protocol.imputation import imputable_columns
 from smr_common.refusals import Code, Refusal
 from smr_common.statistics.glm import Glm
 
@@ -31,6 +34,11 @@ class Model:
 
     fit: Fit
     site: str
+    required_levels: tuple[Levels, ...] = ()  # By variable. Where there are any, a row with another level is dropped.
+
+    @cached_property
+    def imputable(self) -> list[str]:
+        return imputable_columns(self.fit)
 
     @property
     def glm(self) -> Glm:
@@ -41,7 +49,7 @@ class Model:
 class Frame:
     rows: int
     response: Values  # For cbind(), the share of successes. For Surv(), the time of exit.
-    variables: list[Values]
+    variables: list[Values]  # With --impute they are missing where a column is.
     offset: Floats | None
     weight: Floats | None  # The prior weight, times the trials.
     trials: Floats | None
@@ -56,6 +64,7 @@ class Frame:
     status: Floats | None = None  # The event of Surv(), as it is coded.
     units: Hashes | None = None  # Each row's person; None where each row is one.
     fault: Refusal | None = None  # The first value that no fit can take. Its row is among those kept.
+    unseen: tuple[int, ...] = ()  # The variables whose `required_levels` alone have dropped some row.
 
 
 def frame_of(
@@ -80,7 +89,10 @@ def frame_of(
         response = as_factor(response)
     elif not fit.family.is_binomial:
         response = as_numbers(response)
-    variables = [screen.values(variable) for variable in fit.formula.variables]
+    variables = [
+        screen.values(variable, [columns[name] for name in columns_of(variable) if name in model.imputable])
+        for variable in fit.formula.variables
+    ]
     offsets = [screen.numbers(offset) for offset in fit.formula.offsets]
     weight = screen.numbers(fit.weights) if fit.weights else None
     if fit.weights and weight is not None:
@@ -117,6 +129,7 @@ def frame_of(
     elif not (whole or (response.bounds and model.glm.family.admits(np.array(response.bounds)).all())):
         outside = ~model.glm.family.admits(response.data)
         screen.suspect(outside, Code.RESPONSE_RANGE, fit.formula.response, response.data)
+    unseen = screen.require_levels(variables, model.required_levels)
     fault = screen.first_fault(lambda row: piece.locate(row if chosen is None else int(chosen[row])))
     if fault and strict:
         raise fault
@@ -150,6 +163,7 @@ def frame_of(
         status,
         units,
         fault,
+        unseen,
     )
 
 
@@ -197,7 +211,20 @@ class _Screen:
         self.exclude(fails := self.failing(where))
         return int(fails.sum())
 
-    def values(self, expr: Expr) -> Values:
+    def require_levels(self, variables: Sequence[Values], required: Sequence[Levels]) -> tuple[int, ...]:
+        """A level that is only spelt otherwise stays, so that the analyst hears of it."""
+        staying = True if self.excluded is None else ~self.excluded
+        others = {
+            place: (values.match(levels) < 0) & staying
+            for place, (values, levels) in enumerate(zip(variables, required, strict=False))
+            if levels and isinstance(values, Factor)
+        }
+        for rows in others.values():
+            self.exclude(rows)
+        return tuple(place for place, rows in others.items() if rows.any())
+
+    def values(self, expr: Expr, imputable: Sequence[Values] = ()) -> Values:
+        """A row that lacks one of the `imputable` columns stays."""
         values, undefined = self._evaluator.evaluate(expr)
         if values.kind is ColumnKind.DATE:
             raise Refusal(Code.WRONG_KIND, spell(expr))
@@ -209,7 +236,7 @@ class _Screen:
         if undefined is not None:
             faulty |= missing & undefined
         self.suspect(faulty, Code.NOT_FINITE, expr, data)
-        self.exclude(missing & ~faulty)
+        self.exclude(missing & ~np.logical_or.reduce([faulty, *(column.missing() for column in imputable)]))
         return values
 
     def labels(self, expr: Expr) -> Values:

@@ -84,7 +84,7 @@ class PartSurvey:
 def survey_frame(model: Model, frame: Frame, max_levels: int) -> PartSurvey:
     formula = model.fit.formula
     variables = [
-        (spell(expr), values.kind, _headcount(spell(expr), values, frame.units, max_levels))
+        (spell(expr), values.kind, _headcount(spell(expr), *_recorded(model, values, frame.units), max_levels))
         for expr, values in zip((formula.response, *formula.variables), (frame.response, *frame.variables), strict=True)
     ]
     if frame.fault or (frame.trials is not None and (frame.trials != 1).any()):
@@ -102,6 +102,14 @@ def join_surveys(parts: Iterable[PartSurvey]) -> Survey:
     )
     people, has_units = whole.everyone.people.total(), whole.everyone.units is not None
     return Survey(whole.kept, whole.dropped, response, tuple(variables), people, has_units, fault=whole.fault)
+
+
+def _recorded(model: Model, values: Values, units: Hashes | None) -> tuple[Values, Hashes | None]:
+    """A value that is still to be imputed counts for no level."""
+    if not model.imputable:
+        return values, units
+    present = np.flatnonzero(~values.missing())
+    return values.take(present), None if units is None else units.take(present)
 
 
 def _headcount(name: str, values: Values, units: Hashes | None, max_levels: int) -> Headcount | None:

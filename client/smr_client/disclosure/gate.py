@@ -61,6 +61,7 @@ from smr_common.protocol.wire.replies import encode_reply, open_reply
 from smr_common.protocol.wire.requests import SignedRequest, open_request
 from smr_common.refusals import Code, Refusal
 from smr_common.runtime.database import Database
+from smr_common.runtime.processes import is_simulated
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,11 @@ class Declined:
 
 def public_key(folder: Path, *, create: bool = False) -> bytes:
     return ensure_signing_key(folder) if create else load_signing_key(folder).public_key().public_bytes_raw()
+
+
+def imputation_seed(folder: Path) -> bytes:
+    """Whoever simulates has the rows, and wants the same result each time."""
+    return b"" if is_simulated() else derive(load_signing_key(folder).private_bytes_raw(), b"smr imputation")
 
 
 def own_answer(folder: Path, envelope: Envelope) -> tuple[str, int] | None:
@@ -100,7 +106,7 @@ class Gate:
         self.expressions = ExpressionLedger(state)
         self._sessions: dict[str, PoolSession] = {}
         self._has_stale_keys = True  # In SQLite's log, of jobs that have ended.
-        self.__key = load_signing_key(member.folder)
+        self.__key, self.seed = load_signing_key(member.folder), imputation_seed(member.folder)
 
     def receive(self, envelope: Envelope, turn: int = 0, relayed: Sequence[Envelope] = ()) -> SignedRequest:
         """Verify the aggregator's signature, and log the request."""

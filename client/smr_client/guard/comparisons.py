@@ -36,16 +36,19 @@ def with_like_jobs(own: Sequence[tuple[Vectors, RowSets]], history: History) -> 
     """Jobs that had the same rows to choose from, or the same rows, are compared on just those rows."""
     earlier = [pair for entry in history.released for pair in zip(entry.vectors, entry.row_sets, strict=False)]
     others = [vectors for entry in history.under_way for vectors in entry.vectors]
+    gaps = _union(vectors.imputed_gaps for vectors, _ in own)
     for digest, rows in {sets.complete: vectors.complete for vectors, sets in own}.items():
         new, old = (_union(v.sets for v, sets in some if sets.complete == digest) for some in (own, earlier))
-        yield SpanComparison(("complete", digest), rows, new, old, _union(vectors.sets for vectors in others))
+        yield SpanComparison(("complete", digest), rows, new, old | gaps, _union(vectors.sets for vectors in others))
     for digest, rows in {sets.kept: vectors.kept for vectors, sets in own if vectors.tailored}.items():
         new, old = (_union(v.on_kept_rows for v, sets in some if sets.kept == digest) for some in (own, earlier))
-        yield SpanComparison(("kept", digest), rows, new, old, _union(vectors.on_kept_rows for vectors in others))
+        yield SpanComparison(
+            ("kept", digest), rows, new, old | gaps, _union(vectors.on_kept_rows for vectors in others)
+        )
 
 
 def with_itself(vectors: Vectors) -> Iterator[SpanComparison]:
     if vectors.tailored:
-        yield SpanComparison(None, vectors.kept, vectors.in_depth)
+        yield SpanComparison(None, vectors.kept, vectors.in_depth, vectors.imputed_gaps - vectors.in_depth)
     if vectors.of_filter:
         yield SpanComparison(None, ALL_ROWS, vectors.of_filter)

@@ -12,7 +12,7 @@ from smr_client.guard.adding import Adding, exponents
 from smr_client.guard.syntax import bare, is_call, is_condition, is_factor, is_plain, names, parts, roots
 from smr_client.guard.tiles import Tile
 from smr_client.guard.vectors import Vectors
-from smr_common.arrays import Floats, Ints
+from smr_common.arrays import Bools, Floats, Ints
 from smr_common.formula.naming import without_names
 from smr_common.formula.parameters import operands
 from smr_common.formula.spelling import spell
@@ -21,6 +21,7 @@ from smr_common.formula.values import Factor, as_factor
 
 F = Function
 CODES = (0.0, 1.0, 2.0)  # A plain number with no other values is taken for a factor's codes.
+NO_CLASS = np.uint64(0)
 _FLAT = 1e-3  # Of a number's sum of squares.
 _MOST_PRODUCTS = 64
 _DENSE_CLASSES = 2**16
@@ -30,7 +31,11 @@ _SUMS = (F.ADD, F.SUBTRACT)
 @dataclass(frozen=True)
 class ConditionClasses:
     codes: Ints  # Of each row.
-    keys: Hashes  # Of each code. A class has the same key in every piece, and at every member.
+    keys: Hashes  # Of each code. A class has the same key in every piece, and at every member. NO_CLASS is none.
+
+    def without(self, rows: Bools) -> "ConditionClasses":
+        codes = np.where(rows, len(self.keys), self.codes.astype(np.intp))
+        return ConditionClasses(codes, np.append(self.keys, NO_CLASS))
 
     def crossed(self, other: "ConditionClasses") -> tuple[Ints, Ints, Ints]:
         """Return each row's cell, and each cell's code on either side."""
@@ -43,7 +48,8 @@ class ConditionClasses:
 
     def joined(self, other: "ConditionClasses") -> "ConditionClasses":
         cells, own, others = self.crossed(other)
-        return ConditionClasses(cells, scramble(self.keys[own]) + other.keys[others])
+        left, right = self.keys[own], other.keys[others]
+        return ConditionClasses(cells, np.where(np.minimum(left, right) == NO_CLASS, NO_CLASS, scramble(left) + right))
 
 
 @dataclass(frozen=True)

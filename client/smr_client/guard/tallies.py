@@ -8,10 +8,10 @@ from itertools import combinations
 import numpy as np
 
 from smr_client.design.hashing import Hashes, scramble
-from smr_client.guard.conditions import ConditionClasses, Grouping
+from smr_client.guard.conditions import NO_CLASS, ConditionClasses, Grouping
 from smr_client.guard.indicators import Indicator
 from smr_client.guard.tiles import Tile
-from smr_client.guard.vectors import Subset
+from smr_client.guard.vectors import Subset, SubsetWithGaps
 from smr_common.arrays import Bools, Ints
 
 NOBODY = np.zeros(0, dtype=np.uint64)
@@ -81,6 +81,8 @@ class Tabulation:
             return at.astype(np.uint64) + np.uint64(tile.first) if tile.units is None else tile.units[at]
 
         of_condition = {each: each.classes(tile) for each in {c for group in self.groups for c in group.conditions}}
+        if isinstance(self.rows, SubsetWithGaps):
+            of_condition = {each: own.without(tile.values(each.expr).missing()) for each, own in of_condition.items()}
         if kept is not None:
             of_condition = {
                 each: ConditionClasses(own.codes.take(chosen), own.keys) for each, own in of_condition.items()
@@ -132,7 +134,7 @@ def _cells(
         least[cells[lone]] = greatest[cells[lone]] = people(lone)
     else:
         least, greatest = _ends(cells, len(own), *[people(np.arange(len(cells)))] * 2)
-    used = sizes > 0
+    used = (sizes > 0) & (left.keys[own] != NO_CLASS) & (right.keys[others] != NO_CLASS)
     return CrossedCells(left.keys[own[used]], right.keys[others[used]], least[used], greatest[used])
 
 

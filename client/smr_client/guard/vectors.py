@@ -58,6 +58,10 @@ class Subset(Spelt):
         return [(f"{way} {expr}", way, expr) for way, exprs in fields.items() for expr in exprs]
 
 
+class SubsetWithGaps(Subset):
+    """Its rows may miss a term, which will be imputed. Such a row is in no class of that term."""
+
+
 ALL_ROWS = Subset()
 
 
@@ -100,12 +104,16 @@ class Vectors:
         every = _distinct(root for expr in (*analysis.expressions, *analysis.implied) for root in roots(expr))
         self.tailored = tuple(expr for expr in every if not is_plain(expr))
         self.where = _distinct(each for each in conjuncts(analysis.where) if not column_required(each))
-        required = filter(None, map(column_required, conjuncts(analysis.where)))
+        required = [*filter(None, map(column_required, conjuncts(analysis.where)))]
         self.columns = _distinct([*map(Column, names(*every)), *required])
         self.chosen = Subset(self.where, (), tuple(expr for expr in self.tailored if _may_go_missing(expr)))
         self.in_use = replace(self.chosen, where=_distinct([*self.where, *analysis.keeps]))
         self.kept = Subset(_distinct([*conjuncts(analysis.where), *analysis.keeps]), every)
         self.complete = Subset((), self.columns)
+        if imputed := {root for expr in analysis.imputed for root in roots(expr)}:
+            needed = _distinct({*every} - imputed)
+            self.kept = SubsetWithGaps(self.kept.where, needed, tuple(x for x in self.chosen.defined if x in imputed))
+            self.complete = SubsetWithGaps((), _distinct([*map(Column, names(*needed)), *required]))
         nodes = _distinct(node for expr in self.tailored for node in _summed(expr))
         self.conditions = tuple(filter(is_condition, nodes))
         self.numbers = tuple(node for node in nodes if not is_condition(node))
@@ -178,6 +186,11 @@ class Vectors:
     def gaps(self) -> frozenset[Vector]:
         """The missing values that `anywhere` shows as zeros. The data put them there, not the analyst."""
         return frozenset(Vector(ALL_ROWS, (call_of(F.IS_NA, Column(name)),)) for name in names(*self.tailored))
+
+    @property
+    def imputed_gaps(self) -> frozenset[Vector]:
+        """Those of them that lie among the job's own rows."""
+        return self.gaps if self.analysis.imputed else frozenset()
 
     @cached_property
     def on_kept_rows(self) -> frozenset[Vector]:

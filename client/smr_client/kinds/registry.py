@@ -41,6 +41,10 @@ def work_for(task: Task, party: Party, table: Table, memory: str | None) -> "Wor
             from smr_client.kinds.describe.site import DescribeWork
 
             return DescribeWork(task, *at)
+        case EvaluateModel(is_survival=True):
+            from smr_client.kinds.evaluate.concordance import ConcordanceWork
+
+            return ConcordanceWork(task, *at)
         case EvaluateModel():
             from smr_client.kinds.evaluate.site import EvaluateWork
 
@@ -66,6 +70,10 @@ def work_for(task: Task, party: Party, table: Table, memory: str | None) -> "Wor
 
 def _model(fit: Fit, party: Party) -> "type[Work[Fit]]":
     match fit.kind:
+        case JobKind.COX if fit.impute:
+            from smr_client.kinds.cox.imputed import ImputedCoxWork
+
+            return ImputedCoxWork
         case JobKind.COX:
             from smr_client.kinds.cox.site import CoxWork
 
@@ -90,6 +98,12 @@ def _model(fit: Fit, party: Party) -> "type[Work[Fit]]":
             from smr_client.kinds.multinomial.site import MultinomialWork
 
             return MultinomialWork
+        case JobKind.GLM if fit.impute:
+            from smr_client.kinds.glm.imputed import ImputedGlmWork
+
+            return ImputedGlmWork
+        case JobKind.GLM if fit.cluster or (fit.penalty and fit.formula.offsets):
+            return ClusteredWork
         case JobKind.GLM:
-            return ClusteredWork if fit.cluster else PooledGlmWork if party.pooled else GlmWork
+            return PooledGlmWork if party.pooled else GlmWork
     raise bad_request(f"No model is of the kind {fit.kind}.")

@@ -1,6 +1,9 @@
 """What a study's job would give to later ones, taken for a review from this site's rows alone."""
 
+import numpy as np
+
 from smr_client.disclosure.policy import Policy
+from smr_client.kinds.cox.site import CoxWork
 from smr_client.operator_tools.local_sources import LocalSources
 from smr_client.operator_tools.pool_preview import NO_RULES
 from smr_client.party import Party
@@ -8,6 +11,7 @@ from smr_client.representatives.rough_fit import rough_fits
 from smr_client.work.model_work import ModelWork
 from smr_client.work.step import Step
 from smr_client.work.tables import Table
+from smr_common.arrays import Floats
 from smr_common.choices import FamilyName
 from smr_common.errors import SmrError
 from smr_common.formula.layout import lay_out
@@ -16,7 +20,9 @@ from smr_common.kinds.moments.task import Moments
 from smr_common.protocol.figures import Figures, mean_model
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.job import Task
+from smr_common.protocol.messages import Plan
 from smr_common.protocol.resolution import FitRows
+from smr_common.statistics.scoring import inverse_root
 
 _JOB, STAND_IN = "review", "stand-in"  # In place of a job's id.
 _GRID = range(-100, 101)
@@ -33,15 +39,22 @@ def own_figures(task: Task, table: Table, site: str) -> Figures:
             quantiles = sources.quantiles(task.variables, task.where, task.quantiles)
             return Figures(_JOB, tuple(tuple(each.values()) for each in quantiles))
     assert isinstance(task, Fit)
-    work = ModelWork(mean_model(task, _theta(task), None), site, table, None)
+    work = (CoxWork if task.formula.is_survival else ModelWork)(mean_model(task, _theta(task), None), site, table, None)
     step = Step(0, sources.policy.rules, Party(site))
     work.describe(step)
-    rows = work.rows(step, plan := work.own_plan(step, 0))
-    rows.means(step)
-    beta = rough_fits(rows.design, max((shard.stored for shard in rows.shards), key=lambda s: len(s.columns().rest)))[0]
+    beta = _rough_fit(work, step, plan := work.own_plan(step, 0))
     if not all(abs(value) < 1e300 for value in beta):
         raise SmrError("not-finite", "The site's own rows give no coefficients.")
     return Figures(_JOB, (tuple(beta.tolist()),), plan.variables, plan.response, _theta(task))
+
+
+def _rough_fit(work: ModelWork, step: Step, plan: Plan) -> Floats:
+    if isinstance(work, CoxWork):
+        sums = work.at_zero(step, plan)[1].own.sums
+        root = inverse_root(sums["information"])
+        return np.asarray(root @ (sums["score"] @ root))
+    (rows := work.rows(step, plan)).means(step)
+    return rough_fits(rows.design, max((shard.stored for shard in rows.shards), key=lambda s: len(s.columns().rest)))[0]
 
 
 def stand_in_figures(task: Task) -> Figures:

@@ -128,6 +128,12 @@ def _fit_clauses(fit: Fit) -> Iterator[str]:
         yield f"gives each group of {_mentions(formula.groups)} a baseline of its own (a mixed model)"
     if fit.weights:
         yield f"weights each row by {_mention(fit.weights)}"
+    if fit.impute:
+        yield f"fills in missing values {fit.impute} times from this site's own rows (multiple imputation)"
+    if fit.penalty:
+        yield "shrinks its estimates towards zero (a penalty), which the aggregator does"
+    if fit.baseline:
+        yield f"gives the absolute risk by the times {listed(f'{time:g}' for time in fit.baseline)} (a baseline hazard)"
     if fit.by_site:
         yield "is also fitted to this site's rows alone (or its pool's), which gives the analyst its own results"
     if fit.cluster:

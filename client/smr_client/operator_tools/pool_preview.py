@@ -22,7 +22,7 @@ _TAG = re.compile(r"^\d+: | [0-9a-f]{16}| in \d+$")  # What tells totals of one 
 NO_RULES = {"min_block_rows": 1, "min_cell_rows": 1, "max_row_share": 1.0, "max_leverage": 1.0}
 NO_RULES |= {"min_rows_per_parameter": 0, "max_levels": LIMITS.levels}
 _OF_TOTALS = {Code.MIN_BLOCK_ROWS, Code.MIN_CELL_ROWS, Code.TOO_FEW_EVENTS}
-_OF_TOTALS |= {Code.OUT_OF_DOMAIN, Code.MAX_ROW_SHARE, Code.MAX_LEVERAGE}
+_OF_TOTALS |= {Code.IMPUTED_TERM, Code.OUT_OF_DOMAIN, Code.MAX_ROW_SHARE, Code.MAX_LEVERAGE}
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from smr_client.disclosure.admission import standing_holds
 from smr_client.disclosure.bookkeeping import read_ledgers
 from smr_client.disclosure.clearance import Proposal, clear
 from smr_client.disclosure.expression_ledger import ExpressionLedger
+from smr_client.disclosure.gate import imputation_seed
 from smr_client.disclosure.holds import Held
 from smr_client.disclosure.pinned_pool import pinned_pool
 from smr_client.disclosure.policy import FILE_NAME, Policy, load_policy
@@ -83,7 +84,8 @@ def preview_at(home: Path, data: Path, model: Task | Draft, policy_file: Path | 
     path = policy_file or home / FILE_NAME
     policy = load_policy(path) if policy_file or scratch or path.exists() else Policy()
     state = open_state(home) if member and (home / STATE_FILE).exists() else None
-    found = preview(data, site, model, in_this_home(state, policy) if state else policy, scratch, pool, state)
+    seed = imputation_seed(member.folder) if member else b""
+    found = preview(data, site, model, in_this_home(state, policy) if state else policy, scratch, pool, state, seed)
     return replace(found, needs_study=policy.jobs == "studies")
 
 
@@ -95,6 +97,7 @@ def preview(
     scratch: Path | None,
     pool: Pool | None = None,
     state: Database | None = None,
+    seed: bytes = b"",
 ) -> Preview:
     """Levels are this site's alone. Other sites' levels would add columns of zeros, or move the reference."""
     prepare_process()
@@ -111,7 +114,7 @@ def preview(
                 return Preview(
                     pool_preview(task, table, site, pool, policy), _waits(unusual.holds_of_task(policy, task)) or None
                 )
-            pipeline = Pipeline(task, table, Party(site))
+            pipeline = Pipeline(task, table, Party(site, seed=seed))
             show = noisy_preview if task.privacy else model_preview if isinstance(task, Fit) else survival_preview
             shown = show(pipeline, policy)
             holds = _holds(pipeline, policy, state or open_state(Path(folder)))

@@ -67,7 +67,9 @@ def kind_words(kind: JobKind, *, pooled: bool) -> str:
         case JobKind.EVALUATE:
             return (
                 "For each band of predicted values: the number of rows, and rounded sums of the predictions, outcomes "
-                "and errors. For a yes-or-no outcome, also counts in finer bands, and rounded average ranks."
+                "and errors. For a yes-or-no outcome, also counts in finer bands, and rounded average ranks. "
+                "For a Cox model, only how many pairs of rows can be compared and how often it orders them rightly, "
+                "both rounded."
             )
         case JobKind.MARGINS:
             return (
@@ -101,6 +103,17 @@ def release_words(task: Task | Evaluation, *, pooled: bool) -> Iterator[str]:
         return
     if task.method in (Method.MEDIAN, Method.MIDPOINT):
         yield f"With the method {task.method}, values from the data leave in place of a block's averages."
+    if task.impute:
+        yield (
+            "No imputed value leaves: each sum is an average over the imputed sets. With them leave the number of rows "
+            "that lack each column, unless they are few, and one table of how much the sums differ between the sets. "
+            "Comparing jobs can show the values of a person who lacks a column."
+        )
+    if task.baseline:
+        yield (
+            "For the absolute risk: one rounded figure for each of the times. An event counts from a time that "
+            "several people share, as in a survival curve."
+        )
     if task.cluster:
         yield "For the clusters: their number, and one table of sums over all of them. No cluster's label leaves."
     elif task.robust is not Robust.NONE:

@@ -88,7 +88,9 @@ class Rehearsal:
         dataset: Dataset,
         state: Database,
         scratch: Path,
+        seed: bytes = b"",
     ) -> None:
+        self._seed = seed
         self._study, self._site, self._pool, self._policy, self._dataset = study, site, pool, policy, dataset
         self._state, self._ledgers = state, _copy_of_ledgers(state, scratch, pool.id if pool else ALONE)
         self._expressions = ExpressionLedger(self._ledgers)
@@ -189,7 +191,7 @@ class Rehearsal:
             budget.spend(self._ledgers, policy, signed.id, privacy, len(privacy.stages) - 1)
 
     def _try_alone(self, name: str, trial: Trial, signed: SignedJob, table: FolderTable) -> None:
-        task, party, policy = signed.job.task, Party(self._site), self._policy
+        task, party, policy = signed.job.task, Party(self._site, seed=self._seed), self._policy
         for step, question, release, findings in self._first_releases(signed, table, party):
             proposal = Proposal(task, question, party, release, findings)
             clearance = clear(proposal, policy, read_ledgers(self._ledgers, release))

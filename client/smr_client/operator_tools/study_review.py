@@ -14,7 +14,7 @@ from smr_client.disclosure import holds, losses, studies, study_decisions, subtr
 from smr_client.disclosure.admission import check_analyst, manual_hold
 from smr_client.disclosure.asked_jobs import asked_job
 from smr_client.disclosure.bookkeeping import read_ledgers
-from smr_client.disclosure.gate import public_key
+from smr_client.disclosure.gate import imputation_seed, public_key
 from smr_client.disclosure.holds import Held
 from smr_client.disclosure.pinned_pool import pinned_pool
 from smr_client.disclosure.policy import FILE_NAME, Policy
@@ -101,7 +101,7 @@ def review_study(member: Member, state: Database, name: str, data: Path) -> Stud
     with tempfile.TemporaryDirectory(prefix="review-", dir=make_private_folder(home / "cache")) as scratch:
         executor = LocalThreads()
         dataset = Dataset(data, Cache(Path(scratch), 2**62, executor, _SHARDS_IN_MEMORY), executor)
-        rehearsal = Rehearsal(study, site, pool, policy, dataset, state, Path(scratch))
+        rehearsal = Rehearsal(study, site, pool, policy, dataset, state, Path(scratch), imputation_seed(member.folder))
         table = rehearsal.table(False)
         snapshot, problems = table.snapshot, dictionary_problems(study.plan, table, policy)
         contents, rows = contents_of(snapshot.folder), sum(n for _, e in snapshot.entries for _, _, n in e.pieces)

@@ -37,10 +37,13 @@ class AppliedWork(Work[_Applied]):
         return True
 
     def rows_for(self, question: Planned, subject: str, step: Step) -> ModelRows:
+        self.check_question(question, subject, step)
+        (rows := self.model.rows(step, question.plan)).leverage(step)
+        return rows
+
+    def check_question(self, question: Planned, subject: str, step: Step) -> None:
         if not isinstance(question, Query) or (question.round, question.subject, question.arrays) != (1, subject, ()):
             raise bad_request("The job has one round, and the aggregator chooses nothing in it.")
         if question.plan != self.task.plan(question.plan.min_block_rows):
             raise bad_request("The plan's levels are not those that the analyst signed.")
         step.rules.check_survey(self.model.survey(step))
-        (rows := self.model.rows(step, question.plan)).leverage(step)
-        return rows

@@ -44,11 +44,14 @@ class ModelRows:
         step.rules.check_design(survey.people, self.design.p)
         self.survey, self.executor = survey, table.executor
         self.pieces = [piece for piece, kept in zip(pieces, survey.kept, strict=True) if kept]
-        store = table.shard_store(sum(survey.kept) * self.design.row_bytes)
-        stored = list(self.executor.map(partial(_store, self.design, store, runs), self.pieces))
+        stored = self.store(table, runs)
         self.shards = [shard for shard, _ in stored]
         self._sums = sum((sums for _, sums in stored), np.zeros(self.design.number_count + 1))
         self._leverage: Leverage | None = None
+
+    def store(self, table: Table, runs: _Runs) -> list[tuple[Shard, Floats]]:
+        store = table.shard_store(sum(self.survey.kept) * self.design.row_bytes)
+        return list(self.executor.map(partial(_store, self.design, store, runs), self.pieces))
 
     @cached_property
     def tag(self) -> str:
@@ -101,8 +104,13 @@ class ModelRows:
 def _store(design: DesignInfo, store: ShardStore, runs: _Runs, piece: Piece) -> tuple[Shard, Floats]:
     frame = frame_of(design.model, piece)
     rows = replace(design.rows(frame), category=None)
+    return stored_with_sums(store, rows, runs(frame) if runs else None)
+
+
+def stored_with_sums(store: ShardStore, rows: Rows, keys: Hashes | None = None) -> tuple[Shard, Floats]:
+    """The sums are those of the prior weights, and of `Rows.numbers` under them."""
     one_run = np.zeros(1, dtype=np.intp)
-    rows, starts, labels = sort_rows(rows, runs(frame)) if runs else (rows, one_run, one_run)
+    rows, starts, labels = (rows, one_run, one_run) if keys is None else sort_rows(rows, keys)
     return Shard(store.put(rows), starts, labels), np.append(rows.prior.sum(), rows.numbers @ rows.prior)
 
 

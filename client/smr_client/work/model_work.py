@@ -29,6 +29,7 @@ from smr_common.protocol.messages import Plan, Planned, Represent, Representativ
 from smr_common.refusals import Code, Refusal
 
 _ELSEWHERE = "~other sites"
+_REHEARSED_ROWS = 200_000
 
 
 class ModelWork(Work[Fit]):
@@ -100,6 +101,10 @@ class ModelWork(Work[Fit]):
             raise
         except SmrError:  # Such as a reference level that only others have.
             return None
+
+    def is_worth_rehearsing(self, step: Step, plan: Plan) -> bool:
+        """A rehearsal is wasted if other sites add a level. It then only pays where refusals happen: at small sites."""
+        return not any(plan.variables) or self.survey(step).rows * max(1, self.task.impute) <= _REHEARSED_ROWS
 
     def rows(self, step: Step, plan: Plan) -> ModelRows:
         """Return all of the site's rows as one block, made on the first call."""

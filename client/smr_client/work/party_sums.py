@@ -81,6 +81,11 @@ def _declared(step: Step, form: Form, common: Mapping[str, Floats], own: Reduced
         name = slot.array.name
         is_summed = Needs.SHARES in slot.array.needs
         arrays.append(own.sums.get(name, zeros) if is_summed else step.party.from_one(common[name]))
-    answer = Sums(tuple(arrays)) if step.party.pooled or not form.from_pool else form.from_pool(Sums(tuple(arrays)))
+    return as_answer(step, form, Sums(tuple(arrays)))
+
+
+def as_answer(step: Step, form: Form, sums: Sums) -> Summary | Totals | Sums:
+    """Return a member's addends as they are. A site alone makes of them what the aggregator would of a pool's."""
+    answer = sums if step.party.pooled or not form.from_pool else form.from_pool(sums)
     assert isinstance(answer, Summary | Totals | Sums)
     return answer

@@ -394,6 +394,10 @@ class Fit(_message.Message):
     REML_FIELD_NUMBER: _builtins.int
     SUBGROUPS_FIELD_NUMBER: _builtins.int
     BY_SITE_FIELD_NUMBER: _builtins.int
+    IMPUTE_FIELD_NUMBER: _builtins.int
+    PENALTY_FIELD_NUMBER: _builtins.int
+    L1_RATIO_FIELD_NUMBER: _builtins.int
+    BASELINE_FIELD_NUMBER: _builtins.int
     intercept: _builtins.bool
     """Whether the model has an intercept."""
     family: Global___Family.ValueType
@@ -434,6 +438,10 @@ class Fit(_message.Message):
     """Fit a linear mixed model by restricted maximum likelihood. A site's answers are of the same kind. Revision 3."""
     by_site: _builtins.bool
     """In a Draft: whether further jobs fit the model to each site or pool alone. Revision 3."""
+    impute: _builtins.int
+    """How many times each site imputes its missing covariates; 0 to drop those rows. Revision 3."""
+    l1_ratio: _builtins.float
+    """The lasso's share of that penalty; unset for 1. Revision 3."""
     @_builtins.property
     def response(self) -> _expression_pb2.Expression:
         """The left side of the formula."""
@@ -482,6 +490,14 @@ class Fit(_message.Message):
     def subgroups(self) -> _containers.RepeatedCompositeFieldContainer[_expression_pb2.Expression]:
         """In a Draft: the factors within whose levels further jobs fit the first term. Revision 3."""
 
+    @_builtins.property
+    def penalty(self) -> Global___Penalty:
+        """Set for a penalised GLM. Only the aggregator applies it. Revision 3."""
+
+    @_builtins.property
+    def baseline(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """For a Cox model: the times at which each party tells its cumulative baseline hazard. Revision 3."""
+
     def __init__(
         self,
         *,
@@ -517,14 +533,44 @@ class Fit(_message.Message):
         reml: _builtins.bool = ...,
         subgroups: _abc.Iterable[_expression_pb2.Expression] | None = ...,
         by_site: _builtins.bool = ...,
+        impute: _builtins.int = ...,
+        penalty: Global___Penalty | None = ...,
+        l1_ratio: _builtins.float | None = ...,
+        baseline: _abc.Iterable[_builtins.float] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["cluster", b"cluster", "response", b"response", "weights", b"weights", "where", b"where"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_l1_ratio", b"_l1_ratio", "cluster", b"cluster", "l1_ratio", b"l1_ratio", "penalty", b"penalty", "response", b"response", "weights", b"weights", "where", b"where"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["blocks", b"blocks", "bounds", b"bounds", "by", b"by", "by_site", b"by_site", "cluster", b"cluster", "colluders", b"colluders", "completed", b"completed", "delta", b"delta", "epsilon", b"epsilon", "family", b"family", "groups", b"groups", "intercept", b"intercept", "level", b"level", "link", b"link", "method", b"method", "min_block_rows", b"min_block_rows", "offsets", b"offsets", "partition", b"partition", "quadrature", b"quadrature", "reml", b"reml", "response", b"response", "robust", b"robust", "rounds", b"rounds", "seed", b"seed", "splits", b"splits", "strata", b"strata", "subgroups", b"subgroups", "terms", b"terms", "theta", b"theta", "variables", b"variables", "weights", b"weights", "where", b"where"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_l1_ratio", b"_l1_ratio", "baseline", b"baseline", "blocks", b"blocks", "bounds", b"bounds", "by", b"by", "by_site", b"by_site", "cluster", b"cluster", "colluders", b"colluders", "completed", b"completed", "delta", b"delta", "epsilon", b"epsilon", "family", b"family", "groups", b"groups", "impute", b"impute", "intercept", b"intercept", "l1_ratio", b"l1_ratio", "level", b"level", "link", b"link", "method", b"method", "min_block_rows", b"min_block_rows", "offsets", b"offsets", "partition", b"partition", "penalty", b"penalty", "quadrature", b"quadrature", "reml", b"reml", "response", b"response", "robust", b"robust", "rounds", b"rounds", "seed", b"seed", "splits", b"splits", "strata", b"strata", "subgroups", b"subgroups", "terms", b"terms", "theta", b"theta", "variables", b"variables", "weights", b"weights", "where", b"where"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__l1_ratio: _TypeAlias = _typing.Literal["l1_ratio"]  # noqa: Y015
+    _WhichOneofArgType__l1_ratio: _TypeAlias = _typing.Literal["_l1_ratio", b"_l1_ratio"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__l1_ratio) -> _WhichOneofReturnType__l1_ratio | None: ...
 
 Global___Fit: _TypeAlias = Fit  # noqa: Y015
+
+@_typing.final
+class Penalty(_message.Message):
+    """The strength of a penalty, as glmnet's lambda."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STRENGTH_FIELD_NUMBER: _builtins.int
+    strength: _builtins.float
+    """Unset to choose it by BIC."""
+    def __init__(
+        self,
+        *,
+        strength: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_strength", b"_strength", "strength", b"strength"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_strength", b"_strength", "strength", b"strength"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__strength: _TypeAlias = _typing.Literal["strength"]  # noqa: Y015
+    _WhichOneofArgType__strength: _TypeAlias = _typing.Literal["_strength", b"_strength"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__strength) -> _WhichOneofReturnType__strength | None: ...
+
+Global___Penalty: _TypeAlias = Penalty  # noqa: Y015
 
 @_typing.final
 class EvaluateModel(_message.Message):
@@ -539,10 +585,13 @@ class EvaluateModel(_message.Message):
     FIT_JOB_FIELD_NUMBER: _builtins.int
     FIT_SITES_FIELD_NUMBER: _builtins.int
     MIXED_FIELD_NUMBER: _builtins.int
+    DROPS_UNSEEN_FIELD_NUMBER: _builtins.int
     fit_job: _builtins.str
     """The job that the analyst says fitted it."""
     mixed: _builtins.bool
     """Whether the fit had random intercepts, which count as 0 here."""
+    drops_unseen: _builtins.bool
+    """Whether to drop the rows that have a level which is not in `levels`. Revision 3."""
     @_builtins.property
     def fit(self) -> Global___Fit:
         """The model, with the filter of the rows to score."""
@@ -573,10 +622,11 @@ class EvaluateModel(_message.Message):
         fit_job: _builtins.str = ...,
         fit_sites: _abc.Iterable[_builtins.str] | None = ...,
         mixed: _builtins.bool = ...,
+        drops_unseen: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["fit", b"fit"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["coefficients", b"coefficients", "fit", b"fit", "fit_job", b"fit_job", "fit_sites", b"fit_sites", "levels", b"levels", "mixed", b"mixed", "response_levels", b"response_levels"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["coefficients", b"coefficients", "drops_unseen", b"drops_unseen", "fit", b"fit", "fit_job", b"fit_job", "fit_sites", b"fit_sites", "levels", b"levels", "mixed", b"mixed", "response_levels", b"response_levels"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

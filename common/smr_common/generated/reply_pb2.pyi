@@ -151,6 +151,8 @@ class _RefusalCodeEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_RefusalCo
     REFUSAL_CODE_STUDY_NOT_APPROVED: _RefusalCode.ValueType  # 83
     REFUSAL_CODE_STUDY_UNIT: _RefusalCode.ValueType  # 84
     REFUSAL_CODE_UNKNOWN_FIT: _RefusalCode.ValueType  # 85
+    REFUSAL_CODE_TOO_FEW_VALUES: _RefusalCode.ValueType  # 86
+    REFUSAL_CODE_IMPUTED_TERM: _RefusalCode.ValueType  # 87
 
 class RefusalCode(_RefusalCode, metaclass=_RefusalCodeEnumTypeWrapper):
     """Stable reasons for a refusal; docs/refusals.md explains each."""
@@ -218,6 +220,8 @@ REFUSAL_CODE_NOT_IN_STUDY: RefusalCode.ValueType  # 82
 REFUSAL_CODE_STUDY_NOT_APPROVED: RefusalCode.ValueType  # 83
 REFUSAL_CODE_STUDY_UNIT: RefusalCode.ValueType  # 84
 REFUSAL_CODE_UNKNOWN_FIT: RefusalCode.ValueType  # 85
+REFUSAL_CODE_TOO_FEW_VALUES: RefusalCode.ValueType  # 86
+REFUSAL_CODE_IMPUTED_TERM: RefusalCode.ValueType  # 87
 Global___RefusalCode: _TypeAlias = RefusalCode  # noqa: Y015
 
 @_typing.final
@@ -475,6 +479,7 @@ class Description(_message.Message):
     ROW_SET_FIELD_NUMBER: _builtins.int
     SCARCE_TEXTS_FIELD_NUMBER: _builtins.int
     ROWS_FILTERED_FIELD_NUMBER: _builtins.int
+    UNSEEN_FIELD_NUMBER: _builtins.int
     rows: _builtins.int
     """Rows in the model."""
     rows_dropped: _builtins.int
@@ -501,6 +506,10 @@ class Description(_message.Message):
         `min_cell_rows` people have. Revision 3.
         """
 
+    @_builtins.property
+    def unseen(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """With EvaluateModel.drops_unseen: the places of the variables for whose levels rows were dropped. Revision 3."""
+
     def __init__(
         self,
         *,
@@ -512,10 +521,11 @@ class Description(_message.Message):
         row_set: _builtins.int = ...,
         scarce_texts: _abc.Iterable[_builtins.int] | None = ...,
         rows_filtered: _builtins.int = ...,
+        unseen: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["response", b"response"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["max_rounds", b"max_rounds", "response", b"response", "row_set", b"row_set", "rows", b"rows", "rows_dropped", b"rows_dropped", "rows_filtered", b"rows_filtered", "scarce_texts", b"scarce_texts", "variables", b"variables"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["max_rounds", b"max_rounds", "response", b"response", "row_set", b"row_set", "rows", b"rows", "rows_dropped", b"rows_dropped", "rows_filtered", b"rows_filtered", "scarce_texts", b"scarce_texts", "unseen", b"unseen", "variables", b"variables"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -21,6 +21,7 @@ from smr_common.kinds.survival import releases as survival
 from smr_common.kinds.survival.task import Survival
 from smr_common.protocol.declarations import Form
 from smr_common.protocol.fit import Fit
+from smr_common.protocol.imputed_sums import imputation_form
 from smr_common.protocol.job import Task
 from smr_common.protocol.messages import (
     Catalogue,
@@ -60,7 +61,7 @@ def _later_form(task: Task, question: Planned) -> Form | None:
         case _, Query(subject=subject) if task.privacy and subject == LEVELS:
             return Form(Sums, noisy_glm.LABELS.sized())
         case Fit() as fit, _:
-            return model_of(fit).forms()(fit, question)
+            return imputation_form(fit, question) or model_of(fit).forms()(fit, question)
         case DescribeColumns() as table, Query():
             return describe.form(table)
         case EvaluateModel() as model, Query():

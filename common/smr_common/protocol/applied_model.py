@@ -17,6 +17,10 @@ if TYPE_CHECKING:
     from smr_common.protocol.messages import Plan
 
 
+def has_one_score(fit: Fit) -> bool:
+    return fit.formula.is_survival or not model_of(fit).without_mean
+
+
 @dataclass(frozen=True)
 class AppliedModel(Task):
     fit: Fit
@@ -29,8 +33,9 @@ class AppliedModel(Task):
 
     def __post_init__(self) -> None:
         formula = self.fit.formula
-        require(not (model_of(self.fit).without_mean or formula.groups), "Only a GLM has one mean for a row.")
+        require(has_one_score(self.fit) and not formula.groups, "Only a GLM or a Cox model has one score for a row.")
         require(not self.fit.epsilon, "The job has no noise, so it must not claim an epsilon.")
+        require(not (self.fit.impute or self.fit.penalty), "A fitted model is applied to complete rows, as it is.")
         require(len(self.levels) == len(formula.variables), "Each variable needs its list of levels.")
         require(len(self.response_levels) in (0, 2), "A text response needs two levels.")
         require_within("levels", max(map(len, self.levels), default=0))

@@ -13,6 +13,7 @@ from smr_common.kinds.evaluate.task import EvaluateModel
 from smr_common.kinds.moments.task import Moments
 from smr_common.protocol.applied_model import AppliedModel
 from smr_common.protocol.fit import Fit
+from smr_common.protocol.imputation import unchecked_parts
 from smr_common.protocol.job import Task
 
 
@@ -28,7 +29,9 @@ def unusual_parts(task: Task) -> list[Unusual]:
         (expr, unusual_part(expr, as_weights=places <= as_weights[expr]))
         for expr, places in Counter([*task.expressions(), *_summed_offsets(task)]).items()
     )
-    return [Unusual(expr, part) for expr, part in found if part is not None]
+    unusual = {expr: part for expr, part in found if part is not None}
+    unchecked = (pair for pair in (unchecked_parts(task) if isinstance(task, Fit) else ()) if pair[0] not in unusual)
+    return [Unusual(*pair) for pair in (*unusual.items(), *unchecked)]
 
 
 def has_own_numbers(task: Task) -> bool:
@@ -37,7 +40,8 @@ def has_own_numbers(task: Task) -> bool:
     values = (
         each for call in calls for name, each in zip(call.names, call.arguments, strict=True) if name != ".package"
     )
-    return isinstance(task, EvaluateModel) or any(isinstance(each, Number | Text) for each in values)
+    has_times = isinstance(task, Fit) and bool(task.baseline)
+    return has_times or isinstance(task, EvaluateModel) or any(isinstance(each, Number | Text) for each in values)
 
 
 def _summed_offsets(task: Task) -> list[Expr]:

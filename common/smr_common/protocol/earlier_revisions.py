@@ -32,6 +32,8 @@ _CODES: dict[Code, tuple[int, Code]] = {
     Code.KIND_DENIED: (3, Code.METHOD_DENIED),
     Code.NOT_IN_STUDY: (3, Code.METHOD_DENIED),
     Code.UNKNOWN_FIT: (3, Code.BAD_REQUEST),
+    Code.TOO_FEW_VALUES: (3, Code.MIN_BLOCK_ROWS),
+    Code.IMPUTED_TERM: (3, Code.NOT_FINITE),
     Code.STUDY_UNIT: (3, Code.METHOD_DENIED),
     Code.STUDY_NOT_APPROVED: (3, Code.METHOD_DENIED),
 }

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from smr_common.formula.layout import Levels
 from smr_common.formula.signatures import columns_of
@@ -29,7 +29,7 @@ class Figures:
 
 
 def mean_model(fit: Fit, theta: float, where: Expr | None) -> Fit:
-    """Return the GLM with the fit's mean, on the fit's rows or on those that meet `where`."""
+    """Return the plainest model with the fit's predictions, on its complete rows or on those that meet `where`."""
     grouping = (expr for expr in (*fit.formula.groups, fit.cluster) if expr is not None and where is None)
     return Fit(
         replace(fit.formula, groups=()),
@@ -55,20 +55,24 @@ class FittedModel(NamedTuple):
 
     def evaluation(self, sites: Sequence[str], where: Expr | None) -> EvaluateModel:
         """`sites` are the fit's, and `where` takes the place of its filter."""
-        fit, figures = self
-        return EvaluateModel(
-            fit=mean_model(fit, figures.theta, where),
-            coefficients=figures.numbers[0],
-            response_levels=figures.response_levels,
-            levels=figures.levels,
-            fit_job=figures.job,
-            fit_sites=tuple(sites),
-            mixed=bool(fit.formula.groups),
-        )
+        task = EvaluateModel(**self._applied(sites, where))
+        return task.on_new_rows() if where else task
 
     def margins(self, sites: Sequence[str], where: Expr | None, factor: str) -> Margins:
         variable = place_of_factor(self.fit, factor)
-        return Margins(**vars(self.evaluation(sites, where)), variable=variable, level=self.fit.level)
+        return Margins(**self._applied(sites, where), variable=variable, level=self.fit.level)
+
+    def _applied(self, sites: Sequence[str], where: Expr | None) -> dict[str, Any]:
+        fit, figures = self
+        return {
+            "fit": mean_model(fit, figures.theta, where),
+            "coefficients": figures.numbers[0],
+            "response_levels": figures.response_levels,
+            "levels": figures.levels,
+            "fit_job": figures.job,
+            "fit_sites": tuple(sites),
+            "mixed": bool(fit.formula.groups),
+        }
 
 
 class JobSources(ABC):

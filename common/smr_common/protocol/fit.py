@@ -17,8 +17,10 @@ from smr_common.limits import LIMITS, require_within
 from smr_common.option_fields import revision_of_options
 from smr_common.protocol.fit_options import FitSettings
 from smr_common.protocol.further_fits import check_further_fits
+from smr_common.protocol.imputation import check_imputation, imputable_variables
 from smr_common.protocol.job import Analysis, Task, Term, require
 from smr_common.protocol.noise_options import check_noise_options
+from smr_common.protocol.penalty import check_penalty
 from smr_common.protocol.privacy import Privacy
 
 _THIRD_REVISION = 3
@@ -60,6 +62,10 @@ class Fit(FitSettings, Task):
         model_of(self).check(self)
         if self.has_further_fits:
             check_further_fits(self)
+        if self.impute:
+            check_imputation(self)
+        if self.penalty or self.l1_ratio is not None:
+            check_penalty(self)
         links = ", ".join(LINKS_OF[self.family])
         require(self.link in LINKS_OF[self.family], f"The {self.family} family takes the links {links}.")
         for model in MODELS:
@@ -115,9 +121,14 @@ class Fit(FitSettings, Task):
             return self
         return replace(self, completed=0, quadrature=self.quadrature * (self.quadrature > 1))
 
+    @property
+    def has_later_sandwich(self) -> bool:
+        """Whether a GLM's squared scores take an exchange of their own, after the rounds."""
+        return bool(self.cluster or (self.impute and self.robust is not Robust.NONE))
+
     def plain_glm(self, theta: float) -> "Fit":
-        """Return the GLM whose rounds this fit runs. Clusters still drop rows, and have a sandwich of their own."""
-        return replace(self, theta=theta, robust=Robust.NONE if self.cluster else self.robust)
+        """Return the GLM whose rounds this fit runs. Clusters still drop rows."""
+        return replace(self, theta=theta, robust=Robust.NONE if self.has_later_sandwich else self.robust)
 
     @property
     def revision(self) -> int:
@@ -174,7 +185,8 @@ class Fit(FitSettings, Task):
         marking = tuple(filter(_may_mark, weights))
         crossed = tuple(filter(None, ((*term, *marking) for term in [*terms, ()])))
         analysis = Analysis((*formula.expressions(), *weights), where, crossed, next(iter(marking), None))
-        return (replace(analysis, keeps=tuple(self._keeps()), implied=tuple(self._implied())),)
+        imputed = tuple(imputable_variables(self))
+        return (replace(analysis, keeps=tuple(self._keeps()), implied=tuple(self._implied()), imputed=imputed),)
 
     def _keeps(self) -> Iterator[Expr]:
         match self.formula.response:
@@ -210,6 +222,9 @@ class Fit(FitSettings, Task):
         options += [f"{name} {spell(expr, constants=True)}" for name, expr in given if expr]
         options += [f"quadrature {self.quadrature}"] * (self.quadrature > 1)
         options += ["REML"] * self.reml
+        options += [f"{self.impute} imputations"] * bool(self.impute)
+        options += [f"penalty {self.penalty}"] * bool(self.penalty)
+        options += [f"baseline hazard at {', '.join(f'{time:g}' for time in self.baseline)}"] * bool(self.baseline)
         options += [f"by {', '.join(self.by)}"] * bool(self.by)
         options += [f"robust {self.robust}"] * (self.robust is not Robust.NONE)
         options += [f"cluster {spell(self.cluster, constants=True)}"] if self.cluster else []

@@ -1,8 +1,9 @@
 """The options of a fit, each declared once. Its flag, its key in a spec file and its Python argument follow."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 from smr_common.choices import FamilyName, LinkName, Method, PartitionName, Robust
@@ -13,6 +14,7 @@ from smr_common.formula.tree import Call, Column, Expr, Function, call_of
 from smr_common.limits import LIMITS
 from smr_common.option_fields import Names, Options, one_of, option, split_names
 from smr_common.protocol.noise_options import Bound, bounds_option, colluders_option, delta_option, epsilon_option
+from smr_common.protocol.penalty import Penalty, read_penalty
 
 _MARKS = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]*`|[(),]""")
 
@@ -55,6 +57,14 @@ def _read_factors(given: str | list[str]) -> tuple[Expr, ...]:
                 start = mark.end()
         parts.append(text[start:])
     return tuple(dict.fromkeys(parse_expression(part) for part in parts if part.strip()))
+
+
+def read_times(flag: str, given: str | float | Sequence[float]) -> tuple[float, ...]:
+    try:
+        parts = given.split(",") if isinstance(given, str) else [given] if isinstance(given, int | float) else given
+        return tuple(sorted({float(part) + 0.0 for part in parts}))
+    except (TypeError, ValueError):
+        raise SmrError("options", f"{flag} takes numbers in the unit of the data, as in 365,730.") from None
 
 
 def _read_robust(given: str | bool) -> Robust:
@@ -129,6 +139,21 @@ class FitSettings:
         0, int, "N", "Nodes for each random intercept, as lme4's nAGQ. Default: 1, which is Laplace's.", revision=3
     )
     reml: bool = option(False, bool, "", "Fit a linear mixed model by REML. Default: maximum likelihood.", revision=3)
+    impute: int = option(0, int, "M", "Impute missing covariates M times at each site, such as 20.", revision=3)
+    penalty: Penalty | None = option(
+        None, float | str, "LAMBDA", "Penalise a GLM as glmnet does. `bic` chooses how much.", read_penalty, 3
+    )
+    l1_ratio: float | None = option(
+        None, float, "NUMBER", "With --penalty: 1 for the lasso, 0 for ridge, or between. Default: 1.", revision=3
+    )
+    baseline: tuple[float, ...] = option(
+        (),
+        str | float | list[float],
+        "TIMES",
+        "Give a Cox model's cumulative baseline hazard at these, as in 365,1825.",
+        partial(read_times, "--baseline"),
+        3,
+    )
     # These two take further jobs. protocol/further_fits.py says which.
     subgroups: tuple[Expr, ...] = option(
         (), Names, "FACTORS", "Give the first term's effect within each level of these, as in a,b.", _read_factors, 3

@@ -84,7 +84,7 @@ def _within_levels(fit: "Fit", given: Expr) -> SubgroupFit:
     terms = sorted(dict.fromkeys([*others, (place,), tuple(sorted((first, place)))]), key=len)
     formula = replace(formula, variables=tuple(variables), terms=tuple(terms))
     name = given.name if isinstance(given, Column) else given_name(given) or spell(given)
-    return SubgroupFit(name, replace(fit, formula=formula), variables[first], factor)
+    return SubgroupFit(name, replace(fit, formula=formula, baseline=()), variables[first], factor)
 
 
 def _as_factor(expr: Expr) -> Expr:

@@ -51,6 +51,7 @@ class Analysis:
     weights: Expr | None = None  # The last factor of every term, which that product has only once.
     keeps: tuple[Expr, ...] = ()  # Conditions without which the model drops a row, as it does an empty interval.
     implied: tuple[Expr, ...] = ()  # What else it needs of each row, or sums, without its text saying so.
+    imputed: tuple[Expr, ...] = ()  # Those of `expressions` that a row may miss for want of a column, and yet stay.
     is_table: bool = False  # The first expression is counted by the levels of any other.
 
 

@@ -46,7 +46,7 @@ class ClusterSums(NamedTuple):
 
 _SHIFT = "The weighted means of the numeric columns"
 START_SUMS = Declared(
-    "Round 1 of a mixed model, or of an estimated theta",
+    "Round 1 of a mixed model, of an estimated theta, or of a penalty with an offset",
     Array("gram", ("q", "q"), "Cross-products of the design and the smoothed response"),
     Array("shift", ("q",), f"{_SHIFT}, and of that response", Needs.MEANS),
     Array("weight", (1,), "The sum of the prior weights"),
@@ -67,7 +67,7 @@ def derivative_shapes(p: int) -> dict[str, tuple[int, ...]]:
 
 
 CLUSTER_SUMS = Declared(
-    "A GLM with `--cluster`, at the end",
+    "A GLM with `--cluster`, or with `--impute` and `--robust`, at the end",
     Array("meat", ("p", "p"), "Each cluster's score times its transpose, summed"),
     Array("shift", ("p",), _SHIFT, Needs.MEANS),
     Array("clusters", (1,), "The count of clusters", Needs.ROWS),

@@ -97,6 +97,7 @@ class Description:
     row_set: int
     scarce_texts: tuple[int, ...] = ()
     rows_filtered: int = 0
+    unseen: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -36,6 +36,7 @@ def fit_of(
     )
     require("theta" not in given or options.theta, "--theta must be positive. Leave it out to have it estimated.")
     require("rounds" not in given or options.rounds >= 1, "--rounds must be at least 1.")
+    require("impute" not in given or options.impute, "--impute takes at least 2 imputations. 20 is usual.")
     parsed = expand(parse_formula(converted(formula, str, "formula"), columns))
     if parsed.is_survival:
         require(parsed.terms, "A Cox model needs a term. For curves, use `smr-server survival`.")

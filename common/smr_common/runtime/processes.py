@@ -41,6 +41,10 @@ def claim(home: Path, name: str) -> None:
         raise SmrError("running", f"Another {name} is running in {home}. Stop it, or give another --home.") from None
 
 
+def is_simulated() -> bool:
+    return bool(os.environ.get(LIFELINE))
+
+
 def watch_lifeline(end: Callable[[], object]) -> None:
     """In a simulation, call `end` when the parent dies, which closes our standard input."""
 
@@ -49,5 +53,5 @@ def watch_lifeline(end: Callable[[], object]) -> None:
             pass
         end()
 
-    if os.environ.get(LIFELINE):
+    if is_simulated():
         threading.Thread(target=watch, daemon=True).start()

@@ -19,6 +19,7 @@ from smr_common.formula.spelling import spell
 from smr_common.formula.tree import Expr
 from smr_common.kinds.margins.task import no_factor, place_of_factor
 from smr_common.kinds.models import model_of
+from smr_common.protocol.applied_model import has_one_score
 from smr_common.protocol.conventions import unusual_parts
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.job import check_member_name
@@ -189,13 +190,15 @@ def _check_together(analyses: dict[str, PlanAnalysis], nodes: dict[str, Node], p
                     factor = fit.formula.variables[place_of_factor(fit, task.factor)]
                     if names.kind(factor) is ColumnKind.NUMBER:
                         raise no_factor(factor)
-                if need in analyses and not _has_mean(analyses[need], isinstance(task, Evaluation)):
+                if need in analyses and not _can_be_used(analyses[need], isinstance(task, Evaluation)):
                     raise mistake(f"`{need}` gives no mean for each row. Name the fit of a GLM.")
 
 
-def _has_mean(analysis: PlanAnalysis, may_be_mixed: bool) -> bool:
-    fit = analysis.task
-    return isinstance(fit, Fit) and not model_of(fit).without_mean and (may_be_mixed or not fit.formula.groups)
+def _can_be_used(analysis: PlanAnalysis, is_applied: bool) -> bool:
+    """Whether `evaluate` or `margins` can apply it, or else whether fitted() can name it."""
+    if not isinstance(fit := analysis.task, Fit):
+        return False
+    return has_one_score(fit) if is_applied else not (model_of(fit).without_mean or fit.formula.groups)
 
 
 def _unusual(analysis: PlanAnalysis) -> Iterator[str]:

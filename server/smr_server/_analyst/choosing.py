@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from math import nan
+from math import ceil, nan
 
 from smr_common.formula.columns import ColumnKind, column_key
 from smr_common.formula.tree import Column, Expr
@@ -46,10 +46,13 @@ def choose(
     return options.task(tuple(shared))
 
 
-def evaluation_of(fit: Fit, result: ModelFit, where: str | Expr | None = None) -> EvaluateModel:
+def evaluation_of(
+    fit: Fit, result: ModelFit, where: str | Expr | None = None, sites: Iterable[str] = ()
+) -> EvaluateModel:
     """`where` takes the place of the fit's own filter. An aliased term counts for nothing, as in `predict`."""
     model = FittedModel(fit, figures_of(fit, result))
-    return model.evaluation(result.site_names, read_filter(where) if isinstance(where, str) else where)
+    task = model.evaluation(result.site_names, read_filter(where) if isinstance(where, str) else where)
+    return task.on_new_rows() if {*sites} - {*result.site_names, *(party.name for party in result.sites)} else task
 
 
 def margins_of(fit: Fit, result: ModelFit, factor: str, where: str | None = None, figures: bytes = b"") -> Margins:
@@ -66,4 +69,4 @@ def with_covariance(task: Margins, result: ModelFit) -> Margins:
     known = [to_json(row.estimate) is not None for row in result.coefficients]
     lower = ((i, j, value) for i, row in enumerate(result.covariance) for j, value in enumerate(row[: i + 1]))
     covariance = tuple((nan if value is None else value) if known[i] and known[j] else 0.0 for i, j, value in lower)
-    return replace(task, covariance=covariance, df=result.df_residual * (result.distribution == "t"))
+    return replace(task, covariance=covariance, df=ceil(result.df_of(range(len(known))) or 0))

@@ -87,6 +87,8 @@ class CommandSigner:
         signed = self.session.sign(task, self.sites or task.fit_sites, self.timeout)
         for warning in result.cautions():
             self.warn(f"Of the fit: {warning}")
+        if fit.impute:
+            self.warn("The fit imputed missing values, but its margins are averages over the complete rows.")
         return self.follow(signed)
 
     def _run(self, task: Task, draft: Callable[[], Task]) -> Result:

@@ -7,6 +7,7 @@ from smr_common.formula.columns import ColumnKind
 from smr_common.formula.spelling import spell
 from smr_common.kinds.describe.task import DescribeColumns
 from smr_common.kinds.models import model_of
+from smr_common.protocol.applied_model import has_one_score
 from smr_common.protocol.figures import Figures
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.job import Task
@@ -21,8 +22,8 @@ def figures_of(task: Task, result: Result) -> Figures:
     """Raise `SmrError` if no job can build on this one."""
     match task, result:
         case Fit() as fit, ModelFit() as model:
-            if reason := model_of(fit).without_mean:
-                raise SmrError("job", f"Job {model.job} {reason}")
+            if not has_one_score(fit):
+                raise SmrError("job", f"Job {model.job} {model_of(fit).without_mean}")
             estimates = tuple(value or 0.0 for value in to_json([row.estimate for row in model.coefficients]))
             levels = tuple(model.levels.get(spell(variable), ()) for variable in fit.formula.variables)
             return Figures(model.job, (estimates,), levels, model.response_levels, model.theta or 0.0)

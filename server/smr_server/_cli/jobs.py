@@ -11,7 +11,7 @@ from smr_common.runtime.commands import AsJson, Home, JobId, say
 from smr_common.runtime.display import printable, table, when
 from smr_common.runtime.documents import to_json
 from smr_server._cli.context import finished_job, known_aggregator, session_at
-from smr_server._cli.launching import Csv, Outputs, Report, Representatives, follow
+from smr_server._cli.launching import Csv, Outputs, Report, Representatives, follow, warn
 
 if TYPE_CHECKING:
     from smr_common.generated.service_pb2 import JobStatus
@@ -152,7 +152,12 @@ def predict(
     job: JobId,
     file: Annotated[Path, typer.Argument(help="A local file, in any format that sites read.")],
     linear: Annotated[bool, typer.Option("--linear", help="Give the linear predictor, not the mean.")] = False,
-    site: Annotated[str | None, typer.Option(metavar="NAME", help="The rows' site, for a model with site().")] = None,
+    site: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The rows' site, for a model with site() or --baseline.")
+    ] = None,
+    skip_unseen: Annotated[
+        bool, typer.Option("--skip-unseen", help="Leave a row empty if it has a level that the fit never saw.")
+    ] = False,
     out: Out = None,
     home: Home = None,
 ) -> None:
@@ -169,7 +174,7 @@ def predict(
     require_writable(out)
     fit, result = finished_job(session_at(home), job).model()
     rows = read_local_file(file, predictor_kinds(fit, result))
-    found = prediction.predict(fit, result, rows, linear=linear, site=site)
+    found = prediction.predict(fit, result, rows, linear=linear, site=site, skip_unseen=skip_unseen, warn=warn)
     lines = enumerate(zip(*(column.tolist() for column in found.values()), strict=True), 1)
     text = csv_text([["row", *found], *([row, *to_json(values)] for row, values in lines)])
     if out:

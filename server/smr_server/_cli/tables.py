@@ -121,13 +121,13 @@ def evaluate(
     report: Report = None,
     home: Home = None,
 ) -> None:
-    """Check a fit at the sites: AUC, Brier score and calibration, or residuals by the fitted value."""
+    """Check a fit at the sites: AUC and calibration, residuals by the fitted value, or a Cox model's concordance."""
     from smr_server._analyst.choosing import evaluation_of
 
     outputs, chosen = Outputs(as_json, report, csv=csv), read_sites(sites)
     outputs.check()
     session = session_at(home)
-    task = evaluation_of(*finished_job(session, job).model(), where)
+    task = evaluation_of(*finished_job(session, job).model(), where, chosen)
     outputs.deliver(session, follow(session, session.sign(task, chosen or task.fit_sites, timeout)))
 
 

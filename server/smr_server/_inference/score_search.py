@@ -147,7 +147,7 @@ class ScoreSolution:
         self, names: Sequence[str], terms: Mapping[str, Sequence[int]], meat: Floats | None, rank: int
     ) -> ModelFit:
         estimates = Estimates(names, terms, self.beta, self._covariance(meat), self.estimable)
-        sites, search = tuple(self._sites(independent_rows=meat is None)), self.search
+        sites, search = tuple(self._sites(independent_rows=meat is None and not self.model.fit.impute)), self.search
         return tabulate(
             self.model,
             self.parties.job,

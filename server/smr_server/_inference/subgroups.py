@@ -52,7 +52,7 @@ def _of_factor(asked: SubgroupFit, own: ModelFit) -> Subgroups:
     place = {row.term: at for at, row in enumerate(own.coefficients)}
     beta = np.array([row.estimate for row in own.coefficients], dtype=np.float64)  # None is NaN.
     covariance = np.array(own.covariance, dtype=np.float64)
-    df, effects, known = own.df_residual if own.distribution == "t" else None, [], []
+    effects, known = [], []
     for level in level_names(asked.factor, own.levels[factor]):
         places = {
             prefix + column: place[prefix + ":".join([column, factor + level][::order])]
@@ -64,7 +64,7 @@ def _of_factor(asked: SubgroupFit, own: ModelFit) -> Subgroups:
         known += [[*places.values()]] * is_known
         for name, at in places.items():
             estimate, variance = (beta[at], covariance[at, at]) if is_known else (_UNKNOWN, _UNKNOWN)
-            figures = effect_figures(estimate, variance, own.level, df, own.ratio is not None)
+            figures = effect_figures(estimate, variance, own.level, own.df_of([at]), own.ratio is not None)
             effects.append(SubgroupEffect(**rounded(figures), term=name, level=level))
     identity = np.eye(len(beta))
     contrasts = np.concatenate([identity[:0], *(identity[places] - identity[known[0]] for places in known[1:])])
@@ -74,7 +74,7 @@ def _of_factor(asked: SubgroupFit, own: ModelFit) -> Subgroups:
         contrasts @ np.nan_to_num(beta),
         contrasts @ np.nan_to_num(covariance) @ contrasts.T,
         np.ones(len(contrasts), dtype=bool),
-        df,
+        own.df_of(at for places in known for at in places),
     )
     tests = [rounded(vars(test)) for test in wald_tests(differences, least=1)]
     test: dict[str, Any] = tests[0] if tests else {"statistic": None, "df": 0, "p_value": None}

@@ -1,7 +1,7 @@
 """The coefficient table and Wald tests, as R's `summary(glm())` defines them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from smr_common.choices import FamilyName, LinkName, Robust
 from smr_common.formula.spelling import spell, spell_formula
 from smr_common.protocol.fit import Fit
 from smr_common.statistics.scoring import inverse_root
+from smr_server._results.effects import Effect
 from smr_server._results.model_fit import Coefficient, Contribution, ModelFit, RoundRecord, WaldTest
 from smr_server._rounds.models import AgreedModel
 
@@ -23,7 +24,7 @@ class Estimates:
     beta: Floats
     covariance: Floats
     estimable: Bools
-    df: int | None = None  # Of the t distribution; None for the normal.
+    df: float | Floats | None = None  # Of the t distribution, for all or for each; None for the normal.
 
     def covariance_rows(self) -> list[list[float | None]]:
         rows: list[list[float | None]] = np.where(
@@ -50,10 +51,11 @@ def coefficient_table(estimates: Estimates, level: float, ratios: bool) -> tuple
     )
 
 
-def effect_figures(estimate: float, variance: float, level: float, df: int | None, ratios: bool) -> dict[str, Any]:
+def effect_figures(estimate: float, variance: float, level: float, df: float | None, ratios: bool) -> dict[str, Any]:
     """Return the fields of an `Effect`, as for a coefficient."""
     one = Estimates([""], {}, np.array([estimate]), np.array([[max(variance, 0.0)]]), np.array([True]), df)
-    return {name: value for name, value in vars(*coefficient_table(one, level, ratios)).items() if name != "term"}
+    (row,) = coefficient_table(one, level, ratios)
+    return {field.name: getattr(row, field.name) for field in fields(Effect)}
 
 
 def wald_tests(estimates: Estimates, least: int = 2) -> tuple[WaldTest, ...]:
@@ -70,7 +72,9 @@ def wald_tests(estimates: Estimates, least: int = 2) -> tuple[WaldTest, ...]:
             p = (
                 special.chdtrc(df, statistic)
                 if estimates.df is None
-                else special.fdtrc(df, estimates.df, statistic / df)
+                else special.fdtrc(
+                    df, np.broadcast_to(estimates.df, len(estimates.beta))[columns].min(), statistic / df
+                )
             )
             tests.append(WaldTest(term, df, statistic, float(p)))
     return tuple(tests)

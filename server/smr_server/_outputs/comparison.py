@@ -44,9 +44,7 @@ class Comparison:
         lines = ["No test: it needs one model's terms to be among the other's."]
         if self.test:
             test = f"{self.test} = {number(self.statistic)} on {self.df} df"
-            name = (
-                "Wald test, with the larger fit's robust covariance" if self.test == _WALD else "Likelihood-ratio test"
-            )
+            name = "Wald test, with the larger fit's covariance" if self.test == _WALD else "Likelihood-ratio test"
             lines = [f"{name}: {test.replace(_WALD, 'chi-squared')}, p = {p_value(self.p_value)}"]
         if (gap := self.aic_difference) is not None:
             lines.append(f"AIC favours job {self.models[gap < 0].job} by {number(abs(gap), 4)}.")
@@ -57,6 +55,10 @@ def compare(one: tuple[Fit, ModelFit], other: tuple[Fit, ModelFit]) -> Compariso
     """The test is that of R's `anova`: chi-squared, or F where the dispersion is estimated."""
     if one[0].epsilon or other[0].epsilon:
         raise SmrError("compare", "A fit with --epsilon has no deviance. Use its Wald tests and intervals instead.")
+    if one[0].penalty or other[0].penalty:
+        raise SmrError(
+            "compare", "A penalised fit has no test. Check each with `evaluate`, at sites that took no part."
+        )
     (small_fit, small), (large_fit, large) = sorted((one, other), key=lambda pair: pair[1].parameters)
     _require_comparable(small_fit, small, large_fit, large)
     if small.deviance is None or large.deviance is None:
@@ -69,9 +71,10 @@ def compare(one: tuple[Fit, ModelFit], other: tuple[Fit, ModelFit]) -> Compariso
     nested = df > 0 and _is_nested(small_fit, large_fit)
     test = statistic = p = None
     is_robust = not large_fit.formula.is_survival and bool(small.robust or large.robust)
-    if nested and is_robust:
+    if nested and (is_robust or large.imputation):
         test, statistic = _WALD, _wald_statistic(small, large, df)
-        p = float(special.chdtrc(df, statistic))
+        within = large.df_of(_added(small, large)) if large.imputation else None
+        p = float(special.chdtrc(df, statistic) if within is None else special.fdtrc(df, within, statistic / df))
     elif nested and large.dispersion:
         statistic = max(0.0, drop) / (1.0 if by_likelihood else large.dispersion)
         if by_likelihood or not large_fit.family.has_dispersion:
@@ -86,20 +89,24 @@ def compare(one: tuple[Fit, ModelFit], other: tuple[Fit, ModelFit]) -> Compariso
 
 def _wald_statistic(small: ModelFit, large: ModelFit, df: int) -> float:
     """Test that the coefficients which only the larger fit has are zero, as R's lmtest::waldtest() does."""
-    if not large.robust:
+    if small.robust and not large.robust:
         raise SmrError("compare", "Only the smaller fit has --cluster or --robust. Give the larger one the same.")
-    shared = {frozenset(row.term.split(":")) for row in small.coefficients}
-    added = {
-        at: row.estimate
-        for at, row in enumerate(large.coefficients)
-        if row.estimate is not None and frozenset(row.term.split(":")) not in shared
-    }
+    added = _added(small, large)
     covariance = np.array(large.covariance, dtype=np.float64)[np.ix_([*added], [*added])]
     whitened = np.array([*added.values()]) @ inverse_root(covariance) if len(added) == df else np.zeros(0)
     if len(whitened) != df:
         advice = "Fit both with the same coding and theta, and with more clusters than added coefficients."
         raise SmrError("compare", f"The {df} added coefficient(s) have no Wald test. {advice}")
     return float(whitened @ whitened)
+
+
+def _added(small: ModelFit, large: ModelFit) -> dict[int, float]:
+    shared = {frozenset(row.term.split(":")) for row in small.coefficients}
+    return {
+        at: row.estimate
+        for at, row in enumerate(large.coefficients)
+        if row.estimate is not None and frozenset(row.term.split(":")) not in shared
+    }
 
 
 def _require_comparable(fit: Fit, result: ModelFit, other_fit: Fit, other: ModelFit) -> None:
@@ -129,8 +136,10 @@ def _require_comparable(fit: Fit, result: ModelFit, other_fit: Fit, other: Model
         raise SmrError(
             "compare", "The jobs have different strata, so their likelihoods differ. Fit both with the same."
         )
-    if fit.formula.is_survival and any(
-        each.cluster or (each.weights and done.robust) for each, done in ((fit, result), (other_fit, other))
+    if (
+        fit.formula.is_survival
+        and not other_fit.impute
+        and any(each.cluster or (each.weights and done.robust) for each, done in ((fit, result), (other_fit, other)))
     ):
         raise SmrError(
             "compare",

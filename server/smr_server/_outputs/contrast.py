@@ -34,6 +34,8 @@ def contrast_of(result: ModelFit, weights: Mapping[str, float]) -> Contrast:
 
     from smr_server._inference.tables import Estimates, coefficient_table  # It loads SciPy.
 
+    if result.penalty is not None:
+        raise _error("A penalised fit has no standard errors, so nor would a contrast. Fit without --penalty.")
     rows, covariance = result.joint_estimates()
     used = _places(rows, weights)
     estimate = sum(weight * (rows[at].estimate or 0.0) for at, weight in used.items())
@@ -43,7 +45,7 @@ def contrast_of(result: ModelFit, weights: Mapping[str, float]) -> Contrast:
             "The fit's covariance gives this contrast no variance. Give weights of an ordinary size, or fit fewer "
             "terms or more clusters."
         )
-    df = result.df_residual if result.distribution == "t" else None
+    df = result.df_of(used)
     ratio = result.ratio if max(used) < len(result.coefficients) else None  # A threshold has none.
     written = _written({rows[at].term: weight for at, weight in used.items()})
     one = Estimates([written], {}, np.array([estimate]), np.array([[sum(parts)]]), np.array([True]), df)

@@ -1,5 +1,6 @@
 """A finished fit, for Python."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import MISSING, fields
 from os import PathLike
@@ -58,6 +59,7 @@ class FitResult:
         self.scale: float | None = result.dispersion
         self.aic: float | None = result.aic
         self.theta: float | None = result.theta
+        self.penalty: float | None = result.penalty
         self.warnings: tuple[str, ...] = result.warnings
         self.warning_codes: tuple[str, ...] = result.with_warnings().warning_codes or ()
 
@@ -104,6 +106,12 @@ class FitResult:
         """With `by_site`: a row for each term, whose `site` is None, and one for each party's own estimate of it."""
         return pd.DataFrame(meta_analysis_records(self._result.meta_analysis or ()))
 
+    @property
+    def baseline(self) -> pd.DataFrame:
+        """With `baseline`: a row for each site or pool and each time. A hazard that is withheld is NaN."""
+        rows = self.to_dict().get("baseline", [])
+        return pd.DataFrame(rows, columns=["site", "time", "cumulative_hazard"]).astype({"cumulative_hazard": float})
+
     def cov_params(self) -> pd.DataFrame:
         terms = self.params.index
         return pd.DataFrame(self._result.covariance, index=terms, columns=terms, dtype=float)
@@ -113,8 +121,8 @@ class FitResult:
         alpha = 1 - self._result.level if alpha is None else converted(alpha, float, "alpha")
         if not 0 < alpha < 1:
             raise SmrError("options", "alpha must lie between 0 and 1, as 0.05 does.")
-        uses_t = self._result.distribution == "t"
-        width = (special.stdtrit(self.df_resid, 1 - alpha / 2) if uses_t else special.ndtri(1 - alpha / 2)) * self.bse
+        dfs = [self._result.df_of([place]) for place in range(len(self.bse))]
+        width = self.bse * (special.ndtri(1 - alpha / 2) if None in dfs else special.stdtrit(dfs, 1 - alpha / 2))
         return pd.DataFrame({0: self.params - width, 1: self.params + width})
 
     def contrast(self, weights: Mapping[str, float] | pd.Series) -> Contrast:
@@ -145,11 +153,13 @@ class FitResult:
         *,
         linear: bool = False,
         site: str | None = None,
+        skip_unseen: bool = False,
     ) -> pd.Series | pd.DataFrame:
         """Return each row's mean, or its linear predictor; NaN where a value is missing. The rows may be in a file.
 
-        A model of categories gives a frame, with a column for each. An unseen level is an error.
-        A model with site() needs `site`.
+        A model of categories gives a frame, with a column for each, and so does a Cox model with `baseline`, for the
+        survival to each time. That needs `site`, as a model with site() does. An unseen level is an error, or NaN with
+        `skip_unseen`.
         """
         kinds, index = predictor_kinds(self._fit, self._result), None
         if isinstance(frame, str | PathLike):
@@ -158,7 +168,8 @@ class FitResult:
             frame = as_frame(frame)
             table, index = read_frame(frame, kinds), frame.index
         site = None if site is None else as_text(site, "site")
-        values = predict(self._fit, self._result, table, linear=converted(linear, bool, "linear"), site=site)
+        linear, skip = converted(linear, bool, "linear"), converted(skip_unseen, bool, "skip_unseen")
+        values = predict(self._fit, self._result, table, linear=linear, site=site, skip_unseen=skip, warn=warnings.warn)
         columns = pd.DataFrame(values, index=index)
         return columns["prediction"] if list(values) == ["prediction"] else columns
 

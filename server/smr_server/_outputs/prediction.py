@@ -1,5 +1,6 @@
 """Score the analyst's own rows with a fitted model."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -18,20 +19,31 @@ from smr_common.formula.tree import Expr, Function
 from smr_common.formula.values import MILLISECONDS, UNSEEN, Factor, Numbers, Values, as_factor
 from smr_common.protocol.fit import Fit
 from smr_common.refusals import Refusal
+from smr_server._kinds.cox.result import CoxFit
 from smr_server._outputs.column_kinds import Kinds, predictor_kinds
 from smr_server._results.model_fit import ModelFit
 
 _NUMERIC_TYPES = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean)
 
 
-def predict(fit: Fit, result: ModelFit, table: pa.Table, *, linear: bool, site: str | None) -> dict[str, Floats]:
-    """Return the mean or each category's probability, or the `linear` predictors; NaN if a value is missing."""
+def predict(
+    fit: Fit,
+    result: ModelFit,
+    table: pa.Table,
+    *,
+    linear: bool,
+    site: str | None,
+    skip_unseen: bool = False,
+    warn: Callable[[str], None] = lambda text: None,
+) -> dict[str, Floats]:
+    """Return the mean, each category's probability or the survival, or the `linear` predictors; NaN if not known."""
     formula, rows = fit.formula, len(table)
     _check_site(fit, result, site)
     columns = {name: _column(table, name, kinds) for name, kinds in predictor_kinds(fit, result).items()}
     evaluator = Evaluator(columns.__getitem__, rows, Factor(np.full(rows, 0 if site else -1), (site or "",)))
     levels = [result.levels.get(spell(variable), ()) for variable in formula.variables]
-    data = [_evaluate(evaluator, variable, own) for variable, own in zip(formula.variables, levels, strict=True)]
+    pairs = zip(formula.variables, levels, strict=True)
+    data = [_evaluate(evaluator, variable, own, warn if skip_unseen else None) for variable, own in pairs]
     layout = lay_out(formula, levels)
     beta = np.pad(np.reshape(result.slopes(), (-1, len(layout.names))), ((0, 0), (0, 1)))
     eta = np.tile(beta[:, :1] * layout.intercept, rows) + sum(_evaluate(evaluator, o, ())[0] for o in formula.offsets)
@@ -45,20 +57,30 @@ def predict(fit: Fit, result: ModelFit, table: pa.Table, *, linear: bool, site: 
             np.isnan(cells), np.nan, values * beta[:, list(group.columns)][:, np.nan_to_num(cells).astype(np.intp)]
         )
     with np.errstate(all="ignore"):
+        if isinstance(result, CoxFit) and result.baseline and not linear:
+            return result.survival(eta[0], site, warn)
         return dict(zip(result.predictor_names, eta, strict=True)) if linear else result.predicted(eta)
 
 
 def _check_site(fit: Fit, result: ModelFit, site: str | None) -> None:
     names = [name for party in result.sites for name in party.members or (party.name,)]
+    if fit.baseline and not _has_site(fit):
+        names += [party.name for party in result.sites if party.members]
     if site is not None and site not in names:
         raise SmrError("predict", f"The fit had no site {site!r}. Give --site one of: {', '.join(names)}.")
-    calls = (call for expr in (*fit.formula.variables, *fit.formula.offsets) for call in calls_of(expr))
-    if site is None and any(call.function is Function.SITE for call in calls):
+    if site is None and _has_site(fit):
         raise SmrError("predict", "The model has site(). Say which site the rows belong to, with --site.")
 
 
-def _evaluate(evaluator: Evaluator, expr: Expr, levels: tuple[str, ...]) -> Floats:
-    """Return (columns, rows) of numbers, or one row of a factor's codes."""
+def _has_site(fit: Fit) -> bool:
+    calls = (call for expr in (*fit.formula.variables, *fit.formula.offsets) for call in calls_of(expr))
+    return any(call.function is Function.SITE for call in calls)
+
+
+def _evaluate(
+    evaluator: Evaluator, expr: Expr, levels: tuple[str, ...], on_unseen: Callable[[str], None] | None = None
+) -> Floats:
+    """Return (columns, rows) of numbers, or one row of a factor's codes. Without `on_unseen`, such a level raises."""
     try:
         values, undefined = evaluator.evaluate(expr)
     except Refusal:
@@ -70,10 +92,11 @@ def _evaluate(evaluator: Evaluator, expr: Expr, levels: tuple[str, ...]) -> Floa
         if (codes == UNSEEN).any():
             row = int((codes == UNSEEN).argmax())
             level, known = factor.labels[factor.codes[row]], ", ".join(levels[:20])
-            raise SmrError(
-                "unseen-level",
-                f"Row {row + 1}: the fit saw no level {level!r} of `{spell(expr)}`. Use one of: {known}.",
-            )
+            cause = f"Row {row + 1}: the fit saw no level {level!r} of `{spell(expr)}`."
+            if on_unseen is None:
+                advice = "Or leave such rows empty with --skip-unseen, which is skip_unseen=True in Python."
+                raise SmrError("unseen-level", f"{cause} Use one of: {known}. {advice}")
+            on_unseen(f"{cause} {(codes == UNSEEN).sum():,} row(s) with such a level of it are left empty.")
         return np.where(codes < 0, np.nan, codes)[None]
     if not isinstance(values, Numbers) or values.kind is ColumnKind.DATE:
         raise SmrError("predict", f"`{spell(expr)}` is of another kind here than in the fit. Convert the column.")

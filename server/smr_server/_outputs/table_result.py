@@ -1,5 +1,6 @@
 """A finished job that is no fit, for Python."""
 
+from dataclasses import fields
 from os import PathLike
 from typing import Any
 
@@ -8,7 +9,7 @@ import pandas as pd
 from smr_common.runtime.documents import to_json
 from smr_common.runtime.files import write_file
 from smr_server._analyst.arguments import as_path
-from smr_server._kinds.evaluate.result import Evaluated
+from smr_server._kinds.evaluate.result import Evaluated, Threshold
 from smr_server._kinds.registry import report_of
 from smr_server._kinds.survival.result import SurvivalCurves
 from smr_server._results.flow import flow_of
@@ -56,7 +57,8 @@ class TableResult:
 class EvaluationResult(TableResult):
     """How well a model predicts, from `Federation.evaluate`. The attributes are over all rows.
 
-    A binary model has `auc` and `brier`, and any other `rmse`. Those that it lacks are None.
+    A binary model has `auc`, `brier`, `gini` and `ks`, a Cox model `concordance`, and any other `rmse`. Those that it
+    lacks are None.
     """
 
     def __init__(self, result: Evaluated, transcript: Transcript) -> None:
@@ -64,7 +66,15 @@ class EvaluationResult(TableResult):
         self.nobs: int = result.rows
         self.auc: float | None = result.auc
         self.brier: float | None = result.brier
+        self.gini: float | None = result.gini
+        self.ks: float | None = result.ks
         self.rmse: float | None = result.rmse
+        self.concordance: float | None = result.concordance
+
+    @property
+    def thresholds(self) -> pd.DataFrame:
+        """For a binary model: sensitivity, specificity and predictive values at the edges of the bins."""
+        return pd.DataFrame(self.to_dict().get("thresholds", []), columns=[field.name for field in fields(Threshold)])
 
 
 class SurvivalResult(TableResult):

@@ -79,7 +79,7 @@ def ratio_ticks(x: Axis) -> list[tuple[float, str]]:
 
 def model_forests(result: ModelFit) -> Iterator[Forest]:
     """Yield that of the coefficients, without an intercept, and then those of any further fits."""
-    rows = [row for row in result.coefficients if row.conf_low is not None]
+    rows = [row for row in result.coefficients if row.conf_low is not None and result.penalty is None]
     slopes = [row for row in rows if not row.term.endswith("(Intercept)")]
     if rows:
         lines = [line_of(row.term, row, bool(result.ratio and slopes)) for row in slopes or rows]

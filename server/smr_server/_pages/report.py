@@ -10,6 +10,7 @@ from smr_common.protocol.messages import Query, Sums
 from smr_common.protocol.wire.envelopes import key_fingerprint
 from smr_server._pages import charts
 from smr_server._pages.forests import model_forests
+from smr_server._pages.penalty_path import path_plots
 from smr_server._results.flow import flow_notes, flow_of, flow_rows
 from smr_server._results.model_fit import ModelFit
 from smr_server._results.numbers import number, p_value
@@ -50,6 +51,11 @@ def report_page(package: str, template: str, task: Task, result: Result, **value
     return render(package, template, result=result, flow=flow, **values)
 
 
+def path_html(result: ModelFit, suffix: str = "") -> str:
+    """`suffix` makes the ids unique in a page."""
+    return render(__package__, "penalty_path.html", plots=plots, suffix=suffix) if (plots := path_plots(result)) else ""
+
+
 def model_report(result: ModelFit, transcript: Transcript, calibration: charts.Calibration | None = None) -> str:
     released = {site.name: _Released(site.rows) for site in result.sites}
     for site, _, summary in transcript.summaries():
@@ -70,6 +76,7 @@ def model_report(result: ModelFit, transcript: Transcript, calibration: charts.C
         result,
         analyst=transcript.signed.job.analyst,
         forests=[*model_forests(result)],
+        path=path_html(result),
         convergence=charts.convergence(result),
         calibration=calibration,
         released=released,

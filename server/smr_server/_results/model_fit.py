@@ -1,7 +1,8 @@
 """The result of fitting a model. docs/reference.md explains each field. What is unknown is None, or NaN."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from math import isnan
 from typing import TYPE_CHECKING, Self
 
 from smr_common.choices import FamilyName, LinkName
@@ -12,6 +13,7 @@ from smr_common.protocol.job import Task
 from smr_common.runtime.display import listed, printable, table
 from smr_common.runtime.documents import only_when_set
 from smr_server._results.effects import MetaAnalysis, Subgroups, meta_analysis_rows, subgroup_rows
+from smr_server._results.imputation import Imputation
 from smr_server._results.numbers import digits_apart, number, p_value
 from smr_server._results.result import WarnedResult
 from smr_server._results.warning_codes import WarningCode
@@ -32,6 +34,8 @@ class Coefficient:
     ratio: float | None = only_when_set()
     ratio_low: float | None = only_when_set()
     ratio_high: float | None = only_when_set()
+    missing_information: float | None = only_when_set()  # With --impute, as is its own `df`.
+    df: float | None = only_when_set()
 
 
 @dataclass(frozen=True)
@@ -75,6 +79,17 @@ class RoundRecord:
     shortened: bool = False
 
 
+@dataclass(frozen=True)
+class PathPoint:
+    """The fit under one penalty."""
+
+    penalty: float
+    df: float
+    deviance: float
+    bic: float
+    standardised: tuple[float, ...]  # Each coefficient but the intercept, times its column's standard deviation.
+
+
 @dataclass(frozen=True, kw_only=True)
 class ModelFit(WarnedResult):
     """A kind of model with more to say extends this, and its lines of text."""
@@ -110,6 +125,10 @@ class ModelFit(WarnedResult):
     constants: dict[str, dict[str, tuple[float, ...]]] | None = only_when_set()
     cluster: str | None = only_when_set()
     clusters: int | None = only_when_set()
+    imputation: Imputation | None = only_when_set()
+    penalty: float | None = only_when_set()
+    l1_ratio: float | None = only_when_set()
+    penalty_path: tuple[PathPoint, ...] | None = only_when_set()
     subgroups: tuple[Subgroups, ...] | None = only_when_set()  # The analyst's end adds these two, from further jobs.
     meta_analysis: tuple[MetaAnalysis, ...] | None = only_when_set()
 
@@ -122,6 +141,13 @@ class ModelFit(WarnedResult):
     def site_names(self) -> list[str]:
         """With the members of each pool."""
         return [name for party in self.sites for name in party.members or (party.name,)]
+
+    def df_of(self, places: Iterable[int]) -> float | None:
+        """Return the degrees of freedom for a combination of these coefficients, or None for the normal."""
+        if not self.imputation:
+            return self.df_residual if self.distribution == "t" else None
+        known = (df for at in places if (df := self.coefficients[at].df) and not isnan(df))
+        return min(known, default=self.df_residual)
 
     def joint_estimates(self) -> tuple[tuple[Coefficient, ...], list[list[float | None]]]:
         """Return the coefficients and then all else that a contrast may combine, with their covariance."""
@@ -139,6 +165,8 @@ class ModelFit(WarnedResult):
 
     def coefficient_rows(self) -> list[list[str]]:
         """Return the header, then one row a coefficient."""
+        if self.penalty is not None:
+            return self._penalised_rows()
         test, tail = self.distribution, 50 * (1 - self.level)
         ends = [f"{tail:g}%", f"{100 - tail:g}%"]
         rows = [["Term", "Estimate", "Std. error", f"{test} value", f"Pr(>|{test}|)", *ends]]
@@ -149,6 +177,21 @@ class ModelFit(WarnedResult):
             ratios = (row.ratio, row.ratio_low, row.ratio_high) if self.ratio else ()
             cells += [p_value(row.p_value), number(row.conf_low, 4), number(row.conf_high, 4)]
             rows.append([*cells, *(number(ratio, digits_apart(row.ratio_low, row.ratio_high)) for ratio in ratios)])
+        return self.with_missing_information(rows)
+
+    def with_missing_information(self, rows: list[list[str]]) -> list[list[str]]:
+        """Add its column to a table of coefficients, if they have it."""
+        shares = [row.missing_information for row in self.coefficients]
+        if None in shares:
+            return rows
+        cells = ["Missing info.", *("NA" if isnan(share or 0.0) else f"{share:.1%}" for share in shares)]
+        return [[*row, cell] for row, cell in zip(rows, cells, strict=True)]
+
+    def _penalised_rows(self) -> list[list[str]]:
+        rows = [["Term", "Estimate", *[(self.ratio or "").capitalize()] * bool(self.ratio)]]
+        for row in self.coefficients:
+            cells = [number(row.estimate), number(row.ratio)] if row.estimate else ["0", "1"]
+            rows.append([row.term, *cells[: len(rows[0]) - 1]])
         return rows
 
     def wald_rows(self) -> list[list[str]]:
@@ -175,7 +218,7 @@ class ModelFit(WarnedResult):
 
     def further_tables(self) -> dict[str, list[list[str]]]:
         """Return the kind's own tables by title, each with its header first."""
-        return {}
+        return {"Imputed values": self.imputation.rows()} if self.imputation else {}
 
     def effect_tables(self) -> dict[str, list[list[str]]]:
         """Return those of the further fits likewise."""
@@ -197,7 +240,19 @@ class ModelFit(WarnedResult):
             lines.append(f"Standard errors are robust ({self.robust}).")
         if self.cluster:
             lines.append(f"They allow for {self.clusters:,} clusters of {self.cluster}, within sites.")
+        return lines + self.estimation_lines()
+
+    def estimation_lines(self) -> list[str]:
+        lines = (
+            [f"Missing covariates were imputed {self.imputation.sets} times at each site."] if self.imputation else []
+        )
+        if self.penalty is not None:
+            chosen = ", chosen by BIC" * bool(self.penalty_path)
+            lines.append(f"Penalty: {self.penalty_name()}, lambda {self.penalty:.6g}{chosen}. No standard errors.")
         return lines + ["Estimates and standard errors are approximate."] * self.approximate
+
+    def penalty_name(self) -> str:
+        return {1.0: "lasso", 0.0: "ridge"}.get(self.l1_ratio or 0.0, f"elastic net with l1 ratio {self.l1_ratio:g}")
 
     def theta_text(self) -> str:
         return str(self.theta or "")

@@ -18,8 +18,10 @@ class WarningCode(StrEnum):
     DROPPED_ROWS = "dropped-rows"
     EVENT_LEVEL = "event-level"
     FEW_GROUPS = "few-groups"
+    FEW_IMPUTED = "few-imputed"
     FRACTIONAL_WEIGHTS = "fractional-weights"
     HIDDEN_TAIL = "hidden-tail"
+    IMPUTED_INTERACTION = "imputed-interaction"
     INFINITE_THETA = "infinite-theta"
     JOINED_LEVELS = "joined-levels"
     LEFT_OUT = "left-out"
@@ -44,6 +46,7 @@ class WarningCode(StrEnum):
     SMALL_COUNTS = "small-counts"
     UNCODED = "uncoded"
     UNITS = "units"
+    UNSEEN_LEVEL = "unseen-level"
     UNUSABLE_COLUMN = "unusable-column"
     UPGRADE = "upgrade"
     WIDE_BOUNDS = "wide-bounds"
@@ -69,5 +72,5 @@ class Caution(NamedTuple):
 _W = WarningCode
 _FIRST = (_W.ALIASED, _W.APPROXIMATE, _W.DROPPED_ROWS, _W.NO_DEVIANCE, _W.NOT_CONVERGED, _W.OVERDISPERSION)
 _THIRD = (_W.BLURRED_TEST, _W.EVENT_LEVEL, _W.HIDDEN_TAIL, _W.POOR_QUADRATURE, _W.SCARCE_TEXT, _W.UNITS, _W.UPGRADE)
-_THIRD_TOO = (_W.JOINED_LEVELS, _W.LEFT_OUT, _W.WIDE_BOUNDS)
+_THIRD_TOO = (_W.FEW_IMPUTED, _W.IMPUTED_INTERACTION, _W.JOINED_LEVELS, _W.LEFT_OUT, _W.UNSEEN_LEVEL, _W.WIDE_BOUNDS)
 _REVISIONS = dict.fromkeys((*_FIRST, _W.SEPARATION, _W.SITES_DISAGREE), 1) | dict.fromkeys(_THIRD + _THIRD_TOO, 3)

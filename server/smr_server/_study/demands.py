@@ -91,6 +91,8 @@ class Demands:
     def _fit(self, fit: Fit, where: Expr | None) -> None:
         formula, response = fit.formula, unwrapped(without_names(fit.formula.response))
         rules = [*self._response(fit, response)]
+        if fit.baseline and isinstance(response, Call) and isinstance(time := operands(response)[-2], Column):
+            self.uses[time.name].cuts.update(fit.baseline)
         if formula.groups:
             self.grouped_responses[response] = None
         self._factors(*formula.strata, *map(Column, fit.by))

@@ -4,17 +4,18 @@ Only rows that share a risk set count: a filter on the event, or a clever stratu
 large site. Counts are of people, and a load is that of a person's rows together.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from statistics import fmean
 
 import numpy as np
 
 from smr_client.disclosure.special_rules import check_hazard_clusters, check_risk_sets, withheld_of_events
 from smr_client.evidence import Cells, Evidence, Leverage, Load, SquaredLoad
+from smr_client.kinds.cox.likelihood import PartialLikelihood
 from smr_client.kinds.cox.sample import Sample
 from smr_client.reducer import Reduced
 from smr_client.work.event_work import count_people
-from smr_client.work.party_sums import PartySums
 from smr_client.work.pool_survey import votes
 from smr_client.work.step import Step
 from smr_common.arrays import Arrays, Floats, Ints
@@ -56,19 +57,22 @@ class RiskCounts:
         )
 
 
-def take_census(sample: Sample, step: Step, name: str, tag: str) -> RiskCounts:
+def take_census(
+    sample: Sample, versions: Callable[[], Iterable[Sample]], step: Step, name: str, tag: str
+) -> RiskCounts:
+    """The sums will be averaged over `versions` of the sample, as imputed sets are. Only recorded levels count."""
     design, sets, rules = sample.design, sample.risk_sets, step.rules
     event, person = sample.all_event, sample.all_person
 
     def counts() -> Arrays:
         groups = sample.person, sample.person[sets.event], sample.person[sets.survivors], person[event], person[~event]
-        levels = [count_people(sample.person, cells.classes(sample.rows), cells.size) for cells in factors]
+        levels = [count_people(sample.person, own.classes(sample.rows) + 1, own.size + 1)[1:] for own in factors]
         return np.array([*map(people, groups)], dtype=np.float64), *levels
 
     def sums() -> Arrays:
         weights = sample.all_weight
         flags = [(weights != np.floor(weights)).any(), *withheld_of_events(rules, failed, without)]
-        gram = (sample.x * sample.weight) @ sample.x.T
+        gram = np.mean([(each.x * each.weight) @ each.x.T for each in versions()], axis=0)
         return np.array([event.sum(), weights @ event], dtype=np.float64), gram, *votes(flags)
 
     factors = [cells for cells in design.cell_sets if cells.factor is not None]
@@ -83,6 +87,7 @@ def take_census(sample: Sample, step: Step, name: str, tag: str) -> RiskCounts:
     (events, weight), gram, flags = step.total(f"sums {tag}", sums, for_job=True)
     weights = spell(design.model.fit.weights) if design.model.fit.weights else name
     event_weights = Load(weights, np.array(weight), largest_sum(sample.all_weight * event, person))
+    leverages = [_leverage(each, gram) for each in versions()]
     fractional, few_without, few_failed = (flags > 0).tolist()
     return RiskCounts(
         compared=float(compared),
@@ -91,7 +96,9 @@ def take_census(sample: Sample, step: Step, name: str, tag: str) -> RiskCounts:
         fractional_weights=fractional,
         variation=np.diag(gram)[:-1],
         cells=cells,
-        leverage=_leverage(sample, gram),
+        leverage=replace(
+            max(leverages, key=lambda each: each.largest), largest=fmean(each.largest for each in leverages)
+        ),
         event_weights=event_weights,
     )
 
@@ -128,28 +135,27 @@ def _leverage(sample: Sample, gram: Floats) -> Leverage:
     return Leverage(design.p, largest, spell(offsets[0]) if column == design.p else design.layout.term_of(column))
 
 
-def sandwich_sums(
-    step: Step, sample: Sample, census: RiskCounts, name: str, scores: Floats
-) -> tuple[float, Cells, PartySums]:
-    """Return the party's clusters, their count for the rules, and the `meat`. `scores` is (clusters, p).
-
-    No cluster may dominate by its score, or by its size.
-    """
+def count_clusters(step: Step, sample: Sample, name: str) -> tuple[float, Cells]:
+    """Return the party's clusters, and their count for the rules."""
 
     def counts() -> Arrays:
-        sizes = count_people(sample.person, sample.cluster, len(scores))
+        sizes = count_people(sample.person, sample.cluster, int(sample.cluster.max(initial=-1)) + 1)
         found = np.array([people(sample.all_cluster), np.count_nonzero(sizes)], dtype=np.float64)
         return found, *votes([step.rules.small_cells(sizes).any()])
 
     (everywhere, clusters), small = step.total("clusters", counts)
-    cells = Cells(name, np.array(clusters))
     check_hazard_clusters(step.rules, name, clusters, bool(small.any()), sample.design.p)
+    return everywhere, Cells(name, np.array(clusters))
+
+
+def squared_scores(census: RiskCounts, name: str, sample: Sample, at: PartialLikelihood) -> Reduced:
+    """Return the `meat`. No cluster may dominate by its score, or by its size."""
+    scores = np.array([np.bincount(sample.cluster, row) for row in at.score_residuals()], dtype=np.float64).T
     root = np.diag(np.where(census.variation > 0, census.variation, np.inf) ** -0.5)
     owner = np.zeros(len(scores), dtype=np.intp)
     owner[sample.cluster] = sample.person
     own = Reduced().with_groups("meat", owner, np.ones(len(scores)), scores, scores, root=root, label=name)
-    own = own.watching("sizes", np.square(np.bincount(sample.cluster), dtype=np.float64), owner, name)
-    return everywhere, cells, PartySums.of(step, "squares", own, name, ("meat", "sizes"), vote=False)
+    return own.watching("sizes", np.square(np.bincount(sample.cluster), dtype=np.float64), owner, name)
 
 
 def time_leverage(step: Step, sample: Sample, name: str, g: Floats) -> Load:

@@ -1,6 +1,7 @@
 """A site's rows for a Cox model, in the order of their risk sets."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -35,6 +36,7 @@ class Sample:
     """Arrays are over `risk_sets.rows`, unless their name begins with `all`. A member of a pool may have no row.
 
     `x` is (p + 1, rows): the design and then the offset, each less its mean in the row's component.
+    `all_entry` and `all_exit` are ranks.
     """
 
     def __init__(self, design: DesignInfo, parts: Sequence[PieceRows], event_code: float) -> None:
@@ -47,15 +49,28 @@ class Sample:
         self.all_event = joined("status") == event_code if parts else np.zeros(0, dtype=bool)
         self.all_weight = rows.prior
         self.all_person = _numbered(rows.units, np.arange(len(rows)))
-        self._entry, self._exit = rank_times(joined("entry"), rows.y)
-        stratum = _numbered(joined("stratum"), np.zeros(len(rows), dtype=np.intp))
-        self.risk_sets = RiskSets(self._entry, self._exit, self.all_event, stratum)
+        self.all_rows = rows
+        self.all_entry, self.all_exit = rank_times(joined("entry"), rows.y)
+        self.all_stratum = _numbered(joined("stratum"), np.zeros(len(rows), dtype=np.intp))
+        self.risk_sets = RiskSets(self.all_entry, self.all_exit, self.all_event, self.all_stratum)
         used = self.risk_sets.rows
         self.rows = rows.take(used)
         self.weight, self.person = self.rows.prior, self.all_person[used]
         self.all_cluster = _numbered(joined("cluster"), np.arange(len(rows)))
         self.cluster = self.all_cluster[used]
         self.x = self._centred_design()
+
+    def with_covariates(self, rows: Rows) -> "Sample":
+        """Take all rows again, with the same times."""
+        other = copy(self)
+        other.all_rows, other.rows = rows, rows.take(self.risk_sets.rows)
+        other.x = other._centred_design()
+        return other
+
+    def all_predictors(self, beta: Floats) -> Floats:
+        rows, size, extended = self.all_rows, self.design.tile_rows, np.append(beta, 1.0)
+        tiles = (self.design.matrix(rows[at : at + size]).times(extended) for at in range(0, len(rows), size))
+        return np.concatenate([np.zeros(0), *tiles])
 
     def _centred_design(self) -> Floats:
         design, component = self.design, self.risk_sets.component
@@ -78,11 +93,11 @@ class Sample:
 
     def time_scale(self) -> Floats:
         """Return g at each event time: 1 less the site's Kaplan-Meier curve just before, centred over its events."""
-        sets, size = self.risk_sets, int(self._exit.max(initial=0)) + 1
-        at_risk = count_covering(self._entry + 1, self._exit + 1, size)
-        survival = np.cumprod(1 - np.bincount(self._exit[self.all_event], minlength=size) / np.maximum(at_risk, 1))
+        sets, size = self.risk_sets, int(self.all_exit.max(initial=0)) + 1
+        at_risk = count_covering(self.all_entry + 1, self.all_exit + 1, size)
+        survival = np.cumprod(1 - np.bincount(self.all_exit[self.all_event], minlength=size) / np.maximum(at_risk, 1))
         g = np.zeros(sets.size)
-        g[sets.event_time] = 1 - survival[self._exit[sets.rows[sets.events]] - 1]
+        g[sets.event_time] = 1 - survival[self.all_exit[sets.rows[sets.events]] - 1]
         return np.asarray(g - g @ sets.tied / max(1, len(sets.events)))
 
 

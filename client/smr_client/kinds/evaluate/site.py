@@ -19,23 +19,23 @@ from smr_client.kinds.describe.ranks import NO_NUMBERS, NumberSummary
 from smr_client.kinds.describe.strictest import under_strictest_rules
 from smr_client.kinds.evaluate.merging import MergedBins, merge_bins
 from smr_client.kinds.evaluate.rounding import rounded_bins
+from smr_client.kinds.evaluate.scored_rows import ScoredRows
 from smr_client.kinds.evaluate.tally import BinTotals, Ruler, Scorer, tally_shard
 from smr_client.reducer import Reduced
-from smr_client.work.applied_work import AppliedWork
 from smr_client.work.model_rows import ModelRows
 from smr_client.work.party_sums import unadded
+from smr_client.work.rounding import to_bits
 from smr_client.work.step import Step
 from smr_common.arrays import Floats
 from smr_common.formula.spelling import spell
 from smr_common.kinds.evaluate.releases import SUBJECT, BinSums, Ranking
-from smr_common.kinds.evaluate.task import EvaluateModel
 from smr_common.protocol.messages import Planned, Sums
 
 _PLACES = 32  # The steps in which a class's place within a bin is told.
 _BITS = 12  # Of a sum that, told exactly, could be solved for binary outcomes.
 
 
-class EvaluateWork(AppliedWork[EvaluateModel]):
+class EvaluateWork(ScoredRows):
     def rehearse(self, step: Step, min_block_rows: int) -> Sequence[Release]:
         self.suits_model(step, min_block_rows)
         return ()
@@ -93,9 +93,8 @@ def _tally(rows: ModelRows, scorer: Scorer, ruler: Ruler) -> BinTotals:
 
 def _coarse(sums: Floats) -> Floats:
     """Counts stay as they are."""
-    fractions, exponents = np.frexp(sums)
     counts = np.allclose(sums, np.round(sums), rtol=1e-12, atol=0)
-    return np.round(sums) if counts else np.ldexp(np.round(fractions * 2**_BITS) / 2**_BITS, exponents)
+    return np.round(sums) if counts else to_bits(sums, _BITS)
 
 
 def _ranking(bins: MergedBins, binned: Binned) -> Ranking:

@@ -16,7 +16,7 @@ from smr_client.work.model_rows import ModelRows
 from smr_client.work.model_work import Fact, ModelWork
 from smr_client.work.step import Step
 from smr_common.arrays import Arrays, Floats
-from smr_common.protocol.likelihood_sums import CLUSTERS
+from smr_common.protocol.likelihood_sums import CLUSTERS, START
 from smr_common.protocol.messages import Plan, Planned, Query, Represent, Representatives, Summary
 from smr_common.refusals import Code, Refusal
 from smr_common.statistics.glm import Glm
@@ -38,6 +38,8 @@ class ClusteredWork(LikelihoodWork):
             release = work.answer(question, step)
             self.memory = work.memory
             return release
+        if question.subject == START:  # For the scale of a penalty.
+            return self.start(question, step)
         if (question.subject, question.round) != (CLUSTERS, 0) or self.task.cluster is None:
             raise bad_request(f"Round {question.round} is out of turn.")
         rows = self.rows(step, question.plan)

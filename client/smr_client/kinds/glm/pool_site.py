@@ -22,7 +22,7 @@ from smr_client.representatives.sums import null_deviance, working_sums
 from smr_client.work.base import bad_request
 from smr_client.work.model_rows import ModelRows
 from smr_client.work.model_work import ModelWork
-from smr_client.work.party_sums import unadded
+from smr_client.work.party_sums import as_answer, unadded
 from smr_client.work.step import Step
 from smr_common.arrays import Arrays, Floats
 from smr_common.choices import Method
@@ -30,7 +30,7 @@ from smr_common.formula.spelling import spell
 from smr_common.kinds.glm.releases import RoundSums
 from smr_common.kinds.registry import form_of
 from smr_common.protocol.exact_representatives import ExactSums
-from smr_common.protocol.messages import Planned, Represent, Sums, Total
+from smr_common.protocol.messages import Planned, Represent, Summary, Sums, Total, Totals
 from smr_common.refusals import Code, Refusal
 
 # The members add up these loads, in this order. A member of release 0.2.0 knows the first three.
@@ -40,7 +40,7 @@ _OLDER_LOADS = 3
 
 class PooledGlmWork(ModelWork):
     counts_people = True
-    _member: "_Addends | None" = None
+    _member: "OneBlock | None" = None
 
     def rehearse(self, step: Step, min_block_rows: int) -> Sequence[Release]:
         plan = self.plan_to_rehearse(step, min_block_rows)
@@ -51,11 +51,13 @@ class PooledGlmWork(ModelWork):
             raise bad_request(f"Round {question.round} is out of turn.")
         rows = self.rows(step, question.plan)
         if self._member is None or self._member.rows is not rows:
-            self._member = _Addends(rows)
+            self._member = OneBlock(rows)
         return self._member.release(question, step)
 
 
-class _Addends:
+class OneBlock:
+    """A party's rows as one block. A site alone makes the representatives of its sums itself."""
+
     def __init__(self, rows: ModelRows) -> None:
         self.rows, self._design = rows, rows.design
         self._response = Reduced.join(rows.executor.map(partial(_response, rows.design), rows.pieces))
@@ -86,9 +88,13 @@ class _Addends:
             # members' rows hold at least this much.
             weight, residuals = added[:2] - loads.own[:2]
             totals["pearson"] = own.shares["pearson"].total + (residuals**2 / weight if weight > 1e-9 * added[0] else 0)
-        sums = own.vouch(partial(self._addends, question, beta, step), label, totals)
-        what = "four sums over the pool" if isinstance(question, Total) else "the sums of the pool's one block"
-        return SumsRelease(sums, evidence, what, part=True)
+        sums = own.vouch(partial(self._message, question, beta, step), label, totals)
+        whose = "pool" if party.pooled else "site"
+        what = f"four sums over the {whose}" if isinstance(question, Total) else f"the sums of the {whose}'s one block"
+        return SumsRelease(sums, replace(evidence, records=np.array([float(rows.survey.rows)])), what, part=True)
+
+    def _message(self, question: Planned, beta: Floats, step: Step, own: Reduced) -> Summary | Totals | Sums:
+        return as_answer(step, form_of(self._design.model.fit, question), self._addends(question, beta, step, own))
 
     def _tellable(self, question: Planned, step: Step, own: Reduced, loads: PoolLoads) -> Reduced:
         """Do with the pool's Pearson sum and deviance as a site does with its own."""

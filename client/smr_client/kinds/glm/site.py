@@ -24,9 +24,6 @@ from smr_common.arrays import Arrays
 from smr_common.choices import Method
 from smr_common.protocol.messages import Plan, Planned, Represent, Representatives, Summary, Total
 
-# A rehearsal is wasted if other sites add a level. It is then only worth it where refusals happen: at small sites.
-_REHEARSED_ROWS = 200_000
-
 
 class GlmWork(ModelWork):
     counts_people = True
@@ -37,7 +34,7 @@ class GlmWork(ModelWork):
 
     def rehearse(self, step: Step, min_block_rows: int) -> Sequence[Release]:
         plan = self.plan_to_rehearse(step, min_block_rows)
-        if plan is None or (any(plan.variables) and self.survey(step).rows > _REHEARSED_ROWS):
+        if plan is None or not self.is_worth_rehearsing(step, plan):
             return ()
         self._rehearsed = (plan, step.rules), self._release(Represent(plan, 1, None), step)
         return [self._rehearsed[1]]

@@ -27,10 +27,8 @@ class NegativeBinomialWork(ClusteredWork):
         return LikelihoodWork.rehearse(self, step, min_block_rows)
 
     def answer(self, question: Planned, step: Step) -> Release:
-        if not isinstance(question, Query) or not question.round:
+        if not isinstance(question, Query) or not question.round or question.subject == START:
             return super().answer(question, step)
-        if question.subject == START:
-            return self.start(question, step)
         if question.subject != DERIVATIVES:
             raise bad_request(f"Round {question.round} is out of turn.")
         rows = self.rows(step, question.plan)

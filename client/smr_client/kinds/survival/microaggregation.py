@@ -5,15 +5,26 @@ grid, and no number of grids, can tell apart the members of a group or learn mor
 """
 
 from bisect import bisect
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from smr_client.kinds.survival.cells import AddUp, TimeCells, group_sizes
+from smr_client.kinds.survival.cells import AddUp, TimeCells, group_sizes, own_cells, pool_cells
 from smr_client.work.event_work import count_people
-from smr_common.arrays import Bools, Floats, Ints
+from smr_client.work.pool_survey import votes
+from smr_client.work.step import Step
+from smr_common.arrays import Arrays, Bools, Floats, Ints
+from smr_common.kinds.survival.exchanges import settled
 from smr_common.kinds.survival.landmarks import COSTS, EDGES, LANDMARKS
+from smr_common.kinds.survival.time_scale import TimeScale
+
+Times = tuple[Ints, Floats, Ints]  # Each time's series, value and person.
+LATEST = 1e20
+_STRICTEST = 256  # A member that asks for more refuses the groups.
 
 
 @dataclass(frozen=True)
@@ -24,6 +35,30 @@ class TimeGroups:
     time: Floats
     rows: Floats
     people: Floats
+    of_time: Ints  # The group of each of the site's own times.
+
+
+def group_times(step: Step, tag: str, own: Times, series_count: int, scale: TimeScale) -> TimeGroups:
+    """The times are in the unit of the data, and those of the groups in the analyst's."""
+
+    def add_up(name: str, array: NDArray[Any]) -> NDArray[Any]:
+        return step.total(f"{name} {tag} {least}", lambda: (array,), for_job=True)[0] if step.party.pooled else array
+
+    (series, times, person), least = own, strictest_cell_rule(step)
+    cells = pool_cells(add_up, least, series, times, series_count) if step.party.pooled else own_cells(series, times)
+    groups = microaggregate(add_up, least, cells, times, person, scale.recorded)
+    return replace(groups, time=np.array([settled(time * scale.factor) for time in groups.time.tolist()]))
+
+
+def cell_rule(step: Step) -> Arrays:
+    return votes(np.arange(_STRICTEST) < step.rules.min_cell_rows)
+
+
+def strictest_cell_rule(step: Step) -> int:
+    """Return the largest `min_cell_rows` in the party, so that all members form the same groups."""
+    if not step.party.pooled:
+        return step.rules.min_cell_rows
+    return int(np.count_nonzero(step.total("cell rule", partial(cell_rule, step), for_job=True)[0]))
 
 
 def microaggregate(
@@ -57,7 +92,7 @@ def microaggregate(
     means, series = total / staying, cells.series[kept]
     exact = cells.tied[kept] & (np.bincount(group[~moved], minlength=size)[kept] == 1)
     placed = np.where(exact, means, _rounded(means, series))
-    return TimeGroups(series, placed, rows, people[kept].astype(np.float64))
+    return TimeGroups(series, placed, rows, people[kept].astype(np.float64), own_group)
 
 
 def _ceilings(cells: TimeCells, group: Ints, moved: Bools) -> Floats:

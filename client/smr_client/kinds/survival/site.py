@@ -8,10 +8,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from math import prod
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from smr_client.design.frames import Frame
 from smr_client.design.hashing import Hashes
@@ -19,14 +17,12 @@ from smr_client.disclosure.releases import Release, SumsRelease
 from smr_client.disclosure.special_rules import check_curves
 from smr_client.evidence import Cells, Evidence
 from smr_client.kinds.cox.site import CoxWork
-from smr_client.kinds.survival.cells import own_cells, pool_cells
-from smr_client.kinds.survival.microaggregation import TimeGroups, microaggregate
+from smr_client.kinds.survival.microaggregation import LATEST, TimeGroups, Times, cell_rule, group_times
 from smr_client.work.base import Work, bad_request
 from smr_client.work.event_work import count_people, tag_of
-from smr_client.work.pool_survey import votes
 from smr_client.work.step import Step
 from smr_client.work.tables import Table
-from smr_common.arrays import Arrays, Floats, Ints
+from smr_common.arrays import Floats, Ints
 from smr_common.formula.layout import Levels
 from smr_common.formula.values import as_factor, plain
 from smr_common.kinds.registry import form_of
@@ -41,15 +37,10 @@ from smr_common.kinds.survival.exchanges import (
     SPAN,
     group_count,
     log_rank_sums,
-    settled,
 )
 from smr_common.kinds.survival.task import Survival
 from smr_common.protocol.messages import Plan, Planned, Query, Sums
 from smr_common.refusals import Code, Refusal
-
-_Times = tuple[Ints, Floats, Ints]  # Each time's series, value and person.
-_LATEST = 1e20
-_STRICTEST = 256  # A member that asks for more refuses the groups.
 
 
 class SurvivalWork(Work[Survival]):
@@ -119,23 +110,13 @@ class SurvivalWork(Work[Survival]):
         return SumsRelease(told, evidence, "the sums of a log-rank test", part=True)
 
     def groups(self, step: Step, plan: Plan) -> TimeGroups:
-        def add_up(name: str, own: NDArray[Any]) -> NDArray[Any]:
-            return step.total(f"{name} {tag} {least}", lambda: (own,), for_job=True)[0] if step.party.pooled else own
-
         tag = tag_of(plan)
         if self._groups is None or self._groups[0] != tag:
-            series, times, person = self._checked_times(step, plan)
-            least = _strictest(step)
-            if step.party.pooled:
-                cells = pool_cells(add_up, least, series, times, 3 * group_count(plan))
-            else:
-                cells = own_cells(series, times)
-            groups = microaggregate(add_up, least, cells, times, person, self.task.scale.recorded)
-            scaled = [settled(time * self.task.scale.factor) for time in groups.time.tolist()]
-            self._groups = tag, replace(groups, time=np.array(scaled))
+            times = self._checked_times(step, plan)
+            self._groups = tag, group_times(step, tag, times, 3 * group_count(plan), self.task.scale)
         return self._groups[1]
 
-    def _checked_times(self, step: Step, plan: Plan) -> _Times:
+    def _checked_times(self, step: Step, plan: Plan) -> Times:
         variables, name, count = self.rows.survey(step).variables, self.rows.response, group_count(plan)
         if len(plan.variables) != len(variables) or not all(
             variable.counts.keys() <= set(levels) for variable, levels in zip(variables, plan.variables, strict=True)
@@ -148,26 +129,15 @@ class SurvivalWork(Work[Survival]):
         series, times, person = step.once(
             f"times {tag_of(plan)}", lambda: _joined(list(self.rows.from_frames(step, extract)))
         )
-        if np.abs(times).max(initial=0.0) > _LATEST:
-            raise Refusal(Code.NOT_FINITE, name, f"A time is over {_LATEST:g}.")
-        step.add_along("cell rule", partial(_cell_rule, step))
+        if np.abs(times).max(initial=0.0) > LATEST:
+            raise Refusal(Code.NOT_FINITE, name, f"A time is over {LATEST:g}.")
+        step.add_along("cell rule", partial(cell_rule, step))
         (people,) = step.total(
             f"series {tag_of(plan)}", lambda: (count_people(person, series, 3 * count),), for_job=True
         )
         events, *others = people.reshape(3, count)
         check_curves(step.rules, name, events, np.array(others))
         return series, times, person
-
-
-def _cell_rule(step: Step) -> Arrays:
-    return votes(np.arange(_STRICTEST) < step.rules.min_cell_rows)
-
-
-def _strictest(step: Step) -> int:
-    """Return the largest `min_cell_rows` in the party, so that all members form the same groups."""
-    if not step.party.pooled:
-        return step.rules.min_cell_rows
-    return int(np.count_nonzero(step.total("cell rule", partial(_cell_rule, step), for_job=True)[0]))
 
 
 def _is_grid(grid: Floats) -> bool:
@@ -188,7 +158,7 @@ def _times_of(
     return np.append(series, ENTRY * count + group - group % causes), np.append(exits, frame.entry), units
 
 
-def _joined(parts: Sequence[tuple[Ints, Floats, Hashes | None]]) -> _Times:
+def _joined(parts: Sequence[tuple[Ints, Floats, Hashes | None]]) -> Times:
     series = np.concatenate([np.zeros(0, dtype=np.intp), *(part[0] for part in parts)])
     times = np.concatenate([np.zeros(0), *(part[1] for part in parts)])
     units = [part[2] for part in parts if part[2] is not None]

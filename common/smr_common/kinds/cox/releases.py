@@ -1,4 +1,4 @@
-"""What a party tells for a Cox model. No time, risk set or baseline hazard leaves, and no stratum's label."""
+"""What a party tells for a Cox model. No event's time or risk set leaves, and no stratum's label."""
 
 from collections.abc import Mapping
 from enum import StrEnum
@@ -18,6 +18,7 @@ class Subject(StrEnum):
 
     EVENTS = "events"
     HAZARDS = "hazards"
+    BASELINE = "baseline"
 
 
 class EventSums(NamedTuple):
@@ -47,7 +48,16 @@ HAZARDS = Declared(
     Array("cross_information", ("k", "k"), "The information, weighted likewise"),
     Array("information", ("k", "k"), "The information, weighted by the square of that rank"),
 )
-_BY_SUBJECT: Mapping[str, Declared] = {Subject.EVENTS: EVENTS, Subject.HAZARDS: HAZARDS, SANDWICH: SANDWICH_SUMS}
+BASELINE = Declared(
+    "A Cox model with `--baseline`",
+    Array("cumulative_hazard", ("t",), "The rounded baseline hazard up to each time, unless withheld", Needs.COUNTS),
+)
+_BY_SUBJECT: Mapping[str, Declared] = {
+    Subject.EVENTS: EVENTS,
+    Subject.HAZARDS: HAZARDS,
+    Subject.BASELINE: BASELINE,
+    SANDWICH: SANDWICH_SUMS,
+}
 
 
 def form(fit: Fit, question: Planned) -> Form | None:
@@ -56,4 +66,4 @@ def form(fit: Fit, question: Planned) -> Form | None:
         beta = np.zeros(k) if question.beta is None else question.beta
         return Form(Summary, ROUND.sized(k=k), lambda total: represent_score(ScoreSums(*total.arrays), beta), k)
     declared = _BY_SUBJECT.get(question.subject) if isinstance(question, Query) else None
-    return Form(Sums, declared.sized(k=k)) if declared else None
+    return Form(Sums, declared.sized(k=k, t=len(fit.baseline))) if declared else None

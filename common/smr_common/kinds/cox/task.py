@@ -1,5 +1,6 @@
 """The formulas and options that a Cox model takes."""
 
+from math import inf
 from typing import TYPE_CHECKING
 
 from smr_common.choices import FamilyName, JobKind
@@ -9,6 +10,8 @@ from smr_common.protocol.job import require
 
 if TYPE_CHECKING:
     from smr_common.protocol.fit import Fit
+
+MOST_TIMES = 10
 
 
 def _check(fit: "Fit") -> None:
@@ -22,6 +25,20 @@ def _check(fit: "Fit") -> None:
     require_one_block(fit, "A Cox model")
 
 
+def _check_baseline(fit: "Fit") -> None:
+    if not (times := fit.baseline):
+        return
+    require(fit.kind is JobKind.COX, "--baseline needs a Cox model.")
+    require(len(times) <= MOST_TIMES, f"--baseline takes at most {MOST_TIMES} times.")
+    is_sound = all(0 < time < inf for time in times) and list(times) == sorted(set(times))
+    require(is_sound, "--baseline takes times after 0, in the unit of the data, as in 365,1825.")
+    require(
+        not fit.formula.strata,
+        "With strata() each stratum has a baseline of its own, and their labels stay at the sites. Make the factor a "
+        "term, or fit one stratum with --where.",
+    )
+
+
 def _forms() -> Forms:
     from smr_common.kinds.cox.releases import form
 
@@ -33,6 +50,6 @@ MODEL = ModelKind(
     lambda fit: fit.family is FamilyName.COX or fit.formula.is_survival,
     _forms,
     _check,
-    without_mean="is a Cox model. It has no fitted mean, so there is no AUC, Brier score or residual to give. Compare "
-    "groups with `smr-server survival`, or fit a binomial model of the event by a fixed time.",
+    _check_baseline,
+    without_mean="is a Cox model, which has no fitted mean.",
 )

@@ -29,9 +29,25 @@ RANKING = Declared(
     Array("starts", (_BINS,), "The first of those in each bin", Needs.COUNTS),
     Array("places", (2, _BINS), "Each class's rounded mean rank within each bin", Needs.COUNTS),
 )
+CONCORDANCE = Declared(
+    "`evaluate` of a Cox model",
+    Array("pairs", (1,), "The rounded count of the pairs of rows whose order in time is known", Needs.COUNTS),
+    Array("concordance", (1,), "The rounded share of them that the model puts in that order", Needs.COUNTS),
+    Array("std_error", (1,), "Its rounded standard error", Needs.COUNTS),
+)
+
+
+class Concordance(NamedTuple):
+    """Each is (1,). Pairs count by the product of their weights."""
+
+    pairs: Floats
+    concordance: Floats
+    std_error: Floats
 
 
 def form(task: EvaluateModel) -> Form:
+    if task.is_survival:
+        return Form(Sums, CONCORDANCE.sized())
     return Form(Sums, BIN_SUMS.sized() + RANKING.sized() * task.is_binary)
 
 

@@ -10,7 +10,7 @@ from smr_common.choices import Robust
 from smr_common.protocol.declarations import Array, Declared, Form, design_width
 from smr_common.protocol.exact_representatives import ExactSums, exact_representatives
 from smr_common.protocol.fit import Fit
-from smr_common.protocol.likelihood_sums import CLUSTER_SUMS, CLUSTERS
+from smr_common.protocol.likelihood_sums import CLUSTER_SUMS, CLUSTERS, START, START_SUMS
 from smr_common.protocol.messages import Planned, Query, Summary, Sums, Total, Totals
 from smr_common.statistics.glm import Glm, ResponseSums
 
@@ -33,10 +33,12 @@ DEVIANCE = Declared("A GLM's deviance at other coefficients, from a pool", _TOTA
 def form(fit: Fit, question: Planned) -> Form | None:
     p = design_width(fit, question.plan)
     if isinstance(question, Query):
-        return Form(Sums, CLUSTER_SUMS.sized(p=p)) if question.subject == CLUSTERS and fit.cluster else None
+        if question.subject == START and fit.penalty and fit.formula.offsets:
+            return Form(Sums, START_SUMS.sized(q=p + 1))
+        return Form(Sums, CLUSTER_SUMS.sized(p=p)) if question.subject == CLUSTERS and fit.has_later_sandwich else None
     if isinstance(question, Total):
         return Form(Totals, DEVIANCE.sized(), lambda total: Totals(*total.arrays[0].tolist()))
-    slots = ROUND.sized(p=p, q=p + 1, r=0 if fit.cluster or fit.robust is Robust.NONE else p)
+    slots = ROUND.sized(p=p, q=p + 1, r=0 if fit.has_later_sandwich or fit.robust is Robust.NONE else p)
     return Form(Summary, slots, partial(_summary, fit), p)
 
 

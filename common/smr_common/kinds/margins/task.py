@@ -29,6 +29,7 @@ class Margins(AppliedModel):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        require_margins(self.fit)
         p = len(self.coefficients)
         require(p <= MOST_COEFFICIENTS, f"Margins take at most {MOST_COEFFICIENTS} coefficients. Fit fewer terms.")
         require(any(self.variable in term for term in self.fit.formula.terms), "The factor must be in a term.")
@@ -64,6 +65,8 @@ def require_margins(fit: Fit) -> None:
             "Margins need a model with one mean for each row. Fit a binomial model of one category, or of the event "
             "by a fixed time."
         )
+    if fit.penalty:
+        raise _error("A penalised fit has no standard errors, so nor would its margins. Fit without --penalty.")
     if fit.privacy:
         raise _error("The fit has noise, and its margins would have none. Use `contrast`, which asks no site.")
 

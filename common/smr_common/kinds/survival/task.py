@@ -1,13 +1,12 @@
 """Ask for survival curves."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from math import isfinite
 from typing import Self
 
 from smr_common.choices import FamilyName, JobKind, LinkName
-from smr_common.errors import SmrError
 from smr_common.formula.causes import cause_of
 from smr_common.formula.parameters import operands
 from smr_common.formula.parser import parse_formula
@@ -17,7 +16,7 @@ from smr_common.formula.tree import Call, Expr, Formula, Function, call_of
 from smr_common.kinds.survival.time_scale import TimeScale, time_scale
 from smr_common.option_fields import Options, converted, option
 from smr_common.protocol.fit import Fit, with_complete
-from smr_common.protocol.fit_options import complete_option, read_filter
+from smr_common.protocol.fit_options import complete_option, read_filter, read_times
 from smr_common.protocol.job import Analysis, Task, Term, require
 
 MOST_TIMES = 1_000
@@ -25,18 +24,14 @@ _MOST_VARIABLES = 6
 _TEST_REVISION = 3
 
 
-def _read_times(given: str | float | Sequence[float]) -> tuple[float, ...]:
-    try:
-        parts = given.split(",") if isinstance(given, str) else [given] if isinstance(given, int | float) else given
-        return tuple(sorted({float(part) + 0.0 for part in parts}))
-    except (TypeError, ValueError):
-        raise SmrError("options", "--times takes numbers in the unit of the data, as in 365,730.") from None
-
-
 @dataclass(frozen=True, kw_only=True)
 class SurvivalSettings:
     times: tuple[float, ...] = option(
-        (), str | float | list[float], "TIMES", "Report at these, as in 365,730. Default: round times.", _read_times
+        (),
+        str | float | list[float],
+        "TIMES",
+        "Report at these, as in 365,730. Default: round times.",
+        partial(read_times, "--times"),
     )
     where: Expr | None = option(
         None, str, "CONDITION", "Use only the rows that meet it, as in 'age >= 18'.", read_filter

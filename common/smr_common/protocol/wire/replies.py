@@ -50,6 +50,7 @@ def encode_reply(reply: Reply) -> pb.Reply:
             counts = {name: getattr(body, name) for name in _COUNTS}
             message.description.CopyFrom(pb.Description(response=response, variables=variables, **counts))
             message.description.scarce_texts.extend(body.scarce_texts)
+            message.description.unseen.extend(body.unseen)
         case Summary():
             for name, array in vars(body.representatives).items():
                 getattr(message.summary.representatives, name).extend(array.ravel().tolist())
@@ -93,8 +94,10 @@ def _body(message: pb.Reply) -> Body:
                 for variable in (body.response, *body.variables)
             )
             counts = {name: getattr(body, name) for name in _COUNTS}
-            scarce = tuple(body.scarce_texts)
-            return Description(response=response, variables=tuple(variables), scarce_texts=scarce, **counts)
+            scarce, unseen = tuple(body.scarce_texts), tuple(body.unseen)
+            return Description(
+                response=response, variables=tuple(variables), scarce_texts=scarce, unseen=unseen, **counts
+            )
         case "summary":
             summary = message.summary
             totals, sums = _sums(Totals, summary.totals), _sums(ResponseSums, summary.response)

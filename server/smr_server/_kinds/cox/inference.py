@@ -105,7 +105,11 @@ def _warnings(solution: CoxSolution, hazards: Sequence[WaldTest]) -> Iterator[Ca
     untested = [
         name for name, sums in (solution.hazards or {}).items() if solution.events[name] != 0 and not sums.tested[0]
     ]
-    if not hazards:
+    if fit.impute:
+        yield WarningCode.NOT_TESTED.saying(
+            "Proportional hazards are not tested with --impute. A fit without it tests them on the complete rows."
+        )
+    elif not hazards:
         yield WarningCode.NOT_TESTED.saying(
             "Proportional hazards were not tested: there are too few events or event times for the sites' rules."
         )

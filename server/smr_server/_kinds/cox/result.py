@@ -1,11 +1,14 @@
 """A fitted Cox model. docs/cox.md explains each field."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from smr_common.errors import SmrError
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.job import Task
+from smr_common.runtime.display import listed
+from smr_common.runtime.documents import only_when_set
 from smr_server._kinds.kind import Rounds, model_kind
 from smr_server._results.model_fit import ModelFit, Test, WaldTest, rows_of_tests
 from smr_server._results.numbers import number, p_value
@@ -18,6 +21,13 @@ _NOT_ZPH = (
 )
 
 
+@dataclass(frozen=True)
+class BaselineHazard:
+    site: str
+    time: float
+    cumulative_hazard: float | None
+
+
 @dataclass(frozen=True, kw_only=True)
 class CoxFit(ModelFit):
     ties: str
@@ -28,9 +38,10 @@ class CoxFit(ModelFit):
     clusters: int | None = None
     log_likelihood: float
     null_log_likelihood: float
-    likelihood_ratio_test: Test
-    score_test: Test
+    likelihood_ratio_test: Test | None  # Neither holds for imputed rows.
+    score_test: Test | None
     proportional_hazards: tuple[WaldTest, ...]  # Each term's score test, then that of all, named GLOBAL.
+    baseline: tuple[BaselineHazard, ...] | None = only_when_set()
 
     def check(self, task: Task) -> None:
         if not self.converged and isinstance(task, Fit) and not task.planned_rounds:
@@ -38,7 +49,30 @@ class CoxFit(ModelFit):
 
     def further_tables(self) -> dict[str, list[list[str]]]:
         tests = self.proportional_hazards
-        return {"Test of proportional hazards": rows_of_tests("Proportional hazards", tests)} if tests else {}
+        tables = {"Test of proportional hazards": rows_of_tests("Proportional hazards", tests)} if tests else {}
+        if self.baseline:
+            tables["Cumulative baseline hazard, at zeros and reference levels"] = self._baseline_rows(self.baseline)
+        return tables | super().further_tables()
+
+    def _baseline_rows(self, hazards: tuple[BaselineHazard, ...]) -> list[list[str]]:
+        rows = [["Baseline hazard by", *dict.fromkeys(f"{own.time:.12g}" for own in hazards)]]
+        for site in self.sites:
+            rows.append([site.name, *(number(own.cumulative_hazard, 3) for own in hazards if own.site == site.name)])
+        return rows
+
+    def survival(self, eta: "Floats", site: str | None, warn: Callable[[str], None]) -> "dict[str, Floats]":
+        """Return the chance of no event by each time of the baseline, at a site or its pool."""
+        import numpy as np
+
+        parties = [own.name for own in self.sites if site in (None, own.name, *(own.members or ()))]
+        if len(parties) > 1:
+            advice = f"Say whose to use, with --site and one of: {listed(parties)}. Or ask for --linear."
+            raise SmrError("predict", f"Each site has a baseline hazard of its own. {advice}")
+        hazards = {f"{own.time:.12g}": own.cumulative_hazard for own in self.baseline or () if own.site in parties}
+        if withheld := [time for time, hazard in hazards.items() if hazard is None]:
+            warn(f"{parties[0]} withheld its baseline hazard at {listed(withheld)}, so that survival is left empty.")
+        logs = np.log(np.array([*hazards.values()], dtype=np.float64))
+        return {f"survival_{time}": np.exp(-np.exp(own + eta)) for time, own in zip(hazards, logs, strict=True)}
 
     def predicted(self, eta: "Floats") -> "dict[str, Floats]":
         """The hazard, relative to that of a row with zeros and reference levels."""
@@ -54,7 +88,7 @@ class CoxFit(ModelFit):
         if self.robust:
             clusters = f", over {self.clusters:,} clusters of {self.cluster}" if self.cluster else ""
             lines.append(f"Standard errors are robust (Lin and Wei){clusters}.")
-        return lines + ["Estimates and standard errors are approximate."] * self.approximate
+        return lines + self.estimation_lines()
 
     def statistic_lines(self) -> list[str]:
         events = "withheld" if self.events is None else f"{self.events:,}"
@@ -64,8 +98,10 @@ class CoxFit(ModelFit):
             *(
                 f"{name} test: {number(t.statistic)} on {t.df} df, p = {p_value(t.p_value)}"
                 for name, t in tests.items()
+                if t
             ),
-            *["These two tests assume independent rows; the Wald tests do not."] * bool(self.robust),
+            *["These two tests assume independent rows; the Wald tests do not."]
+            * bool(self.robust and self.score_test),
             *[_NOT_ZPH] * bool(self.proportional_hazards),
             self.closing_line(),
         ]

@@ -1,6 +1,6 @@
 """The ROC curve and its area, from the parties' counts in bins."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +11,7 @@ from smr_common.kinds.evaluate.releases import BinSums, Ranking
 
 _STEEPEST, _HALVINGS = 200.0, 40
 _DRAWN_POINTS = 60
+_ROUNDING = 1e-8  # A threshold lies just under a score that many rows share.
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,20 @@ class Roc:
     area: float
     std_error: float  # Of DeLong, DeLong and Clarke-Pearson (1988), if the weights count trials.
     points: tuple[tuple[float, float], ...]  # The shares of non-events and of events above a threshold.
+    scores: Floats  # Thresholds of the linear predictor, in order.
+    above: Floats  # (2, scores): the weight of non-events and of events at each or above it.
+
+    @property
+    def ks(self) -> float:
+        """The Kolmogorov-Smirnov distance between the two classes' scores."""
+        shares = self.above / self.above[:, :1]
+        return float(np.abs(shares[1] - shares[0]).max())
+
+    def edges(self, weights: Sequence[float]) -> Iterator[tuple[float, Floats]]:
+        """Yield the thresholds that come nearest to parting bins of these weights, each with `above`."""
+        wanted = np.cumsum(weights[::-1])[-2::-1]
+        places = np.abs(self.above.sum(axis=0) - wanted[:, None]).argmin(axis=1) if len(weights) > 1 else ()
+        return ((float(self.scores[at]), self.above[:, at]) for at in dict.fromkeys(places) if at)
 
 
 def roc_of(parties: Sequence[Classes]) -> Roc | None:
@@ -67,4 +82,6 @@ def roc_of(parties: Sequence[Classes]) -> Roc | None:
     drawn = np.linspace(0, 2, _DRAWN_POINTS)
     curve = (1 - np.interp(drawn, shares.sum(axis=0), own)[::-1] for own in shares)
     points = tuple(zip(*(own.round(4).tolist() for own in curve), strict=True))
-    return Roc(area, float(np.sqrt((variances / np.maximum(totals - 1, 1)).sum().clip(min=0))), points)
+    error = float(np.sqrt((variances / np.maximum(totals - 1, 1)).sum().clip(min=0)))
+    above = np.column_stack([totals, (totals[:, None] - below[:, :, 0]).clip(min=0)])
+    return Roc(area, error, points, np.append(-np.inf, knots - _ROUNDING), above)

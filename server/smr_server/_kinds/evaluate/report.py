@@ -29,6 +29,8 @@ def plots_html(result: Evaluated, heading: str, lead: str = "") -> str:
     def height(own: Bin) -> float:
         return own.observed if result.is_binary else own.residual
 
+    if not result.bins:
+        return ""
     sites = result.sites if 1 < len(result.sites) <= _MOST_SITES else ()
     bins = [own for party in (result, *sites) for own in party.bins]
     reach = [height(own) + sign * _Z * (own.std_error or 0.0) for own in result.bins for sign in (-1, 1)]

@@ -1,6 +1,6 @@
 """How well a model predicts. docs/evaluate.md explains each field. What is unknown is None, or NaN."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any
 
 from smr_common.kinds.evaluate.task import EvaluateModel
@@ -11,6 +11,8 @@ from smr_server._results.numbers import number
 from smr_server._results.result import WarnedResult
 
 OVERALL = "Overall"
+_MEASURES = {"auc": "AUC", "auc_std_error": "Std. error", "brier": "Brier", "gini": "Gini", "ks": "KS", "rmse": "RMSE"}
+_MEASURES |= {"concordance": "Concordance", "concordance_std_error": "Std. error"}
 
 
 @dataclass(frozen=True)
@@ -22,9 +24,20 @@ class Bin:
     std_error: float | None
 
 
+@dataclass(frozen=True)
+class Threshold:
+    """What comes of taking each row with at least this fitted value for an event."""
+
+    fitted: float
+    sensitivity: float
+    specificity: float
+    positive_predictive_value: float
+    negative_predictive_value: float
+
+
 @dataclass(frozen=True, kw_only=True)
 class Performance:
-    """A binary model has the AUC and the Brier score, and any other the root mean squared error."""
+    """A binary model has the AUC and the Brier score, a Cox model only the concordance, and any other the RMSE."""
 
     name: str
     rows: int
@@ -36,11 +49,16 @@ class Performance:
     auc: float | None = only_when_set()
     auc_std_error: float | None = only_when_set()
     brier: float | None = only_when_set()
+    gini: float | None = only_when_set()
+    ks: float | None = only_when_set()
     rmse: float | None = only_when_set()
+    concordance: float | None = only_when_set()
+    concordance_std_error: float | None = only_when_set()
     external: bool
     members: tuple[str, ...] | None = only_when_set()
     bins: tuple[Bin, ...]
     roc: tuple[tuple[float, ...], ...] | None = only_when_set()
+    thresholds: tuple[Threshold, ...] | None = only_when_set()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,15 +82,23 @@ class Evaluated(Performance, WarnedResult):
             *(f"{name}: {value}" for name, value in options.items() if value),
         ]
 
+    @property
+    def measures(self) -> dict[str, str]:
+        """Those that it has, with their titles."""
+        return {name: title for name, title in _MEASURES.items() if getattr(self, name) is not None}
+
     def party_rows(self) -> list[list[str]]:
-        measures = ["AUC", "Std. error", "Brier"] if self.is_binary else ["RMSE"]
-        rows = [["Site", "Rows", "Observed", "Fitted", "Residual", *measures]]
+        rows = [["Site", "Rows", *["Observed", "Fitted", "Residual"] * bool(self.bins), *self.measures.values()]]
         for party in (self, *self.sites):
             name = party.name + f" (a pool of {len(party.members or ())})" * bool(party.members)
-            figures = (party.auc, party.auc_std_error, party.brier) if self.is_binary else (party.rmse,)
-            cells = (number(value, 4) for value in (party.observed, party.fitted, _shown(party), *figures))
+            means = (party.observed, party.fitted, _shown(party)) if self.bins else ()
+            cells = (number(value, 4) for value in (*means, *(getattr(party, key) for key in self.measures)))
             rows.append([name + " (external)" * party.external, f"{party.rows:,}", *cells])
         return rows
+
+    def threshold_rows(self) -> list[list[str]]:
+        rows = [[number(own.fitted, 4), *(number(v, 3) for v in astuple(own)[1:])] for own in self.thresholds or ()]
+        return [["Event from", "Sensitivity", "Specificity", "PPV", "NPV"], *rows]
 
     def bin_rows(self) -> list[list[str]]:
         return [["Bin", "Rows", "Fitted", "Observed", "Residual", "Std. error"]] + [
@@ -90,13 +116,13 @@ class Evaluated(Performance, WarnedResult):
 
     def text(self) -> str:
         head = "\n".join(map(printable, [self.formula, *self.model_lines()]))
-        tables = (table(rows, "<" + ">" * 8) for rows in (self.party_rows(), self.bin_rows()))
+        every = self.party_rows(), self.bin_rows(), self.threshold_rows()
+        tables = (table(rows, "<" + ">" * 10) for rows in every if len(rows) > 1)
         return "\n\n".join([head, *tables, self.closing_line()])
 
     def records(self) -> list[dict[str, Any]]:
         """One for each party as a whole, whose `bin` is None, and one for each of its bins."""
-        measures = ("auc", "auc_std_error", "brier") if self.is_binary else ("rmse",)
-        keys = ("rows", "fitted", "observed", "residual", "std_error", *measures)
+        keys = ("rows", "fitted", "observed", "residual", "std_error", *self.measures)
         return [
             {"site": party.name, "external": party.external, "bin": place or None}
             | {key: to_json(getattr(own, key, None)) for key in keys}

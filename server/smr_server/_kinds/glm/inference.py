@@ -92,7 +92,7 @@ def glm_fit(fit: Fit, solution: GlmSolution, covariance: Floats | None = None) -
     estimable, df = state.first.surrogate.estimable, state.df_residual if uses_t else None
     estimates = Estimates(layout.names, layout.terms, state.last.estimate, covariance, estimable, df)
     sites = _sites(solution, dispersion if exact else None, pearson)
-    if fit.cluster:  # That test takes the rows to be independent.
+    if fit.cluster or fit.impute:  # That test takes the rows to be independent, and recorded.
         sites = tuple(replace(site, disagreement=None) for site in sites)
     result = tabulate(
         solution.model,

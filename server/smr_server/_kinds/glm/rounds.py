@@ -13,11 +13,13 @@ from smr_common.errors import SmrError
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.likelihood_sums import CLUSTERS, ClusterSums
 from smr_common.protocol.messages import Plan, Query, Sums, Total, Totals
+from smr_server._inference.imputation import with_rubins_rules
 from smr_server._inference.sandwich import small_sample_factor, with_clusters
 from smr_server._kinds.glm.boundary import explained, require_valid_risks
 from smr_server._kinds.glm.diagnostics import separation_warning
 from smr_server._kinds.glm.inference import GlmSolution, glm_fit
 from smr_server._kinds.glm.iteration import FitState, iterate, start
+from smr_server._kinds.glm.penalised import penalised_fit
 from smr_server._results.model_fit import ModelFit
 from smr_server._rounds.dialogue import Dialogue, Parties
 from smr_server._rounds.models import AgreedModel, agree_on_model
@@ -25,8 +27,14 @@ from smr_server._rounds.models import AgreedModel, agree_on_model
 
 def run(fit: Fit, parties: Parties) -> Dialogue[ModelFit]:
     model = yield from agree_on_model(fit, parties)
+    if fit.penalty:
+        return (yield from penalised_fit(model, parties))
     solution = yield from find(replace(model, fit=fit.plain_glm(fit.theta)), parties)
-    return (yield from with_errors(fit, solution))
+    result, last = (yield from with_errors(fit, solution)), solution.state.last
+    if not fit.impute:
+        return result
+    root = last.surrogate.covariance_root(last.estimate)
+    return (yield from with_rubins_rules(result, model, parties, last.estimate, root, result.df_residual))
 
 
 def find(model: AgreedModel, parties: Parties) -> Dialogue[GlmSolution]:
@@ -102,7 +110,7 @@ def _null_deviance(fit: Fit, plan: Plan, state: FitState, most: int, parties: Pa
 
 def with_errors(fit: Fit, solution: GlmSolution) -> Dialogue[ModelFit]:
     """`fit` is the job's own, and the solution that of its plain GLM. The covariance is that of `sandwich::vcovCL`."""
-    if fit.cluster is None:
+    if not fit.has_later_sandwich:
         return glm_fit(fit, solution)
     state, last = solution.state, solution.state.last
     query = Query(solution.model.plan, 0, CLUSTERS, (last.estimate, np.array([last.surrogate.glm.theta])))
@@ -116,4 +124,5 @@ def with_errors(fit: Fit, solution: GlmSolution) -> Dialogue[ModelFit]:
         shifted = root.copy()
         shifted[0] += part.shift @ root
         meat = meat + shifted.T @ part.meat @ shifted
-    return with_clusters(glm_fit(fit, solution, factor * root @ meat @ root.T), fit, clusters, root.shape[1])
+    result = glm_fit(fit, solution, factor * root @ meat @ root.T)
+    return with_clusters(result if fit.cluster else replace(result, robust=fit.robust), fit, clusters, root.shape[1])

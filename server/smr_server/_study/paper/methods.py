@@ -63,7 +63,7 @@ def methods(record: StudyRecord, numbers: Mapping[str, int]) -> str:
     details = [(text, name) for name, own in models.items() for text in _of_a_model(plan, name, own, numbers)]
     details += [(_CONTRASTS, name) for name in models if record.contrasts(name).found]
     details += [(_of_an_evaluation(plan, name, own), name) for name, own in done.items() if isinstance(own, Evaluated)]
-    details += [(_of_margins(own), name) for name, own in done.items() if isinstance(own, Standardised)]
+    details += [(_of_margins(plan, name, own), name) for name, own in done.items() if isinstance(own, Standardised)]
     noise = [(_of_noise(own), name) for name, own in done.items() if isinstance(own, Noisy)]
     sentences = [*_setting(record, [*done.values()]), *_cited(said, numbers), *_models(plan, models, numbers)]
     sentences += [*_cited(details, numbers), *_cited(noise, numbers)]
@@ -155,13 +155,17 @@ def _of_an_evaluation(plan: StudyPlan, name: str, result: Evaluated) -> str:
     assert isinstance(task, Evaluation)
     binary = "the area under the ROC curve, the Brier score and calibration"
     measures = binary if result.is_binary else "the root mean squared error and mean residuals"
-    rows = f"the rows where {result.where}" if task.where else "the rows of the fit, with no correction for optimism"
+    own = f"the {'complete ' * bool(fit_of(plan, task.fit).impute)}rows of the fit, with no correction for optimism"
+    rows = f"the rows where {result.where}" if task.where else own
+    if result.concordance is not None:
+        return f"Discrimination was assessed by Harrell's concordance of the pairs within each site, on {rows}"
     effects = ", with random intercepts at zero," * bool(fit_of(plan, task.fit).formula.groups)
     return f"Predictions{effects} were assessed by {measures}, from rounded sums in bins, on {rows}"
 
 
-def _of_margins(result: Standardised) -> str:
-    rows = f"the rows where {result.where}" if result.where else "the rows of the fit"
+def _of_margins(plan: StudyPlan, name: str, result: Standardised) -> str:
+    which = f"the {'complete ' * bool(fit_of(plan, plan.analyses[name].needs[0]).impute)}rows"
+    rows = f"{which} where {result.where}" if result.where else f"{which} of the fit"
     return (
         f"{result.measure.capitalize()}s were standardised over {rows}, by averaging the model's predictions with each "
         "level in turn; their standard errors are from the model's covariance by the delta method, with the "
@@ -184,9 +188,18 @@ def _models(plan: StudyPlan, models: Mapping[str, ModelFit], numbers: Mapping[st
     ]
     if models:
         yield f"We modelled {'; '.join(clauses[:-1])}{'; and ' * (len(clauses) > 1)}{clauses[-1]}."
-        levels = " or ".join(dict.fromkeys(f"{100 * result.level:g}%" for result in models.values()))
-        yield "Each model used the rows that were complete in its variables, and no value was imputed."
-        yield f"Coefficients have {levels} Wald intervals and two-sided p-values, with no adjustment for multiplicity."
+    imputed = [bool(result.imputation) for result in models.values()]
+    if not all(imputed):
+        rows = "used the rows that were complete in its variables"
+        yield (
+            f"Each model without imputation {rows}."
+            if any(imputed)
+            else f"Each model {rows}, and no value was imputed."
+        )
+    plain = [result for result in models.values() if result.penalty is None]
+    if levels := " or ".join(dict.fromkeys(f"{100 * result.level:g}%" for result in plain)):
+        which = "Coefficients" + " without a penalty" * (len(plain) < len(models))
+        yield f"{which} have {levels} Wald intervals and two-sided p-values, with no adjustment for multiplicity."
 
 
 def _model(result: ModelFit) -> str:
@@ -220,6 +233,19 @@ def _of_a_model(plan: StudyPlan, name: str, result: ModelFit, numbers: Mapping[s
         yield f"The offset was {' + '.join(map(spell, fit.formula.offsets))}"
     if fit.completed:
         yield "Rows had to be complete in further variables that the plan names"
+    if fit.impute:
+        yield (
+            f"Each site imputed its missing covariates {fit.impute} times from its own rows, by chained equations with "
+            "the outcome among the predictors, using predictive mean matching for numbers and logistic regressions for "
+            "factors; the model was fitted to the average of the sets"
+            + ", and the variance between them was added by Rubin's rules"
+            * (not fit.penalty)
+        )
+    if result.penalty is not None:
+        chosen = "chosen by BIC among 100 values" if result.penalty_path else f"fixed at {result.penalty:g}"
+        yield f"Coefficients of the standardised columns were penalised ({result.penalty_name()}), with lambda {chosen}"
+    if fit.baseline:
+        yield "Each site estimated its own cumulative baseline hazard, at event times that several people share"
     if result.subgroups:
         yield (
             "Effects in subgroups are from one model for each factor, which adds that factor and its interaction; a "

@@ -12,7 +12,7 @@ from smr_server._kinds.margins.result import Standardised
 from smr_server._kinds.survival.report import has_bands, plot_html
 from smr_server._kinds.survival.result import SurvivalCurves
 from smr_server._pages.forests import Forest, model_forests
-from smr_server._pages.report import render
+from smr_server._pages.report import path_html, render
 from smr_server._results.model_fit import ModelFit
 from smr_server._study.paper.contents import Paper, Section
 from smr_server._study.paper.wording import legible
@@ -42,10 +42,12 @@ def _figures(section: Section) -> Iterator[_Figure]:
         yield _Figure(
             f"{'Cumulative incidence' if result.has_causes else 'Kaplan-Meier'} curves{bands}", html, is_wide=True
         )
-    elif isinstance(result, Evaluated):
+    elif isinstance(result, Evaluated) and result.bins:
         yield _Figure("Observed against fitted", plots_html(result, "h3"))
     elif isinstance(result, Standardised):
         forests += margins_forests(result)
+    elif isinstance(result, ModelFit) and (html := path_html(result, f"-{section.number}")):
+        yield _Figure("The path of the penalty", html)
     elif isinstance(result, ModelFit):
         forests += model_forests(result)
     yield from (_Figure(forest.caption, forest=forest, is_wide=True) for forest in forests)

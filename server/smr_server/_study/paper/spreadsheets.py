@@ -7,16 +7,16 @@ from typing import Any
 from smr_common.runtime.documents import to_json
 from smr_server._kinds.survival.result import SurvivalCurves
 from smr_server._outputs.csv_files import records_csv
-from smr_server._results.effects import meta_analysis_records, subgroup_records
-from smr_server._results.model_fit import Coefficient, ModelFit
+from smr_server._results.effects import Effect, meta_analysis_records, subgroup_records
+from smr_server._results.model_fit import ModelFit
 from smr_server._results.result import Result
 from smr_server._study.outcome import StudyRecord
 from smr_server._study.paper.flow import flows
 from smr_server._study.paper.tables import variables_table
 
 _Records = list[dict[str, Any]]
-_OF_A_MODEL = ("wald_tests", "thresholds", "random_effects", "proportional_hazards", "proportional_odds")
-_OF_A_CONTRAST = [field.name for field in fields(Coefficient)]
+_OF_A_MODEL = ("wald_tests", "thresholds", "random_effects", "proportional_hazards", "proportional_odds", "baseline")
+_OF_A_CONTRAST = ["term", *(field.name for field in fields(Effect))]
 _OF_A_CURVE = ("group", "rows", "events", "expected", "median", "median_conf_low", "median_conf_high")
 
 
@@ -69,6 +69,7 @@ def _tables(result: Result) -> Iterator[tuple[str, _Records]]:
         yield "+tests", [{"test": test} | _only(content[test], ("statistic", "df", "p_value")) for test in told]
     else:
         yield "", result.records()
+        yield "+thresholds", content.get("thresholds", [])
 
 
 def _only(content: dict[str, Any], keys: Iterable[str]) -> dict[str, Any]:

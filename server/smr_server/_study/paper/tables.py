@@ -84,9 +84,13 @@ def survival_tables(result: SurvivalCurves, caption: str) -> Iterator[Table]:
 
 
 def evaluation_tables(result: Evaluated, caption: str) -> Iterator[Table]:
-    notes = [result.formula, _joined([*result.model_lines(), PARTY_NOTE, result.closing_line()])]
+    notes = [result.formula, _joined([*result.model_lines(), *[PARTY_NOTE] * bool(result.bins), result.closing_line()])]
     yield Table(caption, result.party_rows(), notes)
-    yield Table("Bins of the fitted value", result.bin_rows(), ["Sites rounded the sums in each bin."])
+    if result.bins:
+        yield Table("Bins of the fitted value", result.bin_rows(), ["Sites rounded the sums in each bin."])
+    if result.thresholds:
+        notes = ["A row with at least that fitted value is taken for an event. PPV and NPV are the predictive values."]
+        yield Table("Thresholds of the fitted value", result.threshold_rows(), notes)
 
 
 def model_tables(result: ModelFit, caption: str, terms: Terms) -> Iterator[Table]:
@@ -113,6 +117,9 @@ def margins_tables(result: Standardised, caption: str) -> Iterator[Table]:
 
 def _estimate_rows(result: ModelFit, terms: Terms) -> list[list[str]]:
     """The interval is the ratio's, where there is one. An intercept has no ratio."""
+    if result.penalty is not None:
+        header, *plain = result.coefficient_rows()
+        return [header, *([terms.label(term), *cells] for term, *cells in plain)]
     ratio = [result.ratio.capitalize()] if result.ratio else []
     rows = [["Term", "Estimate", "Std. error", *ratio, f"{100 * result.level:g}% CI", "p"]]
     for row in result.coefficients:
@@ -125,7 +132,7 @@ def _estimate_rows(result: ModelFit, terms: Terms) -> list[list[str]]:
         rows.append([terms.label(row.term), number(row.estimate), number(row.std_error), *effect, p_value(row.p_value)])
     if isinstance(result, NoisyFit):
         return [[*row, own[-1]] for row, own in zip(rows, result.coefficient_rows(), strict=True)]
-    return rows
+    return result.with_missing_information(rows)
 
 
 def contrast_table(result: ModelFit, contrasts: Mapping[str, Contrast]) -> Table:
