@@ -138,7 +138,7 @@ class ImputedSets:
                 raise Refusal(Code.OUT_OF_DOMAIN)
             find = partial(leverages, spread.parts, inverse_root(gram), 1, people, step.rules.max_leverage)
             (shares,) = step.once(f"shares {number}", find)
-            dominant = shares > step.rules.max_leverage
+            dominant = shares > step.rules.max_leverage * (1 + 1e-9)
             if not step.total(f"dominant {number}", partial(votes, [dominant.any()]))[0].any():
                 found = Reduced().watching("between", shares, np.arange(people), beside=float(not shares.any()))
                 return found.derived(partial(_between, spread.scores))
@@ -181,7 +181,8 @@ def _count(people: int) -> Arrays:
 
 
 def _between(scores: Floats, _: object) -> dict[str, Floats]:
-    centred = scores - scores.mean(axis=0)
+    centred = scores - scores[0]  # What does not vary is then exactly 0.
+    centred -= centred.mean(axis=0)
     return {"between": centred.T @ centred / max(1, len(scores) - 1)}
 
 

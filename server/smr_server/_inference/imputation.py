@@ -4,7 +4,8 @@ With V the inverse information and B the covariance of the score over the sets, 
 V B V. Sites impute independently, so their B add.
 """
 
-from collections.abc import Iterator, Mapping
+from smr_common.statistics.scoring import inverse_root
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
@@ -53,6 +54,9 @@ def with_rubins_rules(
         between = between + shifted.T @ part.between @ shifted
     sets = model.fit.impute
     added, within = (1 + 1 / sets) * root @ between @ root.T, np.array(result.covariance, dtype=np.float64)
+    assert result.imputation
+    silent = [own for own in result.imputation.sites if not parts[own.name].told[0]]
+    added = added + _allowance(model, np.nan_to_num(within), silent)
     with np.errstate(all="ignore"):
         share = np.diag(added) / np.diag(within + added)
     observed = (max(1, df) + 1) / (max(1, df) + 3) * max(1, df) * (1 - np.maximum(share, _LEAST_SHARE))
@@ -70,25 +74,38 @@ def with_rubins_rules(
         covariance=estimates.covariance_rows(),
         wald_tests=wald_tests(estimates),
         distribution="t",
-    ).with_warnings(*_untold(result, parts), last=True)
+    ).with_warnings(*_untold(result.rows, silent), last=True)
 
 
-def _untold(result: ModelFit, parts: Mapping[str, BetweenSums]) -> Iterator[Caution]:
-    assert result.imputation
-    silent = [own for own in result.imputation.sites if own.incomplete_rows != 0 and not parts[own.name].told[0]]
-    if (rows := sum(own.incomplete_rows or 1 for own in silent)) > _NEGLIGIBLE * result.rows:
+def _allowance(model: AgreedModel, within: Floats, silent: Sequence[MissingValues]) -> Floats:
+    """Stand in for the parties that sent no B: take a row that lacks a column to tell nothing of its terms."""
+    added = np.zeros_like(within)
+    for column in imputable_columns(model.fit):
+        if lost := sum(own.columns[column] or 0 for own in silent):
+            used = [at for term in _terms_with(model, {column}) for at in model.layout.terms[term]]
+            part = within[:, used] @ inverse_root(within[np.ix_(used, used)])
+            added += lost / max(1, model.rows - lost) * part @ part.T
+    return added
+
+
+def _untold(rows: int, silent: Sequence[MissingValues]) -> Iterator[Caution]:
+    if (share := sum(own.incomplete_rows or 0 for own in silent) / rows) > _NEGLIGIBLE:
         yield WarningCode.FEW_IMPUTED.saying(
-            f"{listed(own.name for own in silent)} had too few incomplete rows to tell how the imputations vary. The "
-            f"standard errors leave that out for about {rows / result.rows:.1%} of all rows, so they are a little "
-            "too small. Sites that answer as a pool need only enough in all."
+            f"{listed(own.name for own in silent if own.incomplete_rows)} had too few incomplete rows to tell how the "
+            f"imputations vary. For that {share:.1%} of all rows, the standard errors have an estimate made from the "
+            "counts. Sites that answer as a pool need only enough in all."
         )
 
 
+def _terms_with(model: AgreedModel, columns: set[str], least: int = 1) -> list[str]:
+    """Return the terms of `least` variables or more that use any of the columns."""
+    formula = model.fit.formula
+    used = (term for term in formula.terms if any(columns & {*columns_of(formula.variables[at])} for at in term))
+    return [spell_term(formula, term) for term in used if len(term) >= least]
+
+
 def _interactions(model: AgreedModel, imputation: Imputation) -> Iterator[Caution]:
-    formula, imputed = model.fit.formula, set(imputation.imputed_columns())
-    crossed = (term for term in formula.terms if len(term) > 1)
-    used = (term for term in crossed if any(imputed & {*columns_of(formula.variables[at])} for at in term))
-    if terms := [spell_term(formula, term) for term in used]:
+    if terms := _terms_with(model, {*imputation.imputed_columns()}, least=2):
         yield WarningCode.IMPUTED_INTERACTION.saying(
             f"The imputation models have no interactions, which pulls {listed(terms)} towards 0. If many values are "
             "missing, compare with a fit of each group by itself, with --where."
