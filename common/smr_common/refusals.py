@@ -286,7 +286,8 @@ class Hold(StrEnum):
             ),
             Hold.LONE_CELLS: (
                 "two of the job's terms cross in cells that hold one row, or a cut-off lies close to an earlier job's. "
-                "Merge rare levels, reuse the earlier cut-off, widen narrow conditions, or leave a term out"
+                "Merge rare levels, reuse the earlier cut-off, widen narrow conditions, or leave a term out. The "
+                "factors of a model in fitted() count as terms too"
             ),
         }[self]
 

@@ -145,7 +145,7 @@ class Federation:
     ) -> TableResult:
         """Return a fit's standardised means for each level of a factor, with their differences and ratios.
 
-        They are averages over the fit's rows, or over those that meet `where`.
+        They are averages over the fit's rows, or over those of them that meet `where`.
         """
         job = fit.job if isinstance(fit, FitResult) else as_text(fit, "fit")
         where = None if where is None else as_text(where, "where")

@@ -116,11 +116,15 @@ def test_the_concordance_is_rs(name, pool):
 @given(st.integers(0, 10**6))
 def test_the_pairs_are_those_of_a_plain_count(seed):
     rng, rows = np.random.default_rng(seed), 40
-    frame = pd.DataFrame({name: rng.integers(0, most, rows) for name, most in zip("xegad", (5, 2, 2, 4, 5), strict=True)})
+    frame = pd.DataFrame(
+        {name: rng.integers(0, most, rows) for name, most in zip("xegad", (5, 2, 2, 4, 5), strict=True)}
+    )
     frame["t"] = frame.a + frame.d + 1
     task = evaluation([frame] * 5, "Surv(a, t, e) ~ x + strata(g)")
     one, other = (frame.add_suffix(end) for end in "12")
-    pairs = one.merge(other, how="cross").query("g1 == g2 and e1 == 1 and a2 < t1 and (t2 > t1 or t2 == t1 and e2 == 0)")
+    pairs = one.merge(other, how="cross").query(
+        "g1 == g2 and e1 == 1 and a2 < t1 and (t2 > t1 or t2 == t1 and e2 == 0)"
+    )
     expected = (np.sign(pairs.x1 - pairs.x2).mean() + 1) / 2
     result = evaluate(replace(task, coefficients=(1.0,)), [frame] * 3, pool=True, rules=NO_RULES)
     assert result.concordance == pytest.approx(expected, abs=1 / (3 * len(pairs)))
@@ -129,7 +133,9 @@ def test_the_pairs_are_those_of_a_plain_count(seed):
 def test_coefficients_that_swap_one_pair_mostly_give_the_same_concordance():
     frame = small_site().assign(z=np.random.default_rng(4).normal(size=60), e=True)
     task, (x, z) = evaluation([frame], "Surv(t, e) ~ x + z"), frame[["x", "z"]].to_numpy().T
-    swaps = np.sort((-np.subtract.outer(x, x) / (np.subtract.outer(z, z) + np.eye(60)))[np.triu_indices(60, 1)])[900:941]
+    swaps = np.sort((-np.subtract.outer(x, x) / (np.subtract.outer(z, z) + np.eye(60)))[np.triu_indices(60, 1)])[
+        900:941
+    ]
     slopes = (swaps[1:] + swaps[:-1]) / 2
 
     def changes(**setting):

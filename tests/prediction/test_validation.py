@@ -11,7 +11,7 @@ from sklearn.metrics import roc_auc_score
 
 from describing import evaluate, evaluation, parties_of, run_at
 from played import SiteUnderTest
-from reported import ROWS, SITES, figures, fitted
+from reported import ROWS, SITES, fitted
 from smr_common.errors import SmrError
 from smr_common.refusals import Hold
 from smr_server._analyst.choosing import evaluation_of

@@ -91,3 +91,8 @@ def test_the_finest_grid_finds_one_persons_cause_and_time_only_without_the_rules
     run_job(task, [site])
     (counts,) = site.answer(Query(site.answers[-1][0].plan, 0, COUNTS, (np.arange(0, 3100, 0.5),))).arrays
     assert counts[counts > 0].min() == least
+
+
+def test_an_event_with_several_codes_is_told_of_factor():
+    with pytest.raises(SmrError, match=r"event-codes(.|\n)*Surv\(time, factor\(cause\)\)"):
+        run(make_survival("Surv(time, cause) ~ 1"))

@@ -145,3 +145,21 @@ def test_one_approval_covers_the_further_fits_and_nothing_else(tmp_path):
     assert ask(within.fit, ("s",)) == ask(replace(asked.alone, level=0.9), ("s",)) == Notice(Hold.MANUAL)
     assert isinstance(ask(asked.alone, ("s",)), Description) and isinstance(ask(within.fit, sites), Description)
     assert ask(asked.alone, ("s",)) == Notice(Hold.MANUAL)
+
+
+def test_an_ordinal_models_own_estimates_are_those_of_each_site():
+    formula = "factor(stage) ~ treated + age"
+    treated = fitted(formula, family="ordinal", by_site=True)[1].meta_analysis[0]
+    own = [fitted(formula, [rows], family="ordinal")[1].coefficients[0].estimate for rows in SITES]
+    assert treated.term == "treated" and figures(treated.sites, "estimate") == pytest.approx(own)
+
+
+def test_without_an_intercept_the_levels_that_take_its_place_are_not_pooled_across_references():
+    frames = [*SITES[:3], SITES[3].query("arm != 'control'")]
+    found = fitted("score ~ 0 + sex + arm + age", frames, by_site=True)[1].meta_analysis
+    assert {own.term: len(own.sites) for own in found} == {"sexf": 3, "sexm": 3, "armhigh": 3, "armlow": 3, "age": 4}
+
+
+def test_an_interaction_that_is_written_first_is_not_passed_over_for_a_later_term():
+    with pytest.raises(SmrError, match="Put the treatment first"):
+        make_fit("event ~ treated:sex + age", subgroups="stage")

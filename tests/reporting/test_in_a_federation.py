@@ -81,6 +81,7 @@ def test_a_study_reports_all_of_it_after_one_approval(tmp_path):
     assert study.done and [*found][2:5] == ["main", "main.by.sex", "main.by.older"]
     assert [own["approved"] for own in found.values()] == [[]] * 7
     main = found["main"]["result"]
+    assert found["main.by.sex"]["result"]["wald_tests"] == []
     assert [own["name"] for own in main["meta_analysis"][1]["sites"]] == ["a", "b"]
     assert [effect["level"] for own in main["subgroups"] for effect in own["effects"]] == ["m", "f", "FALSE", "TRUE"]
     assert [curve["cause"] for curve in found["causes"]["result"]["curves"]] == ["2", "1"] * 2

@@ -114,3 +114,14 @@ def test_a_site_gives_margins_only_at_the_signed_coefficients_of_its_own_fit(tmp
         margins_of(fit, stranger, "sex", figures=signed(stranger)),
     ):
         assert site.ask(site.job(forged), PROPOSAL_STEP, Propose(1)).reason is Code.UNKNOWN_FIT
+
+
+def test_a_filter_chooses_among_the_fits_own_rows(tmp_path):
+    site = SiteUnderTest(tmp_path, SITES[0])
+    fit = make_fit("event ~ arm + age", family="binomial", where="age > 60 | stage == 3")
+    job = site.job(fit)
+    site.job = lambda task, make=site.job: job if task is fit else make(task)
+    result = replace(run_at(site, fit), job=job.id)
+    signed = sign_figures(figures_of(fit, result), site.aggregator).SerializeToString()
+    found = run_at(site, margins_of(fit, result, "arm", "arm == 'high' | arm == 'low'", signed))
+    assert found.rows == len(SITES[0].query("(age > 60 or stage == 3) and arm != 'control'"))

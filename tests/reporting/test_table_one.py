@@ -123,7 +123,7 @@ def test_a_rare_level_is_joined_to_its_neighbour_and_not_to_the_smallest(pool):
 def test_a_level_that_is_rare_in_one_group_is_joined_and_tested():
     task = description("factor(ecog)", by="arm", tests=True)
     (column,) = run(task, [trial((8, 60, 30, 1), (9, 50, 19, 6), arms="ab")]).with_remarks(task).columns
-    assert (column.joined_name, [group.joined for group in column.groups]) == ("2 or 3", [31, 25])
+    assert (column.joined_name, [group.joined for group in column.groups]) == ("2 or 3 or a rare level", [31, 25])
     assert column.p_value == pytest.approx(stats.chi2_contingency([[8, 60, 31], [9, 50, 25]]).pvalue)
     assert column.smd > 0
 
@@ -148,3 +148,22 @@ def test_no_neighbour_is_chosen_where_it_would_tell_of_another_column():
         return sent(rows.assign(arm="a"), "factor(2 * ecog + marked)")
 
     assert with_ecog(0) == with_ecog(2)
+
+
+def test_the_error_of_a_weighted_smd_is_stated_and_a_verdict_that_it_leaves_open_has_a_warning():
+    covered, errors, warned = [], [], 0
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        rows = pd.DataFrame({"x": rng.normal(size=600), "f": rng.choice([*"abc"], 600), "g": rng.random(600) < 0.3})
+        rows["w"] = rng.lognormal(0, 0.9, 600)
+        result = run(description(["x", "f"], by="g", weights="w"), [rows[::2], rows[1::2]])
+        groups = [own for _, own in rows.groupby("g")]
+        means = [np.average(own.x, weights=own.w) for own in groups]
+        variance = np.mean([np.cov(own.x, aweights=own.w, ddof=0) for own in groups])
+        p, q = (own.groupby("f").w.sum().to_numpy()[1:] / own.w.sum() for own in groups)
+        spread = (np.diag(p + q) - np.outer(p, p) - np.outer(q, q)) / 2
+        exact = abs(means[0] - means[1]) / variance**0.5, ((p - q) @ np.linalg.solve(spread, p - q)) ** 0.5
+        covered += [abs(own.smd - smd) < own.smd_error for own, smd in zip(result.columns, exact, strict=True)]
+        errors += [own.smd_error for own in result.columns]
+        warned += "rough-balance" in result.warning_codes
+    assert np.mean(covered) > 0.9 and np.median(errors) < 0.1 and 0 < warned < 30

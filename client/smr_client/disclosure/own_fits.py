@@ -9,6 +9,7 @@ from contextlib import suppress
 from smr_client.disclosure.asked_jobs import asked_job
 from smr_common.errors import SmrError
 from smr_common.formula.spelling import spell
+from smr_common.formula.tree import Call
 from smr_common.kinds.margins.task import Margins
 from smr_common.protocol.figures import FittedModel
 from smr_common.protocol.fit import Fit
@@ -28,7 +29,8 @@ def require_own_fit(state: Database, job: Job, aggregator_key: str) -> None:
         was_answered = state.one("SELECT 1 FROM jobs WHERE id = ? AND described", figures.job)
         if fitted and was_answered and isinstance(fitted.task, Fit):
             model = FittedModel(fitted.task, figures)
-            allowed = (model.margins(task.fit_sites, where, spell(task.factor)) for where in (None, task.fit.where))
+            chosen = (None, where := task.fit.where, *(where.arguments[-1:] if isinstance(where, Call) else ()))
+            allowed = (model.margins(task.fit_sites, each, spell(task.factor)) for each in chosen)
             if task_digest(task.as_planned()) in map(task_digest, allowed):
                 return
     raise Refusal(Code.UNKNOWN_FIT, detail=f"The model is not the signed result of job {task.fit_job} at this site.")

@@ -12,7 +12,7 @@ from smr_common.kinds.describe.task import DescribeColumns
 from smr_common.kinds.evaluate.task import EvaluateModel
 from smr_common.kinds.margins.task import Margins, place_of_factor
 from smr_common.kinds.moments.task import Moments
-from smr_common.protocol.fit import Fit
+from smr_common.protocol.fit import Fit, both
 from smr_common.protocol.resolution import FitRows
 from smr_common.statistics.moments import PowerSums
 
@@ -59,7 +59,9 @@ class FittedModel(NamedTuple):
         return task.on_new_rows() if where else task
 
     def margins(self, sites: Sequence[str], where: Expr | None, factor: str) -> Margins:
+        """`where` chooses among the fit's rows."""
         variable = place_of_factor(self.fit, factor)
+        where = where and both(mean_model(self.fit, self.figures.theta, None).where, where)
         return Margins(**self._applied(sites, where), variable=variable, level=self.fit.level)
 
     def _applied(self, sites: Sequence[str], where: Expr | None) -> dict[str, Any]:

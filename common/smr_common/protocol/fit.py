@@ -32,13 +32,20 @@ def _may_mark(expr: Expr) -> bool:
     return any(is_tailored(part) or len(set(columns_of(part))) > 1 for part in parts)
 
 
+def both(where: Expr | None, other: Expr) -> Expr:
+    if where is None:
+        return other
+    return call_of(Function.AND, *map(_as_operand, (where, other)))
+
+
+def _as_operand(where: Expr) -> Expr:
+    return call_of(Function.PARENTHESES, where) if isinstance(where, Call) and where.function is Function.OR else where
+
+
 def with_complete(where: Expr | None, columns: Sequence[str]) -> Expr | None:
     """Return a filter that also leaves out the rows where any of `columns` is missing."""
     for name in columns:
-        present = call_of(Function.NOT, call_of(Function.IS_NA, Column(name.strip("`"))))
-        if isinstance(where, Call) and where.function is Function.OR:
-            where = call_of(Function.PARENTHESES, where)
-        where = present if where is None else call_of(Function.AND, where, present)
+        where = both(where, call_of(Function.NOT, call_of(Function.IS_NA, Column(name.strip("`")))))
     return where
 
 

@@ -47,7 +47,7 @@ def _check_subgroups(fit: "Fit") -> None:
     require(len(fit.subgroups) <= MOST_SUBGROUPS, f"--subgroups takes at most {MOST_SUBGROUPS} factors.")
     require(formula.intercept, "--subgroups needs a model with an intercept.")
     require(
-        formula.terms and len(formula.terms[0]) == 1,
+        formula.terms[:1] == ((0,),),  # Interactions are sorted last, but variables stay as they were written.
         "--subgroups gives the effect of the formula's first term. Put the treatment first, as in y ~ arm + age.",
     )
     term = formula.variables[formula.terms[0][0]]

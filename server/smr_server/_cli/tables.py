@@ -136,7 +136,7 @@ def margins(
     job: JobId,
     factor: Annotated[str, typer.Argument(help="A factor of the fit, such as the treatment.", show_default=False)],
     where: Annotated[
-        str | None, typer.Option(metavar="CONDITION", help="Average over these rows, in place of the fit's.")
+        str | None, typer.Option(metavar="CONDITION", help="Average over only those of the fit's rows that meet it.")
     ] = None,
     sites: Annotated[str | None, typer.Option(metavar="A,B", help="Some of the fit's sites. Default: all.")] = None,
     timeout: Timeout = None,

@@ -4,7 +4,6 @@ With V the inverse information and B the covariance of the score over the sets, 
 V B V. Sites impute independently, so their B add.
 """
 
-from smr_common.statistics.scoring import inverse_root
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import TypeVar
@@ -18,6 +17,7 @@ from smr_common.protocol.imputation import imputable_columns
 from smr_common.protocol.imputed_sums import BETWEEN, MISSING, BetweenSums, MissingCounts
 from smr_common.protocol.messages import Query, Sums
 from smr_common.runtime.display import listed
+from smr_common.statistics.scoring import inverse_root
 from smr_server._inference.tables import Estimates, coefficient_table, wald_tests
 from smr_server._results.imputation import Imputation, MissingValues
 from smr_server._results.model_fit import ModelFit

@@ -6,11 +6,13 @@ The variance between parties is estimated by restricted maximum likelihood (REML
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import pairwise
+from math import prod
 
 import numpy as np
 from scipy import optimize, special
 
 from smr_common.arrays import Floats
+from smr_common.choices import FamilyName
 from smr_common.formula.layout import lay_out
 from smr_common.formula.spelling import spell
 from smr_common.protocol.fit import Fit
@@ -63,13 +65,17 @@ def _comparable(fit: Fit, pooled: ModelFit, own: ModelFit) -> Iterator[Coefficie
         at for at, expr in enumerate(formula.variables) if pooled.levels.get(spell(expr), ())[:1] != levels[at][:1]
     }
     layout = lay_out(formula, levels)
-    terms = [set[int]()] * layout.intercept
-    terms += [set(term) for term, span in zip(formula.terms, layout.terms.values(), strict=True) for _ in span]
+    terms = [set[int]()] * (layout.intercept and fit.family is not FamilyName.ORDINAL)  # That has thresholds instead.
+    whole: list[set[int]] = []  # Terms with a coefficient for every cell, which stand in for the intercept.
+    for term, span in zip(map(set, formula.terms), layout.terms.values(), strict=True):
+        terms += [term] * len(span)
+        whole += [term] * (len(span) == prod(len(levels[at]) for at in term))
     rows = [*zip(own.coefficients, terms * len(own.predictor_names), strict=True)]
     known = {row.term for row in pooled.coefficients if _is_known(row)}
     changed = [term for row, term in rows if term & moved or (row.term in known and not _is_known(row))]
     for row, term in rows:
-        if _is_known(row) and names.count(row.term) == 1 and not any(term <= other for other in changed):
+        has_moved = any(term <= other or term in whole for other in changed)
+        if _is_known(row) and names.count(row.term) == 1 and not has_moved:
             yield row
 
 

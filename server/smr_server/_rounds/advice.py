@@ -27,6 +27,9 @@ _OF_GROUPS: dict[str, str] = {
     Code.MAX_ROW_SHARE: "a very small group would dominate a site's sums. Use --cluster, or let the sites form a pool.",
 }
 _OF_CURVES = (Code.TOO_FEW_EVENTS, Code.MIN_CELL_ROWS, Code.MIN_BLOCK_ROWS, Code.MIN_ROWS_PER_PARAMETER)
+_COMPETING_ADVICE = (
+    "If the event has several causes, write Surv(time, factor(cause)), with censoring as the first level."
+)
 _CAUSE_ADVICE = (
     "A rare cause may be at fault: in each group, a site or pool needs none or enough of each cause, and of censoring. "
     "Join rare causes or small groups, or let the sites form a pool."
@@ -43,6 +46,8 @@ def group_advice(task: Task) -> Iterator[None]:
             raise error.followed_by(_CAUSE_ADVICE) from None
         if isinstance(task, Survival) and task.groups and error.code in _OF_CURVES:
             raise error.followed_by(_curve_advice(task)) from None
+        if isinstance(task, Survival) and not task.cause and error.code in (Code.EVENT_CODES, Code.WRONG_KIND):
+            raise error.followed_by(_COMPETING_ADVICE) from None
         if not isinstance(task, Fit):
             raise
         grouping = next(iter(task.formula.groups), task.cluster)

@@ -24,7 +24,7 @@ from smr_server._service.running_job import Notifier, wait_for
 
 _SENT_AT_ONCE = 20
 _REPORT_SECONDS = 15.0
-_WITHOUT_FIGURES = (JobKind.SURVIVAL, JobKind.EVALUATE, JobKind.MARGINS, JobKind.COX)  # So none is read in vain.
+_WITHOUT_FIGURES = (JobKind.SURVIVAL, JobKind.EVALUATE, JobKind.MARGINS)  # So none is read in vain.
 
 
 class StudyService:

@@ -77,6 +77,9 @@ def with_planned_subgroups(plan: StudyPlan, outcomes: Mapping[str, AnalysisOutco
                 for each, result in results.items()
             ]
             joined[name] = replace(outcomes[name], result=with_subgroups(analysis.task, own, further))
+            for each, result in results.items():
+                if isinstance(result, ModelFit):  # Its test of the crossed term would pass for that of interaction.
+                    joined[each] = replace(outcomes[each], result=replace(result, wald_tests=()))
     return joined
 
 

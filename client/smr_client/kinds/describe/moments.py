@@ -17,8 +17,8 @@ from smr_client.kinds.describe.scan import Centre
 from smr_client.work.pool_survey import votes
 from smr_client.work.step import Step
 from smr_common.arrays import Bools, Floats, Ints
+from smr_common.kinds.describe.releases import MEAN_STEP
 
-MEAN_STEP = 0.2  # In standard errors, at most. The step is a power of two, so at least half of that.
 SD_STEPS = 32  # In each doubling.
 _OCTAVES, _LEAST_EXPONENT, _MAGNITUDES = 16, -1088, 134
 

@@ -16,12 +16,13 @@ from smr_client.design.pieces import Piece
 from smr_client.disclosure.special_rules import may_tell_figures
 from smr_client.evidence import Load, SquaredLoad
 from smr_client.executors import Executor
-from smr_client.kinds.describe.moments import MEAN_STEP, SD_STEPS
+from smr_client.kinds.describe.moments import SD_STEPS
 from smr_client.kinds.describe.scan import GroupedPiece, ScanSettings
 from smr_client.work.pool_survey import votes
 from smr_client.work.step import Step
 from smr_common.arrays import Arrays, Floats
 from smr_common.formula.values import Numbers, as_factor
+from smr_common.kinds.describe.releases import MEAN_STEP
 
 _SHARES = 2.0 ** -np.arange(1, 41)  # A pool's members vote on which of these one person's share exceeds.
 

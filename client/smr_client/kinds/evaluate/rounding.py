@@ -5,8 +5,8 @@ What all bins hold together stays exact: those rows are the job's, and the ledge
 
 import numpy as np
 
-from smr_client.kinds.describe.moments import MEAN_STEP
 from smr_common.arrays import Floats
+from smr_common.kinds.describe.releases import MEAN_STEP
 from smr_common.kinds.evaluate.releases import BinSums
 
 _ROWS_A_STEP = 2.0  # A bin's sum moves in steps of one to two ordinary rows, or of more in a large bin.

@@ -9,6 +9,7 @@ from smr_common.limits import LIMITS
 from smr_common.protocol.declarations import Array, Declared, Form, FreeAxis, Needs
 from smr_common.protocol.messages import Sums
 
+MEAN_STEP = 0.2  # Of the rounding of a mean, in standard errors, at most. It is a power of two.
 _LEVELS = FreeAxis(LIMITS.levels)
 
 

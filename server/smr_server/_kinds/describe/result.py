@@ -53,6 +53,7 @@ class DescribedColumn:
     groups: tuple[Group, ...]
     overall: Group | None = only_when_set()  # With --by.
     smd: float | None = only_when_set()
+    smd_error: float | None = only_when_set()  # With --weights: twice the deviation that rounding may give it.
     edges: tuple[float, ...] | None = only_when_set()  # Of the histograms.
     p_value: float | None = only_when_set()  # With --tests. The analyst's end adds these two.
     test: GroupTest | None = only_when_set()
@@ -61,8 +62,8 @@ class DescribedColumn:
 
     @property
     def joined_name(self) -> str:
-        named = self.joined or ()
-        return " or ".join(named) + " or a rare level" * (len(named) == 1) if named else "rare levels"
+        """No party says whether it has a level that it does not name."""
+        return " or ".join((*self.joined, "a rare level")) if self.joined else "rare levels"
 
     @property
     def is_factor(self) -> bool:

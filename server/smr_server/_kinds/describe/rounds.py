@@ -33,10 +33,11 @@ from smr_server._kinds.describe.combining import (
 from smr_server._kinds.describe.joining import as_compared, with_joined_levels
 from smr_server._kinds.describe.quantiles import TOLERANCE
 from smr_server._kinds.describe.result import OVERALL, Described, DescribedColumn, Group, Participant, is_told
-from smr_server._kinds.describe.weighting import weighted_group
+from smr_server._kinds.describe.weighting import smd_error, weighted_group
 from smr_server._results.warning_codes import Caution, WarningCode
 from smr_server._rounds.dialogue import Dialogue, Parties
 
+_BALANCED = 0.1  # The usual limit of a standardised mean difference.
 _COVERAGE_REVISION = 3
 
 
@@ -145,7 +146,18 @@ class _Table:
         overall = column.overall and weighted_group(column.overall, everyone)
         if overall and overall.partial and any(not is_told((own.partial or own).mean) for own in groups):
             overall = replace(overall, partial=replace(overall.partial, mean=nan, sd=nan, figure_rows=None))
-        return _with_smd(replace(column, groups=groups, overall=overall, edges=None, unweighted=column))
+        column = _with_smd(replace(column, groups=groups, overall=overall, edges=None, unweighted=column))
+        if not (overall and column.smd is not None and is_told(column.smd)):
+            return column
+        error = smd_error(list(grouped.values()))
+        if error > max(abs(column.smd - _BALANCED), _BALANCED / 5):
+            self.warnings.append(
+                WarningCode.ROUGH_BALANCE.saying(
+                    f"Sites round weighted figures, so the SMD of `{name}` is {column.smd:.2f} give or take "
+                    f"{error:.2f}, and may lie on either side of {_BALANCED}. Trim the weights with pmin()."
+                )
+            )
+        return replace(column, smd_error=error)
 
     def _parts(
         self, party: str, place: int, usable: Mapping[str, Variable], levels: _Levels

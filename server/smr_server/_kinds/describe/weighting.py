@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from math import isnan, nan, sqrt
+from math import ceil, inf, isfinite, isnan, log2, nan, sqrt
 
 import numpy as np
 
+from smr_common.kinds.describe.releases import MEAN_STEP
 from smr_server._kinds.describe.combining import Part
 from smr_server._kinds.describe.result import Group
 
@@ -25,6 +26,36 @@ def weighted_group(plain: Group, parts: Sequence[Part]) -> Group:
         return whole
     rows = dict.fromkeys(("mean", "sd"), int(sum(part.values for part in told)))
     return replace(whole, partial=Group(plain.name, counted.rows, counted.missing, *_moments(told), figure_rows=rows))
+
+
+def smd_error(groups: Sequence[Sequence[Part]]) -> float:
+    """Return twice the deviation of the rounding in a difference of two groups, in their standard deviations."""
+    variances = sorted(_rounding_variance([part for part in parts if part.values]) for parts in groups)
+    return nan if any(map(isnan, variances)) else 2 * sqrt(sum(variances[-2:]))
+
+
+def _rounding_variance(parts: Sequence[Part]) -> float:
+    """A step is a power of two that divides the figure. The weight's own step bounds the heaviest person's share."""
+    variance, whole = 0.0, sum(part.weighted.weight for part in parts)
+    for part in parts:
+        own = part.weighted
+        heaviest = 2.0 ** ceil(log2(min(0.5, _grain(own.weight) / own.weight))) if own.weight > 0 else nan
+        precision = MEAN_STEP * (heaviest / part.values) ** 0.25  # The effective size lies between 1 / that and all.
+        if own.shares:
+            told = [share for share in own.shares.values() if share > 0]
+            squares = sum(min(_grain(p), max(precision * sqrt(p * (1 - p)), heaviest / 2)) ** 2 / p for p in told)
+        else:
+            squares = min(_grain(own.mean) / own.sd, max(precision, heaviest)) ** 2 if own.sd else 0.0
+        variance += (own.weight / whole) ** 2 * squares / 12
+    return variance
+
+
+def _grain(value: float) -> float:
+    """Return the largest power of two that divides it."""
+    if not isfinite(value) or not value:
+        return inf
+    above, below = value.as_integer_ratio()
+    return (above & -above) / below
 
 
 def _share(parts: Sequence[Part], level: str) -> float:
