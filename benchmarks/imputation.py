@@ -9,10 +9,12 @@ import subprocess
 import time
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
+from numpy.typing import NDArray
 from statsmodels.imputation.mice import MICE, MICEData
 
 from benchmarks.measuring import Columns, fresh_sites, peak_anonymous_memory, report, scratch, timed_fit, write_sites
@@ -26,7 +28,6 @@ from smr_server._results.model_fit import ModelFit
 from tests.harness.in_process import Site, run_job
 
 SETS, SITES, SITE_ROWS = 20, 3, 400
-TRUTH = {"x": 0.5, "z": 0.5, "gyes": 0.5}
 _NAMES = [f"x{number}" for number in range(1, 11)]
 _FORMULA = f"y ~ {' + '.join(_NAMES)}"
 _MICE = """suppressMessages(library(mice)); files <- commandArgs(TRUE); rows <- do.call(rbind, lapply(files, read.csv))
@@ -37,16 +38,16 @@ def _chance(eta: Floats, rng: np.random.Generator) -> Bools:
     return rng.logistic(size=len(eta)) < eta
 
 
-def _site(model: str, rng: np.random.Generator) -> MemoryPiece:
+def _site(family: str, effect: float, rng: np.random.Generator) -> MemoryPiece:
     """x and g are missing at random: more often where the outcome is high together with z, which is always there."""
     z = rng.normal(size=SITE_ROWS)
     x, g = 0.5 * z + rng.normal(size=SITE_ROWS), _chance(0.5 * z, rng)
-    eta = 0.5 * (x + z + g)
-    columns = {"z": z, "y": eta + rng.normal(size=SITE_ROWS)}
+    eta = effect * (x + z + g)
+    columns: dict[str, NDArray[Any]] = {"z": z, "y": eta + rng.normal(size=SITE_ROWS)}
     high = columns["y"] > 0.25
-    if model == "logistic":
+    if family == "binomial":
         high = columns["y"] = _chance(eta - 0.25, rng)
-    elif model == "Cox":
+    elif family == "cox":
         failure, leaving = rng.exponential(np.exp(-eta)), rng.uniform(0, 2, SITE_ROWS)
         columns["t"], high = np.minimum(failure, leaving), failure < leaving
         columns["y"] = high
@@ -58,26 +59,20 @@ def _site(model: str, rng: np.random.Generator) -> MemoryPiece:
 
 def coverage(repeats: int) -> None:
     prepare_process()
-    print(
-        f"| Model | Incomplete rows | Imputed: {', '.join(TRUTH)} | Dropped: {', '.join(TRUTH)} |\n"
-        + "| --- " * 4
-        + "|"
-    )
-    models = {"linear": ("y", "gaussian"), "logistic": ("y", "binomial"), "Cox": ("Surv(t, y)", "cox")}
-    for model, (response, family) in models.items():
-        covered, kept = np.zeros((2, len(TRUTH))), 0
+    print("| Family | Each effect | Incomplete rows | Imputed: x, z, g | Dropped: x, z, g |\n" + "| --- " * 5 + "|")
+    for family, effect in (("gaussian", 0.5), ("binomial", 0.5), ("cox", 0.25), ("cox", 0.5)):
+        covered, kept = np.zeros((2, 3)), np.zeros(2)
         for seed in range(repeats):
             rng = np.random.default_rng(seed)
-            pieces = [_site(model, rng) for _ in range(SITES)]
-            for count, sets in zip(covered, (SETS, None), strict=True):
-                fit = make_fit(f"{response} ~ x + z + g", family=family, impute=sets)
+            pieces = [_site(family, effect, rng) for _ in range(SITES)]
+            for way, sets in enumerate((SETS, None)):
+                fit = make_fit(f"{'Surv(t, y)' if family == 'cox' else 'y'} ~ x + z + g", family=family, impute=sets)
                 result = run_job(fit, [Site(f"s{n}", fit, [own], Policy().rules) for n, own in enumerate(pieces)])
                 assert isinstance(result, ModelFit)
-                rows = result.coefficients[-len(TRUTH) :]
-                count += [(row.conf_low or 0.0) < TRUTH[row.term] < (row.conf_high or 0.0) for row in rows]
-            kept += result.rows
-        shares = (", ".join(f"{100 * own / repeats:.1f}" for own in count) for count in covered)
-        print(f"| {model} | {1 - kept / (repeats * SITES * SITE_ROWS):.0%} | {' | '.join(shares)} |", flush=True)
+                covered[way] += [(c.conf_low or 0.0) < effect < (c.conf_high or 0.0) for c in result.coefficients[-3:]]
+                kept[way] += result.rows
+        shares = (", ".join(f"{100 * own / repeats:.1f}" for own in counts) for counts in covered)
+        print(f"| {family} | {effect} | {1 - kept[1] / kept[0]:.0%} | {' | '.join(shares)} |", flush=True)
 
 
 def _wide_rows(rows: int, rng: np.random.Generator) -> Columns:

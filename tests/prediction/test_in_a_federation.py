@@ -15,7 +15,7 @@ ROWS = pd.read_csv(ROOT / "tests/missing/rows.csv")
 MICE = json.loads((ROOT / "tests/missing/reference.json").read_text())
 PLAN = ROOT / "tests/prediction/plan.yaml"
 TERMS = "age + sex + log(bmi) + smoking"
-MARKUP = "<b>m</b>"
+MARKUP = "m<b>x</b>"
 
 
 @pytest.fixture(scope="module")

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -96,7 +95,7 @@ class IncompleteRows:
     def _predictors(self, fixed: Mapping[str, Ints]) -> Iterator[Floats]:
         """Yield the response, what goes with it, each complete variable, and the other variables' complete columns."""
         frame, fit = self.frame, self._model.fit
-        yield from _features(frame.response) if frame.status is None else self._outcome
+        yield from _features(frame.response) if frame.status is None else self._outcome()
         yield from (own for own in (frame.offset, frame.weight) if own is not None)
         yield from () if frame.stratum is None else _dummies(frame.stratum)
         columns = set[str]()
@@ -112,17 +111,20 @@ class IncompleteRows:
             if not (values := self._view(name, self._piece.values[name].take(source))).missing().any():
                 yield from _features(values)
 
-    @cached_property
-    def _outcome(self) -> tuple[Floats, Floats]:
-        """The event, and the Nelson-Aalen hazard over each row's time at risk (White and Royston, 2009)."""
+    def _outcome(self) -> tuple[Floats, ...]:
+        """Return the event, and the Nelson-Aalen hazard over each row's time at risk (White and Royston, 2009).
+
+        At an event, its logarithm is nearly linear in the covariates. Adding that lessens the pull towards 0.
+        """
         frame, exit_ = self.frame, plain(self.frame.response)
         assert frame.status is not None
         event = frame.status == max(1.0, frame.status.max())
         entry = np.full(frame.rows, -np.inf) if frame.entry is None else frame.entry
         times, failed = np.unique(exit_[event], return_counts=True)
         at_risk = np.sort(entry).searchsorted(times) - np.sort(exit_).searchsorted(times)
-        hazard = np.append(0.0, np.cumsum(failed / at_risk))
-        return event * 1.0, hazard[times.searchsorted(exit_, "right")] - hazard[times.searchsorted(entry, "right")]
+        through = np.append(0.0, np.cumsum(failed / at_risk))
+        hazard = through[times.searchsorted(exit_, "right")] - through[times.searchsorted(entry, "right")]
+        return event * 1.0, hazard, np.log(np.where(event, hazard, 1.0))
 
 
 def _classes(codes: NDArray[Any]) -> Floats:
