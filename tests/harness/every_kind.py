@@ -36,15 +36,19 @@ def write_study(folder: Path, rows: int, seed: int, files: int = 1) -> Path:
         table |= {"ward": ward, "arm": rng.choice(["control", "treated"], rows), "time": rng.exponential(1 / mean)}
         table["visits"] = rng.negative_binomial(2, 2 / (2 + mean))
         table |= {"cause": rng.integers(0, 3, rows), "share": rng.uniform(1, 2, rows)}
+        table["dose"] = pa.array(rng.normal(size=rows), mask=rng.random(rows) < 0.2)
         pq.write_table(pa.table(table), folder / f"{number}.parquet")
     return folder
 
 
+def _fitted(cluster: Cluster, formula: str, family: str) -> Any:
+    job = cluster.session.wait(cluster.launch(formula, family=family), timeout=600).signed.id
+    return cluster.session.peek(job, figures=True)[2]
+
+
 def every_kind(cluster: Cluster) -> list[Task]:
-    """One model is fitted at all sites first, for `evaluate` and `margins`."""
-    job = cluster.session.wait(cluster.launch(f"{FORMULA} + arm", family="binomial"), timeout=600).signed.id
-    finished = cluster.session.peek(job, figures=True)[2]
-    assert finished
+    """Two models are fitted at all sites first, for `evaluate` and `margins`."""
+    finished, cox = _fitted(cluster, f"{FORMULA} + arm", "binomial"), _fitted(cluster, "Surv(time, y) ~ x1", "cox")
     fitted = finished.model()
     return [
         make_fit(FORMULA, family="binomial", rounds=8),
@@ -60,6 +64,10 @@ def every_kind(cluster: Cluster) -> list[Task]:
         margins_of(*fitted, "arm", figures=finished.figures),
         make_survival("Surv(time, factor(cause)) ~ arm"),
         DescribeColumns((Column("x1"), Column("arm")), weights=Column("share")),
+        make_fit("y ~ x1 + dose", family="binomial", impute=3),
+        make_fit("Surv(time, y) ~ x1 + dose", impute=3, baseline=[1]),
+        make_fit(FORMULA, family="binomial", penalty="bic"),
+        evaluation_of(*cox.model()),
         Moments((Column("x2"),), (2,)),
         ListColumns(),
         make_fit(FORMULA, family="binomial", epsilon=1, bounds=_BOUNDS),

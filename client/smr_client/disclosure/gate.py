@@ -45,16 +45,7 @@ from smr_common.identity.pools import Pool
 from smr_common.identity.signing_keys import ensure_signing_key, load_signing_key
 from smr_common.limits import LIMITS, POOL_REVISION, REVISION
 from smr_common.protocol.earlier_revisions import in_revision
-from smr_common.protocol.messages import (
-    PROPOSAL_STEP,
-    Body,
-    Consent,
-    Notice,
-    Planned,
-    Reply,
-    Sums,
-    name_of,
-)
+from smr_common.protocol.messages import PROPOSAL_STEP, Body, Consent, Notice, Planned, Reply, Sums, name_of
 from smr_common.protocol.wire.envelopes import Envelope, seal
 from smr_common.protocol.wire.jobs import job_id, open_job
 from smr_common.protocol.wire.replies import encode_reply, open_reply
