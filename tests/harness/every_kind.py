@@ -18,6 +18,7 @@ from smr_common.protocol.job import Task
 from smr_common.protocol.noise_options import read_bounds
 from smr_common.protocol.options import make_fit
 from smr_server._analyst.choosing import evaluation_of, margins_of
+from smr_server._analyst.session import Finished
 from tests.harness.cluster import Cluster
 from tests.harness.generators import logistic_table, main_effects
 
@@ -41,9 +42,11 @@ def write_study(folder: Path, rows: int, seed: int, files: int = 1) -> Path:
     return folder
 
 
-def _fitted(cluster: Cluster, formula: str, family: str) -> Any:
+def _fitted(cluster: Cluster, formula: str, family: str) -> Finished:
     job = cluster.session.wait(cluster.launch(formula, family=family), timeout=600).signed.id
-    return cluster.session.peek(job, figures=True)[2]
+    finished = cluster.session.peek(job, figures=True)[2]
+    assert finished
+    return finished
 
 
 def every_kind(cluster: Cluster) -> list[Task]:
