@@ -1,0 +1,4 @@
+if (requireNamespace("testthat", quietly = TRUE)) {
+  library(smr)
+  testthat::test_check("smr")
+}

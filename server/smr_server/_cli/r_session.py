@@ -1,0 +1,459 @@
+"""`smr-server r-session`: the process behind one federation of the R package in server/r.
+
+Base R can hold only one end of a child's pipes, and only through a shell. So all text travels in files. For each call R
+makes a folder with `request.json` inside the session's folder, and writes `start NAME` to our standard input. A thread
+answers with the files `1.json`, `2.json` and so on: any messages and warnings, and last a value or an error.
+`stop NAME` says that R was interrupted. The session ends with `close`, with its input, or with R's process. It then
+cancels its open jobs, ends its simulation and removes its folder.
+"""
+
+import base64
+import json
+import os
+import select
+import shutil
+import signal
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing, suppress
+from itertools import count, pairwise, zip_longest
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from smr_common.errors import SmrError
+from smr_common.kinds.private_describe.task import DescribeOptions
+from smr_common.kinds.survival.task import SurvivalOptions, survival_of
+from smr_common.limits import LIMITS
+from smr_common.option_fields import Options, options_of, read_sites, read_timeout
+from smr_common.protocol.fit import Fit
+from smr_common.protocol.fit_options import FitOptions
+from smr_common.protocol.resolution import Draft
+from smr_common.runtime.documents import to_json
+from smr_server._cli.context import finished_job, server_home, session_at
+from smr_server._cli.launching import Outputs
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+    from smr_common.generated.service_pb2 import JobStatus
+    from smr_common.protocol.wire.jobs import SignedJob
+    from smr_server._analyst.commands import CommandSigner
+    from smr_server._analyst.session import Finished, Session, Watcher
+    from smr_server._results.model_fit import ModelFit
+    from smr_server._results.result import Result
+    from smr_server._simulation import Simulation
+
+app = typer.Typer()
+Json = dict[str, Any]
+_FOLDER_PREFIX = "smr-r-"
+_FILES = ("report", "representatives", "csv")
+_CANCEL_SECONDS = 5.0
+
+
+@app.command("r-session", hidden=True)
+def r_session(
+    folder: Annotated[Path, typer.Argument(help="The session's folder, which is removed at the end.")],
+    parent: Annotated[int, typer.Argument(min=1, help="R's process id.")],
+) -> None:
+    """Serve the R package. It starts this itself."""
+    if not (folder.is_dir() and folder.name.startswith(_FOLDER_PREFIX)):
+        raise SmrError("options", "Only the R package runs this command. Call smr_connect() or smr_simulate() in R.")
+    with suppress(PermissionError):  # What is sent to R's process group must leave us to clean up.
+        os.setsid()
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, lambda received, _: sys.exit(128 + received))
+    os.environ["TMPDIR"] = tempfile.tempdir = str(folder)
+    federation, requests = _Federation(folder), dict[str, _Request]()
+    try:
+        for order, name in _orders(parent):
+            requests = {key: request for key, request in requests.items() if request.is_alive()}
+            if order == "start":
+                requests[name] = _Request(federation, folder / name)
+                requests[name].start()
+            elif name in requests:
+                requests[name].interrupt()
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
+        deadline = time.monotonic() + _CANCEL_SECONDS
+        for thread in [] if federation.simulation else [request.interrupt() for request in requests.values()]:
+            thread.join(max(0.0, deadline - time.monotonic()))
+        federation.close()
+        with suppress(ProcessLookupError):  # A simulated operator's command may still run.
+            os.killpg(os.getpid(), signal.SIGTERM)
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _orders(parent: int) -> Iterator[tuple[str, str]]:
+    """R's other children inherit its end of the pipe, so the input may stay open after R has died."""
+    pending = b""
+    while True:
+        if not select.select([sys.stdin], [], [], 0.5)[0]:
+            try:
+                os.kill(parent, 0)
+            except OSError:
+                return
+            continue
+        if not (received := os.read(sys.stdin.fileno(), 4096)):
+            return
+        *lines, pending = (pending + received).split(b"\n")
+        for line in lines:
+            order, _, name = line.decode().partition(" ")
+            if order == "close":
+                return
+            yield order, name
+
+
+class _Federation:
+    """The analyst's home, and the simulation that it belongs to, if any."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.home: Path | None = None
+        self.simulation: Simulation | None = None
+        self._starting = threading.Lock()
+
+    def simulate(self, folders: Sequence[Path], policy: Path | None = None, pool: bool = False) -> None:
+        from smr_server._simulation import Simulation
+
+        with self._starting:
+            self.simulation = Simulation(folders, policy, pool, _warn)
+        self.home = self.simulation.home
+
+    def close(self) -> None:
+        self._starting.acquire()  # For good: nothing may start after this.
+        if self.simulation:
+            self.simulation.close()
+
+
+def _warn(text: str) -> None:
+    """Warn the request whose thread this is."""
+    request = threading.current_thread()
+    assert isinstance(request, _Request)
+    request.send(warning=text)
+
+
+class _Request(threading.Thread):
+    """One call from R. It has its own connection, so the next call need not wait for an interrupted one."""
+
+    def __init__(self, federation: _Federation, folder: Path) -> None:
+        super().__init__(daemon=True)
+        self._federation, self._folder = federation, folder
+        self._replies = count(1)
+        self._interrupted = False
+        self._job: str | None = None
+        self._told: set[str] = set()
+
+    def run(self) -> None:
+        actions: dict[str, Callable[..., Any]] = {
+            "connect": self._connect,
+            "simulate": self._simulate,
+            "dummy": self._dummy,
+            "columns": self._columns,
+            "fit": self._fit,
+            "describe": self._describe,
+            "survival": self._survival,
+            "study": self._study,
+            "predict": self._predict,
+            "compare": _compare,
+            "spell": _spell,
+        }
+        try:
+            arguments = json.loads((self._folder / "request.json").read_bytes())
+            self.send(value=actions[arguments.pop("action")](**arguments))
+        except SmrError as error:
+            self.send(error=error.message, code=error.code)
+        except OSError as error:
+            self.send(error=f"{error}. Check the path, its permissions and the free space.", code="file")
+        except Exception as error:  # R would otherwise wait for ever.
+            self.send(error=f"smr-server failed with {error!r}. Please report this.", code="internal")
+
+    def send(self, **reply: Any) -> None:
+        path = self._folder / f"{next(self._replies)}.json"
+        try:
+            path.with_suffix(".part").write_text(json.dumps(reply))
+            path.with_suffix(".part").rename(path)
+        except FileNotFoundError:  # R has stopped listening.
+            pass
+        except OSError:  # As on a full disk. R notices that the session has ended.
+            os.kill(os.getpid(), signal.SIGTERM)
+
+    def interrupt(self) -> threading.Thread:
+        """Return the thread that cancels the open job, which takes a while if the aggregator is away."""
+        self._interrupted = True
+        thread = threading.Thread(target=self._cancel, daemon=True)
+        thread.start()
+        return thread
+
+    def _cancel(self) -> None:
+        if job := self._job:
+            with suppress(SmrError), self._session() as session:
+                session.cancel(job)
+
+    def _require_wanted(self) -> None:
+        if self._interrupted:
+            raise SmrError("cancelled", "The call was interrupted.")
+
+    def _tell(self, text: str) -> None:
+        if text not in self._told:
+            self._told.add(text)
+            self.send(message=text)
+
+    def _session(self) -> "closing[Session]":
+        return closing(session_at(self._federation.home))
+
+    def _follow(self, session: "Session", signed: "SignedJob", *watchers: "Watcher") -> "Finished":
+        self._job = signed.id
+        try:
+            self._require_wanted()
+            session.launch(signed)
+            return session.wait(signed.id, [*watchers, self._watch], signed.job.timeout)
+        except SmrError:
+            self._cancel()
+            raise
+        finally:
+            self._job = None
+
+    def _watch(self, status: "JobStatus") -> None:
+        self._require_wanted()
+        if self._federation.simulation:
+            self._federation.simulation.watch(status)
+            return
+        if not status.analyst:
+            self._tell(f"Job {status.job}: {status.stage}")
+        for wait in status.waits:
+            if not wait.reason.startswith(("computing", "reading")):
+                self._tell(f"Job {status.job} waits for {wait.site}: {wait.reason}")
+
+    def _connect(self, home: str | None) -> Json:
+        self._federation.home = server_home(Path(home) if home else None)
+        with self._session() as session:
+            return {"home": str(self._federation.home), "sites": [site.name for site in session.sites()]}
+
+    def _simulate(self, sites: list[Json], levels: list[Json], policy: str | None, pool: bool) -> Json:
+        """A site has a `name`, and a `frame` or a `path`. `levels` has those of each column of text, in R's order."""
+        from smr_common.protocol.job import check_member_name
+
+        settings = {each["name"]: _text_settings(**each) for each in levels}
+        folders = []
+        for site in sites:
+            folder = self._federation.folder / "data" / check_member_name(site["name"])
+            folder.parent.mkdir(exist_ok=True)
+            if "path" in site:
+                folder.symlink_to(site["path"])
+            else:
+                _write_site(folder, _table(self._folder, **site["frame"]), settings)
+            folders.append(folder)
+        self._federation.simulate(folders, Path(policy) if policy else None, pool)
+        assert self._federation.simulation
+        return {"sites": list(self._federation.simulation.sites)}
+
+    def _dummy(self, plan: str) -> None:
+        from smr_common.study.reading import load_plan
+        from smr_server._study.dummy import write_dummy
+
+        self._federation.simulate(write_dummy(load_plan(Path(plan)), self._federation.folder / "data", _warn))
+
+    def _columns(self, names: list[str], sites: list[str] | None) -> list[list[str]]:
+        """Return for each name the columns that it may mean."""
+        from smr_common.formula.columns import matching_columns
+        from smr_server._analyst.listing import list_columns
+
+        with self._session() as session:
+            listing = list_columns(session, read_sites(sites), None, lambda job, also: self._follow(session, job, also))
+        headers = {header for kinds in listing.columns.columns.values() for header in kinds}
+        return [matching_columns(name, sorted(headers)) for name in names]
+
+    def _launch(self, options: Json, run: "Callable[[CommandSigner, Json], Finished]") -> Json:
+        """Run a command with the options that are its own, and deal with those that all commands share."""
+        from smr_server._analyst.commands import CommandSigner
+
+        sites, timeout = read_sites(options.pop("sites", None)), read_timeout(options.pop("timeout", None))
+        outputs = Outputs(False, *(Path(path) if (path := options.pop(name, None)) else None for name in _FILES))
+        outputs.check()
+        with self._session() as session:
+            finished = run(
+                CommandSigner(session, sites, timeout, lambda job: self._follow(session, job), _warn), options
+            )
+            result = finished.result()
+            self._warn_of(result)
+            outputs.write_files(session, finished)
+        result.check(finished.signed.job.task)
+        return _described(finished, result)
+
+    def _warn_of(self, result: "Result", prefix: str = "") -> None:
+        for text, code in zip_longest(result.cautions(), result.printed().get("warning_codes") or ()):
+            self.send(warning=prefix + text, code=code)
+
+    def _fit(self, formula: str, options: Json) -> Json:
+        def run(signer: "CommandSigner", own: Json) -> "Finished":
+            return signer.finish(signer.fit(Draft(formula, FitOptions.read(_as_flags(FitOptions, own)))))
+
+        return self._launch(options, run)
+
+    def _describe(self, columns: list[str] | None, options: Json) -> Json:
+        def run(signer: "CommandSigner", own: Json) -> "Finished":
+            return signer.describe(columns, DescribeOptions.read(_as_flags(DescribeOptions, own)))
+
+        return self._launch(options, run)
+
+    def _survival(self, formula: str, options: Json) -> Json:
+        def run(signer: "CommandSigner", own: Json) -> "Finished":
+            task = survival_of(formula, SurvivalOptions.read(_as_flags(SurvivalOptions, own)))
+            return signer.follow(signer.session.sign(task, signer.sites, signer.timeout))
+
+        return self._launch(options, run)
+
+    def _study(self, plan: str, sites: list[str] | None, timeout: float | None, out: str | None) -> Json:
+        """Propose the plan and run it. To propose the same plan again changes nothing."""
+        from smr_common.study.reading import load_plan
+        from smr_server._study.analyses import Listener
+        from smr_server._study.folder import require_usable, write_folder
+        from smr_server._study.outcome import StudyRecord
+        from smr_server._study.running import run_study
+        from smr_server._study.session import StudySession
+        from smr_server._study.simulating import run_simulated
+
+        require_wanted = self._require_wanted
+
+        class Interruptible(Listener):
+            def poll(self, name: str, held_at: Sequence[str]) -> None:
+                require_wanted()
+                super().poll(name, held_at)
+
+        checked, seconds, home = load_plan(Path(plan)), read_timeout(timeout), server_home(self._federation.home)
+        if out:
+            require_usable(Path(out))
+        with closing(StudySession(home)) as session:
+            status = session.propose(checked, read_sites(sites))
+            if simulation := self._federation.simulation:
+                record = run_simulated(simulation, checked.name, _warn, timeout=seconds)
+            else:
+                if not status.approved:
+                    self._tell(status.summary())
+                record = StudyRecord(*run_study(home, checked.name, seconds, Interruptible(self._tell)))
+            results = {}
+            for name, outcome in record.outcomes.items():
+                if outcome.result:
+                    self._warn_of(outcome.result, f"{name}: ")
+                    results[name] = _described(finished_job(session, outcome.result.job), outcome.result)
+        report = str(write_folder(Path(out), record)) if out else None
+        return {"result": record.printed(), "text": record.text(), "report": report, "analyses": results}
+
+    def _predict(self, model: Json, frame: Json, linear: bool, site: str | None) -> Json:
+        """The columns go in a file of doubles, one after another."""
+        import numpy as np
+
+        from smr_server._outputs.prediction import predict
+
+        found = predict(*_model(**model), _table(self._folder, **frame), linear=linear, site=site)
+        np.concatenate(list(found.values())).astype(np.float64).tofile(self._folder / "predictions")
+        return {"names": list(found)}
+
+
+def _as_flags(options: type[Options], given: Mapping[str, Any]) -> Json:
+    """R has no scalars, so numbers go as their flag would have them: as text, unless it takes just one number."""
+    as_text = {name for name, option in options_of(options).items() if option.given_as not in (int, float, bool)}
+    flags = dict(given)
+    for name in as_text & flags.keys():
+        values = flags[name] if isinstance(flags[name], list) else [flags[name]]
+        if all(type(value) in (int, float) for value in values):
+            flags[name] = ",".join(map(str, values))
+    return flags
+
+
+def _described(finished: "Finished", result: "Result") -> Json:
+    """Return what `--json` and the command print, and what R's methods need besides."""
+    from smr_common.formula.spelling import spell
+    from smr_common.kinds.survival.task import Survival
+    from smr_server._kinds.survival.result import SurvivalCurves
+    from smr_server._results.model_fit import ModelFit
+
+    task = finished.signed.job.task
+    content = {"kind": "table", "result": result.printed(), "text": result.text()}
+    if isinstance(result, ModelFit):
+        job = base64.b64encode(finished.signed.envelope.SerializeToString()).decode()
+        model = {"job": job, "result": finished.outcome.result}
+        return content | {"kind": "fit", "model": model, "parameters": result.parameters}
+    if isinstance(task, Survival) and isinstance(result, SurvivalCurves):
+        variables, steps = task.variables, [curve.steps for curve in result.curves]
+        return content | {"kind": "curves", "variables": [*map(spell, variables)], "steps": to_json(steps)}
+    return content | {"records": to_json(result.records())}
+
+
+def _model(job: str, result: str) -> "tuple[Fit, ModelFit]":
+    """Each fit in R holds its signed job and its result, so it predicts and compares without a federation."""
+    from smr_common.protocol.wire.envelopes import Envelope
+    from smr_common.protocol.wire.jobs import open_job
+    from smr_server._kinds.registry import read_result
+    from smr_server._results.model_fit import ModelFit
+
+    task = open_job(Envelope.FromString(base64.b64decode(job))).job.task
+    fitted = read_result(task, result)
+    assert isinstance(task, Fit) and isinstance(fitted, ModelFit)
+    return task, fitted
+
+
+def _compare(models: list[Json]) -> Any:
+    """Compare each fit with the next."""
+    from smr_server._outputs.comparison import compare
+
+    return to_json([compare(one, other) for one, other in pairwise(_model(**model) for model in models)])
+
+
+def _spell(expressions: list[str]) -> list[str]:
+    """Return the names that results give these variables of a formula."""
+    from smr_common.formula.parser import parse_formula
+    from smr_common.formula.spelling import spell
+
+    return [spell(parse_formula(f"` ` ~ ({text})").variables[0]) for text in expressions]
+
+
+def _table(folder: Path, file: str, rows: int, columns: list[Json]) -> "pa.Table":
+    """Read a data frame. R writes every column as doubles: text as places in its `labels`, and NaN if missing."""
+    import numpy as np
+    import pyarrow as pa
+
+    arrays = {}
+    for column, data in zip(columns, np.fromfile(folder / file).reshape(len(columns), rows), strict=True):
+        numbers = pa.array(data, mask=np.isnan(data))
+        match column["kind"]:
+            case "text":
+                array = pa.array(column["labels"], pa.string()).take(numbers.cast(pa.int32()))
+            case "boolean":
+                array = numbers.cast(pa.bool_())
+            case "date":
+                array = numbers.cast(pa.int32()).cast(pa.date32())
+            case "time":
+                array = numbers.cast(pa.int64()).cast(pa.timestamp("ms", column["zone"]))
+            case _:
+                array = numbers
+        arrays[column["name"]] = array
+    return pa.table(arrays or {"": pa.nulls(rows)})
+
+
+def _text_settings(name: str, levels: list[str]) -> Json:
+    """Return the entry of dataset.yaml by which a site reads the column as R does, and guesses nothing."""
+    from smr_common.formula.labels import MISSING_WORDS, verbatim_label
+
+    seen: dict[str, str] = {}
+    twins = [(first, level) for level in levels if (first := seen.setdefault(verbatim_label(level), level)) != level]
+    for first, level in twins[:1]:
+        _warn(f"Sites take {first!r} and {level!r} in `{name}` for one level. Rename one to keep them apart.")
+    order = list(seen) if len(seen) <= LIMITS.levels else []
+    return {"kind": "text", "case": "keep", "levels": order, "not_missing": [w for w in MISSING_WORDS if w in seen]}
+
+
+def _write_site(folder: Path, table: "pa.Table", settings: Json) -> None:
+    import pyarrow as pa
+    import yaml
+    from pyarrow import parquet
+
+    folder.mkdir()
+    parquet.write_table(table, folder / "data.parquet")
+    columns = {field.name: settings[field.name] for field in table.schema if field.type == pa.string()}
+    (folder / "dataset.yaml").write_text(yaml.safe_dump({"columns": columns}))
