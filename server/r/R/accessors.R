@@ -1,5 +1,9 @@
 # The parts of a fit, through R's own generics.
 
+is_robust <- function(fit) !is.null(fit$result[["robust"]] %||% fit$result[["cluster"]])
+
+is_imputed <- function(fit) !is.null(fit$result[["imputation"]])
+
 coef.smr_fit <- function(object, complete = TRUE, ...) {
   object$coefficients[complete | !is.na(object$coefficients)]
 }

@@ -51,14 +51,22 @@ likelihood_table <- function(fits, steps, test) {
   structure(list2DF(table), title = "Analysis of Deviance Table")
 }
 
+# With imputation the test is an F test.
 wald_table <- function(fits, steps, test) {
-  table <- c(list("Resid. Df" = numbers_in(unname(lapply(fits, `[[`, "result")), "df_residual")), step_columns(steps, test))
-  structure(list2DF(table), title = "Wald tests, with the larger fit's covariance")
+  if (!all(texts_in(steps, "test") %in% c("wald", NA))) {
+    abort("compare", "Only some of the fits are robust or imputed. Fit all in the same way, or compare two at a time.")
+  }
+  uses_f <- any(vapply(fits, is_imputed, NA))
+  if (uses_f && is.character(test) && test != "F") abort("options", "Imputed fits have only an F test. Leave out `test`.")
+  columns <- step_columns(steps, if (!uses_f) test)
+  if (uses_f) columns <- list(F = columns$Chisq / columns$Df, Df = columns$Df, "Pr(>F)" = columns[["Pr(>Chi)"]])
+  residual <- vapply(unname(fits), function(fit) number_in(fit$result, "df_residual"), 0)
+  structure(list2DF(c(list("Resid. Df" = residual), columns)), title = "Wald tests, with the larger fit's covariance")
 }
 
 step_columns <- function(steps, test) {
   if (identical(test, "F") || "F" %in% texts_in(steps, "test")) {
-    abort("options", "These fits have only a chi-squared test. Leave out `test`, and compare fits of one kind.")
+    abort("options", "These fits have only a chi-squared test. Leave out `test`, and compare two at a time.")
   }
   lapply(c(Chisq = "statistic", Df = "df", "Pr(>Chi)" = "p_value"), function(name) c(NA, numbers_in(steps, name)))
 }

@@ -93,7 +93,6 @@ constant_text <- function(value) {
     abort("formula", "A ", class(value)[[1]], " cannot be sent to the sites. Name one of their columns, or a constant.")
   }
   if (inherits(value, "POSIXct")) value <- format(value + 5e-4, "%Y-%m-%d %H:%M:%OS3")
-  is_date <- inherits(value, "Date")
   texts <- if (is.numeric(value)) {
     number_text(as.double(value))
   } else if (is.logical(value)) {
@@ -103,7 +102,7 @@ constant_text <- function(value) {
   }
   texts[is.na(value)] <- "NA"
   if (length(value) != 1) return(paste0("c(", paste(texts[seq_along(value)], collapse = ", "), ")"))
-  if (is_date) paste0("as.Date(", texts, ")") else texts
+  if (inherits(value, "Date")) paste0("as.Date(", texts, ")") else texts
 }
 
 is_constant <- function(value) {

@@ -49,8 +49,8 @@ new_table <- function(reply) {
 # Dates as text would turn the means of all other columns into text too.
 dates_as_days <- function(record) {
   if (!identical(record[["kind"]], "date")) return(record)
-  is_date <- grepl("^(mean|q1|median|q3|quantile_[0-9].*)$", names(record)) & vapply(record, is.character, NA)
-  record[is_date] <- lapply(record[is_date], function(text) as.numeric(as.Date(text)))
+  is_day <- grepl("^(mean|q1|median|q3|quantile_[0-9].*)$", names(record)) & vapply(record, is.character, NA)
+  record[is_day] <- lapply(record[is_day], function(text) as.numeric(as.Date(text)))
   record
 }
 

@@ -22,6 +22,7 @@ smr_simulate <- function(data, policy = NULL, pool = FALSE) {
   if (length(frames) == length(data)) {
     federation$columns <- as_utf8(unique(unlist(lapply(frames, names))))
     federation$factors <- factors
+    federation$dates <- as_utf8(names(Filter(function(column) inherits(column, "Date"), as.list(frames[[1]]))))
   }
   federation
 }

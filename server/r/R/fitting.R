@@ -58,7 +58,6 @@ new_fit <- function(reply, name_terms = identity) {
     aic = number_in(result, "aic"),
     converged = result[["converged"]],
     iter = result[["rounds"]],
-    formula = stats::as.formula(str2lang(result[["formula"]]), globalenv()),
     job = result[["job"]],
     result = result,
     parameters = reply[["parameters"]],
@@ -96,11 +95,10 @@ cox_parts <- function(result) {
 coefficient_table <- function(rows, result, name_terms = identity) {
   fields <- c("estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high", "df", "missing_information")
   table <- lapply(stats::setNames(fields, chartr("_", ".", fields)), numbers_in, records = rows)
-  if (all(is.na(table$missing.information))) {
+  if (is.null(result[["imputation"]])) {
     table$missing.information <- NULL
-    table$df[is.na(table$df)] <- if (identical(result[["distribution"]], "t")) result[["df_residual"]] else Inf
+    table$df[] <- if (identical(result[["distribution"]], "t")) result[["df_residual"]] else Inf
   }
-  table$df[is.na(table$df)] <- Inf
   list2DF(c(list(term = name_terms(texts_in(rows, "term"))), table))
 }
 

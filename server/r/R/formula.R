@@ -37,7 +37,7 @@ write_formula <- function(formula, scope) {
     with_orthogonal_poly(settled)
   }
   settle_term <- function(variable) {
-    settled <- settle(variable)
+    settled <- if (is_date(variable, scope)) call("as.numeric", variable) else settle(variable)
     if (!identical(settled, variable) && !function_name(variable) %in% c("offset", "strata")) {
       renamed[[as_utf8(deparse1(variable, backtick = TRUE))]] <<- expression_text(settled)
     }
@@ -46,6 +46,9 @@ write_formula <- function(formula, scope) {
   text <- expression_text(call("~", settle(formula[[2]]), map_variables(formula[[3]], settle_term)))
   list(text = text, renamed = renamed)
 }
+
+# To R a date is a number of days, and sites must be told so.
+is_date <- function(variable, scope) is.name(variable) && as_utf8(as.character(variable)) %in% scope$federation$dates
 
 # A site tells only the levels that it has. If none has them all, the job itself must give their order.
 with_order <- function(variable, scope) {

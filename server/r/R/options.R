@@ -14,6 +14,11 @@ read_options <- function(...) {
     value <- tryCatch(...elt(at), error = function(error) {
       abort("options", "`", name, "`: ", conditionMessage(error), ". Put a column's name in quotes here.")
     })
+    if (name == "na_action") {
+      is_omission <- any(vapply(list("na.omit", stats::na.omit), identical, NA, value))
+      if (!is_omission) abort("options", "Sites always leave incomplete rows out, unless you `impute`. Leave out `na.action`.")
+      next
+    }
     options[[name]] <- if (name %in% file_options) whole_path(value, name) else option_value(value, name)
   }
   options

@@ -27,8 +27,10 @@ closing_lines <- function(fit) {
     } else if (!is.null(result[["robust"]])) {
       paste0("Standard errors are robust", if (inherits(fit, "smr_glm")) paste0(" (", result[["robust"]], ")"), ".")
     },
-    if (!is.null(fit$table$missing.information)) "Missing covariates are imputed.",
-    if (!is.null(result[["penalty"]])) "The estimates are penalised, and have no standard errors.",
+    if (is_imputed(fit)) paste("Missing covariates were imputed", result[["imputation"]][["sets"]], "times at each site."),
+    if (!is.null(result[["penalty"]])) {
+      sprintf("Penalty: %.4g, with l1_ratio %g. There are no standard errors.", result[["penalty"]], result[["l1_ratio"]])
+    },
     if (isTRUE(result[["approximate"]])) "Estimates and standard errors are approximate.",
     sprintf("%.0f rows at %.0f site(s), in %.0f round(s). Job %s.", fit$n, sites, fit$iter, fit$job)
   )

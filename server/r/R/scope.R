@@ -83,9 +83,10 @@ ask_for_columns <- function(names, scope) {
   lengths(matches) > 0
 }
 
-is_local <- function(expr, variables) {
+# A call without any name, such as Sys.Date() - 30, is worked out only where it cannot be part of a term's name.
+is_local <- function(expr, variables, scope) {
   used <- names_in(expr)
-  length(used) > 0 && all(used %in% names(variables))
+  if (length(used)) all(used %in% names(variables)) else is.call(expr) && isTRUE(scope$is_condition)
 }
 
 evaluate_locally <- function(expr, variables, scope) {
@@ -96,11 +97,11 @@ evaluate_locally <- function(expr, variables, scope) {
 
 # Replaces each part of `expr` that reads no column by its value. Only a list of options may have several values.
 with_values <- function(expr, scope, variables = variables_in(expr, scope), is_list = FALSE) {
-  if (is_local(expr, variables)) return(checked_constant(evaluate_locally(expr, variables, scope), expr, is_list))
+  if (is_local(expr, variables, scope)) return(checked_constant(evaluate_locally(expr, variables, scope), expr, is_list))
   if (!is.call(expr)) return(expr)
   name <- function_name(expr)
   if (name == "fitted" && length(expr) == 2) return(call("fitted", job_of(expr[[2]], scope)))
-  if (!length(variables) && !"" %in% names_in(expr)) return(expr)
+  if (!length(variables) && !isTRUE(scope$is_condition) && !"" %in% names_in(expr)) return(expr)
   takes_lists <- name %in% c("%in%", "cut", "factor", "ordered", "ns", "bs")
   for (at in seq_along(expr)[-1]) {
     is_option <- takes_lists && (at > 2 || !c(names(expr)[at], "")[[1]] %in% c("", "x"))
@@ -132,6 +133,7 @@ job_of <- function(expr, scope) {
 # Reads an argument such as `subset` without evaluating it. Returns an expression, text for smr-server, or NULL.
 read_argument <- function(name, scope, expr = do.call(substitute, list(as.name(name), scope$frame))) {
   scope$environments <- c(written_in(expr, scope$frame), scope$environments)
+  scope$is_condition <- name == "subset"
   resolve_argument(expr, scope, name)
 }
 
@@ -144,7 +146,7 @@ resolve_argument <- function(expr, scope, name) {
   if (is_string(expr)) return(as_utf8(expr))
   if (is.null(expr) || (name == "subset" && isTRUE(expr))) return(NULL)
   variables <- variables_in(expr, scope)
-  if (is_local(expr, variables)) {
+  if (is_local(expr, variables, scope)) {
     value <- evaluate_locally(expr, variables, scope)
     if (is.expression(value) && length(value) == 1) value <- value[[1]]
     is_whole <- is.null(value) || is.language(value) || is_string(value) || isTRUE(value)

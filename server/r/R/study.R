@@ -31,7 +31,11 @@ warn_of_outcome <- function(name, outcome) {
 }
 
 new_analysis <- function(reply) {
-  switch(reply[["kind"]], fit = new_fit(reply), curves = new_survfit(reply), table = new_table(reply))
+  analysis <- switch(reply[["kind"]], fit = new_fit(reply), curves = new_survfit(reply), table = new_table(reply))
+  # In the C locale R parses no accents outside quotes.
+  text <- reply[["result"]][["formula"]]
+  if (!is.null(text)) analysis$formula <- tryCatch(stats::as.formula(text, globalenv()), error = function(error) text)
+  analysis
 }
 
 print.smr_study <- function(x, ...) {

@@ -20,7 +20,7 @@ print.smr_coxph <- function(x, digits = max(1L, getOption("digits") - 3L), signi
 hazards_matrix <- function(fit) {
   table <- fit$table
   letter <- fit$result[["distribution"]] %||% "z"
-  error <- if (is.null(fit$result[["robust"]] %||% fit$result[["cluster"]])) "se(coef)" else "robust se"
+  error <- if (is_robust(fit)) "robust se" else "se(coef)"
   cells <- c(table$estimate, exp(table$estimate), table$std.error, table$statistic, table$p.value)
   matrix(cells, ncol = 5, dimnames = list(table$term, c("coef", "exp(coef)", error, letter, sprintf("Pr(>|%s|)", letter))))
 }
@@ -32,7 +32,7 @@ test_vector <- function(test) {
 # The test that all coefficients are 0, which follows from the estimates and their covariance.
 overall_wald_test <- function(fit) {
   estimates <- coef(fit, complete = FALSE)
-  if (!is.null(fit$table$missing.information)) return(test_vector(NULL))
+  if (is_imputed(fit)) return(test_vector(NULL))
   scores <- estimates / sqrt(diag(vcov(fit, complete = FALSE)))
   statistic <- tryCatch(
     sum(scores * solve(stats::cov2cor(vcov(fit, complete = FALSE)), scores)),
@@ -77,7 +77,7 @@ print.summary.smr_coxph <- function(x, digits = max(getOption("digits") - 3, 3),
     line("Likelihood ratio test= ", x$logtest),
     line("Wald test            = ", x$waldtest),
     line("Score (logrank) test = ", x$sctest),
-    if ("robust se" %in% colnames(x$coefficients)) "The likelihood ratio and score tests assume independent rows.",
+    if (is_robust(x$fit) && !is_imputed(x$fit)) "The likelihood ratio and score tests assume independent rows.",
     "",
     closing_lines(x$fit)
   ))

@@ -20,12 +20,11 @@ summary.smr_glm <- function(object, ...) {
   check_no_dots("summary", ...)
   aliased <- is.na(object$coefficients)
   covariance <- vcov(object, complete = FALSE)
-  is_scaled <- is.null(object$result[["robust"]]) && is.null(object$result[["cluster"]])
   parts <- list(
     coefficients = estimates_matrix(object$table[!aliased, ], object$result),
     aliased = aliased,
     df = c(object$rank, object$df.residual, length(aliased)),
-    cov.unscaled = if (is_scaled) covariance / object$dispersion,
+    cov.unscaled = if (!is_robust(object) && !is_imputed(object)) covariance / object$dispersion,
     cov.scaled = covariance,
     fit = object
   )

@@ -13,7 +13,7 @@ tidy.smr_fit <- function(x, conf.int = FALSE, conf.level = x$result[["level"]], 
     table[ratios] <- exp(table[ratios])
   }
   if (!check_flag(conf.int, "conf.int")) table[c("conf.low", "conf.high")] <- NULL
-  if (is.null(table$missing.information)) table$df <- NULL
+  if (!is_imputed(x)) table$df <- NULL
   if (!is.null(x[["thresholds"]])) table$coef.type <- rep(c("coefficient", "scale"), c(nrow(x$table), nrow(x$thresholds)))
   as_tidy(table)
 }

@@ -19,10 +19,10 @@ Fits from \code{\link{smr_glm}} and \code{\link{smr_coxph}} have these methods, 
 \method{confint}{smr_fit}(object, parm, level = object$result[["level"]], ...)
 
 \method{predict}{smr_glm}(object, newdata = NULL, type = c("link", "response"),
-        site = NULL, ...)
+        site = NULL, skip_unseen = FALSE, ...)
 
 \method{predict}{smr_coxph}(object, newdata = NULL, type = c("lp", "risk", "survival"),
-        site = NULL, reference = "zero", ...)
+        site = NULL, skip_unseen = FALSE, reference = "zero", ...)
 
 \method{anova}{smr_fit}(object, ..., test = NULL)
 }
@@ -33,6 +33,7 @@ Fits from \code{\link{smr_glm}} and \code{\link{smr_coxph}} have these methods, 
 \item{newdata}{A data frame. It is needed, since the fit's own rows stay at the sites.}
 \item{type}{What to predict. \code{"survival"} needs a fit with \code{baseline} times, and \code{site}.}
 \item{site}{The site that the rows belong to. A model with \code{site()} needs it.}
+\item{skip_unseen}{Whether a row with a level that the fit never saw gets \code{NA}. By default that is an error.}
 \item{reference}{A Cox model's predictions are relative to a row with zeros and reference levels. This is
   \code{coxph}'s \code{reference = "zero"}, and not its default.}
 \item{test}{\code{"Chisq"}, \code{"LRT"} or \code{"F"}, or \code{FALSE} for none. By default F if the dispersion is
@@ -40,7 +41,7 @@ Fits from \code{\link{smr_glm}} and \code{\link{smr_coxph}} have these methods, 
 \item{...}{For \code{anova}, further fits of the same rows. The others take no further argument.}
 }
 \details{
-Intervals are Wald's, from the t distribution where the tests are. Fits with robust errors are compared by Wald tests. As
+Intervals are Wald's, from the t distribution where the tests are. Fits with robust errors or imputation are compared by Wald tests. As
 for \code{coxph}, \code{nobs} of a Cox model counts its events.
 
 What a fit lacks is \code{NA}: an aliased term's estimate, a penalised fit's standard errors, or the likelihood of a quasi

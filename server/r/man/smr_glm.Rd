@@ -24,7 +24,7 @@ smr_coxph(formula, federation, weights = NULL, subset = NULL,
 \item{cluster}{A column, for cluster-robust standard errors.}
 \item{ties}{Only Efron's method is available.}
 \item{...}{Further options of \command{smr-server fit}, with underscores for dashes: for example \code{robust = TRUE},
-  \code{sites = c("north", "south")}, \code{timeout = 600} or \code{report = "fit.html"}.}
+  \code{sites = c("north", "south")}, \code{impute = 20}, \code{penalty = "bic"}, \code{baseline = c(365, 1825)} or \code{report = "fit.html"}.}
 }
 \details{
 A name in the formula or in these expressions is a column if the sites have one, and otherwise a variable of yours. Its

@@ -344,13 +344,14 @@ class _Request(threading.Thread):
         report = str(write_folder(Path(out), record)) if out else None
         return {"result": record.printed(), "text": record.text(), "report": report, "analyses": results}
 
-    def _predict(self, model: Json, frame: Json, linear: bool, site: str | None) -> Json:
+    def _predict(self, model: Json, frame: Json, linear: bool, site: str | None, skip_unseen: bool) -> Json:
         """The columns go in a file of doubles, one after another."""
         import numpy as np
 
         from smr_server._outputs.prediction import predict
 
-        found = predict(*_model(**model), _table(self._folder, **frame), linear=linear, site=site)
+        rows = _table(self._folder, **frame)
+        found = predict(*_model(**model), rows, linear=linear, site=site, skip_unseen=skip_unseen, warn=_warn)
         np.concatenate(list(found.values())).astype(np.float64).tofile(self._folder / "predictions")
         return {"names": list(found)}
 

@@ -23,6 +23,14 @@ test_that("text stays as it is: codes, NA, quotes, case and accents", {
   expect_false(file.exists("x"))
 })
 
+test_that("a date is a number of days", {
+  expect_as_glm(score ~ seen * smoker)
+  fit <- smr_glm(score ~ seen, gaussian, federation, subset = seen > as.Date("2020-09-01") + 30, na.action = na.omit)
+  expected <- glm(score ~ seen, gaussian, pooled, subset = seen > as.Date("2020-09-01") + 30)
+  expect_same_fit(fit, expected)
+  expect_equal(predict(fit, pooled[1:3, ]), predict(expected, pooled[1:3, ]))
+})
+
 test_that("numbers keep all their digits, in rows and in conditions", {
   next_double <- 1 + 2^-52
   fit <- smr_glm(cost ~ years, gaussian, federation, subset = tiny >= next_double)
@@ -79,7 +87,8 @@ test_that("constants that a subset changes come with a warning", {
 test_that("weights may use an earlier fit", {
   propensity <- smr_glm(smoker ~ age, binomial, federation)
   p <- fitted(glm(smoker ~ age, binomial, pooled, control = precise))
-  fit <- smr_glm(score ~ smoker, gaussian, federation, weights = ifelse(smoker, 1 - fitted(propensity), fitted(propensity)))
+  overlap <- ~ ifelse(smoker, 1 - fitted(propensity), fitted(propensity))
+  fit <- quietly(smr_glm(score ~ smoker, gaussian, federation, weights = overlap))
   expect_same_fit(fit, glm(score ~ smoker, gaussian, pooled, weights = ifelse(smoker, 1 - p, p)))
 })
 

@@ -88,7 +88,7 @@ test_that("further options reach smr-server", {
   fit <- smr_glm(ill ~ age, binomial, federation, robust = "HC0", level = 0.9, report = report)
   expect_equal(vcov(fit), sandwich::vcovHC(expected, "HC0"), tolerance = 1e-5)
   expect_identical(colnames(confint(fit)), c("5 %", "95 %"))
-  expect_match(readLines(report), fit$job, all = FALSE)
+  expect_match(readLines(report, warn = FALSE), fit$job, all = FALSE)
   fit <- smr_glm(ill ~ age, binomial, federation, cluster = person)
   expect_equal(vcov(fit), sandwich::vcovCL(expected, pooled$person, type = "HC0"), tolerance = 1e-5)
   expect_same_fit(
@@ -112,6 +112,7 @@ test_that("predict() has glm()'s types, names and missing values", {
   expect_equal(predict(fit, rows, type = "response"), predict(expected, rows, type = "response"), tolerance = 1e-6)
   expect_length(predict(fit, rows[0, ]), 0)
   expect_smr_error(predict(fit, transform(rows, arm = "other")), "unseen-level", "other")
+  expect_true(all(is.na(quietly(predict(fit, transform(rows, arm = "other"), skip_unseen = TRUE)))))
   expect_smr_error(predict(fit, rows["age"]), "predict", "arm")
   expect_smr_error(predict(fit), "predict", "newdata")
   expect_smr_error(predict(fit, rows, se.fit = TRUE), "options", "se.fit")
@@ -151,6 +152,37 @@ test_that("a random intercept is that of nlme", {
   gain <- 2 * (c(logLik(expected)) - c(logLik(lm(score ~ age, pooled))))
   expect_equal(anova(smr_glm(score ~ age, gaussian, federation), fit)$Chisq[[2]], gain, tolerance = 1e-6)
   expect_output(print(summary(fit)), "Random intercept of person")
+})
+
+test_that("an imputed fit has degrees of freedom for each coefficient, and no likelihood", {
+  fits <- quietly(lapply(list(ill ~ bmi, ill ~ bmi + age), smr_glm, binomial, federation, impute = 5))
+  fit <- fits[[2]]
+  expect_equal(nobs(fit), nrow(pooled))
+  expect_equal(coef(fit)[["age"]], coef(glm(ill ~ age, binomial, pooled))[["age"]], tolerance = 0.01)
+  width <- qt(0.95, numbers_in(fit$result$coefficients, "df")) * sqrt(diag(vcov(fit)))
+  expect_equal(confint(fit, level = 0.9)[, 2], coef(fit) + width)
+  expect_equal(confint(fit, level = 0.95 + 1e-12), confint(fit))
+  expect_identical(c(AIC(fit), BIC(fit)), c(NA_real_, NA_real_))
+  expect_output(print(summary(fit)), "imputed 5 times")
+  expect_equal(do.call(anova, fits)$F[[2]], coef(summary(fit))[["age", 3]]^2)
+  skip_if_not_installed("broom")
+  expect_gt(broom::tidy(fit)$missing.information[[2]], 0.02)
+  expect_identical(broom::glance(fit)$logLik, NA_real_)
+})
+
+test_that("a penalised fit has estimates and predictions, and no errors", {
+  fit <- smr_glm(score ~ age, gaussian, federation, penalty = 0.1, l1_ratio = 1)
+  spread <- sqrt(mean(scale(pooled$age, scale = FALSE)^2))
+  expect_equal(coef(fit)[["age"]], coef(glm(score ~ age, gaussian, pooled))[["age"]] - 0.1 / spread, tolerance = 1e-5)
+  expect_equal(predict(fit, data.frame(age = 50)), c("1" = sum(coef(fit) * c(1, 50))))
+  expect_true(all(is.na(c(vcov(fit), confint(fit), confint(fit, level = 0.5), AIC(fit), coef(summary(fit))[, -1]))))
+  expect_output(print(summary(fit)), "Penalty: 0.1, with l1_ratio 1")
+  chosen <- smr_glm(score ~ age + years + arm, gaussian, federation, penalty = "bic")
+  expect_output(print(chosen), "Penalty")
+  expect_smr_error(anova(fit, chosen), "compare", "penalised")
+  skip_if_not_installed("broom")
+  expect_equal(broom::tidy(fit, conf.int = TRUE)$estimate, unname(coef(fit)))
+  expect_equal(broom::glance(fit)$nobs, nrow(pooled))
 })
 
 test_that("tidy() and glance() give broom's tables", {

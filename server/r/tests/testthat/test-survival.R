@@ -44,6 +44,27 @@ test_that("a Cox fit takes strata, clusters, weights and a subset", {
   expect_smr_error(smr_coxph(formula, federation, ties = "breslow"), "options", "Efron")
 })
 
+test_that("a baseline hazard gives survfit()'s survival at a site", {
+  fit <- quietly(smr_coxph(Surv(time, status) ~ age, federation, baseline = c(365, 1000)))
+  rows <- used[used$clinic == "south", ][1:3, ]
+  curves <- survival::survfit(survival::coxph(Surv(time, status) ~ age + strata(clinic), used), rows)
+  expected <- matrix(summary(curves, times = c(365, 1000))$surv, 3, byrow = TRUE)
+  dimnames(expected) <- list(rownames(rows), c("365", "1000"))
+  expect_equal(predict(fit, rows, "survival", site = "south"), expected, tolerance = 0.02)
+  expect_equal(predict(fit, rows, "risk"), exp(coef(fit) * setNames(rows$age, rownames(rows))))
+  expect_smr_error(predict(fit, rows, "survival"), "predict", "north")
+})
+
+test_that("an imputed Cox fit has no tests of the whole model", {
+  fit <- quietly(smr_coxph(Surv(time, status) ~ age + bmi, federation, impute = 5))
+  expect_equal(fit$n, nrow(used))
+  printed <- c(capture.output(print(fit)), capture.output(print(summary(fit))))
+  expect_length(grep("^bmi", printed), 3)
+  expect_length(grep("test", printed), 0)
+  skip_if_not_installed("broom")
+  expect_true(all(is.na(broom::glance(fit)[c("statistic.log", "statistic.sc", "AIC")])))
+})
+
 test_that("curves are survfit()'s, within their blur", {
   curves <- quietly(smr_survfit(Surv(time, status) ~ arm, federation, times = c(100, 365), conf.int = 0.9))
   expected <- survival::survfit(Surv(time, status) ~ arm, used, conf.int = 0.9)
