@@ -58,7 +58,7 @@ text_of <- function(column) {
 }
 
 # For each column of text, what a model of the pooled rows would make of it:
-#   levels     those in use, in the order of rbind() or else factor()
+#   levels     those in use, in the order of rbind() or else factor(); none if they are too many for any model
 #   settled    whether some site has them all, and so can tell their order
 #   treatment  whether R would give it treatment contrasts
 pooled_factors <- function(frames) {
@@ -67,6 +67,7 @@ pooled_factors <- function(frames) {
   lapply(split(as.list(columns), factor(headers, unique(headers))), function(parts) {
     used <- lapply(parts, function(part) setdiff(text_of(part), NA))
     pooled <- unique(unlist(used, use.names = FALSE))
+    if (length(pooled) > 1000) return(list(levels = character(), settled = TRUE, treatment = TRUE))
     declared <- unlist(lapply(Filter(is.factor, parts), level_labels), use.names = FALSE)
     list(
       levels = intersect(c(declared, sort(pooled)), pooled),

@@ -2,6 +2,7 @@
 
 # In the C locale R does not know that its text is UTF-8, and enc2utf8() would write the bytes as <c3><a9>.
 as_utf8 <- function(text) {
+  if (!length(text)) return(character())
   if (!l10n_info()[["UTF-8"]] && !l10n_info()[["Latin-1"]]) {
     Encoding(text)[Encoding(text) == "unknown" & validUTF8(text)] <- "UTF-8"
   }

@@ -28,7 +28,6 @@ import typer
 from smr_common.errors import SmrError
 from smr_common.kinds.private_describe.task import DescribeOptions
 from smr_common.kinds.survival.task import SurvivalOptions, survival_of
-from smr_common.limits import LIMITS
 from smr_common.option_fields import Options, options_of, read_sites, read_timeout
 from smr_common.protocol.fit import Fit
 from smr_common.protocol.fit_options import FitOptions
@@ -445,8 +444,7 @@ def _text_settings(name: str, levels: list[str]) -> Json:
     twins = [(first, level) for level in levels if (first := seen.setdefault(verbatim_label(level), level)) != level]
     for first, level in twins[:1]:
         _warn(f"Sites take {first!r} and {level!r} in `{name}` for one level. Rename one to keep them apart.")
-    order = list(seen) if len(seen) <= LIMITS.levels else []
-    return {"kind": "text", "case": "keep", "levels": order, "not_missing": [w for w in MISSING_WORDS if w in seen]}
+    return {"kind": "text", "case": "keep", "levels": list(seen), "not_missing": list(MISSING_WORDS)}
 
 
 def _write_site(folder: Path, table: "pa.Table", settings: Json) -> None:
