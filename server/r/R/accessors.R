@@ -37,7 +37,7 @@ nobs.smr_coxph <- function(object, ...) object$nevent
 
 logLik.smr_fit <- function(object, ...) {
   check_no_dots("logLik", ...)
-  has_scale <- object$result[["family"]] %in% c("gaussian", "gamma", "inverse-gaussian") && object$family$family != "quasi"
+  has_scale <- isTRUE(object[["family"]]$family %in% c("gaussian", "Gamma", "inverse.gaussian"))
   df <- as.numeric(object$parameters + has_scale)
   structure(df - object$aic / 2, nobs = nobs(object), df = df, class = "logLik")
 }

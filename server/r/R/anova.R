@@ -9,7 +9,7 @@ anova.smr_fit <- function(object, ..., test = NULL) {
   steps <- with_any_session(function(session) ask(session, "compare", models = unname(lapply(fits, `[[`, "signed"))))
   is_tested <- !is.na(numbers_in(steps, "p_value"))
   for (at in which(!is_tested)) {
-    warn("not-tested", "Models ", at, " and ", at + 1, " have no test: neither is nested in the other. Compare their AIC.")
+    warn("not-tested", "Models ", at, " and ", at + 1, " have no test, as neither is nested in the other. Use AIC().")
   }
   has_own_origin <- function(fit) {
     inherits(fit, "smr_coxph") || any(c("random_effects", "theta_std_error") %in% names(fit$result))
@@ -57,7 +57,9 @@ wald_table <- function(fits, steps, test) {
     abort("compare", "Only some of the fits are robust or imputed. Fit all in the same way, or compare two at a time.")
   }
   uses_f <- any(vapply(fits, is_imputed, NA))
-  if (uses_f && is.character(test) && test != "F") abort("options", "Imputed fits have only an F test. Leave out `test`.")
+  if (uses_f && is.character(test) && test != "F") {
+    abort("options", "Imputed fits have only an F test. Leave out `test`.")
+  }
   columns <- step_columns(steps, if (!uses_f) test)
   if (uses_f) columns <- list(F = columns$Chisq / columns$Df, Df = columns$Df, "Pr(>F)" = columns[["Pr(>Chi)"]])
   residual <- vapply(unname(fits), function(fit) number_in(fit$result, "df_residual"), 0)

@@ -7,7 +7,8 @@ family_names <- c(
 
 # quasi() gives the estimates and errors of the family with its variance.
 quasi_families <- c(
-  constant = "gaussian", "mu(1-mu)" = "quasibinomial", mu = "quasipoisson", "mu^2" = "gamma", "mu^3" = "inverse-gaussian"
+  constant = "gaussian", "mu(1-mu)" = "quasibinomial", mu = "quasipoisson",
+  "mu^2" = "gamma", "mu^3" = "inverse-gaussian"
 )
 
 # Returns the `options` for smr-server, and the family's `object` if one was given.
@@ -33,13 +34,14 @@ family_options <- function(family) {
   if (startsWith(family$family, "Negative Binomial(") && is.numeric(environment(family$variance)$.Theta)) {
     warn(
       "differs-from-r", "The negative binomial's dispersion is taken to be 1, as in MASS::glm.nb(), where ",
-      "summary() of a glm() estimates it. family = \"negative-binomial\" with `theta` fits the same without this warning."
+      "summary() of a glm() estimates it. family = \"negative-binomial\" with `theta` gives no such warning."
     )
     return(list(family = "negative-binomial", theta = as.vector(environment(family$variance)$.Theta)))
   }
   name <- if (family$family == "quasi") quasi_families[family$varfun] else family_names[family$family]
   if (!is_string(name)) {
-    abort("options", "Sites cannot fit the family ", family$family, ". Choose from ", toString(names(family_names)), ".")
+    known <- toString(names(family_names))
+    abort("options", "Sites cannot fit the family ", family$family, ". Choose from ", known, ".")
   }
   list(family = unname(name))
 }

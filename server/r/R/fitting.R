@@ -23,7 +23,8 @@ smr_coxph <- function(formula, federation, weights = NULL, subset = NULL, cluste
   clusters <- c(special$arguments, substitute(cluster))
   if (length(clusters) > 1) abort("options", "There is more than one cluster. Give one, as cluster = id.")
   scope <- new_scope(federation, options[["sites"]], environment(), formula)
-  fit <- fit_model(special$formula, scope, options, argument_text("cluster", scope, if (length(clusters)) clusters[[1]]))
+  cluster <- if (length(clusters)) argument_text("cluster", scope, clusters[[1]])
+  fit <- fit_model(special$formula, scope, options, cluster)
   fit$call <- match.call()
   fit$formula <- formula
   fit

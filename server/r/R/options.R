@@ -15,9 +15,8 @@ read_options <- function(...) {
       abort("options", "`", name, "`: ", conditionMessage(error), ". Put a column's name in quotes here.")
     })
     if (name == "na_action") {
-      is_omission <- any(vapply(list("na.omit", stats::na.omit), identical, NA, value))
-      if (!is_omission) abort("options", "Sites always leave incomplete rows out, unless you `impute`. Leave out `na.action`.")
-      next
+      if (identical(value, "na.omit") || identical(value, stats::na.omit)) next
+      abort("options", "Sites always leave incomplete rows out, unless you `impute`. Leave out `na.action`.")
     }
     options[[name]] <- if (name %in% file_options) whole_path(value, name) else option_value(value, name)
   }

@@ -27,9 +27,9 @@ closing_lines <- function(fit) {
     } else if (!is.null(result[["robust"]])) {
       paste0("Standard errors are robust", if (inherits(fit, "smr_glm")) paste0(" (", result[["robust"]], ")"), ".")
     },
-    if (is_imputed(fit)) paste("Missing covariates were imputed", result[["imputation"]][["sets"]], "times at each site."),
+    if (is_imputed(fit)) paste("Missing covariates were imputed", result[["imputation"]][["sets"]], "times."),
     if (!is.null(result[["penalty"]])) {
-      sprintf("Penalty: %.4g, with l1_ratio %g. There are no standard errors.", result[["penalty"]], result[["l1_ratio"]])
+      sprintf("Penalty: %.4g, with l1_ratio %g. No standard errors.", result[["penalty"]], result[["l1_ratio"]])
     },
     if (isTRUE(result[["approximate"]])) "Estimates and standard errors are approximate.",
     sprintf("%.0f rows at %.0f site(s), in %.0f round(s). Job %s.", fit$n, sites, fit$iter, fit$job)

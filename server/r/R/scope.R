@@ -41,8 +41,10 @@ names_in <- function(expr) {
   if (!is.call(expr)) return(character())
   name <- function_name(expr)
   if (name %in% c("site", "fitted")) return("")
-  parts <- if (name %in% c("$", "@")) list(expr[[2]]) else if (is_sum(expr)) sum_parts(expr)$terms else as.list(expr)[-1]
-  if (name == "::") character() else unique(as.character(unlist(lapply(parts, names_in))))
+  if (name == "::") return(character())
+  if (name %in% c("$", "@")) return(names_in(expr[[2]]))
+  parts <- if (is_sum(expr)) sum_parts(expr)$terms else as.list(expr)[-1]
+  unique(as.character(unlist(lapply(parts, names_in))))
 }
 
 # The values of those names in `expr` that are variables, and not columns.
@@ -58,7 +60,8 @@ variables_in <- function(expr, scope) {
 are_columns <- function(names, scope) {
   if (!is.null(scope$federation$columns)) return(as_utf8(names) %in% scope$federation$columns)
   unknown <- setdiff(names, names(scope$is_column))
-  if (length(unknown)) list2env(as.list(stats::setNames(ask_for_columns(as_utf8(unknown), scope), unknown)), scope$is_column)
+  found <- if (length(unknown)) ask_for_columns(as_utf8(unknown), scope)
+  for (at in seq_along(unknown)) assign(unknown[[at]], found[[at]], scope$is_column)
   unlist(mget(names, scope$is_column))
 }
 
@@ -97,7 +100,9 @@ evaluate_locally <- function(expr, variables, scope) {
 
 # Replaces each part of `expr` that reads no column by its value. Only a list of options may have several values.
 with_values <- function(expr, scope, variables = variables_in(expr, scope), is_list = FALSE) {
-  if (is_local(expr, variables, scope)) return(checked_constant(evaluate_locally(expr, variables, scope), expr, is_list))
+  if (is_local(expr, variables, scope)) {
+    return(checked_constant(evaluate_locally(expr, variables, scope), expr, is_list))
+  }
   if (!is.call(expr)) return(expr)
   name <- function_name(expr)
   if (name == "fitted" && length(expr) == 2) return(call("fitted", job_of(expr[[2]], scope)))
@@ -126,7 +131,7 @@ job_of <- function(expr, scope) {
   variables <- lapply(stats::setNames(nm = names_in(expr)), function(name) find_variable(name, scope)[[1]])
   fit <- evaluate_locally(expr, variables, scope)
   if (inherits(fit, "smr_fit")) return(fit$job)
-  if (!is_string(fit)) abort("formula", "fitted() takes a fit from smr_glm(), or its job's id, not `", deparse1(expr), "`.")
+  if (!is_string(fit)) abort("formula", "fitted() takes a fit from smr_glm() or its job, not `", deparse1(expr), "`.")
   fit
 }
 

@@ -19,9 +19,9 @@ smr_study <- function(plan, federation = NULL, out = NULL, sites = NULL, timeout
       if (outcomes[[name]][["state"]] == "done") new_analysis(reply[["analyses"]][[name]])
     })
   )
-  study <- structure(c(reply[["result"]][c("name", "code", "dummy")], parts, reply[c("report", "text", "result")]), class = "smr_study")
+  study <- c(reply[["result"]][c("name", "code", "dummy")], parts, reply[c("report", "text", "result")])
   if (study$dummy) message("These are dummy rows: the figures describe nobody.")
-  study
+  structure(study, class = "smr_study")
 }
 
 warn_of_outcome <- function(name, outcome) {

@@ -22,7 +22,8 @@ hazards_matrix <- function(fit) {
   letter <- fit$result[["distribution"]] %||% "z"
   error <- if (is_robust(fit)) "robust se" else "se(coef)"
   cells <- c(table$estimate, exp(table$estimate), table$std.error, table$statistic, table$p.value)
-  matrix(cells, ncol = 5, dimnames = list(table$term, c("coef", "exp(coef)", error, letter, sprintf("Pr(>|%s|)", letter))))
+  columns <- c("coef", "exp(coef)", error, letter, sprintf("Pr(>|%s|)", letter))
+  matrix(cells, ncol = 5, dimnames = list(table$term, columns))
 }
 
 test_vector <- function(test) {

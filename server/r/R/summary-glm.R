@@ -52,8 +52,9 @@ print.summary.smr_glm <- function(x, digits = max(3L, getOption("digits") - 3L),
   print_random_effects(fit, digits)
   cat("\n(Dispersion parameter for ", x$family$family, " family taken to be ", format(x$dispersion), ")\n\n", sep = "")
   deviances <- format(c(x$null.deviance, x$deviance), digits = max(5L, digits + 1L))
+  df <- format(c(x$df.null, x$df.residual))
   writeLines(c(
-    paste(c("    Null", "Residual"), "deviance:", deviances, " on", format(c(x$df.null, x$df.residual)), " degrees of freedom"),
+    paste(c("    Null", "Residual"), "deviance:", deviances, " on", df, " degrees of freedom"),
     dropped_line(fit, "  "),
     paste("AIC:", format(x$aic, digits = max(4L, digits + 1L))),
     "",
@@ -66,6 +67,6 @@ print.summary.smr_glm <- function(x, digits = max(3L, getOption("digits") - 3L),
 print_random_effects <- function(fit, digits) {
   for (effect in fit$result[["random_effects"]]) {
     sd <- format(number_in(effect, "sd"), digits = digits)
-    cat("\nRandom intercept of ", effect[["group"]], ": Std.Dev. ", sd, ", in ", effect[["groups"]], " groups\n", sep = "")
+    cat(sprintf("\nRandom intercept of %s: Std.Dev. %s, in %d groups\n", effect[["group"]], sd, effect[["groups"]]))
   }
 }

@@ -91,7 +91,8 @@ summary.smr_survfit <- function(object, times = NULL, ...) {
   if (!is.null(times)) points <- points[points$time %in% times, ]
   as_factor <- function(labels) if (!is.null(labels)) factor(labels, unique(labels))
   parts <- list(
-    time = points$time, n.risk = points$n.risk, surv = points$estimate, lower = points$conf.low, upper = points$conf.high,
+    time = points$time, n.risk = points$n.risk, surv = points$estimate,
+    lower = points$conf.low, upper = points$conf.high,
     strata = as_factor(points[["strata"]]), state = as_factor(points[["state"]]),
     table = object$table, conf.int = object$conf.int, call = object[["call"]], points = points
   )
@@ -124,10 +125,12 @@ plot.smr_survfit <- function(x, col = seq_len(nrow(x$table)), lty = 1, lwd = 1, 
   for (at in seq_along(curves)) {
     own <- function(values) rep_len(values, length(curves))[[at]]
     steps <- curves[[at]]
-    graphics::lines(c(0, steps$time), c(start, steps$estimate), type = "s", col = own(col), lty = own(lty), lwd = own(lwd))
+    heights <- c(start, steps$estimate)
+    graphics::lines(c(0, steps$time), heights, type = "s", col = own(col), lty = own(lty), lwd = own(lwd))
   }
   if (length(curves) > 1) {
-    graphics::legend(if (start == 1) "topright" else "topleft", names(curves), col = col, lty = lty, lwd = lwd, bty = "n")
+    corner <- if (start == 1) "topright" else "topleft"
+    graphics::legend(corner, names(curves), col = col, lty = lty, lwd = lwd, bty = "n")
   }
   invisible(x)
 }

@@ -14,7 +14,9 @@ tidy.smr_fit <- function(x, conf.int = FALSE, conf.level = x$result[["level"]], 
   }
   if (!check_flag(conf.int, "conf.int")) table[c("conf.low", "conf.high")] <- NULL
   if (!is_imputed(x)) table$df <- NULL
-  if (!is.null(x[["thresholds"]])) table$coef.type <- rep(c("coefficient", "scale"), c(nrow(x$table), nrow(x$thresholds)))
+  if (!is.null(x[["thresholds"]])) {
+    table$coef.type <- rep(c("coefficient", "scale"), c(nrow(x$table), nrow(x$thresholds)))
+  }
   as_tidy(table)
 }
 

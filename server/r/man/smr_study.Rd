@@ -11,14 +11,15 @@ smr_study(plan, federation = NULL, out = NULL, sites = NULL, timeout = NULL)
 \item{plan}{The path of the plan's YAML file. \file{docs/studies.md} of the checkout describes it.}
 \item{federation}{From \code{\link{smr_connect}} or \code{\link{smr_simulate}}. Without one, the plan runs on dummy rows.}
 \item{out}{A folder for the report, the tables and the transcripts.}
-\item{sites}{The names of the sites to ask. By default all.}
+\item{sites}{The names of the sites to ask. By default all, or those that the plan was proposed to before.}
 \item{timeout}{The seconds to wait, by default a day. The study goes on at the sites after that, and after an interrupt.}
 }
 \details{
 A message gives the study's code, which each operator needs. In a simulation the operators approve at once.
 
-Call it again with the same plan and sites to take the study up, or to get its stored results. A changed plan replaces the
-study of its name, and so does the same plan from another analyst. It then needs new approvals.
+Call it again with the same plan to take the study up, or to get its stored results. So may any of the plan's
+\code{analysts}. A changed plan replaces the study of its name, and needs new approvals. So do \code{sites}, unless
+the same analyst gave the same before.
 }
 \value{
 An object of class \code{smr_study}, which prints all results. It has the study's \code{name} and \code{code}, whether the

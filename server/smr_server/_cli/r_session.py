@@ -41,11 +41,13 @@ if TYPE_CHECKING:
 
     from smr_common.generated.service_pb2 import JobStatus
     from smr_common.protocol.wire.jobs import SignedJob
+    from smr_common.study.plan import StudyPlan
     from smr_server._analyst.commands import CommandSigner
     from smr_server._analyst.session import Finished, Session, Watcher
     from smr_server._results.model_fit import ModelFit
     from smr_server._results.result import Result
     from smr_server._simulation import Simulation
+    from smr_server._study.session import StudySession, StudyStatus
 
 app = typer.Typer()
 Json = dict[str, Any]
@@ -308,7 +310,7 @@ class _Request(threading.Thread):
         return self._launch(options, run)
 
     def _study(self, plan: str, sites: list[str] | None, timeout: float | None, out: str | None) -> Json:
-        """Propose the plan and run it. To propose the same plan again changes nothing."""
+        """Propose the plan, unless it stands already, and run it."""
         from smr_common.study.reading import load_plan
         from smr_server._study.analyses import Listener
         from smr_server._study.folder import require_usable, write_folder
@@ -328,7 +330,7 @@ class _Request(threading.Thread):
         if out:
             require_usable(Path(out))
         with closing(StudySession(home)) as session:
-            status = session.propose(checked, read_sites(sites))
+            status = _proposed(session, checked, read_sites(sites))
             if simulation := self._federation.simulation:
                 record = run_simulated(simulation, checked.name, _warn, timeout=seconds)
             else:
@@ -353,6 +355,20 @@ class _Request(threading.Thread):
         found = predict(*_model(**model), rows, linear=linear, site=site, skip_unseen=skip_unseen, warn=_warn)
         np.concatenate(list(found.values())).astype(np.float64).tofile(self._folder / "predictions")
         return {"names": list(found)}
+
+
+def _proposed(session: "StudySession", plan: "StudyPlan", sites: Sequence[str]) -> "StudyStatus":
+    """A proposal by another analyst, or to other sites, would end the approvals that the same plan has."""
+    from smr_server._study.session import StudyStatus
+
+    try:
+        study, standings = session.study(plan.name)
+        if study.plan.digest == plan.digest and not sites:
+            return StudyStatus(study, standings)
+    except SmrError as error:
+        if error.code != "study":
+            raise
+    return session.propose(plan, sites)
 
 
 def _as_flags(options: type[Options], given: Mapping[str, Any]) -> Json:

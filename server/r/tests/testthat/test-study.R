@@ -22,8 +22,12 @@ test_that("a study waits for its operators, and then gives R's objects and the p
   expect_identical(codes, rep("waiting", 3))
   expect_null(study$analyses$adjusted)
 
+  one_site <- suppressMessages(quietly(smr_study(plan, connected, sites = "north", timeout = 1)))
+  expect_false(one_site$code == study$code)
+  expect_identical(suppressMessages(quietly(smr_study(plan, connected, timeout = 1)))$code, one_site$code)
+
   out <- tempfile()
-  study <- quietly(smr_study(plan, federation, out = out))
+  study <- quietly(smr_study(plan, federation, out = out, sites = federation$sites))
   expect_identical(study$states, c(adjusted = "done", baseline = "done", curves = "done"))
   expected <- glm(ill ~ arm + age, binomial, pooled, control = precise)
   expect_same_fit(study$analyses$adjusted, expected)
