@@ -34,15 +34,26 @@ pooled <- local({
   rows
 })
 
-delayedAssign("federation", {
-  skip_if(!nzchar(Sys.which("smr-server")), "smr-server is not on the PATH.")
+# A federation starts when a test first uses it. Without smr-server that test is skipped.
+share <- function(name, start) {
+  started <- NULL
+  makeActiveBinding(name, env = parent.frame(), function() {
+    skip_if(!nzchar(Sys.which("smr-server")), "smr-server is not on the PATH.")
+    if (is.null(started)) started <<- start()
+    started
+  })
+}
+
+share("federation", function() {
   policy <- tempfile(fileext = ".yaml")
   writeLines("max_jobs_per_day: 1000", policy)
   smr_simulate(split(pooled, pooled$clinic), policy = policy)
 })
 
 # The same sites, as an analyst reaches them who cannot approve anything, and knows no column.
-delayedAssign("connected", smr_connect(Sys.glob(file.path(federation$session$folder, "smr-simulate-*", "aggregator"))))
+share("connected", function() {
+  smr_connect(Sys.glob(file.path(federation$session$folder, "smr-simulate-*", "aggregator")))
+})
 
 precise <- glm.control(epsilon = 1e-12)
 Surv <- function(...) survival::Surv(...)
