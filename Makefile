@@ -41,6 +41,17 @@ $(VENV)/.demo $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/p
 	$(BIN)/pip install --quiet --editable '.[$*$(WITH_$*)]'
 	touch $@
 
+# The R package's tests need R and a few of its packages. Where this cannot install them, those tests are skipped.
+test: $(VENV)/.r
+R_PACKAGES := jsonlite testthat broom sandwich survival MASS nlme
+$(VENV)/.r: | $(BIN)/python $(VENV)/.browser
+	@if ! Rscript -e 'for (name in commandArgs(TRUE)) find.package(name)' $(R_PACKAGES) >/dev/null 2>&1 \
+		&& command -v apt-get >/dev/null && [ "$$(id -u)" = 0 ]; then \
+		apt-get update -qq && DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends \
+			r-base-core r-recommended $$(echo $(addprefix r-cran-,$(R_PACKAGES)) | tr A-Z a-z); \
+	fi
+	touch $@
+
 # The report's test needs a browser. Where this cannot install one, that test is skipped and says so.
 $(VENV)/.browser: | $(BIN)/python
 	@if ! command -v chromium >/dev/null && command -v apt-get >/dev/null && [ "$$(id -u)" = 0 ]; then \
