@@ -12,7 +12,7 @@ import numpy as np
 
 from smr_client.design.hashing import Hashes, hash_text, scramble
 from smr_client.guard.adding import Adding, add_small, add_words, alone, together
-from smr_client.guard.buckets import NO_BUCKETS, Buckets
+from smr_client.guard.buckets import NO_BUCKETS, SKETCH_FORMAT, Buckets
 from smr_client.guard.comparisons import SpanComparison, with_every_job, with_itself, with_like_jobs
 from smr_client.guard.conditions import groupings, thresholds
 from smr_client.guard.crossings import NO_CROSSINGS, Crossings, discrete_terms, find_crossings, levelled
@@ -175,7 +175,7 @@ class Reviewer:
             for vectors in own
             for subset in (vectors.complete, vectors.kept)
         )
-        texts = (b"salt", whole, repr((self.version, buckets)).encode(), *subsets)
+        texts = (b"salt", whole, repr((self.version, buckets, SKETCH_FORMAT)).encode(), *subsets)
         return [int.from_bytes(hashlib.blake2b(text, digest_size=8, key=self.secret).digest()) for text in texts]
 
     def _isolated(
