@@ -1,4 +1,4 @@
-"""The cache folder: each data file parsed once, and a scratch folder for each running job."""
+"""The cache folder: each data file parsed once, what the guard derives from them, and a folder for each running job."""
 
 import hashlib
 import shutil
@@ -14,6 +14,7 @@ from pathlib import Path
 import pyarrow as pa
 from pydantic import BaseModel, ValidationError
 
+from smr_client.cache.array_store import ArrayStore
 from smr_client.cache.arrow_files import CachedPiece, PieceFile, write_piece
 from smr_client.cache.disk import bytes_under, over_bound, writing_to
 from smr_client.cache.shard_files import FileShardStore
@@ -26,7 +27,7 @@ from smr_client.reading.reports import FileReport
 from smr_common.refusals import Code, Refusal
 
 _FORMAT = 3  # Raise it whenever reading changes; entries of another format are simply made again.
-_INDEX, _PROGRESS = "index.json", ".progress"
+_INDEX, _PROGRESS, _DERIVED = "index.json", ".progress", "derived"
 
 
 class _Entry(BaseModel):
@@ -89,6 +90,7 @@ class Cache:
         self._reserving = threading.Lock()
         self._reading = threading.Lock()
         self._reading_now: list[tuple[Path, int]] = []
+        self.derived = ArrayStore(partial(self._folder, _DERIVED), lambda: bound - bytes_under(self._root))
         shutil.rmtree(self._root / "jobs", ignore_errors=True)
 
     def _folder(self, *parts: str) -> Path:
@@ -106,6 +108,8 @@ class Cache:
             root = self._folder("files")
             paths = [root / _key(file) for file in folder.files]
             others = [root / _key(file) for file in folder.read_as(not cell_by_cell).files]
+            if not {*paths} <= set(root.iterdir()) <= {*paths, *others}:  # The files have changed.
+                shutil.rmtree(self._root / _DERIVED, ignore_errors=True)
             for stale in set(root.iterdir()) - {*paths, *others}:
                 shutil.rmtree(stale, ignore_errors=True)
             entries = {path: entry for path in paths if (entry := _load(path))}
@@ -140,7 +144,9 @@ class Cache:
                 self._in_memory[job] = size
                 return MemoryShardStore()
         if bytes_under(self._root) + size > self._bound:
-            raise over_bound()
+            shutil.rmtree(self._root / _DERIVED, ignore_errors=True)  # It only saves time.
+            if bytes_under(self._root) + size > self._bound:
+                raise over_bound()
         return FileShardStore(self._folder("jobs", job))
 
     def forget(self, job: str) -> None:

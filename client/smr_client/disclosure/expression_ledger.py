@@ -18,8 +18,9 @@ from dataclasses import astuple, dataclass
 
 import numpy as np
 
-from smr_client.guard.history import Entry, History, RowSets, SpanCache, entry_of
+from smr_client.guard.history import Entry, History, RowSets, entry_of
 from smr_client.guard.review import Findings
+from smr_client.guard.span_cache import SpanCache
 from smr_common.generated.request_pb2 import Request
 from smr_common.protocol.wire.envelopes import Envelope
 from smr_common.protocol.wire.jobs import SignedJob

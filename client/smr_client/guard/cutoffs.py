@@ -61,7 +61,7 @@ def find_bands(
     vectors: Vectors,
     discrete: set[Expr],
     history: History,
-    known: dict[Indicator, Marks],
+    known: dict[str, Marks],
     salt: int | None,
 ) -> Adding[list[Band]]:
     """`known` keeps the samples of these files from job to job."""

@@ -1,9 +1,7 @@
-"""The jobs that a party has released, as the guard sees them, and the spans already worked out for them."""
+"""The jobs that a party has released, as the guard sees them."""
 
-import threading
-from collections import OrderedDict
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
 
@@ -11,18 +9,11 @@ import numpy as np
 
 from smr_client.design.hashing import Hashes, hash_text
 from smr_client.guard.adding import Adding, add_small, add_words, all_have
-from smr_client.guard.buckets import Buckets
-from smr_client.guard.indicators import Indicator
-from smr_client.guard.sketching import Marks
-from smr_client.guard.span import Span
-from smr_client.guard.vectors import Vector, Vectors
+from smr_client.guard.vectors import Vectors
 from smr_common.errors import SmrError
 from smr_common.limits import LIMITS
 from smr_common.protocol.wire.envelopes import Envelope, parse
 from smr_common.protocol.wire.jobs import open_job
-
-_SCOPES_KEPT = 64
-_SPANS_A_SCOPE = 3
 
 
 @dataclass(frozen=True)
@@ -119,53 +110,3 @@ def _shared(own: Sequence[bytes]) -> Adding[list[bytes]]:
     padded = b"".join(text[:size].ljust(size, b"\0") for text, size in zip(own, sizes, strict=True))
     data = (yield from add_small(np.frombuffer(padded, np.uint8), np.uint8)).astype(np.uint8).tobytes()
     return [data[end - size : end] for size, end in zip(sizes, accumulate(sizes), strict=True)]
-
-
-@dataclass(frozen=True)
-class KnownSpan:
-    vectors: frozenset[Vector]
-    span: Span
-    root: int  # A digest of the party's files and buckets.
-    tag: int  # The same at two members only if their bases are parts of one.
-
-
-@dataclass
-class SpanCache:
-    """It holds buckets times directions, whatever the number of rows. All of it can be worked out again."""
-
-    version: Hashable = None  # Of the files.
-    _spans: OrderedDict[Hashable, list[KnownSpan]] = field(default_factory=OrderedDict)
-    _buckets: dict[Hashable, Buckets] = field(default_factory=dict)
-    _marks: dict[Hashable, dict[Indicator, Marks]] = field(default_factory=dict)
-    _lock: threading.Lock = field(default_factory=threading.Lock)
-
-    def buckets(self, version: Hashable, make: Callable[[], Buckets]) -> Buckets:
-        if (known := self._buckets.get(version)) is None:
-            self._buckets = dict([*self._buckets.items()][-1:]) | {version: (known := make())}
-        return known
-
-    def marks(self, version: Hashable) -> dict[Indicator, Marks]:
-        self._marks = {version: (marks := self._marks.get(version, {}))}
-        return marks
-
-    def size(self) -> int:
-        """Return its bytes."""
-        spans = [known.span for kept in self._spans.values() for known in kept]
-        samples = sum(marks.sample.nbytes for known in self._marks.values() for marks in known.values())
-        return samples + sum(
-            {id(array): array.nbytes for span in spans for array in (*span.blocks, span.leverage)}.values()
-        )
-
-    def largest_within(self, version: Hashable, scope: Hashable, vectors: frozenset[Vector]) -> KnownSpan | None:
-        with self._lock:
-            kept = self._spans.get(scope, []) if version == self.version else []
-            return max((k for k in kept if k.vectors <= vectors), key=lambda k: len(k.vectors), default=None)
-
-    def keep(self, version: Hashable, scope: Hashable, *spans: KnownSpan) -> None:
-        with self._lock:
-            if version != self.version:
-                self.version, self._spans = version, OrderedDict()
-            every = [*self._spans.pop(scope, []), *spans]
-            self._spans[scope] = [*{known.tag: known for known in reversed(every)}.values()][:_SPANS_A_SCOPE][::-1]
-            while len(self._spans) > _SCOPES_KEPT:
-                self._spans.popitem(last=False)

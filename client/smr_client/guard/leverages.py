@@ -9,9 +9,9 @@ from smr_client.design.hashing import hash_text
 from smr_client.guard.adding import Adding, all_have, together
 from smr_client.guard.buckets import Buckets
 from smr_client.guard.comparisons import SpanComparison
-from smr_client.guard.history import KnownSpan, SpanCache
 from smr_client.guard.sketching import SiteRows, Sketched, SketchScan, sketch
 from smr_client.guard.span import Span
+from smr_client.guard.span_cache import KnownSpan, SpanCache
 from smr_client.guard.vectors import Subset, Vector
 from smr_common.arrays import Bools
 
@@ -63,10 +63,10 @@ class LeverageTest:
         scope, rows, earlier = comparison.scope, comparison.rows, comparison.earlier
         start = KnownSpan(frozenset(), Span.empty(self.buckets.count), self.root, self.root)
         if earlier:
-            known = self.cache.largest_within(self.version, scope, earlier)
+            known = self.cache.largest_within(self.version, scope, frozenset(vector.digest for vector in earlier))
             usable = known if known and known.root == self.root else start
             start = usable if (yield from all_have(usable.tag)) else start
-        before = yield from self._extended(start, rows, earlier - start.vectors)
+        before = yield from self._extended(start, rows, frozenset(v for v in earlier if v.digest not in start.vectors))
         after = yield from self._extended(before, rows, comparison.added)
         if scope is not None:
             self.cache.keep(self.version, scope, before, after)
@@ -83,7 +83,7 @@ class LeverageTest:
                 sketches = sketches | (yield from sketch(self.rows, self.buckets, SketchScan(lacking))).sketches
             span = yield from span.extended(np.vstack([sketches[key] for key in wanted]))
         return KnownSpan(
-            known.vectors | vectors,
+            known.vectors | {vector.digest for vector in vectors},
             span,
             self.root,
             hash_text("".join([str(known.tag), *(vector.key for vector in ordered)])),

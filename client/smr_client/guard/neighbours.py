@@ -31,7 +31,7 @@ def find_differences(
     vectors: Vectors,
     discrete: set[Expr],
     history: History,
-    known: dict[Indicator, Marks],
+    known: dict[str, Marks],
     salt: int | None,
 ) -> Adding[list[Crossings]]:
     """`known` keeps the samples of these files from job to job."""
@@ -53,15 +53,15 @@ def _each_alone(factors: frozenset[Expr]) -> list[Grouping]:
 
 
 def near_pairs(
-    rows: SiteRows, own: Sequence[Indicator], earlier: Sequence[Indicator], known: dict[Indicator, Marks]
+    rows: SiteRows, own: Sequence[Indicator], earlier: Sequence[Indicator], known: dict[str, Marks]
 ) -> Adding[list[tuple[Indicator, Indicator]]]:
     """Return the pairs of sets that differ, but by few rows."""
     if not (own and earlier):
         return []
-    if lacking := [indicator for indicator in {*own, *earlier} if indicator not in known]:
+    if lacking := [indicator for indicator in {*own, *earlier} if indicator.digest not in known]:
         found = yield from sketch(rows, NO_BUCKETS, SketchScan(marked=lacking))
-        known |= {indicator: found.marks.get(indicator, Marks()) for indicator in lacking}
-    near = yield from _near([known[each] for each in own], [known[each] for each in earlier], rows)
+        known |= {indicator.digest: found.marks.get(indicator, Marks()) for indicator in lacking}
+    near = yield from _near([known[each.digest] for each in own], [known[each.digest] for each in earlier], rows)
     return [(own[i], earlier[j]) for i, j in near]
 
 

@@ -17,11 +17,12 @@ from smr_client.guard.comparisons import SpanComparison, with_every_job, with_it
 from smr_client.guard.conditions import groupings, thresholds
 from smr_client.guard.crossings import NO_CROSSINGS, Crossings, discrete_terms, find_crossings, levelled
 from smr_client.guard.cutoffs import Band, find_bands, find_unavoidable
-from smr_client.guard.history import History, RowSets, SpanCache
-from smr_client.guard.indicators import Indicator, indicators
+from smr_client.guard.history import History, RowSets
+from smr_client.guard.indicators import indicators
 from smr_client.guard.leverages import EXACTLY, Isolated, LeverageTest, bucket_count
 from smr_client.guard.neighbours import find_differences
 from smr_client.guard.sketching import Marks, SiteRows, Sketched, SketchScan, sketch
+from smr_client.guard.span_cache import SpanCache
 from smr_client.guard.tallies import EMPTY_TALLY, Tabulation, Tally
 from smr_client.guard.vectors import Vectors
 from smr_common.arrays import Bools, Floats, Ints
@@ -95,9 +96,9 @@ class Reviewer:
         tables = [Tabulation(v.kept, groupings(v, discrete, {})) for v in own]
         marks, scan = self.cache.marks(self.version), _scan(own, tested, [*local, everywhere] if tested else [], tables)
         marked = (v for v in tested if v.thorough and discrete & {*levelled(v)})
-        scan = replace(scan, marked=[*{each for v in marked for each in indicators(v) if each not in marks}])
+        scan = replace(scan, marked=[*{each for v in marked for each in indicators(v) if each.digest not in marks}])
         found = yield from sketch(self.rows, buckets, scan)
-        marks |= found.marks
+        marks |= {indicator.digest: own for indicator, own in found.marks.items()}
 
         (salt, data, root, *digests), (fewest, lone) = yield from together(
             [add_words(*self._digests(own, found, count)), _smallest_part(local, found, buckets)]
@@ -128,6 +129,7 @@ class Reviewer:
         (isolated, totals), crossings, differing, more = yield from together(
             [self._isolated(test, comparisons, lone), *(together([*works]) for works in (crossed, near, further))]
         )
+        self.cache.save_marks(self.version)
         differences = [each for some in differing for each in some]
         bands, unavoidable = ([each for pair in more for each in pair[place]] for place in (0, 1))
         every = (*crossings, *differences, *(band.crossings for band in bands), *unavoidable)
@@ -152,7 +154,7 @@ class Reviewer:
         )
 
     def _further(
-        self, vectors: Vectors, discrete: set[Expr], history: History, marks: dict[Indicator, Marks], salt: int
+        self, vectors: Vectors, discrete: set[Expr], history: History, marks: dict[str, Marks], salt: int
     ) -> Adding[list[Any]]:
         """Return the bands and the unavoidable people. Beside an older member, each member counts its own rows only."""
         pools = salt if self.members > 1 and not self.has_older_member else None

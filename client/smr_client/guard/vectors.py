@@ -1,5 +1,6 @@
 """The vectors over a site's rows that an analysis gives the analyst sums of, named without evaluating them."""
 
+import hashlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -35,6 +36,11 @@ class Spelt:
     @cached_property
     def key(self) -> str:
         return repr(self)
+
+    @cached_property
+    def digest(self) -> str:
+        """A short name, which is the same in every process."""
+        return hashlib.sha256(self.key.encode()).hexdigest()[:32]
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Spelt) and self.key == other.key

@@ -12,9 +12,10 @@ from smr_client.disclosure.expression_ledger import ExpressionLedger
 from smr_client.disclosure.policy import Policy
 from smr_client.disclosure.releases import Release
 from smr_client.guard.adding import Adding, add_words, together
-from smr_client.guard.history import History, SpanCache
+from smr_client.guard.history import History
 from smr_client.guard.review import Findings, Reviewer
 from smr_client.guard.sketching import SiteRows
+from smr_client.guard.span_cache import SpanCache
 from smr_client.guard.vectors import Vectors
 from smr_client.party import NotYetAdded, Party
 from smr_client.work.tables import FolderTable, Table
@@ -98,6 +99,7 @@ class Guard:
         unit, usual = table.snapshot.study_unit, replace(table, snapshot=replace(table.snapshot, study_unit=None))
         is_needed = party.pooled or not usual.has_units  # A pool's members must all add up the same things.
         files = tuple(table.snapshot.versions.items())
+        ledger.spans.store = ledger.spans_by_study_unit.store = table.dataset.cache.derived
         return cls(job, usual, files, party, ledger, (unit, table) if unit and is_needed else None)
 
     def beside(self, compute: Callable[[], Release], question: Question, policy: Policy) -> tuple[Release, Findings]:
