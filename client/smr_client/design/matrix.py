@@ -7,6 +7,7 @@ import numpy as np
 from smr_common.arrays import Floats, Ints
 
 _FEW_COLUMNS, _MANY_COLUMNS = 10, 16
+_MANY_ROWS = 2**12
 _CELLS_A_CALL = 10_000  # In runs of this many cells, one BLAS call each beats one multiplication of all.
 
 
@@ -59,11 +60,15 @@ class Matrix:
         return self._by_run(np.array([self.dense[:, run] @ v[run] for run in _runs(starts, len(v))]), v, starts)
 
     def gram(self, w: Floats) -> Floats:
+        if self._is_long_and_narrow:
+            return self._gram_by_columns(w)
         scaled = self.dense * np.sqrt(w)
         return self._whole_gram(scaled @ scaled.T, w)
 
     def signed_gram(self, w: Floats) -> Floats:
         """Return `gram` for weights of either sign."""
+        if self._is_long_and_narrow:
+            return self._gram_by_columns(w)
         return self._whole_gram((self.dense * w) @ self.dense.T, w)
 
     def moments(self, w: Floats, r: Floats, starts: Ints) -> tuple[Floats, Floats, Floats]:
@@ -88,9 +93,13 @@ class Matrix:
         """BLAS spends longer on packing a narrow matrix than on multiplying it, and packs nothing for a vector."""
         gram, scaled = np.empty((len(self.dense),) * 2), np.empty_like(w)
         for place, column in enumerate(self.dense):
-            weighted = np.multiply(column, w, out=scaled) if place else w
+            weighted = np.multiply(column, w, out=scaled) if place or not self.intercept else w
             gram[place, place:] = gram[place:, place] = self.dense[place:] @ weighted
         return self._whole_gram(gram, w)
+
+    @property
+    def _is_long_and_narrow(self) -> bool:
+        return len(self.dense) <= _FEW_COLUMNS and self.dense.shape[1] >= _MANY_ROWS
 
     def _has_long(self, starts: Ints) -> bool:
         return self.dense.size >= _CELLS_A_CALL * len(starts)
@@ -114,11 +123,17 @@ class Matrix:
 
     def dense_rows(self) -> Floats:
         """Return X itself, as (rows, width)."""
-        x = np.zeros((self.dense.shape[1], self.width + 1))
-        x[:, self.columns] = self.dense.T
+        self.write_to((x := np.empty((self.dense.shape[1], self.width))).T)
+        return x
+
+    def write_to(self, x: Floats) -> None:
+        """Fill an array of (width, rows)."""
+        x[np.setdiff1d(np.arange(self.width), self.columns)] = 0.0
+        x[self.columns] = self.dense
         for part in self.sparse:
-            x[np.arange(len(x)), part.columns.take(part.cells)] = part.scaled(np.ones(len(x)))
-        return x[:, :-1]
+            columns = part.columns.take(part.cells)
+            rows = np.flatnonzero(columns >= 0)
+            x[columns[rows], rows] = 1.0 if part.values is None else part.values[rows]
 
     def column(self, index: int) -> Floats:
         return self.times((np.arange(self.width) == index).astype(np.float64))

@@ -4,7 +4,6 @@ from functools import partial
 from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy import special
 
 from smr_client.design.design_info import DesignInfo
 from smr_client.design.matrix import Matrix
@@ -31,16 +30,19 @@ class MultinomialWork(CategoryWork):
 
 def _terms(slopes: Floats, matrix: Matrix, rows: Rows) -> RowTerms:
     eta = np.array([np.zeros(len(rows)), *(matrix.times(np.append(beta, 0.0)) for beta in slopes)])
-    log_shares, observed = special.log_softmax(eta, axis=0), rows.y == np.arange(len(eta))[:, None]
-    shares, rest, prior = np.exp(log_shares), -np.expm1(log_shares), rows.prior
-    scores, weighted = prior * np.where(observed, rest, -shares), prior * shares
+    eta -= eta.max(axis=0)
+    shares, prior = np.exp(eta), rows.prior
+    shares /= (total := shares.sum(axis=0))
+    rest = (1 - np.eye(len(eta))) @ shares  # 1 - shares would cancel where one category is all but certain.
+    observed = prior * (rows.y == np.arange(len(eta))[:, None])
+    scores, weighted, negated = observed * rest - (prior - observed) * shares, prior * shares, -shares
 
     def weight(i: int, j: int) -> Floats:
-        return np.asarray(weighted[i] * (rest[i] if i == j else -shares[j]))
+        return np.asarray(weighted[i] * (rest[i] if i == j else negated[j]))
 
     pairs = combinations_with_replacement(range(len(slopes)), 2)
     return RowTerms(
-        prior * (log_shares * observed).sum(axis=0),
+        np.einsum("ij,ij->j", eta, observed) - prior * np.log(total),
         scores[1:],
         {(i, j): weight(i + 1, j + 1) for i, j in pairs},
         [scores[0], *(weight(0, j) for j in range(len(eta)))],

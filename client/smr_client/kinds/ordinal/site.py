@@ -1,6 +1,7 @@
 """Each row's cumulative link likelihood. It involves eta, and the thresholds on either side of the row's category."""
 
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -61,22 +62,22 @@ class OrdinalWork(CategoryWork):
 
 def _terms(link: LinkName, beta: Floats, thresholds: Floats, matrix: Matrix, rows: Rows) -> RowTerms:
     y, prior, eta, ends = rows.y.astype(np.intp), rows.prior, matrix.times(beta), with_ends(thresholds)
-    lower, upper = latent_curve(link, ends[y] - eta), latent_curve(link, ends[y + 1] - eta)
+    lower, upper = latent_curve(link, ends.take(y) - eta), latent_curve(link, ends[1:].take(y) - eta)
     share = between(lower, upper)
     down, up = -lower.density / share, upper.density / share  # The scores of the two thresholds.
     low, high, both = down**2 + lower.slope / share, up**2 - upper.slope / share, down * up
+    in_category = prior * (y == np.arange(len(thresholds) + 1)[:, None])
 
-    def of_threshold(k: int, as_lower: Floats, as_upper: Floats | float) -> Floats:
-        return np.asarray(prior * np.where(y == k + 1, as_lower, np.where(y == k, as_upper, 0.0)))
+    def of_thresholds(as_lower: Floats, as_upper: Floats) -> list[Floats]:
+        return [above * as_lower + below * as_upper for below, above in pairwise(in_category)]
 
     information = {(0, 0): prior * (low + high + 2 * both)}
+    crossed, own = of_thresholds(-(low + both), -(high + both)), of_thresholds(low, high)
     for k in range(len(thresholds)):
-        information[0, k + 1] = -of_threshold(k, low + both, high + both)
-        information[k + 1, k + 1] = of_threshold(k, low, high)
+        information[0, k + 1], information[k + 1, k + 1] = crossed[k], own[k]
         if k + 1 < len(thresholds):
-            information[k + 1, k + 2] = of_threshold(k, both, 0.0)
-    scores = np.array([-prior * (down + up), *(of_threshold(k, down, up) for k in range(len(thresholds)))])
-    return RowTerms(prior * np.log(share), scores, information)
+            information[k + 1, k + 2] = in_category[k + 1] * both
+    return RowTerms(prior * np.log(share), np.array([-prior * (down + up), *of_thresholds(down, up)]), information)
 
 
 def _free_terms(link: LinkName, beta: Floats, thresholds: Floats, matrix: Matrix, rows: Rows) -> RowTerms:

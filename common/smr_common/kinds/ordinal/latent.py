@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from smr_common.arrays import Floats
 from smr_common.choices import LinkName
@@ -22,9 +21,12 @@ class LatentCurve(NamedTuple):
 def latent_curve(link: LinkName, z: Floats) -> LatentCurve:
     z = np.clip(z, -_FAR, _FAR)
     if link is LinkName.LOGIT:
-        below, above = special.expit(z), special.expit(-z)
-        return LatentCurve(below, above, below * above, below * above * (above - below))
+        above = 1 / (1 + (below := np.exp(z)))
+        below *= above
+        return LatentCurve(below, above, density := below * above, density * (above - below))
     if link is LinkName.PROBIT:
+        from scipy import special  # SciPy is slow to import.
+
         density = np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
         return LatentCurve(special.ndtr(z), special.ndtr(-z), density, -z * density)
     if link is LinkName.LOGLOG:
@@ -36,8 +38,8 @@ def latent_curve(link: LinkName, z: Floats) -> LatentCurve:
 
 
 def between(lower: LatentCurve, upper: LatentCurve) -> Floats:
-    """Return the probability between two points, from the tail in which it does not cancel."""
-    return np.where(lower.below > 0.5, lower.above - upper.above, upper.below - lower.below)
+    """Return the probability between two points, in a form that cancels in neither tail."""
+    return upper.below * lower.above - lower.below * upper.above
 
 
 def with_ends(thresholds: Floats) -> Floats:
