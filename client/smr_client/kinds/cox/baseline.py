@@ -73,12 +73,12 @@ def _groups(step: Step, sample: Sample) -> tuple[TimeGroups, Floats]:
 def _by_interval(sample: Sample, eta: Floats, interval: Ints, count: int) -> Floats:
     """Return (2, count): the hazard that each interval's events add, and the most that one person holds of it."""
     sets, person, risk = sample.risk_sets, sample.all_person, sample.all_weight * np.exp(eta)
-    own, time = risk[sets.rows], sets.event_time
-    fraction = (np.arange(len(time)) - (np.cumsum(sets.tied) - sets.tied)[time]) / sets.tied[time]
-    denominator = sets.at_risk(own)[time] - fraction * sets.failing(own)[time]
+    own, fraction = risk[sets.rows], sets.fraction
+    at_risk, failing = map(sets.by_event, sets.at_risk_and_failing(own))
+    denominator = at_risk - fraction * failing
     steps = np.where(sample.all_event, np.exp(-eta), 0.0)  # Of an event at which no other row is at risk.
     shared = sets.rows[sets.events]
-    steps[shared] = (sets.failing(sample.weight) / sets.tied)[time] / denominator
+    steps[shared] = sets.by_event(sample.failed / sets.tied) / denominator
     found = np.zeros((2, count))
     for number in range(count):
         added = np.where(interval == number, steps, 0.0)

@@ -12,7 +12,7 @@ import numpy as np
 
 from smr_client.disclosure.special_rules import check_hazard_clusters, check_risk_sets, withheld_of_events
 from smr_client.evidence import Cells, Evidence, Leverage, Load, SquaredLoad
-from smr_client.kinds.cox.likelihood import PartialLikelihood
+from smr_client.kinds.cox.likelihood import PartialLikelihood, weighted_products
 from smr_client.kinds.cox.sample import Sample
 from smr_client.reducer import Reduced
 from smr_client.work.event_work import count_people
@@ -65,14 +65,18 @@ def take_census(
     event, person = sample.all_event, sample.all_person
 
     def counts() -> Arrays:
-        groups = sample.person, sample.person[sets.event], sample.person[sets.survivors], person[event], person[~event]
-        levels = [count_people(sample.person, own.classes(sample.rows) + 1, own.size + 1)[1:] for own in factors]
-        return np.array([*map(people, groups)], dtype=np.float64), *levels
+        if sample.all_rows.units is None:
+            found = [len(sets.rows), *map(np.count_nonzero, (sets.event, sets.survivors, event, ~event))]
+        else:
+            own = sample.person
+            found = [*map(people, (own, own[sets.event], own[sets.survivors], person[event], person[~event]))]
+        levels = [count_people(sample.person, f.classes(sample.rows) + 1, f.size + 1)[1:] for f in factors]
+        return np.array(found, dtype=np.float64), *levels
 
     def sums() -> Arrays:
         weights = sample.all_weight
         flags = [(weights != np.floor(weights)).any(), *withheld_of_events(rules, failed, without)]
-        gram = np.mean([(each.x * each.weight) @ each.x.T for each in versions()], axis=0)
+        gram = np.mean([weighted_products(each.x, each.weight, each.x) for each in versions()], axis=0)
         return np.array([event.sum(), weights @ event], dtype=np.float64), gram, *votes(flags)
 
     factors = [cells for cells in design.cell_sets if cells.factor is not None]
@@ -112,16 +116,15 @@ def _leverage(sample: Sample, gram: Floats) -> Leverage:
     if not root.size or not len(component):
         return Leverage(design.p, 0.0, "")
     hats = np.concatenate([np.square(root.T @ x[:, at : at + _TILE]).sum(0) for at in range(0, len(component), _TILE)])
-    own, whole = sample.weight, np.bincount(component, sample.weight)[component]
+    runs = sample.risk_sets.components
+    own, whole = sample.weight, runs.spread(runs.sums(sample.weight))
     if design.has_units:
         pair = np.unique(sample.person * (component[-1] + 1) + component, return_inverse=True)[1]
         own = np.bincount(pair, sample.weight)[pair].astype(np.float64)
     others = np.where(whole > own, whole - own, np.inf)
     bounds = np.bincount(sample.person, hats * sample.weight * (1 + own / others))  # Exact for a person of one row.
     largest, column = 0.0, 0
-    for person in np.argsort(-bounds, kind="stable"):
-        if bounds[person] <= largest * (1 + 1e-9):
-            break
+    while not bounds[person := bounds.argmax()] <= largest * (1 + 1e-9):
         rows = np.flatnonzero(sample.person == person)
         weighted, starts = x[:, rows] * sample.weight[rows], np.flatnonzero(np.diff(component[rows], prepend=-1))
         sums = np.add.reduceat(weighted, starts, axis=1)  # Without the person, the components' means move too.
@@ -131,6 +134,7 @@ def _leverage(sample: Sample, gram: Floats) -> Leverage:
         largest, column = max((largest, column), (float(values[-1]), int(np.abs(part @ pull * pull).argmax())))
         if bounds[person] < _HARMLESS:
             largest = max(largest, float(bounds[person]))
+        bounds[person] = 0.0
     offsets = design.model.fit.formula.offsets
     return Leverage(design.p, largest, spell(offsets[0]) if column == design.p else design.layout.term_of(column))
 
@@ -139,8 +143,9 @@ def count_clusters(step: Step, sample: Sample, name: str) -> tuple[float, Cells]
     """Return the party's clusters, and their count for the rules."""
 
     def counts() -> Arrays:
-        sizes = count_people(sample.person, sample.cluster, int(sample.cluster.max(initial=-1)) + 1)
-        found = np.array([people(sample.all_cluster), np.count_nonzero(sizes)], dtype=np.float64)
+        of_all, cluster = sample.clusters
+        sizes = count_people(sample.person, cluster, int(cluster.max(initial=-1)) + 1)
+        found = np.array([people(of_all), np.count_nonzero(sizes)], dtype=np.float64)
         return found, *votes([step.rules.small_cells(sizes).any()])
 
     (everywhere, clusters), small = step.total("clusters", counts)
@@ -150,12 +155,13 @@ def count_clusters(step: Step, sample: Sample, name: str) -> tuple[float, Cells]
 
 def squared_scores(census: RiskCounts, name: str, sample: Sample, at: PartialLikelihood) -> Reduced:
     """Return the `meat`. No cluster may dominate by its score, or by its size."""
-    scores = np.array([np.bincount(sample.cluster, row) for row in at.score_residuals()], dtype=np.float64).T
+    _, cluster = sample.clusters
+    scores = np.array([np.bincount(cluster, row) for row in at.score_residuals()], dtype=np.float64).T
     root = np.diag(np.where(census.variation > 0, census.variation, np.inf) ** -0.5)
     owner = np.zeros(len(scores), dtype=np.intp)
-    owner[sample.cluster] = sample.person
+    owner[cluster] = sample.person
     own = Reduced().with_groups("meat", owner, np.ones(len(scores)), scores, scores, root=root, label=name)
-    return own.watching("sizes", np.square(np.bincount(sample.cluster), dtype=np.float64), owner, name)
+    return own.watching("sizes", np.square(np.bincount(cluster), dtype=np.float64), owner, name)
 
 
 def time_leverage(step: Step, sample: Sample, name: str, g: Floats) -> Load:

@@ -7,6 +7,8 @@ the events' mean weight.
 
 from collections.abc import Callable
 from functools import cached_property
+from itertools import accumulate
+from operator import mul
 
 import numpy as np
 
@@ -17,7 +19,7 @@ from smr_common.arrays import Floats
 
 _LEAST_SHARE = 1e-10  # Of the sum from which a risk set's is subtracted under late entry.
 _ROUNDING = 1e-12
-_TILE = 2**14
+_TILE = 2**15
 
 
 class PartialLikelihood:
@@ -25,21 +27,23 @@ class PartialLikelihood:
         self._sets = sets = sample.risk_sets
         self._x, self._units = sample.x[:-1], sample.rows.units
         eta = np.append(beta, 1.0) @ sample.x
-        eta -= np.maximum.reduceat(eta, np.flatnonzero(np.diff(sets.component, prepend=-1)))[sets.component]
-        self._risk: Floats = sample.weight * np.exp(eta)
-        self.observed: Floats = sample.weight * sets.event
-        s0, e0, time = sets.at_risk(self._risk), sets.failing(self._risk), sets.event_time
+        eta -= sets.components.spread(np.maximum.reduceat(eta, sets.components.starts))
+        self._risk: Floats = np.exp(eta)
+        self._risk *= sample.weight
+        self.observed, self._failed = sample.observed, sample.failed
+        s0, e0 = sets.at_risk_and_failing(self._risk)
         if not (s0 > np.maximum(_LEAST_SHARE * sets.not_yet_left(self._risk), 1e-100)).all():
             raise FloatingPointError("A risk set's sum is lost to rounding.")
 
-        fraction = (np.arange(len(time)) - (np.cumsum(sets.tied) - sets.tied)[time]) / sets.tied[time]
-        denominator = s0[time] - fraction * e0[time]
-        self._failed = sets.failing(sample.weight)
-        mean_weight = (self._failed / sets.tied)[time]
-        self._log_likelihoods = self.observed * eta
-        self._log_likelihoods[sets.events] -= mean_weight * np.log(denominator)
-        self._a = [sets.by_time(mean_weight * fraction**k / denominator) for k in range(2)]
-        self._b = [sets.by_time(mean_weight * fraction**k / denominator**2) for k in range(3)]
+        denominator, mean_weight = sets.by_event(s0) - sets.fraction * sets.by_event(e0), self._failed / sets.tied
+        self._log_likelihoods = np.multiply(eta, self.observed, out=eta)
+        self._log_likelihoods[sets.events] -= sets.by_event(mean_weight) * np.log(denominator)
+
+        def by_power(terms: Floats, count: int) -> list[Floats]:
+            return [mean_weight * sets.by_time(own) for own in accumulate([sets.fraction] * count, mul, initial=terms)]
+
+        inverse = np.reciprocal(denominator, out=denominator)
+        self._a, self._b = by_power(inverse, 1), by_power(inverse**2, 2)
         self.expected = self._expected(1.0)  # Each row's events, as the model has them.
 
     @cached_property
@@ -85,7 +89,7 @@ class PartialLikelihood:
         if g is None:
             return self.observed - self.expected
         observed = self.observed.copy()
-        observed[self._sets.events] *= g[self._sets.event_time]
+        observed[self._sets.events] *= self._sets.by_event(g)
         return observed - self._expected(g)
 
     def score_residuals(self) -> Floats:
@@ -104,15 +108,14 @@ class PartialLikelihood:
     def _first_moments(self) -> tuple[Floats, Floats]:
         s1, e1 = np.empty((2, len(self._x), self._sets.size))
         for index, column in enumerate(self._x):
-            weighted = column * self._risk
-            s1[index], e1[index] = self._sets.at_risk(weighted), self._sets.failing(weighted)
+            s1[index], e1[index] = self._sets.at_risk_and_failing(column * self._risk)
         return s1, e1
 
     def _between(self, g: Floats | float) -> Floats:
         (s1, e1), (b0, b1, b2) = self._first_moments, self._b
-        between = _products(s1, g * b0, s1)
+        between = weighted_products(s1, g * b0, s1)
         if b1.any():
-            between += _products(e1, g * b2, e1) - 2 * _products(s1, g * b1, e1)
+            between += weighted_products(e1, g * b2, e1) - 2 * weighted_products(s1, g * b1, e1)
         return (between + between.T) / 2
 
     @cached_property
@@ -126,6 +129,6 @@ class PartialLikelihood:
         return np.where(squares - np.diag(self._whole_between) <= _ROUNDING * squares, 0.0, 1.0)
 
 
-def _products(left: Floats, weight: Floats, right: Floats) -> Floats:
+def weighted_products(left: Floats, weight: Floats, right: Floats) -> Floats:
     tiles = (slice(start, start + _TILE) for start in range(0, len(weight), _TILE))
     return sum(((left[:, t] * weight[t]) @ right[:, t].T for t in tiles), np.zeros((len(left), len(right))))

@@ -104,7 +104,8 @@ class SurvivalWork(Work[Survival]):
             np.ravel_multi_index(tuple(sample.rows.codes[: len(compared)]), [*map(len, compared)]),
         )
         members = [(group == each).astype(np.float64) for each in range(count)]
-        counts = np.array([*map(sets.failing, members)]), np.array([*map(sets.at_risk, members)])
+        at_risk, failing = zip(*map(sets.at_risk_and_failing, members), strict=True)
+        counts = np.array(failing), np.array(at_risk)
         own = sums.own.derived(lambda _: log_rank_sums(*counts)._asdict())
         told = replace(sums, own=own).told(step, form_of(self.task, question))
         return SumsRelease(told, evidence, "the sums of a log-rank test", part=True)
