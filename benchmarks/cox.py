@@ -1,16 +1,17 @@
-"""A Cox model on the real service, two sites on this machine's cores, against statsmodels on the pooled rows."""
+"""A Cox model on the real service, two sites on this machine's cores, against PyPI's `survival` on the pooled rows."""
 
 import argparse
-import json
-import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-import pandas as pd
-from statsmodels.duration.hazard_regression import PHReg
+import pyarrow as pa
+import pyarrow.parquet as pq
+from survival.regression import coxph_fit, coxph_fit_raw
 
-from benchmarks.measuring import Columns, fresh_sites, report, scratch, write_sites
+from benchmarks.measuring import Columns, against_peers, scratch, timed_peer, write_sites
 from smr_common.arrays import Floats
 
 _COVARIATES = [f"x{number}" for number in range(1, 8)]
@@ -24,35 +25,29 @@ def _follow_up(rows: int, rng: np.random.Generator) -> Columns:
     return dict(zip(_COVARIATES, x, strict=True)) | outcome
 
 
-def _ours(root: Path, folders: Sequence[Path]) -> tuple[float, int, Floats]:
-    with fresh_sites(root, folders) as cluster:
-        started = time.perf_counter()
-        done = cluster.server("fit", f"Surv(time, event) ~ {' + '.join(_COVARIATES)}", "--family", "cox", "--json")
-        seconds = time.perf_counter() - started
-    if done.returncode:
-        raise SystemExit(done.stderr)
-    result = json.loads(done.stdout)
-    return seconds, result["rounds"], np.array([row["estimate"] for row in result["coefficients"]])
-
-
-def _pooled(folders: Sequence[Path]) -> tuple[float, Floats, Floats]:
-    started = time.perf_counter()
-    frame = pd.concat(pd.read_parquet(folder).assign(site=number) for number, folder in enumerate(folders))
-    fit = PHReg(frame.time, frame[_COVARIATES], frame.event, strata=frame.site.to_numpy(), ties="efron").fit()
-    return time.perf_counter() - started, fit.params, fit.bse
+def _pooled(fit: Callable[..., Any], folders: Sequence[Path]) -> Floats:
+    """Each site is a stratum, and ties are Efron's."""
+    tables = [pq.read_table(folder / "data.parquet") for folder in folders]
+    table, sites = pa.concat_tables(tables), np.arange(len(tables), dtype=np.int32).repeat([*map(len, tables)])
+    x = np.column_stack([table[name].to_numpy() for name in _COVARIATES])
+    return np.array(
+        fit(table["time"].to_numpy(), table["event"].to_numpy().astype(np.int32), x, strata=sites).coefficients
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=10**6)
-    rows = parser.parse_args().rows
+    parser.add_argument("--repeats", type=int, default=4)
+    parser.add_argument("--bare", action="store_true", help="The peer leaves out its concordance and residuals.")
+    arguments = parser.parse_args()
+    name, fit = ("coxph_fit_raw", partial(coxph_fit_raw, resid=False)) if arguments.bare else ("coxph_fit", coxph_fit)
     with scratch(1) as root:
-        folders = write_sites(root / "data", rows, _follow_up, "parquet")
-        ours, rounds, beta = _ours(root, folders)
-        report(f"smr, {rows:,} rows", f"{ours:.2f} s in {rounds} rounds")
-        theirs, reference, errors = _pooled(folders)
-    report("statsmodels", f"{theirs:.2f} s; smr takes {ours / theirs:.2f} times that", ours / theirs, 1)
-    report("Distance", f"{np.abs((beta - reference) / errors).max():.1e} standard errors")
+        folders = write_sites(root / "data", arguments.rows, _follow_up, "parquet")
+        peers = {f"survival's {name}": partial(timed_peer, _pooled, fit, folders)}
+        against_peers(
+            root, folders, f"Surv(time, event) ~ {' + '.join(_COVARIATES)}", "cox", peers, arguments.repeats, 0.3
+        )
 
 
 if __name__ == "__main__":

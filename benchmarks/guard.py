@@ -2,18 +2,21 @@
 
 python -m benchmarks.guard holds    how many honest jobs wait
 python -m benchmarks.guard cost     time and memory at a large site
+python -m benchmarks.guard restart  the first tailored job after a restart, through the real service
 """
 
 import argparse
 import secrets
+import shutil
 import tempfile
 import time
 from collections import Counter
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import closing, suppress
 from functools import partial
 from itertools import islice
 from pathlib import Path
+from statistics import median
 from typing import Any, TypeVar
 
 import numpy as np
@@ -21,12 +24,15 @@ import pandas as pd
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from benchmarks.honest_jobs import STUDIES, generate, load
+from benchmarks.measuring import in_turns, report, scratch, timed_fit
 from smr_client.cache.store import Cache
+from smr_client.continuity.checkpoint import CheckedState
 from smr_client.disclosure.expression_ledger import ExpressionLedger, exposure
 from smr_client.disclosure.policy import Policy
 from smr_client.disclosure.probing import holds_for
 from smr_client.disclosure.releases import ConsentRelease, Release
 from smr_client.disclosure.state import open_state
+from smr_client.enrolment import load_site
 from smr_client.executors import LocalThreads, prepare_process
 from smr_client.guard.review import Findings
 from smr_client.party import Party
@@ -39,6 +45,8 @@ from smr_common.protocol.job import Job, Task
 from smr_common.protocol.messages import PROPOSAL_STEP, Propose
 from smr_common.protocol.options import make_fit
 from smr_common.protocol.wire.jobs import SignedJob, sign_job
+from smr_common.runtime.database import Database
+from tests.harness.cluster import Cluster, command, until
 from tests.harness.in_process import Site, run_job
 
 _FIRST = 50
@@ -49,13 +57,13 @@ Result = TypeVar("Result")
 class GuardedSite:
     """A site's files, rules and ledger of expressions, without the network."""
 
-    def __init__(self, home: Path, frame: pd.DataFrame) -> None:
+    def __init__(self, home: Path, frame: pd.DataFrame, state: Database | None = None) -> None:
         (home / "data").mkdir()
         frame.to_parquet(home / "data/rows.parquet")
         self.dataset = Dataset(
             home / "data", Cache(home / "cache", 2**62, LocalThreads(), memory=2**32), LocalThreads()
         )
-        self.state, self.policy = open_state(home), Policy()
+        self.state, self.policy = state or open_state(home), Policy()
         self.ledger, self._key = ExpressionLedger(self.state), Ed25519PrivateKey.generate()
 
     def review(self, formula: str, **options: Any) -> tuple[SignedJob, Findings]:
@@ -65,7 +73,7 @@ class GuardedSite:
         return job, self.guard(job, partial(pipeline.compute, PROPOSAL_STEP, Propose(1), self.policy.rules))
 
     def guard(self, job: SignedJob, compute: Callable[[], Release] = lambda: ConsentRelease(())) -> Findings:
-        return Guard(job, self.table(), 0, Party("site"), self.ledger).beside(compute, Propose(1), self.policy)[1]
+        return Guard.of(job, self.table(), Party("site"), self.ledger).beside(compute, Propose(1), self.policy)[1]
 
     def sign(self, fit: Fit) -> SignedJob:
         return sign_job(Job(secrets.token_bytes(16), "ada", ("site",), 60, fit), self._key)
@@ -151,6 +159,42 @@ def cost(arguments: argparse.Namespace) -> None:
         )
 
 
+def restart(arguments: argparse.Namespace) -> None:
+    """The earlier jobs are reviewed and entered before the daemon first starts, which saves fitting each."""
+    study, pooled = STUDIES[_LARGE], load(_LARGE)
+    jobs = (make_fit(formula, **options) for formula, options in generate(study, pooled, 1))
+    plain = "death ~ age + nodes + pgr + size + meno + chemo"
+    cutoffs = iter(range(41, 80, 2))
+    with scratch(1) as root, Cluster(root) as cluster:
+        home = cluster.enrol("site")
+        with closing(CheckedState(load_site(home)).state) as state:
+            site = GuardedSite(home, pooled.sample(arguments.rows, replace=True, random_state=1), state)
+            for job in map(site.sign, islice(jobs, arguments.earlier)):
+                site.ledger.enter(job, "", site.guard(job))
+        cluster.commands["site"] = command("smr-client", "--home", home, "--data", home / "data")
+
+        def start() -> None:
+            reads = cluster.log("site").count('"files-read"') if cluster.processes.get("site") else 0
+            if reads:
+                cluster.stop("site")
+                until(lambda: not any(each.online for each in cluster.session.sites()))
+            if arguments.forget:
+                shutil.rmtree(home / "cache/derived", ignore_errors=True)
+            cluster.start("site")
+            cluster.wait_online()
+            until(lambda: cluster.log("site").count('"files-read"') > reads)
+
+        def tailored() -> float:
+            start()
+            return timed_fit(cluster, plain.replace("age", f"I(age > {next(cutoffs)})"), "--timeout", "100")[0]
+
+        start()
+        timed_fit(cluster, plain)
+        firsts, plains = map(median, in_turns(arguments.repeats, tailored, lambda: timed_fit(cluster, plain)[0]))
+    found = f"{firsts:.2f} s; a plain fit at the running site {plains:.2f} s; {firsts / plains:.2f} times"
+    report(f"The first tailored job after a restart and {arguments.earlier} jobs", found, firsts / plains, 2)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     commands = parser.add_subparsers(required=True)
@@ -167,6 +211,12 @@ def main() -> None:
     timing.add_argument("--earlier", type=int, default=200, help="Jobs in the ledger.")
     timing.add_argument("--jobs", type=int, default=20, help="Jobs to time.")
     timing.set_defaults(run=cost)
+    restarting = commands.add_parser("restart")
+    restarting.add_argument("--rows", type=int, default=10**6)
+    restarting.add_argument("--earlier", type=int, default=200, help="Jobs in the ledger.")
+    restarting.add_argument("--repeats", type=int, default=4, choices=range(1, 21), metavar="N")
+    restarting.add_argument("--forget", action="store_true", help="Lose the stored spans, as a change of files does.")
+    restarting.set_defaults(run=restart)
     arguments = parser.parse_args()
     prepare_process()
     arguments.run(arguments)

@@ -23,11 +23,13 @@ import smr_client
 import smr_common
 import smr_server
 from smr_client.executors import core_count
+from smr_common.arrays import Floats
 from tests.harness.cluster import Cluster, until
 
 SITES = ("a", "b")
 _BATCH_ROWS = 10**6
 Columns = Mapping[str, Any]
+PeerFit = tuple[float, Floats]  # Its seconds, and its coefficients in our order.
 Found = TypeVar("Found")
 
 
@@ -80,10 +82,10 @@ def fresh_sites(
         yield cluster
 
 
-def timed_fit(cluster: Cluster, formula: str, *flags: str) -> tuple[float, dict[str, Any]]:
+def timed_fit(cluster: Cluster, formula: str, *flags: str, family: str = "binomial") -> tuple[float, dict[str, Any]]:
     """Return the wall time of the `smr-server fit` command, and its result."""
     started = time.perf_counter()
-    done = cluster.server("fit", formula, "--family", "binomial", "--json", *flags)
+    done = cluster.server("fit", formula, "--family", family, "--json", *flags)
     seconds = time.perf_counter() - started
     if done.returncode:
         raise SystemExit(done.stderr)
@@ -107,6 +109,40 @@ def in_turns(repeats: int, *contenders: Callable[[], Found]) -> list[list[Found]
         for results, contender in list(zip(found, contenders, strict=True))[:: -1 if repeat % 2 else 1]:
             results.append(contender())
     return found
+
+
+def against_peers(
+    root: Path,
+    folders: Sequence[Path],
+    formula: str,
+    family: str,
+    peers: Mapping[str, Callable[[], PeerFit]],
+    repeats: int,
+    target: float,
+) -> None:
+    """Report a first fit at fresh sites, in turns with the peers. The target is against the fastest of them."""
+
+    def ours() -> tuple[float, Any]:
+        with fresh_sites(root, folders) as cluster:
+            return timed_fit(cluster, formula, family=family)
+
+    own, *others = in_turns(repeats, ours, *peers.values())
+    times, result = [seconds for seconds, _ in own], own[0][1]
+    estimates, errors = np.array([(row["estimate"], row["std_error"]) for row in result["coefficients"]]).T
+    medians = [statistics.median(seconds for seconds, _ in runs) for runs in others]
+    report(f"{family}, {result['rows']:,} rows", f"{result['rounds']} rounds")
+    for name, seconds, runs in zip(peers, medians, others, strict=True):
+        gap = np.abs((estimates - runs[0][1]) / errors).max()
+        report(f"  {name}", f"{seconds:.2f} s; gap {gap:.0e} standard errors")
+    ratio = statistics.median(times) / min(medians)
+    found = f"{statistics.median(times):.2f} s ({min(times):.2f} to {max(times):.2f}); {ratio:.2f} times the fastest"
+    report("  First fit", found, ratio, target)
+
+
+def timed_peer(fit: Callable[..., Floats], *arguments: Any) -> PeerFit:
+    started = time.perf_counter()
+    coefficients = fit(*arguments)
+    return time.perf_counter() - started, coefficients
 
 
 def memory_mib(pid: int, field: str) -> float:

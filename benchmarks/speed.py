@@ -69,7 +69,7 @@ def _against_peers(
 
 
 def parquet(root: Path, repeats: int) -> None:
-    folders = _against_peers(root, repeats, ROWS, 7, "parquet", 0.35, 0.2)
+    folders = _against_peers(root, repeats, ROWS, 7, "parquet", 0.25, 0.15)
     with fresh_sites(root, folders) as cluster:
         _, result = timed_fit(cluster, main_effects(7))
 
@@ -92,7 +92,7 @@ def csv(root: Path, repeats: int) -> None:
 
 
 def wide(root: Path, repeats: int) -> None:
-    _against_peers(root, repeats, ROWS // 10, 50, "parquet", 0.6)
+    _against_peers(root, repeats, ROWS // 10, 50, "parquet", 0.5)
 
 
 def reading(root: Path, repeats: int) -> None:

@@ -65,7 +65,7 @@ def columns_read(party, formula, monkeypatch):
 def test_after_a_restart_no_earlier_job_is_sketched_again(tmp_path, frame, monkeypatch, is_pool):
     rows = frame[-15_000:]
     party = PoolUnderTest(tmp_path, thirds(rows)) if is_pool else SiteUnderTest(tmp_path, rows)
-    assert is_released(party, BELOW) and is_released(party, "pay ~ I(height > 150) + I(age > 40)")
+    assert is_released(party, BELOW) and is_released(party, "pay ~ I(height > 165) + I(age > 40)")
     assert party.describe(ABOVE) == SINGLES_OUT
     party.restart()
     assert columns_read(party, ABOVE, monkeypatch) == (SINGLES_OUT, {"pay", "height"})
