@@ -34,7 +34,7 @@ def working_sums(
 
 @np.errstate(all="ignore")
 def _of_shard(design: DesignInfo, method: Method | None, shifted: Floats, size: int, shard: Shard) -> Reduced:
-    tiles = shard.column_tiles(design.tile_rows)
+    tiles = shard.column_tiles(2 * design.tile_rows)  # A GLM has few arrays over a tile, and many calls for each.
     return Reduced.join(_of_tile(design, method, shifted, rows, Runs(at, blocks, size)) for rows, at, blocks in tiles)
 
 
