@@ -126,7 +126,8 @@ def against_peers(
         with fresh_sites(root, folders) as cluster:
             return timed_fit(cluster, formula, family=family)
 
-    own, *others = in_turns(repeats, ours, *peers.values())
+    contenders: list[Callable[[], tuple[float, Any]]] = [ours, *peers.values()]
+    own, *others = in_turns(repeats, *contenders)
     times, result = [seconds for seconds, _ in own], own[0][1]
     estimates, errors = np.array([(row["estimate"], row["std_error"]) for row in result["coefficients"]]).T
     medians = [statistics.median(seconds for seconds, _ in runs) for runs in others]

@@ -8,7 +8,9 @@ import pytest
 import statsmodels.api as sm
 from scipy import special, stats
 
+from smr_common.choices import LinkName
 from smr_common.errors import SmrError
+from smr_common.kinds.ordinal.latent import category_curves
 from support import ROOT, column, fit_in_process, sites_of
 from tests.harness.in_process import Pool, federate
 
@@ -143,3 +145,19 @@ def test_the_rules_count_each_category(family, pooled):
     with pytest.raises(SmrError) as raised:
         fit("grade ~ age", frames, pooled, family=family)
     assert raised.value.code == "min-cell-rows"
+
+
+def test_a_multinomial_fit_of_long_tiles_is_that_of_statsmodels():
+    frame = pd.DataFrame((rng := np.random.default_rng(1)).normal(size=(9_000, 2)), columns=["a", "b"])
+    frame["y"] = np.digitize(frame.a - frame.b + rng.logistic(size=len(frame)), [-1, 1])
+    ours = parameters(fit("y ~ a + b", [frame], family="multinomial"))
+    reference = sm.MNLogit(frame.y, sm.add_constant(frame[["a", "b"]])).fit(disp=False)
+    assert ours.estimate.tolist() == pytest.approx(np.ravel(reference.params.T), abs=1e-6)
+    assert ours.std_error.tolist() == pytest.approx(np.ravel(reference.bse.T), rel=1e-4)
+
+
+@pytest.mark.parametrize("link", [LinkName.LOGIT, LinkName.PROBIT])
+def test_a_category_far_in_either_tail_keeps_its_digits(link):
+    latent = stats.logistic if link is LinkName.LOGIT else stats.norm
+    shares, _ = category_curves(link, np.array([-0.5, 0.5]), np.array([-30.0, 30.0]))
+    assert shares[1] == pytest.approx([latent.cdf(-29.5) - latent.cdf(-30.5)] * 2, rel=1e-12, abs=0)

@@ -167,7 +167,7 @@ def squared_scores(census: RiskCounts, name: str, sample: Sample, at: PartialLik
 def time_leverage(step: Step, sample: Sample, name: str, g: Floats) -> Load:
     """Sums weighted by 1, g and g^2 combine into any quadratic in g, which must not single out an event."""
     sets = sample.risk_sets
-    powers = g[sets.event_time] ** np.arange(3)[:, None] * np.sqrt(sample.weight[sets.events])
+    powers = np.array([np.ones(len(own := sets.by_event(g))), own, own * own]) * np.sqrt(sample.weight[sets.events])
     (gram,) = step.total("powers", lambda: (powers @ powers.T,))
     hats = np.square(inverse_root(gram).T @ powers).sum(axis=0)
     return SquaredLoad(name, np.array(1.0), np.minimum(largest_sum(hats, sample.person[sets.events]), 1.0))

@@ -88,7 +88,7 @@ class RiskSets:
         exit_, event = exit_.take(order), event.take(order)
         is_new = event.copy()  # Whether a row has the first event at its time.
         is_new[1:] &= exit_[1:] != exit_[:-1]
-        times, stop = exit_[is_new], np.cumsum(is_new)
+        times, stop = exit_[is_new], np.cumsum(is_new, dtype=np.intp)
         first = times.searchsorted(entry.take(order), "right") if entry.any() else np.zeros(len(stop), dtype=np.intp)
         shared = count_covering(first, stop, len(times)) > 1
         if not shared.all():
