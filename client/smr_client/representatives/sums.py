@@ -17,7 +17,7 @@ from smr_common.arrays import Floats
 from smr_common.choices import Method, Robust
 from smr_common.refusals import Code, Refusal
 
-_RESPONSE_TILE = 2**16
+_RESPONSE_TILE, _LONGEST_TILE = 2**16, 2**15
 
 
 def working_sums(
@@ -34,7 +34,8 @@ def working_sums(
 
 @np.errstate(all="ignore")
 def _of_shard(design: DesignInfo, method: Method | None, shifted: Floats, size: int, shard: Shard) -> Reduced:
-    tiles = shard.column_tiles(2 * design.tile_rows)  # A GLM has few arrays over a tile, and many calls for each.
+    # The short tiles of a wide design would spend a sixth of their time on calls.
+    tiles = shard.column_tiles(min(2 * design.tile_rows, _LONGEST_TILE))
     return Reduced.join(_of_tile(design, method, shifted, rows, Runs(at, blocks, size)) for rows, at, blocks in tiles)
 
 
