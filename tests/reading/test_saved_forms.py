@@ -4,6 +4,7 @@ import csv
 import gzip
 import re
 import unicodedata
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -231,3 +232,18 @@ def test_chunks_never_cut_a_quoted_line_end_and_types_come_from_all_of_them(tmp_
     assert found.code.value_counts().to_dict() == {"7": rows - 1, "08": 1}
     assert found.note.value_counts().tolist() == [rows // 2] * 2
     assert found["empty"].dropna().tolist() == ["word"]
+
+
+@pytest.mark.filterwarnings("error::DeprecationWarning")
+def test_an_opendocument_sheet_whose_merged_cells_calamine_cannot_tell(tmp_path):
+    cell = '<table:table-cell office:value-type="string"><text:p>{}</text:p></table:table-cell>'
+    rows = "".join(
+        f"<table:table-row>{cell.format(a)}{cell.format(b)}</table:table-row>" for a, b in ("nv", "1a", "2b")
+    )
+    with zipfile.ZipFile(tmp_path / "t.ods", "w") as book:
+        book.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        book.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+        book.writestr(
+            "content.xml", f'<office:document><table:table table:name="S">{rows}</table:table></office:document>'
+        )
+    assert read(tmp_path, "n", "v").to_numpy().tolist() == [[1, "a"], [2, "b"]]

@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
-from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum, ZipError
+import python_calamine
+from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum, ZipError
 
 from smr_client.reading.dataset_file import ColumnSettings
 from smr_client.reading.dates import EXCEL_1904_ORIGIN, EXCEL_ORIGIN
@@ -98,17 +99,29 @@ def _counts_from_1904(path: Path) -> bool:
 def _read_sheet(open_book: Callable[[], CalamineWorkbook], file: DataFile, warnings: list[str]) -> MarkupTable | None:
     with open_book() as book:
         sheets = {
-            sheet.name: book.get_sheet_by_name(sheet.name)
+            sheet.name: _sheet(book, sheet.name)
             for sheet in (book.sheets_metadata if file.settings.sheet is None else ())
             if sheet.typ == SheetTypeEnum.WorkSheet and sheet.visible == SheetVisibleEnum.Visible
         }
-        heads = {name: sheet.to_python(nrows=HEAD_ROWS) for name, sheet in sheets.items() if sheet.height}
+        heads = {name: sheet.to_python(nrows=HEAD_ROWS) for name, (sheet, _) in sheets.items() if sheet.height}
         name = _choose_sheet(file, book.sheet_names, heads, warnings)
         if name is None:
             return None
-        sheet = sheets[name] if name in sheets else book.get_sheet_by_name(name)
+        sheet, merges = sheets[name] if name in sheets else _sheet(book, name)
         rows: list[list[Any]] = sheet.to_python(skip_empty_area=False)
-        return MarkupTable(name, rows, sheet.merged_cell_ranges or [])
+        return MarkupTable(name, rows, merges)
+
+
+def _sheet(book: CalamineWorkbook, name: str) -> tuple[CalamineSheet, list[tuple[tuple[int, int], tuple[int, int]]]]:
+    """Return the sheet with its merged cells. From 0.12 on, calamine wants to be asked for those."""
+    if not hasattr(python_calamine, "MergedCellsNotSupported"):
+        sheet = book.get_sheet_by_name(name)
+        return sheet, sheet.merged_cell_ranges or []
+    try:
+        sheet = book.get_sheet_by_name(name, load_merged_cells=True)
+        return sheet, sheet.merged_cell_ranges
+    except python_calamine.MergedCellsNotSupported:  # As in an .ods file.
+        return book.get_sheet_by_name(name, load_merged_cells=False), []
 
 
 def _choose_sheet(
