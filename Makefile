@@ -2,15 +2,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 # No extra names another: pip could look for that under this project's name on PyPI, which is a stranger's.
-WITH_dev := ,stats-files,noise,dask,demo
-WITH_bench := ,demo
+WITH_dev := ,stats-files,noise,database,dask,demo
+WITH_bench := ,database,demo
 
 .PHONY: demo test lint proto bench study clean
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py build/demo
 
-test: $(VENV)/.dev $(VENV)/.browser
+test: $(VENV)/.dev $(VENV)/.browser $(VENV)/.postgres
 	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder
 
 lint: $(VENV)/.dev
@@ -45,5 +45,13 @@ $(VENV)/.demo $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/p
 $(VENV)/.browser: | $(BIN)/python
 	@if ! command -v chromium >/dev/null && command -v apt-get >/dev/null && [ "$$(id -u)" = 0 ]; then \
 		apt-get update -qq && DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends chromium; \
+	fi
+	touch $@
+
+# The tests of a database start a PostgreSQL server of their own. Where this cannot install one, they are skipped likewise.
+$(VENV)/.postgres: | $(BIN)/python $(VENV)/.browser
+	@if ! command -v initdb >/dev/null && ! ls /usr/lib/postgresql/*/bin/initdb >/dev/null 2>&1 \
+		&& command -v apt-get >/dev/null && [ "$$(id -u)" = 0 ]; then \
+		apt-get update -qq && DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends postgresql; \
 	fi
 	touch $@

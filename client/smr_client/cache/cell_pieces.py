@@ -96,7 +96,7 @@ def _sources(
         lacking += [file.name] * bool(headers and not matches and not settings.optional)
         place = headers.index(matches[0]) if matches else None
         form = CellForm(
-            settings,
+            settings.for_strict_text() if place is not None and report.columns[place].is_strict else settings,
             comma_is_decimal=report.format.startswith(_WITH_DECIMAL_COMMAS),
             date_order=file.settings.date_order,
             is_typed=file.format in ("parquet", "arrow", "statistics"),

@@ -17,7 +17,7 @@ def contents_of(folder: Folder) -> Contents:
     found = {FILE_NAME: hashlib.sha256(settings.encode()).hexdigest()}
     for file in folder.files:
         try:
-            found[file.name] = _digest(file.path, file.stamp)
+            found[file.name] = file.digest or _digest(file.path, file.stamp)
         except OSError as error:
             raise Refusal(Code.UNREADABLE_FILE, detail=f"Cannot read {file.name}: {error.strerror}.") from None
         file.require_unchanged()

@@ -15,8 +15,10 @@ import pyarrow as pa
 from pydantic import BaseModel, ValidationError
 
 from smr_client.cache.arrow_files import CachedPiece, PieceFile, write_piece
+from smr_client.cache.database_snapshots import SnapshotStore
 from smr_client.cache.disk import bytes_under, over_bound, writing_to
 from smr_client.cache.shard_files import FileShardStore
+from smr_client.database.query import Query
 from smr_client.design.shards import MemoryShardStore, ShardStore
 from smr_client.executors import Executor
 from smr_client.reading.catalogue import SiteCatalogue, SiteColumn
@@ -79,9 +81,16 @@ class Snapshot:
 
 
 class Cache:
-    def __init__(self, root: Path, bound: int, executor: Executor, memory: int = 0) -> None:
-        """`bound` is for the disk. Jobs keep their shards in memory while they fit in `memory` bytes together."""
+    def __init__(
+        self, root: Path, bound: int, executor: Executor, memory: int = 0, site_cache: Path | None = None
+    ) -> None:
+        """`bound` is for the disk. Jobs keep their shards in memory while they fit in `memory` bytes together.
+
+        An operator's command has a cache of its own, and takes a database's snapshot from `site_cache` if it is there.
+        """
         self._root = root.resolve()
+        self.database = SnapshotStore(self._root, bound)
+        self._site_database = SnapshotStore(site_cache.resolve()) if site_cache else None
         self._bound = bound
         self._executor = executor
         self._memory = memory
@@ -99,14 +108,27 @@ class Cache:
                 path.mkdir(mode=0o700, exist_ok=True)
         return path
 
-    def snapshot(self, data: Path, cell_by_cell: bool = False) -> Snapshot:
+    def list_folder(self, data: Path, job: str | None = None) -> Folder:
+        """Return the folder with any database's snapshot as its file. A job gets the same one until it ends."""
+        folder = list_folder(data)
+        if not folder.settings.database:
+            if folder.files:
+                self.database.clear()
+            return folder
+        query, store = Query(folder.settings.database, data.resolve()), self._site_database
+        if not (store and (snapshot := store.current(query))):
+            store, snapshot = self.database, self.database.obtain(query, job)
+        return replace(folder, files=(store.file(snapshot, folder.settings),))
+
+    def snapshot(self, data: Path, cell_by_cell: bool = False, job: str | None = None) -> Snapshot:
         """Read whatever is not cached yet. Jobs with noise have a copy of their own, which is read cell by cell."""
         with self._reading:
-            folder = list_folder(data).read_as(cell_by_cell)
+            folder = self.list_folder(data, job).read_as(cell_by_cell)
             root = self._folder("files")
             paths = [root / _key(file) for file in folder.files]
-            others = [root / _key(file) for file in folder.read_as(not cell_by_cell).files]
-            for stale in set(root.iterdir()) - {*paths, *others}:
+            kept = [*folder.files, *(self.database.file(each, folder.settings) for each in self.database.kept())]
+            wanted = {root / _key(replace(file, cell_by_cell=way)) for file in kept for way in (False, True)}
+            for stale in set(root.iterdir()) - wanted:
                 shutil.rmtree(stale, ignore_errors=True)
             entries = {path: entry for path in paths if (entry := _load(path))}
             todo = [(file, path) for file, path in zip(folder.files, paths, strict=True) if path not in entries]

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from smr_client.cli import audit, deciding, joining, offline, pools, studies, upkeep
-from smr_client.cli.context import DATA_OPTION, site_home
+from smr_client.cli.context import CACHE_GB, DATA_OPTION, CacheGb, site_home
 from smr_common.errors import SmrError
 from smr_common.runtime.commands import Home, Version, new_app, run
 
@@ -16,15 +16,13 @@ for commands in (joining, offline, deciding, audit, upkeep):
 app.add_typer(pools.app, name="pool")
 app.add_typer(studies.app, name="study")
 
-CACHE_GB = 50.0
-
 
 @app.callback(invoke_without_command=True)
 def daemon(
     context: typer.Context,
     data: Annotated[Path | None, DATA_OPTION] = None,
     home: Home = None,
-    cache_gb: Annotated[float, typer.Option(min=0, metavar="GB", help="The most that the cache may hold.")] = CACHE_GB,
+    cache_gb: CacheGb = CACHE_GB,
     dask: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Compute on this Dask scheduler.")] = None,
     invite: Annotated[
         Path | None, typer.Option("--join", metavar="FILE", help="Join with this invite first, unless it is spent.")

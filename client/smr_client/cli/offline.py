@@ -15,10 +15,10 @@ app = typer.Typer()
 
 @app.command()
 def inspect(data: Data, as_json: AsJson = False, home: Home = None) -> None:
-    """Show how each file is read, and what needs settling."""
+    """Show how each file or the database is read, and what needs settling."""
     from smr_client.operator_tools.inspection import inspect_folder, render_inspection
 
-    inspection = inspect_folder(data)
+    inspection = inspect_folder(data, site_home(home) / "cache")
     print(json.dumps(inspection, indent=2) if as_json else render_inspection(inspection))
     raise typer.Exit(int(bool(inspection["problems"])))
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from smr_client.cli.context import Data, site_home, site_state
+from smr_client.cli.context import Data, served_elsewhere, site_home, site_state
 from smr_client.cli.deciding import Why, checked_reason
 from smr_common.runtime.commands import AsJson, Home, new_app, say
 from smr_common.runtime.display import when
@@ -63,7 +63,7 @@ def review(
     print(json.dumps(review_json(found), indent=2) if as_json else review_text(found))
     if report:
         write_file(report, review_page(found), private=True)
-    if (served := state.one("SELECT data FROM home")[0]) and served != ascii(str(data.resolve())):
+    if served := served_elsewhere(state, data):
         _warn(f"the daemon last served {served}. An approval counts only if it has the same files as {data}.")
 
 

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from smr_client.cli.context import DATA_OPTION, site_home, site_state
+from smr_client.cli.context import CACHE_GB, DATA_OPTION, CacheGb, Data, served_elsewhere, site_home, site_state
 from smr_common.errors import SmrError
 from smr_common.runtime.commands import AsJson, Home, say
 from smr_common.runtime.display import printable
@@ -49,6 +49,18 @@ def doctor(data: Annotated[Path | None, DATA_OPTION] = None, home: Home = None) 
         print(printable(f"{finding.state:8}{finding.check:8}{finding.text}"), flush=True)
         failed |= finding.state == "FAILED"
     raise typer.Exit(int(failed))
+
+
+@app.command()
+def refresh(data: Data, cache_gb: CacheGb = CACHE_GB, as_json: AsJson = False, home: Home = None) -> None:
+    """Take a new snapshot of the database. Safe while the site runs."""
+    from smr_client.operator_tools.database_tools import refresh_snapshot
+
+    state = site_state(home)
+    done = refresh_snapshot(state, data, int(cache_gb * 1e9))
+    print(json.dumps(to_json(done)) if as_json else done.text())
+    if served := served_elsewhere(state, data):
+        say(f"Warning: the daemon last served {served}. It uses this snapshot only if it has the same query.")
 
 
 @app.command()

@@ -4,6 +4,7 @@ import gc
 import os
 import signal
 import threading
+from contextlib import suppress
 from pathlib import Path
 
 from smr_client.cache.store import Cache
@@ -11,6 +12,7 @@ from smr_client.continuity.checkpoint import CheckedState
 from smr_client.daemon.dispatch import Dispatcher
 from smr_client.daemon.link import Connection
 from smr_client.daemon.notifier import NotifyProgram
+from smr_client.daemon.refresher import Refresher
 from smr_client.dask_executor import DaskExecutor
 from smr_client.disclosure.gate import Gate
 from smr_client.disclosure.policy import FILE_NAME, load_policy
@@ -20,6 +22,7 @@ from smr_client.executors import LocalThreads, prepare_process
 from smr_client.reading.folder import list_folder
 from smr_client.work.tables import Dataset
 from smr_common.errors import SmrError
+from smr_common.generated import service_pb2 as pb
 from smr_common.runtime.arguments import require_utf8
 from smr_common.runtime.logs import log
 from smr_common.runtime.processes import claim, watch_lifeline
@@ -57,18 +60,15 @@ def run_daemon(home: Path, data: Path, cache_bytes: int, dask: str | None, invit
             log("stopped")
             os._exit(0)  # A computation may be minutes from its end, and is simply redone after a restart.
 
+    def hear(news: pb.ListenResponse) -> None:
+        with suppress(SmrError, OSError):  # A fault of the disk, which the next job will hear of.
+            dataset.cache.database.forget_all_but(news.open_jobs)
+        dispatcher.hear(news)
+
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: threading.Thread(target=stop).start())
-    threading.Thread(target=_read_ahead, args=(dataset, bool(policy.privacy_budget)), daemon=True).start()
+    threading.Thread(target=Refresher(dataset, bool(policy.privacy_budget)).run, daemon=True).start()
     try:
-        link.listen(dispatcher.hear)
+        link.listen(hear)
     finally:
         dispatcher.close()
-
-
-def _read_ahead(dataset: Dataset, cell_by_cell: bool) -> None:
-    """Parse the files now, so that the first job need not wait, and the operator hears of a fault at once."""
-    try:
-        log("files-read", files=len(dataset.snapshot(cell_by_cell=cell_by_cell).versions))
-    except (SmrError, OSError) as error:
-        log("files-unread", "warning", detail=str(error))

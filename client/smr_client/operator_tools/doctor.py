@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from functools import partial
 from http.client import HTTPConnection, HTTPException
 from pathlib import Path
+from typing import Any
 
 from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
@@ -24,7 +25,8 @@ from smr_client.disclosure.policy import FILE_NAME, load_policy
 from smr_client.disclosure.policy_record import checked_policy, warning_of_any
 from smr_client.disclosure.state import FILE_NAME as STATE_FILE
 from smr_client.enrolment import load_site
-from smr_client.operator_tools.inspection import differences_with_noise, inspect_folder
+from smr_client.operator_tools.database_tools import SnapshotState
+from smr_client.operator_tools.inspection import differences_with_noise, inspect_folder, totals_of
 from smr_common.errors import SmrError
 from smr_common.identity.addresses import split_address
 from smr_common.identity.authority_certificate import expiry_warning, require_unexpired
@@ -72,8 +74,11 @@ def examine(home: Path, data: Path | None) -> Iterator[Finding]:
     if data is None:
         yield Finding("data", "skipped", "give --data DIR to check it")
         return
-    warnings: list[str] = []
-    yield _try("data", lambda: _data(data, warnings))
+    inspection: dict[str, Any] = {"warnings": []}
+    yield _try("data", lambda: _data(data, home, inspection))
+    if snapshot := inspection.get("snapshot"):
+        yield Finding("data", "ok", SnapshotState(**snapshot).text())
+    warnings = inspection["warnings"]
     with suppress(SmrError):  # `policy` or `data` has reported it.
         warnings += differences_with_noise(data) if load_policy(home / FILE_NAME).privacy_budget else ()
     yield from (Finding("data", "warning", warning) for warning in warnings)
@@ -220,9 +225,8 @@ def _audit(home: Path) -> str:
         return f"{audit.verify(state)[0]} entries, chain intact"
 
 
-def _data(data: Path, warnings: list[str]) -> str:
-    inspection = inspect_folder(data)
-    warnings += inspection["warnings"]
+def _data(data: Path, home: Path, inspection: dict[str, Any]) -> str:
+    inspection |= inspect_folder(data, home / "cache")
     if problems := inspection["problems"]:
         raise _fail(f"{problems[0]['detail']} `smr-client inspect` shows all {len(problems)} problem(s).")
-    return f"{len(inspection['files'])} file(s), {sum(file['rows'] for file in inspection['files']):,} rows"
+    return totals_of(inspection)

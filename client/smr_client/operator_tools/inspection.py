@@ -2,28 +2,49 @@
 
 import filecmp
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from itertools import combinations
 from pathlib import Path
 from typing import Any
 
+from smr_client.database.query import Query
+from smr_client.operator_tools.database_tools import SnapshotState, database_warnings, rows_now
 from smr_client.operator_tools.idle_settings import idle_settings
 from smr_client.operator_tools.shared_rows import shared_rows
 from smr_client.reading.catalogue import SiteCatalogue
 from smr_client.reading.files import read_file
-from smr_client.reading.folder import DataFile, list_folder
+from smr_client.reading.folder import DataFile, Folder, list_folder
 from smr_client.reading.reports import ColumnReport, FileReport
 from smr_client.reading.scaling import Scaling
 from smr_common.formula.columns import ColumnKind, column_key
 from smr_common.limits import LIMITS
 from smr_common.refusals import Refusal
 from smr_common.runtime.display import printable, table
+from smr_common.runtime.documents import to_json
 
 _SHOWN_LEVELS = 6
 
 
-def inspect_folder(data: Path) -> dict[str, Any]:
+def inspect_folder(data: Path, cache: Path | None = None) -> dict[str, Any]:
+    """A database is asked now, and its rows are compared with the snapshot in the site's `cache`."""
     folder = list_folder(data)
+    if not folder.settings.database:
+        return _inspection(folder)
+    query, file = Query(folder.settings.database, data.resolve()), None
+    try:
+        with rows_now(query, cache) as file:
+            found = _inspection(replace(folder, files=(file,)))
+    except Refusal as refusal:
+        found = {"files": [], "passed_over": folder.passed_over, "problems": [_problem(refusal)], "warnings": []}
+    found["warnings"] += database_warnings(query)
+    return found | {"snapshot": to_json(SnapshotState.of(query, cache, file))}
+
+
+def _problem(fault: Refusal) -> dict[str, str]:
+    return {"code": fault.code, "column": fault.column, "detail": fault.detail}
+
+
+def _inspection(folder: Folder) -> dict[str, Any]:
     reports = [read_file(file, len)[0] for file in folder.files]
     warnings = [*_repeats(list(zip(folder.files, reports, strict=True)))]
     if not any(report.problem for report in reports):
@@ -47,7 +68,7 @@ def inspect_folder(data: Path) -> dict[str, Any]:
                 catalogue.column(name)
             except Refusal as refusal:
                 faults.append(refusal)
-    problems = {fault.detail: {"code": fault.code, "column": fault.column, "detail": fault.detail} for fault in faults}
+    problems = {fault.detail: _problem(fault) for fault in faults}
     files = [
         {
             "name": report.name,
@@ -127,9 +148,15 @@ def render_inspection(inspection: dict[str, Any]) -> str:
     parts.append(
         "\n".join(printable(f"Warning: {text}") for text in inspection["warnings"] if not text.endswith(shown))
     )
-    total = sum(file["rows"] for file in inspection["files"])
-    parts.append(f"{len(inspection['files'])} file(s), {total:,} rows, {len(inspection['problems'])} problem(s).")
+    if snapshot := inspection.get("snapshot"):
+        parts.append(f"{SnapshotState(**snapshot).text()}.")
+    parts.append(f"{totals_of(inspection)}, {len(inspection['problems'])} problem(s).")
     return "\n\n".join(filter(None, parts))
+
+
+def totals_of(inspection: dict[str, Any]) -> str:
+    source = "1 query" if "snapshot" in inspection else f"{len(inspection['files'])} file(s)"
+    return f"{source}, {sum(file['rows'] for file in inspection['files']):,} rows"
 
 
 def _note(column: dict[str, Any]) -> str:

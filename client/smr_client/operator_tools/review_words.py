@@ -16,6 +16,7 @@ from smr_client.operator_tools.quoting import names, people, prose, quoted, quot
 from smr_client.operator_tools.release_words import manner_words, release_words
 from smr_client.operator_tools.study_review import AnalysisReview, Outcome, StudyReview
 from smr_client.operator_tools.written_out import exact_settings, written_out
+from smr_client.reading.folder import DATABASE
 from smr_common.choices import JobKind
 from smr_common.formula.conventions import unusual_part
 from smr_common.protocol.conventions import Unusual, unusual_parts
@@ -207,7 +208,11 @@ def _terms(review: StudyReview) -> Iterator[str]:
 def _covers(review: StudyReview) -> Iterator[str]:
     yield "This plan, from this analyst, for these sites. A changed plan needs a new approval."
     files = f"{names(review.files, 5)}, with {counted(review.rows, 'row')}"
-    yield f"These files, as they are now: {files}. Changed files need a new approval."
+    if review.files == (DATABASE,):
+        rows = counted(review.rows, "row")
+        yield f"The snapshot of the database, with {rows}. A refresh that brings other rows needs a new approval."
+    else:
+        yield f"These files, as they are now: {files}. Changed files need a new approval."
     yield "The findings shown, and the people counted as exposed. Any further finding waits for the operator."
     yield "It lifts no refusal. It can be withdrawn, but what has left by then stays with the analyst."
 

@@ -8,6 +8,7 @@ from smr_client.operator_tools.plain_words import VARIABLE_KINDS, range_words
 from smr_client.operator_tools.quoting import names, quoted
 from smr_client.operator_tools.written_out import exact_settings, in_one_line, settings_of, spell_setting
 from smr_client.reading.dataset_file import FILE_NAME
+from smr_client.reading.folder import DATABASE
 from smr_common.protocol.job import Task
 from smr_common.protocol.wire.envelopes import key_fingerprint
 from smr_common.runtime.display import counted, listed
@@ -130,16 +131,19 @@ def _entry(variable: PlanVariable) -> dict[str, str]:
 def _files(approved: Shown, shown: Shown) -> Iterator[str]:
     old, new = ({name: d for name, d in each.files.items() if name != FILE_NAME} for each in (approved, shown))
     for files, verb in zip(_compare(old, new), ("added", "removed", "changed"), strict=True):
-        if len(files) > _MOST_FILES:
+        if files == [DATABASE]:
+            yield f"The rows from the database were {verb}."
+        elif len(files) > _MOST_FILES:
             yield f"{len(files):,} files were {verb}: {listed(map(quoted, files), _MOST_FILES)}."
         else:
             yield from (f"The file {quoted(name)} was {verb}." for name in files)
     if approved.files.get(FILE_NAME) != shown.files.get(FILE_NAME):
         yield f"The settings in {FILE_NAME} were changed."
+    subject = "The data" if DATABASE in new else "The files"
     if approved.rows != shown.rows:
-        yield f"The files had {counted(approved.rows, 'row')}, and now have {shown.rows:,}."
+        yield f"{subject} had {counted(approved.rows, 'row')}, and now have {shown.rows:,}."
     elif approved.files != shown.files:
-        yield f"The files have {counted(shown.rows, 'row')}, as before."
+        yield f"{subject} have {counted(shown.rows, 'row')}, as before."
 
 
 def _rules(old: Mapping[str, object], new: Mapping[str, object]) -> Iterator[str]:

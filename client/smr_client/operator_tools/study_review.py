@@ -98,9 +98,10 @@ def review_study(member: Member, state: Database, name: str, data: Path) -> Stud
     except Refusal as found:
         shared, refusal = [], found
     prepare_process()
-    with tempfile.TemporaryDirectory(prefix="review-", dir=make_private_folder(home / "cache")) as scratch:
+    cache = make_private_folder(home / "cache")
+    with tempfile.TemporaryDirectory(prefix="review-", dir=cache) as scratch:
         executor = LocalThreads()
-        dataset = Dataset(data, Cache(Path(scratch), 2**62, executor, _SHARDS_IN_MEMORY), executor)
+        dataset = Dataset(data, Cache(Path(scratch), 2**62, executor, _SHARDS_IN_MEMORY, cache), executor)
         rehearsal = Rehearsal(study, site, pool, policy, dataset, state, Path(scratch))
         table = rehearsal.table(False)
         snapshot, problems = table.snapshot, dictionary_problems(study.plan, table, policy)

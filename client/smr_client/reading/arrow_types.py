@@ -58,7 +58,7 @@ def raw_form(array: pa.Array) -> pa.Array | None:
     if types.is_date(kind):
         return array.cast(pa.date32(), safe=False)
     if types.is_timestamp(kind):
-        return array.cast(pa.timestamp("ms", _known_zone(kind.tz)), safe=False)
+        return array.cast(pa.timestamp("ms", known_zone(kind.tz)), safe=False)
     if types.is_duration(kind):
         milliseconds = np.rint(as_doubles(array.cast(pa.int64())) / _PER_MILLISECOND[kind.unit])
         return pa.array(milliseconds / MILLISECONDS, from_pandas=True)
@@ -79,7 +79,7 @@ def _is_valid(text: pa.Array) -> bool:
     return True
 
 
-def _known_zone(zone: str | None) -> str | None:
+def known_zone(zone: str | None) -> str | None:
     try:
         pc.local_timestamp(pa.array([0], pa.timestamp("ms", zone)))
     except pa.ArrowInvalid:

@@ -33,6 +33,9 @@ class SiteCatalogue:
         self._folder = folder
         even_empty = any(file.cell_by_cell for file in folder.files)  # Or else one row would decide.
         self._reports = [report for report in reports if report.rows or (even_empty and report.columns)]
+        if not self._reports and folder.settings.database:
+            advice = "Check it in dataset.yaml, and run `smr-client refresh --data DIR` once there are some."
+            raise Refusal(Code.NO_DATA, detail=f"The query gave no rows. {advice}")
         if not self._reports:
             raise Refusal(Code.NO_DATA, detail="No file has a row of data. Check the folder given to --data.")
         self._by_key: list[dict[str, list[int]]] = []

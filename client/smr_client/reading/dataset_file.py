@@ -7,11 +7,15 @@ from fnmatch import fnmatch
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
+import yaml
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from smr_client.reading.cells import FALSE_WORDS, TRUE_WORDS
+from smr_client.reading.database_settings import DatabaseSettings
 from smr_client.reading.scaling import Scaling
 from smr_common.errors import SmrError
 from smr_common.formula.columns import ColumnKind, column_key
+from smr_common.formula.labels import MISSING_WORDS, is_number_label, text_label
 from smr_common.refusals import Code, Refusal
 from smr_common.runtime.settings import FormatVersion, Settings, load_settings
 
@@ -62,6 +66,20 @@ class ColumnSettings(Settings):
     def is_typed(self) -> bool:
         return self.kind not in (None, "text")
 
+    @property
+    def leaves_text(self) -> bool:
+        """Whether these settings let a column of text stay that. Codes that all become numbers or truths do not."""
+        if self.kind or self.levels:
+            return not self.is_typed
+        meanings = [text_label(meaning).lower() for meaning in self.codes.values() if meaning]
+        are_values = all(is_number_label(each) or each in (*TRUE_WORDS, *FALSE_WORDS) for each in meanings)
+        return not (self.date_format or self.origin or self.scaling or (meanings and are_values))
+
+    def for_strict_text(self) -> "ColumnSettings":
+        """A database has NULL, so its text needs no words for missing."""
+        words = tuple(word for word in MISSING_WORDS if word and word not in self.codes.values())
+        return self.model_copy(update={"kind": "text", "not_missing": self.not_missing + words})
+
 
 class FormatSettings(Settings):
     encoding: str | None = None
@@ -91,6 +109,13 @@ class DatasetSettings(FormatSettings):
     ignore: _Words = ()
     files: dict[str, FormatSettings] = Field(default_factory=dict)
     columns: dict[str, ColumnSettings] = Field(default_factory=dict)
+    # Approvals and the cache go by the rows that it gives, so it is left out of every dump.
+    database: DatabaseSettings | None = Field(default=None, exclude=True)
+
+    @field_validator("database", mode="before")
+    @classmethod
+    def _not_blank(cls, given: object) -> object:
+        return given or ""
 
     @field_validator("unit")
     @classmethod
@@ -101,7 +126,7 @@ class DatasetSettings(FormatSettings):
 
     def for_file(self, name: str) -> "DatasetSettings":
         """Return these settings with those of each `files` pattern that matches laid over them."""
-        changes: dict[str, object] = {"files": {}, "ignore": ()}
+        changes: dict[str, object] = {"files": {}, "ignore": (), "database": None}
         for pattern, settings in self.files.items():
             if is_named_by(name, pattern):
                 changes |= settings.model_dump(exclude_unset=True)
@@ -138,4 +163,18 @@ def load_dataset_settings(folder: Path) -> DatasetSettings:
     try:
         return load_settings(DatasetSettings, path)
     except SmrError as error:
-        raise Refusal(Code.BAD_DATASET_FILE, detail=error.message) from None
+        detail = error.message
+    raise Refusal(Code.BAD_DATASET_FILE, detail=_unquoted_fault(path) or detail)
+
+
+def _unquoted_fault(path: Path) -> str | None:
+    """YAML's errors quote the line, which in a file that names a database may hold a password."""
+    try:
+        if b"database" in (text := path.read_bytes()).replace(b"\0", b""):
+            yaml.compose(text, yaml.SafeLoader)
+    except yaml.MarkedYAMLError as error:
+        line = f" near line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        return f"{path}: not valid YAML{line}. Check the indents, quote the `url`, and put the query under `query: |`."
+    except (OSError, yaml.YAMLError, RecursionError):
+        pass
+    return None

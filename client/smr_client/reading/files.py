@@ -113,7 +113,13 @@ def _read(
         reports = decide(file, replace(source, locate=partial(_locate_among, source.locate, passed)), ordered)
         if file.cell_by_cell:
             reports = [
-                ColumnReport(name=c.name, kind=ColumnKind.UNDECLARED, codes=c.codes, scaling=c.settings.scaling)
+                ColumnReport(
+                    name=c.name,
+                    kind=ColumnKind.UNDECLARED,
+                    codes=c.codes,
+                    scaling=c.settings.scaling,
+                    is_strict=c.is_strict,
+                )
                 for c in columns.values()
             ]
     warnings = list(dict.fromkeys(source.warnings))
@@ -129,7 +135,10 @@ def _columns(file: DataFile, source: Source, headers: list[str]) -> dict[int, Se
             settings = settings.model_copy(update={"origin": source.origin})
         if header or name in file.settings.columns:
             codes = _recoded(source.codes.get(place, {}), settings)
-            columns[place] = SeenColumn(name, settings, FormatClues(), codes=codes, header=header or _by_place(place))
+            column = SeenColumn(name, settings, FormatClues(), codes=codes, header=header or _by_place(place))
+            if place in source.strict_texts and settings.leaves_text:
+                column = replace(column, settings=settings.for_strict_text(), is_strict=True)
+            columns[place] = column
     return columns
 
 
@@ -191,7 +200,7 @@ def _digest(
         elif file.cell_by_cell:
             array, found = widened(raw), FormatClues()
         else:
-            is_typed = source.is_typed and place < table.num_columns and place not in source.numeral_labels
+            is_typed = source.is_typed and place < table.num_columns and place not in source.untyped
             array, found = gather(raw, column.settings, given[place].type if is_typed else None)
         found.used_codes = used
         arrays.append(array)

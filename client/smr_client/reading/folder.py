@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path, PurePath
 
@@ -11,6 +11,7 @@ from smr_client.reading.table_formats import refuse_versioned_tables
 from smr_common.formula.columns import ColumnKind
 from smr_common.refusals import Code, Refusal
 
+DATABASE = "database"  # The name and the format of the one file that a database's snapshot is.
 COMPRESSIONS = {".gz": "gzip", ".gzip": "gzip", ".zst": "zstd", ".zstd": "zstd", ".bz2": "bz2"}
 _FORMATS = {
     "text": ".csv .tsv .tab .txt .psv .dat",
@@ -34,6 +35,7 @@ class DataFile:
     stamp: tuple[int, ...]
     every_row: bool = False  # Keep rows that are all missing, notes and totals.
     cell_by_cell: bool = False  # For jobs with noise: no row has a say in how another is read.
+    digest: str = ""  # Of a database's snapshot, which never changes.
 
     @classmethod
     def at(cls, path: Path, name: str, settings: DatasetSettings) -> "DataFile":
@@ -44,7 +46,7 @@ class DataFile:
         return replace(self, settings=self.settings.with_kinds(kinds), every_row=True)
 
     def require_unchanged(self) -> None:
-        if stamp_of(self.path) != self.stamp:
+        if not self.digest and stamp_of(self.path) != self.stamp:
             raise Refusal(Code.DATA_CHANGED, detail=f"{self.name} changed while the job was running.")
 
 
@@ -74,6 +76,7 @@ def format_of(path: PurePath) -> str | None:
 
 
 def list_folder(root: Path) -> Folder:
+    """A folder that names a database has no files. The cache adds its snapshot."""
     if not root.is_dir():
         raise Refusal(Code.NO_DATA, detail=f"{root} is not a folder. Give --data the folder of the files.")
     root = root.resolve()
@@ -81,6 +84,7 @@ def list_folder(root: Path) -> Folder:
     files: list[DataFile] = []
     passed_over: dict[str, str] = {}
     visited: set[Path] = set()
+    of_database = {Path(os.path.realpath(root / own)): what for own, what in _of_database(settings)}
 
     def visit(folder: Path) -> None:
         try:
@@ -91,6 +95,7 @@ def list_folder(root: Path) -> Folder:
             name = path.relative_to(root).as_posix()
             real = Path(os.path.realpath(path))
             reason = "a second link to the same place" if real in visited else _reason(path, name, settings)
+            reason = of_database.get(real, reason)
             if reason:
                 passed_over[name] = reason
                 continue
@@ -102,9 +107,21 @@ def list_folder(root: Path) -> Folder:
 
     visited.add(root)
     visit(root)
+    if settings.database and files:
+        advice = "Rows would be lost or count twice, so remove such files, or list them under `ignore`."
+        detail = f"{FILE_NAME} names a database, but the folder also has {files[0].name}. {advice}"
+        raise Refusal(Code.BAD_DATASET_FILE, detail=detail)
     refuse_versioned_tables(root, (file.path for file in files if file.format in ("parquet", "unsupported")))
     passed_over.pop(FILE_NAME, None)
     return Folder(tuple(files), passed_over, settings)
+
+
+def _of_database(settings: DatasetSettings) -> Iterator[tuple[Path, str]]:
+    if database := settings.database:
+        if database.password_file:
+            yield database.password_file, "the database's password"
+        if found := re.match(r"sqlite[+\w]*:///([^?\0]+)", database.url):
+            yield Path(found[1]), "the database, which is read through its query"
 
 
 def _reason(path: Path, name: str, settings: DatasetSettings) -> str | None:

@@ -11,7 +11,8 @@ from smr_client.reading.chunks import LONGEST_LINE, LongLine
 from smr_client.reading.columnar import open_arrow, open_parquet
 from smr_client.reading.delimited import open_delimited
 from smr_client.reading.encodings import open_lines
-from smr_client.reading.folder import DataFile
+from smr_client.reading.folder import DATABASE, DataFile
+from smr_client.reading.query_results import open_snapshot
 from smr_client.reading.single_lines import open_lines_alone
 from smr_client.reading.source import Source
 from smr_client.reading.statistics_files import open_statistics
@@ -25,6 +26,7 @@ _OPENERS = {
     "workbook": open_workbook,
     "markup": open_markup,
     "statistics": open_statistics,
+    DATABASE: open_snapshot,
 }
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _MARKUP = re.compile(rb"\s*<(\?xml|!doctype|!--|(html|head|meta|body|style|div|table|workbook)[\s>])", re.IGNORECASE)
@@ -42,6 +44,9 @@ def as_refusal(file: DataFile) -> Iterator[None]:
         detail = f"{file.name} is not in the encoding that it was read in. Set `encoding` in dataset.yaml, {ignore}"
         raise Refusal(Code.UNREADABLE_FILE, detail=detail) from None
     except (OSError, ValueError, csv.Error, pa.ArrowException) as error:
+        if file.format == DATABASE:
+            detail = f"The snapshot of the database: {str(error).rstrip('.')}. Run `smr-client refresh --data DIR`."
+            raise Refusal(Code.UNREADABLE_FILE, detail=detail) from None
         advice = (
             "Export it again,"
             if file.format in _OPENERS

@@ -32,6 +32,7 @@ class ColumnReport(BaseModel):
     single_precision: bool = False  # The file has 32-bit floats, which are read as the decimals that they stand for.
     all_digits: bool = False  # Text that has only numerals.
     verbatim: bool = False  # Text in which 345.10 is not 345.1.
+    is_strict: bool = False  # Set for a job with noise, on a database's text, in which NA is a word.
     numerals: bool = False  # Text that would pass for numbers, and serves as those where numbers are wanted.
     only_typed: bool = False  # Such text, which is text only because the file's type says so.
     durations: bool = False  # Its cells are written as clocks or spans of time.

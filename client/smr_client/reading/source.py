@@ -32,6 +32,7 @@ class Source:
     orders: Orders = field(default_factory=dict)  # May grow while batches are taken.
     is_typed: bool = False  # The format says which columns are text.
     codes: dict[int, dict[str, float]] = field(default_factory=dict)  # By place, the number behind each label.
-    numeral_labels: set[int] = field(default_factory=set)  # The places of numbers whose value labels are numerals.
+    untyped: set[int] = field(default_factory=set)  # The places where it does not, as when value labels are numerals.
+    strict_texts: set[int] = field(default_factory=set)  # The places of text in which even NA and 1.5 are only words.
     origin: date | None = None  # The day from which the program that wrote the file counts dates.
     may_have_summaries: bool = False  # People lay such files out as reports, with totals among the rows.

@@ -167,7 +167,7 @@ class _Labelled:
         notes.orders[place] = [pa.array(labels.values(), pa.string())]
         numerals = {code: label for code, label in labels.items() if is_number_label(text_label(label))}
         if len(numerals) == len(labels) or any(text_label(label) != _spelt(c) for c, label in numerals.items()):
-            notes.numeral_labels.add(place)  # Nobody could tell whether 2 means the code or the label.
+            notes.untyped.add(place)  # Nobody could tell whether 2 means the code or the label.
         elif _is_number(array):
             notes.codes[place] = {label: float(code) for code, label in labels.items()}
         plain = widened(coded.dictionary).to_pylist()

@@ -35,6 +35,7 @@ class SeenColumn:
     orders: Sequence[tuple[str, ...]] = ()  # Each order of its levels that the file declares.
     codes: dict[str, float] = field(default_factory=dict)  # The number behind each value label.
     header: str = ""  # As the file has it.
+    is_strict: bool = False  # A database's text, in which no word stands for missing.
 
 
 class _Unsettled(Exception):
@@ -76,7 +77,10 @@ def decide(file: DataFile, source: Source, columns: Sequence[SeenColumn]) -> lis
                 _find_codes(report, column, marks, source)
             if report.kind is ColumnKind.TEXT:
                 weak &= weak if report.numerals else blanks - ({"-"} if "+" in evidence.words else set())
+                weak = set() if column.is_strict else weak
                 _note_text(report, column, weak, source.warnings)
+                if column.is_strict and report.all_digits and evidence.numbers and not _is_declared(file, column):
+                    source.warnings.append(_stored_as_text(column))
             else:
                 _reject_strays(kind, column)
             if report.kind is ColumnKind.NUMBER:
@@ -154,10 +158,19 @@ def _find_codes(report: ColumnReport, column: SeenColumn, marks: set[str], sourc
         with suppress(_Unsettled):
             report.decimal, report.unit = _decimal(column, marks, source.separator), _unit(column, [])
             report.numerals = True
-        source.warnings.append(f"`{column.name}` is stored as text; `kind: number` in dataset.yaml makes it numbers")
+        source.warnings.append(_stored_as_text(column))
     elif codes.may_be_diagnoses(texts) and (twin := codes.twin(texts)):
         explanation = f"may be another code than {twin[:-1]!r}, or the same number. {remedy}"
         raise _Unsettled(Code.AMBIGUOUS_NUMBER, (texts[twin], twin), explanation)
+
+
+def _is_declared(file: DataFile, column: SeenColumn) -> bool:
+    own = file.settings.for_header(column.name)[1]
+    return bool(own.kind or own.levels or own.codes)
+
+
+def _stored_as_text(column: SeenColumn) -> str:
+    return f"`{column.name}` is stored as text; `kind: number` in dataset.yaml makes it numbers"
 
 
 def _note_placeholders(report: ColumnReport, column: SeenColumn, file: DataFile, source: Source) -> None:
@@ -206,11 +219,12 @@ def _note_text(report: ColumnReport, column: SeenColumn, blanks: set[str], warni
     # pandas writes whole numbers beside a missing value as 1.0 and 2.0.
     floats = all(text.endswith(".0") for text in evidence.numbers)
     report.verbatim = are_codes(texts) or ((evidence.typed or column.settings.kind == "text") and not floats)
+    report.verbatim |= column.is_strict
     for text, row in texts.items():
         if text not in blanks:
             report.labels.setdefault(report.label(text), row)
     report.all_digits = not evidence.count(Cell.WORD, Cell.TRUTH, Cell.DATE, Cell.CLOCK, Cell.DURATION)
-    for word in evidence.weak:
+    for word in () if column.is_strict else evidence.weak:
         reading, key = ("missing", "not_missing") if word in blanks else ("a level", "missing")
         warnings.append(f"`{report.name}`: {word!r} is read as {reading}; `{key}` in dataset.yaml changes that")
 

@@ -11,6 +11,7 @@ from smr_client.design.pieces import Piece
 from smr_client.design.shards import ShardStore
 from smr_client.design.single_rows import Loadable
 from smr_client.executors import Executor
+from smr_client.reading.folder import Folder
 from smr_common.formula.columns import ColumnKind
 from smr_common.formula.labels import labels_of
 from smr_common.formula.signatures import columns_of
@@ -62,9 +63,14 @@ class Dataset:
     cache: Cache
     executor: Executor
 
-    def snapshot(self, versions: dict[str, str] | None = None, *, cell_by_cell: bool = False) -> Snapshot:
+    def folder(self) -> Folder:
+        return self.cache.list_folder(self.data)
+
+    def snapshot(
+        self, versions: dict[str, str] | None = None, *, cell_by_cell: bool = False, job: str | None = None
+    ) -> Snapshot:
         """Return the folder as it is now, which must be as `versions` has it if they are given."""
-        snapshot = self.cache.snapshot(self.data, cell_by_cell)
+        snapshot = self.cache.snapshot(self.data, cell_by_cell, job)
         if versions is not None and versions != snapshot.versions:
             changed = sorted({name for name, _ in versions.items() ^ snapshot.versions.items()})
             raise Refusal(Code.DATA_CHANGED, detail=f"Changed since the job began: {', '.join(changed[:10])}.")
