@@ -74,6 +74,8 @@ def main() -> None:
         server.execute("VACUUM ANALYZE visits")  # Or whoever reads first would pay for the hint bits.
         peers = [partial(in_pandas, server.url, driver) for driver in ("psycopg", "ADBC")]
         runs = in_turns(options.repeats, partial(at_a_site, root, server.url, options.rows), *peers)
+    for name, own in zip(("smr", "psycopg", "ADBC"), runs, strict=True):
+        report(f"Each run of {name}", ", ".join(f"{run[0]:.1f} s" for run in own))
     ours, usual, arrow = ([statistics.median(each) for each in zip(*own, strict=True)] for own in runs)
     report("pandas.read_sql through SQLAlchemy and psycopg", f"{usual[0]:.1f} s, {usual[1]:,.0f} MiB")
     report("pandas.read_sql through ADBC", f"{arrow[0]:.1f} s, {arrow[1]:,.0f} MiB")

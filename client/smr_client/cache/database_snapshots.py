@@ -46,6 +46,13 @@ class SnapshotStore:
     def current(self, query: Query) -> DatabaseSnapshot | None:
         return self._load(self._current, query)
 
+    def awaited(self, query: Query) -> DatabaseSnapshot | None:
+        """Return the current snapshot. If the first is being taken, wait for it."""
+        if (snapshot := self.current(query)) or not self._folder.exists():
+            return snapshot
+        with self._lock("fetch"):
+            return self.current(query)
+
     def kept(self) -> set[DatabaseSnapshot]:
         return {found for record in (self._current, *self._jobs.glob("*")) if (found := self._load(record))}
 

@@ -116,7 +116,7 @@ class Cache:
                 self.database.clear()
             return folder
         query, store = Query(folder.settings.database, data.resolve()), self._site_database
-        if not (store and (snapshot := store.current(query))):
+        if not (store and (snapshot := store.awaited(query))):
             store, snapshot = self.database, self.database.obtain(query, job)
         return replace(folder, files=(store.file(snapshot, folder.settings),))
 

@@ -90,6 +90,8 @@ def _read(url: "URL", query: Query, stopped: threading.Event) -> Batches:
 
 
 def _cause(error: Exception, password: str | None) -> str:
+    if isinstance(error, UnicodeEncodeError):  # It would quote one.
+        return f"the driver takes only {error.encoding} characters, in the password as elsewhere"
     text = str(getattr(error, "orig", None) or error)  # SQLAlchemy adds the statement and a link.
     if password:
         for spelling in (quote(password, safe=""), quote_plus(password), repr(password)[1:-1], password):

@@ -1,14 +1,16 @@
 """Write rows in the order of their hashes, with a digest of their values.
 
 A database returns rows in any order. Sorted, the same rows make the same file, and so the same results to the last bit.
-It is an external merge sort: runs are sorted in memory and spilled, and then merged a window at a time.
+It is an external merge sort: runs are sorted in memory and spilled in blocks, which are then merged.
 """
 
 import hashlib
-import mmap
+import os
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
+from itertools import zip_longest
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -22,30 +24,37 @@ from smr_client.reading.raw_columns import codes_of
 from smr_client.reading.source import batch_rows
 
 _BATCH_BYTES = 2**24
-_LEAST_WINDOW = 32
+_SLICES_A_RUN, _LEAST_BLOCKS = 2_048, 16  # Small blocks save memory, but each costs time for each of its columns.
 _NULL = np.uint64(0x9E3779B97F4A7C15)
+
+
+class _Block(NamedTuple):
+    first_hash: int
+    position: int
+    size: int
 
 
 def write_ordered(batches: Iterable[pa.RecordBatch], path: Path, check: Callable[[int], None]) -> tuple[int, str]:
     """Return the count of rows and the digest. The last batch gives the schema. `check` hears the disk needed."""
     with tempfile.TemporaryFile(dir=path.parent) as spill:
-        spans, rows, text_bytes = [], 0, 0
+        blocks, rows, text_bytes = [], 0, 0
         for run in _runs(batches):
             schema, rows = run.schema, rows + len(run)
             text_bytes += sum(int(_parts(each)[1].sum()) for each in run.columns if each.type == pa.string())
             hashes = _hashes(run)
-            run = run.append_column("hash", pa.array(hashes)).take(np.argsort(hashes))
-            spans.append((spill.tell(), spill.write(run.serialize())))
+            order = np.argsort(hashes)
+            run = run.append_column("hash", pa.array(hashes)).take(order)
+            step = max(1, len(run) // max(_LEAST_BLOCKS, _SLICES_A_RUN // run.num_columns))
+            for start in range(0, len(run), step):
+                first = int(hashes[order[start]])
+                blocks.append(_Block(first, spill.tell(), spill.write(run.slice(start, step).serialize())))
             check(2 * spill.tell())
         spill.flush()
         size = max(1, min(batch_rows(len(schema)), _BATCH_BYTES * rows // max(1, text_bytes)))
-        mapped = mmap.mmap(spill.fileno(), 0, access=mmap.ACCESS_READ)
-        runs = [pa.ipc.read_record_batch(pa.py_buffer(mapped).slice(*span), run.schema) for span in spans]
         schema = schema.with_metadata(schema.metadata | {ROWS: str(rows)})
         digests = [[hashlib.sha256() for _ in range(3)] for _ in schema]
         with pa.OSFile(str(path), "wb") as sink, pa.ipc.new_file(sink, schema) as writer:
-            for batch in _of_size(_merged(runs, size), size):
-                mapped.madvise(mmap.MADV_DONTNEED)  # Or all of the spill would come to count as the site's memory.
+            for batch in _of_size(_merged(spill.fileno(), blocks, run.schema), size):
                 writer.write_batch(pa.record_batch(batch.columns[:-1], schema=schema))
                 for column, own in zip(batch.columns[:-1], digests, strict=True):
                     for digest, part in zip(own, _parts(column), strict=True):
@@ -68,19 +77,25 @@ def _runs(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     yield pa.record_batch(pa.concat_batches(waiting).columns, schema=waiting[-1].schema)
 
 
-def _merged(runs: list[pa.RecordBatch], size: int) -> Iterator[pa.RecordBatch]:
-    """Take from the start of each run the rows that no later row of any run can come before."""
-    left = [(run, run.column(run.num_columns - 1).to_numpy()) for run in runs]  # With the hashes not yet taken.
-    while left := [(run, hashes) for run, hashes in left if len(hashes)]:
-        window = max(_LEAST_WINDOW, size // len(left))
-        bound = min(hashes[:window][-1] for _, hashes in left)
-        parts = []
-        for at, (run, hashes) in enumerate(left):
-            count = int(np.searchsorted(hashes[:window], bound, "right"))
-            parts.append(run.slice(len(run) - len(hashes), count))
-            left[at] = run, hashes[count:]
-        taken = pa.concat_batches(parts)
-        yield taken.take(np.argsort(taken.columns[-1].to_numpy()))
+def _merged(spill: int, blocks: list[_Block], schema: pa.Schema) -> Iterator[pa.RecordBatch]:
+    """Read the blocks by their first hashes, and pass on the rows that no unread row can come before.
+
+    That leaves at most one block of each run.
+    """
+    blocks = sorted(blocks)
+    held: list[pa.RecordBatch] = []
+    room = _BATCH_BYTES
+    for block, following in zip_longest(blocks, blocks[1:]):
+        held.append(pa.ipc.read_record_batch(os.pread(spill, block.size, block.position), schema))
+        room -= block.size
+        if room <= 0 or not following:
+            rows = pa.concat_batches(held)
+            hashes = rows.columns[-1].to_numpy()
+            order = np.argsort(hashes)
+            ready = np.count_nonzero(hashes <= np.uint64(following.first_hash)) if following else len(rows)
+            yield rows.take(order[:ready])
+            held = [rows.take(order[ready:])]
+            room = max(_BATCH_BYTES, held[0].nbytes)
 
 
 def _of_size(batches: Iterable[pa.RecordBatch], size: int) -> Iterator[pa.RecordBatch]:

@@ -43,7 +43,8 @@ def read_postgresql(url: URL, settings: DatabaseSettings) -> Generator[pa.Record
             f"SELECT set_config(name, '{limit}', true) FROM pg_settings "
             f"WHERE name = 'statement_timeout' AND setting::bigint NOT BETWEEN 1 AND {limit}"
         )
-        zone = known_zone(table("SELECT current_setting('TimeZone')")[0][0].as_py())
+        zone = table("SELECT current_setting('TimeZone')")[0][0].as_py()
+        zone = known_zone(zone) if zone[0].isalpha() else "UTC"  # To PostgreSQL, +03:00 lies west of Greenwich.
         inner = f"(\n{settings.query}\n) AS query"
         names = table(f"SELECT * FROM {inner} LIMIT 0").schema.names
         if not names:
