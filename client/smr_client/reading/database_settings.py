@@ -62,6 +62,6 @@ class DatabaseSettings(Settings):
     @classmethod
     def _one_statement(cls, query: str) -> str:
         """Without its last semicolon it can stand inside another."""
-        if not (bare := re.sub(r";[\s;]*(--[^\n']*\s*)*\Z", "", query).strip()):
+        if not (bare := re.sub(r";[\s;]*(--[^\n']*\s*)*+\Z", "", query).strip()):
             raise ValueError("give a SELECT statement")
         return bare
