@@ -5,7 +5,7 @@ COPY pyproject.toml README.md ./
 COPY common common
 COPY client client
 COPY server server
-RUN python -m venv /opt/smr && /opt/smr/bin/pip install --no-cache-dir '.[stats-files,noise]'
+RUN python -m venv /opt/smr && /opt/smr/bin/pip install --no-cache-dir '.[stats-files,noise,database]'
 
 FROM python:3.12-slim
 COPY --from=build /opt/smr /opt/smr

@@ -10,7 +10,9 @@ import pytest
 
 from databases import name_database, on_postgres, on_sqlite, refresh, refusal_of, values
 from smr_client.operator_tools.inspection import inspect_folder, render_inspection
+from smr_client.reading.database_settings import DatabaseSettings
 from smr_common.refusals import Code, Refusal
+from support import ROOT
 from tests.harness.cluster import until
 from tests.harness.postgres import PASSWORD
 
@@ -158,3 +160,8 @@ def test_files_beside_a_database_are_refused_until_they_are_ignored(tmp_path):
         inspect_folder(tmp_path)
     name_database(tmp_path, "sqlite:///rows.db", settings={"ignore": ["*.csv"]})
     assert values(tmp_path, "n") == [1]
+
+
+def test_every_key_is_documented():
+    page = (ROOT / "docs/database.md").read_text()
+    assert [key for key in DatabaseSettings.model_fields if f"| `{key}` |" not in page] == []
