@@ -31,6 +31,7 @@ class Code(StrEnum):
         "it has SAS, Stata or SPSS files but no reader for them",
         "Ask its operator to install the `stats-files` extra.",
     )
+    DATABASE_UNAVAILABLE = "database-unavailable", "its database could not be read", f"{_INSPECT}."
     BAD_DATASET_FILE = "bad-dataset-file", "its dataset.yaml has an error", f"{_INSPECT}."
     NO_HEADER = "no-header", "a file has no header row", _SETTLE
     RAGGED_ROW = "ragged-row", "a row has more or fewer fields than its header", f"{_INSPECT}."

@@ -41,7 +41,7 @@ class Dispatcher:
     ) -> None:
         self._dataset, self._gate, self._state, self._link = dataset, gate, state, link
         self._notifier = notifier
-        self._studies = StudyReporter(state, dataset.data, link, notifier, gate.policy)
+        self._studies = StudyReporter(state, dataset, link, notifier, gate.policy)
         self._slots = threading.Semaphore(_COMPUTING_AT_ONCE)
         self._jobs: dict[str, _Job] = {}
         self._fault: SmrError | None = None  # One that a job's thread met, and that must stop the daemon.

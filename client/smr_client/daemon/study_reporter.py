@@ -3,7 +3,6 @@
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
 
 import grpc
 
@@ -13,8 +12,8 @@ from smr_client.daemon.notifier import NotifyProgram
 from smr_client.disclosure import audit, study_decisions
 from smr_client.disclosure.policy import Policy
 from smr_client.disclosure.study_decisions import StudyEntry
-from smr_client.reading.folder import list_folder
 from smr_client.study_calls import fetch_studies, report_studies
+from smr_client.work.tables import Dataset
 from smr_common.errors import SmrError
 from smr_common.runtime.database import Database
 from smr_common.runtime.logs import log
@@ -27,9 +26,9 @@ class StudyReporter:
     """It sleeps until the aggregator has a study for the site. It looks at the files only when it is asked."""
 
     def __init__(
-        self, state: Database, data: Path, link: Connection, notifier: NotifyProgram, policy: Callable[[], Policy]
+        self, state: Database, dataset: Dataset, link: Connection, notifier: NotifyProgram, policy: Callable[[], Policy]
     ) -> None:
-        self._state, self._data, self._link, self._notifier, self._policy = state, data, link, notifier, policy
+        self._state, self._dataset, self._link, self._notifier, self._policy = state, dataset, link, notifier, policy
         self._news = self._answered = 0
         self._woken = threading.Event()
         self._decisions: list[tuple[str, float | None]] = []
@@ -69,8 +68,8 @@ class StudyReporter:
 
     def _contents(self) -> Contents:
         try:
-            return contents_of(list_folder(self._data))
-        except SmrError:  # Files that cannot be read are not those that were reviewed.
+            return contents_of(self._dataset.folder())
+        except (SmrError, OSError):  # Files that cannot be read are not those that were reviewed.
             return {}
 
     def _tell(self, entry: StudyEntry, standing: Standing) -> None:

@@ -186,7 +186,7 @@ class JobWorker:
             if self._open is None:
                 party, memory = self._gate.party(permit), recall(self._state, self._job)
                 with_noise = bool(permit.signed.job.task.privacy or permit.policy.privacy_budget)
-                snapshot = self._dataset.snapshot(memory.files, cell_by_cell=with_noise)
+                snapshot = self._dataset.snapshot(memory.files, cell_by_cell=with_noise, job=self._job)
                 if permit.study:
                     studies.require_reviewed_files(self._state, permit.study, contents_of(snapshot.folder))
                     own_unit = snapshot.folder.settings.unit

@@ -11,7 +11,7 @@ from smr_common.refusals import Code, Refusal
 
 
 def unavailable(detail: str) -> Refusal:
-    return Refusal(Code.UNREADABLE_FILE, detail=detail)
+    return Refusal(Code.DATABASE_UNAVAILABLE, detail=detail)
 
 
 @dataclass(frozen=True)

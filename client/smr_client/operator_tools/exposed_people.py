@@ -74,7 +74,7 @@ def find_exposed(
     if jobs:
         prepare_process()
         with tempfile.TemporaryDirectory(prefix="exposed-", dir=scratch) as folder:
-            snapshot = Cache(Path(folder), 2**62, LocalThreads()).snapshot(data)
+            snapshot = Cache(Path(folder), 2**62, LocalThreads(), site_cache=scratch).snapshot(data)
             usable = (unit for unit in study_units if snapshot.catalogue.kind(unit) is not ColumnKind.UNUSABLE)
             for study_unit in (None, *(() if snapshot.unit else usable)):
                 wanted = np.array([person for person in jobs if person not in found], dtype=np.uint64)

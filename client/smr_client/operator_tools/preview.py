@@ -100,7 +100,7 @@ def preview(
     prepare_process()
     executor = LocalThreads()
     with tempfile.TemporaryDirectory(prefix="preview-", dir=scratch) as folder:
-        dataset = Dataset(data, Cache(Path(folder), 2**62, executor), executor)
+        dataset = Dataset(data, Cache(Path(folder), 2**62, executor, site_cache=scratch), executor)
         table = FolderTable(dataset, dataset.snapshot(cell_by_cell=bool(policy.privacy_budget)), "preview")
         try:
             task = model if isinstance(model, Task) else resolve_fit(model, LocalSources(site, table, policy))

@@ -151,6 +151,7 @@ class _RefusalCodeEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_RefusalCo
     REFUSAL_CODE_STUDY_NOT_APPROVED: _RefusalCode.ValueType  # 83
     REFUSAL_CODE_STUDY_UNIT: _RefusalCode.ValueType  # 84
     REFUSAL_CODE_UNKNOWN_FIT: _RefusalCode.ValueType  # 85
+    REFUSAL_CODE_DATABASE_UNAVAILABLE: _RefusalCode.ValueType  # 90
 
 class RefusalCode(_RefusalCode, metaclass=_RefusalCodeEnumTypeWrapper):
     """Stable reasons for a refusal; docs/refusals.md explains each."""
@@ -218,6 +219,7 @@ REFUSAL_CODE_NOT_IN_STUDY: RefusalCode.ValueType  # 82
 REFUSAL_CODE_STUDY_NOT_APPROVED: RefusalCode.ValueType  # 83
 REFUSAL_CODE_STUDY_UNIT: RefusalCode.ValueType  # 84
 REFUSAL_CODE_UNKNOWN_FIT: RefusalCode.ValueType  # 85
+REFUSAL_CODE_DATABASE_UNAVAILABLE: RefusalCode.ValueType  # 90
 Global___RefusalCode: _TypeAlias = RefusalCode  # noqa: Y015
 
 @_typing.final

@@ -20,6 +20,7 @@ _CODES: dict[Code, tuple[int, Code]] = {
     Code.COLLUDERS: (2, Code.BAD_REQUEST),
     Code.POOL_ONLY: (2, Code.BAD_REQUEST),
     Code.POOL_KINDS: (2, Code.MIXED_KINDS),
+    Code.DATABASE_UNAVAILABLE: (3, Code.UNREADABLE_FILE),
     Code.PLACEHOLDER_DATE: (3, Code.AMBIGUOUS_DATE),
     Code.LONG_LEVEL: (3, Code.WRONG_KIND),
     Code.DATE_AS_TIME: (3, Code.WRONG_KIND),

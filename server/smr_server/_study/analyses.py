@@ -50,7 +50,7 @@ _MENDABLE = {
     *(Code.STUDY_NOT_APPROVED, Code.NOT_IN_STUDY, Code.OPERATOR_DENIED, Code.ANALYST_DENIED, Code.COLUMN_DENIED),
     *(Code.METHOD_DENIED, Code.KIND_DENIED, Code.BAD_POLICY, Code.MAX_JOBS_PER_DAY, Code.POOL_ONLY, Code.COLLUDERS),
     *(Code.BUDGET, Code.BUDGET_ONLY, Code.MISSING_NOISE, Code.MISSING_READER, Code.WORKERS_AWAY, Code.DISK_FULL),
-    *(Code.DATA_CHANGED, Code.BAD_REQUEST, Code.INTERNAL_ERROR, Code.STUDY_UNIT),
+    *(Code.DATA_CHANGED, Code.BAD_REQUEST, Code.INTERNAL_ERROR, Code.STUDY_UNIT, Code.DATABASE_UNAVAILABLE),
     *("timeout", "cancelled", "member-revoked", "rejected", "version", "storage", "damaged", "database"),
 }
 
