@@ -2,6 +2,7 @@
 
 import secrets
 import threading
+from dataclasses import replace
 
 import yaml
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
@@ -68,7 +69,7 @@ class SiteUnderTest:
                 worker.closed.set()
 
         received = self.gate.receive(request.envelope, request.turn, request.relayed)
-        self.sent = worker.answer(received, notify) or notices[0]
+        self.sent = worker.answer(replace(received, pool_revision=request.pool_revision), notify) or notices[0]
         return self.sent
 
     def describe(self, formula, **options):

@@ -1,10 +1,13 @@
 """A pool with real gates, masks, ledgers and files, with the test in the aggregator's and the analyst's seats."""
 
+from dataclasses import replace
+
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from played import SiteUnderTest
 from smr_client.disclosure.pinned_pool import pin
 from smr_common.identity.pools import Pool
+from smr_common.limits import REVISION
 from smr_common.protocol.agreement import agree
 from smr_common.protocol.messages import PROPOSAL_STEP, Consent, Describe, Description, Notice, Propose, Represent
 from smr_common.protocol.wire.replies import open_reply
@@ -24,6 +27,7 @@ class PoolUnderTest:
         named = frames if isinstance(frames, dict) else {f"m{number}": frame for number, frame in enumerate(frames)}
         self.sites = {name: SiteUnderTest(root / name, frame, name, keys, **policy) for name, frame in named.items()}
         self.aggregator, self.sent, self.rows = keys[0], [], 0
+        self.revision = REVISION  # What the aggregator says of the oldest member.
         self.before_each = lambda site, request: None
         if pinned:
             self.form(*self.sites)
@@ -48,7 +52,9 @@ class PoolUnderTest:
         while not collection.answers:
             held = None
             for name in list(filter(collection.awaits, self.members)):
-                self.before_each(self.sites[name], own := collection.request_for(name))
+                self.before_each(
+                    self.sites[name], own := replace(collection.request_for(name), pool_revision=self.revision)
+                )
                 self.sent.append(envelope := self.sites[name].send(job, own))
                 reply = open_reply(envelope, envelope.signer)
                 held = reply.body if isinstance(reply.body, Notice) else held

@@ -10,6 +10,7 @@ REVISION = 3
 POOL_REVISION = 2  # It brought pools, proposals, and every kind of job but the GLM.
 PARTS_REVISION = 3  # From it on, a reply or a pool's relay of over PART_BYTES travels in parts.
 STUDIES_REVISION = 3
+BLIND_SUM_REVISION = 3  # From it on, the aggregator adds up what a pool's members send one another.
 MOST_CATEGORIES = 50  # Of an ordinal or multinomial response.
 PART_BYTES = 128 * 2**10
 

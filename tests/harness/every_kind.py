@@ -83,10 +83,10 @@ def essence(task: Task, result: dict[str, Any]) -> Any:
     """Return what two runs of one task must have in common. With noise that is only its fields and terms."""
     if task.kind in _NOISY:
         return [*result, *(coefficient["term"] for coefficient in result.get("coefficients", ()))]
-    return _without_ids(result)
+    return without_ids(result)
 
 
-def _without_ids(result: Any) -> Any:
+def without_ids(result: Any) -> Any:
     if isinstance(result, dict):
-        return {name: _without_ids(value) for name, value in result.items() if name not in ("job", "row_set")}
-    return [_without_ids(item) for item in result] if isinstance(result, list) else result
+        return {name: without_ids(value) for name, value in result.items() if name not in ("job", "fit", "row_set")}
+    return [without_ids(item) for item in result] if isinstance(result, list) else result

@@ -4,6 +4,7 @@ import select
 import socket
 import threading
 import time
+from collections import Counter
 from contextlib import suppress
 from typing import Self
 
@@ -17,6 +18,7 @@ class Proxy:
         self.url = f"http://127.0.0.1:{self._listener.getsockname()[1]}"
         self.tunnels = 0
         self.last_request = b""
+        self.passed: Counter[socket.socket] = Counter()  # Bytes, by where they came from.
         self.silent = False  # While set, data vanishes and no connection closes, as on a dead link.
         self.bytes_a_second: float | None = None  # If set, a slow line, on which all that was sent waits its turn.
         threading.Thread(target=self._accept, daemon=True).start()
@@ -62,4 +64,5 @@ class Proxy:
                     return
                 time.sleep(len(data) / (self.bytes_a_second or float("inf")))
                 if not self.silent:
+                    self.passed[source] += len(data)
                     partner[source].sendall(data)

@@ -18,8 +18,20 @@ from smr_client.disclosure.masks import PairKeys
 from smr_client.disclosure.pinned_pool import unpin
 from smr_common.errors import SmrError
 from smr_common.identity.pools import Pool
+from smr_common.limits import POOL_REVISION, REVISION
 from smr_common.protocol import fixed_point
-from smr_common.protocol.messages import Describe, Description, Notice, PoolKey, Represent, SealedShare, Share, Summary
+from smr_common.protocol.blind_sum import add_blindly
+from smr_common.protocol.messages import (
+    BlindShare,
+    Describe,
+    Description,
+    Notice,
+    PoolKey,
+    Represent,
+    SealedShare,
+    Share,
+    Summary,
+)
 from smr_common.protocol.wire.envelopes import seal
 from smr_common.protocol.wire.replies import encode_reply, open_reply
 from smr_common.protocol.wire.requests import sign_request
@@ -31,9 +43,11 @@ PARTS = {"a": FRAME[:1], "b": FRAME[1:30], "c": FRAME[30:60], "d": FRAME[60:]}
 BETA = np.zeros(2)
 
 
-@pytest.fixture
-def pool(tmp_path):
-    return PoolUnderTest(tmp_path, PARTS)
+@pytest.fixture(params=[REVISION, POOL_REVISION], ids=["adding", "relaying"])
+def pool(tmp_path, request):
+    pool = PoolUnderTest(tmp_path, PARTS)
+    pool.revision = request.param
+    return pool
 
 
 def reply_in(envelope):
@@ -43,7 +57,9 @@ def reply_in(envelope):
 def turn(pool, request, relayed=(), names=PARTS, number=None):
     """Send one turn to some members, and return their envelopes."""
     number = (reply_in(relayed[0]).turn + 1 if relayed else 0) if number is None else number
-    request = replace(request, turn=number, relayed=tuple(relayed))
+    if relayed and all(envelope.signer and isinstance(reply_in(envelope).body, BlindShare) for envelope in relayed):
+        relayed = [add_blindly([reply_in(envelope).body.masked for envelope in relayed])]
+    request = replace(request, turn=number, relayed=tuple(relayed), pool_revision=pool.revision)
     return [pool.sites[name].send(pool.current, request) for name in names]
 
 
@@ -154,7 +170,7 @@ def test_a_stricter_member_vetoes_the_others_shares(pool):
     assert [type(reply_in(envelope).body) for envelope in turn(pool, request, sealed)] == [Share] * 3 + [Refusal]
     pool.sent.clear()
     assert pool.describe("score ~ dose").reason is Code.MIN_BLOCK_ROWS
-    assert {type(reply_in(envelope).body) for envelope in pool.sent} == {PoolKey, SealedShare, Refusal}
+    assert {type(reply_in(envelope).body) for envelope in pool.sent} - {BlindShare} == {PoolKey, SealedShare, Refusal}
 
 
 def test_a_chosen_beta_cannot_put_the_weight_on_one_row(pool):

@@ -18,8 +18,10 @@ ALLOWED = {
     "Envelope": "type: PayloadType, payload: bytes, signer: bytes, signature: bytes",
     "Reply": "job: string, step: uint32, request_hash: bytes, description: Description, summary: Summary, "
     "totals: Totals, catalogue: Catalogue, refusal: Refusal, notice: Notice, consent: Consent, sums: Sums, "
-    "pool_key: PoolKey, sealed_share: SealedShare, share: Share, pool: string, turn: uint32",
+    "pool_key: PoolKey, sealed_share: SealedShare, share: Share, blind_share: BlindShare, "
+    "pool: string, turn: uint32",
     "PoolKey": "pool_id: bytes, key: bytes, max_rounds: uint32, history: bytes[]",
+    "BlindShare": "masked: bytes, note: bytes",
     "SealedShare": "ciphertext: bytes, keys: bytes[]",
     "Share": "shapes: Array[], masked: bytes",
     "ListPoolsRequest": "",

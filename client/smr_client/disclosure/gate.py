@@ -44,6 +44,7 @@ from smr_common.identity.membership import Member
 from smr_common.identity.pools import Pool
 from smr_common.identity.signing_keys import ensure_signing_key, load_signing_key
 from smr_common.limits import LIMITS, POOL_REVISION, REVISION
+from smr_common.protocol.blind_sum import Limbs, blind_sum_in
 from smr_common.protocol.earlier_revisions import in_revision
 from smr_common.protocol.messages import PROPOSAL_STEP, Body, Consent, Notice, Planned, Reply, Sums, name_of
 from smr_common.protocol.wire.envelopes import Envelope, seal
@@ -127,18 +128,16 @@ class Gate:
         if permit.pool and self.aggregator_revision < POOL_REVISION:
             raise Refusal(Code.POOL_ONLY, detail="The aggregator's release has no pools. See `smr-client pool leave`.")
         if permit.pool and request.turn:
-            self._session(permit.signed.id, permit.pool).hear(request, self._verified_relay(request, permit.pool))
+            self._session(permit.signed.id, permit.pool).hear(request, *self._verified_relay(request, permit.pool))
         return permit
 
     def party(self, permit: Permit) -> Party:
         """Return who answers. A pool's members must have one another's keys first."""
         if permit.pool is None:
             return Party(self._member.identity.name)
-        session = self._session(permit.signed.id, permit.pool)
-        if not session.has_keys:
-            raise NotYetAdded({})
-        session.party.revision = permit.request.pool_revision
-        return session.party
+        return self._session(permit.signed.id, permit.pool).party_for(
+            permit.request, not permit.signed.job.task.privacy
+        )
 
     def forget_all_but(self, open_jobs: Collection[str]) -> None:
         for job in self._sessions.keys() - set(open_jobs):
@@ -193,7 +192,7 @@ class Gate:
         session = self._session(permit.signed.id, permit.pool) if permit.pool else None
         if isinstance(release, NotYetAdded):
             assert session  # Only a pool has anything to add.
-            return _among_members(session, permit, release)
+            return session.for_members(permit.request, release, permit.policy.max_rounds)
         proposal = Proposal(
             permit.signed.job.task, permit.request.question, self.party(permit), release, proposed.findings
         )
@@ -236,14 +235,16 @@ class Gate:
             self._sessions[job] = PoolSession(self._state, job, self._member.identity.name, pool, secret)
         return self._sessions[job]
 
-    def _verified_relay(self, request: SignedRequest, pool: Pool) -> dict[str, Reply]:
+    def _verified_relay(self, request: SignedRequest, pool: Pool) -> tuple[dict[str, Reply], Limbs | None]:
+        site, sent = self._member.identity.name, self.earlier_answer(replace(request, turn=request.turn - 1))
+        if sent and (total := blind_sum_in(request.relayed)) is not None:
+            return {site: open_reply(sent, pool.keys[site])}, total
         envelopes = {envelope.signer: envelope for envelope in request.relayed}
         if len(request.relayed) != len(pool.keys) or envelopes.keys() != set(pool.keys.values()):
             raise broken_protocol("they are not those of the pinned members")
-        sent = self.earlier_answer(replace(request, turn=request.turn - 1))
-        if envelopes[pool.keys[self._member.identity.name]] != sent:
+        if envelopes[pool.keys[site]] != sent:
             raise broken_protocol("this site's own is not the one that it sent")
-        return {name: open_reply(envelopes[key], key) for name, key in sorted(pool.keys.items())}
+        return {name: open_reply(envelopes[key], key) for name, key in sorted(pool.keys.items())}, None
 
     def _redacted(self, request: SignedRequest, declined: Declined) -> Refusal:
         reason, nearest = declined.refusal.reason, ""
@@ -262,13 +263,6 @@ class Gate:
             counter = "rounds" if question.round else "totals"
             update = f"UPDATE jobs SET {counter} = {counter} + 1, plan = coalesce(plan, ?) WHERE id = ?"
             self._state.query(update, admission.plan_digest(question), job)
-
-
-def _among_members(session: PoolSession, permit: Permit, wanted: NotYetAdded) -> tuple[Body, str]:
-    if not session.has_keys:
-        return session.offer(permit.policy.max_rounds), f"its key for this job of the pool {session.pool.name}"
-    totals = ", ".join(wanted.addends)
-    return session.seal(permit.request, wanted.addends), f"a share, for the members alone, of: {totals}"
 
 
 def _step(request: SignedRequest) -> str:

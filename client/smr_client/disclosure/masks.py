@@ -8,8 +8,8 @@ Invariants:
 - A context must mask one value only. The gate sees to that: each turn has one answer, for ever.
 """
 
-import secrets
 from collections.abc import Mapping
+from secrets import token_bytes
 
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
@@ -28,29 +28,32 @@ def derive(secret: bytes, purpose: bytes) -> bytes:
     return HKDF(hashes.SHA256(), 32, None, purpose).derive(secret)
 
 
+def stream(secret: bytes, purpose: bytes, size: int) -> bytes:
+    return Cipher(algorithms.ChaCha20(derive(secret, purpose), bytes(16)), None).encryptor().update(bytes(size))
+
+
 class PairKeys:
     def __init__(self, site: str, private: X25519PrivateKey, public: Mapping[str, bytes]) -> None:
-        self._site = site
-        self._secrets = {
+        self.site = site
+        self.secrets = {
             name: private.exchange(X25519PublicKey.from_public_bytes(public[name])) for name in sorted(public)
         }
 
     def masked(self, encoded: bytes, forms: list[NumberForm], context: bytes) -> bytes:
-        share, zeros = Accumulator.of(forms), bytes(len(encoded))
+        share = Accumulator.of(forms)
         share.add(encoded)
-        for name, secret in self._secrets.items():
-            if name != self._site:
-                stream = Cipher(algorithms.ChaCha20(derive(secret, b"smr mask " + context), bytes(16)), None)
-                share.add(stream.encryptor().update(zeros), subtract=name < self._site)
+        for name, secret in self.secrets.items():
+            if name != self.site:
+                share.add(stream(secret, b"smr mask " + context, len(encoded)), subtract=name < self.site)
         return share.total()
 
     def seal(self, content: bytes, context: bytes) -> SealedShare:
-        key = secrets.token_bytes(32)
-        wrapped = tuple(aes_key_wrap(derive(secret, b"smr wrap " + context), key) for secret in self._secrets.values())
+        key = token_bytes(32)
+        wrapped = tuple(aes_key_wrap(derive(secret, b"smr wrap " + context), key) for secret in self.secrets.values())
         return SealedShare(ChaCha20Poly1305(key).encrypt(_NONCE, content, context), wrapped)
 
     def open(self, sender: str, share: SealedShare, context: bytes) -> bytes:
         """Raise `InvalidUnwrap`, `InvalidTag` or `IndexError` unless it was sealed for this member in this context."""
-        wrapped = share.keys[list(self._secrets).index(self._site)]
-        key = aes_key_unwrap(derive(self._secrets[sender], b"smr wrap " + context), wrapped)
+        wrapped = share.keys[list(self.secrets).index(self.site)]
+        key = aes_key_unwrap(derive(self.secrets[sender], b"smr wrap " + context), wrapped)
         return ChaCha20Poly1305(key).decrypt(_NONCE, share.ciphertext, context)

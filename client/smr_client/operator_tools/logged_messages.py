@@ -29,6 +29,7 @@ _WORDS = {
     "catalogue": "The names and kinds of the permitted columns",
     "pool_key": _MASKED,
     "sealed_share": _MASKED,
+    "blind_share": _MASKED,
     "share": _MASKED,
 }
 _ASKS = {
@@ -123,6 +124,8 @@ def readable(entry: AuditEntry) -> str:
             details = [f"round {number}"] * bool(number) + [asked.query.subject] * bool(asked.query.subject)
             words = _ASKS.get(asked.WhichOneof("question") or "", "asks nothing")
             return f"{step}: {words}" + f" ({', '.join(details)})" * bool(details)
-        if entry.kind == "release" and _reply(entry.message).HasField("sealed_share"):
+        if entry.kind == "release" and _reply(entry.message).WhichOneof("body") in ("sealed_share", "blind_share"):
+            if "common key" in entry.text:
+                return f"{step}: its part in giving the pool's members a common key for this job"
             return f"{step}: a masked share of totals that the pool checks among its members, sealed for them alone"
     return entry.text

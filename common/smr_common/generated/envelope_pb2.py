@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x15smr/v1/envelope.proto\x12\x06smr.v1\"a\n\x08\x45nvelope\x12!\n\x04type\x18\x01 \x01(\x0e\x32\x13.smr.v1.PayloadType\x12\x0f\n\x07payload\x18\x02 \x01(\x0c\x12\x0e\n\x06signer\x18\x03 \x01(\x0c\x12\x11\n\tsignature\x18\x04 \x01(\x0c*\xbf\x01\n\x0bPayloadType\x12\x1c\n\x18PAYLOAD_TYPE_UNSPECIFIED\x10\x00\x12\x14\n\x10PAYLOAD_TYPE_JOB\x10\x01\x12\x18\n\x14PAYLOAD_TYPE_REQUEST\x10\x02\x12\x16\n\x12PAYLOAD_TYPE_REPLY\x10\x03\x12\x18\n\x14PAYLOAD_TYPE_OUTCOME\x10\x04\x12\x16\n\x12PAYLOAD_TYPE_STUDY\x10\x05\x12\x18\n\x14PAYLOAD_TYPE_FIGURES\x10\x06\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x15smr/v1/envelope.proto\x12\x06smr.v1\"a\n\x08\x45nvelope\x12!\n\x04type\x18\x01 \x01(\x0e\x32\x13.smr.v1.PayloadType\x12\x0f\n\x07payload\x18\x02 \x01(\x0c\x12\x0e\n\x06signer\x18\x03 \x01(\x0c\x12\x11\n\tsignature\x18\x04 \x01(\x0c*\xdb\x01\n\x0bPayloadType\x12\x1c\n\x18PAYLOAD_TYPE_UNSPECIFIED\x10\x00\x12\x14\n\x10PAYLOAD_TYPE_JOB\x10\x01\x12\x18\n\x14PAYLOAD_TYPE_REQUEST\x10\x02\x12\x16\n\x12PAYLOAD_TYPE_REPLY\x10\x03\x12\x18\n\x14PAYLOAD_TYPE_OUTCOME\x10\x04\x12\x16\n\x12PAYLOAD_TYPE_STUDY\x10\x05\x12\x18\n\x14PAYLOAD_TYPE_FIGURES\x10\x06\x12\x1a\n\x16PAYLOAD_TYPE_BLIND_SUM\x10\x07\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -32,7 +32,7 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'smr.v1.envelope_pb2', _glob
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_PAYLOADTYPE']._serialized_start=133
-  _globals['_PAYLOADTYPE']._serialized_end=324
+  _globals['_PAYLOADTYPE']._serialized_end=352
   _globals['_ENVELOPE']._serialized_start=33
   _globals['_ENVELOPE']._serialized_end=130
 # @@protoc_insertion_point(module_scope)

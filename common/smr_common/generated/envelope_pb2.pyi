@@ -36,6 +36,10 @@ class _PayloadTypeEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_PayloadTy
     """Study, signed by an analyst. Revision 3."""
     PAYLOAD_TYPE_FIGURES: _PayloadType.ValueType  # 6
     """Figures, signed by the aggregator. Revision 3."""
+    PAYLOAD_TYPE_BLIND_SUM: _PayloadType.ValueType  # 7
+    """No message, and not signed: the sum of a pool's `BlindShare.masked`, which its members check by keys of their own.
+    Each four bytes are added as a little-endian number, and their sum takes six. Revision 3.
+    """
 
 class PayloadType(_PayloadType, metaclass=_PayloadTypeEnumTypeWrapper):
     """The messages that are signed."""
@@ -53,6 +57,10 @@ PAYLOAD_TYPE_STUDY: PayloadType.ValueType  # 5
 """Study, signed by an analyst. Revision 3."""
 PAYLOAD_TYPE_FIGURES: PayloadType.ValueType  # 6
 """Figures, signed by the aggregator. Revision 3."""
+PAYLOAD_TYPE_BLIND_SUM: PayloadType.ValueType  # 7
+"""No message, and not signed: the sum of a pool's `BlindShare.masked`, which its members check by keys of their own.
+Each four bytes are added as a little-endian number, and their sum takes six. Revision 3.
+"""
 Global___PayloadType: _TypeAlias = PayloadType  # noqa: Y015
 
 @_typing.final

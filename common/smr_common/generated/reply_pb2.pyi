@@ -246,6 +246,7 @@ class Reply(_message.Message):
     POOL_KEY_FIELD_NUMBER: _builtins.int
     SEALED_SHARE_FIELD_NUMBER: _builtins.int
     SHARE_FIELD_NUMBER: _builtins.int
+    BLIND_SHARE_FIELD_NUMBER: _builtins.int
     POOL_FIELD_NUMBER: _builtins.int
     TURN_FIELD_NUMBER: _builtins.int
     job: _builtins.str
@@ -302,6 +303,10 @@ class Reply(_message.Message):
     def share(self) -> Global___Share:
         """In a pool: an addend of the answer."""
 
+    @_builtins.property
+    def blind_share(self) -> Global___BlindShare:
+        """In place of `sealed_share`, once the members have a common key. Revision 3."""
+
     def __init__(
         self,
         *,
@@ -319,14 +324,15 @@ class Reply(_message.Message):
         pool_key: Global___PoolKey | None = ...,
         sealed_share: Global___SealedShare | None = ...,
         share: Global___Share | None = ...,
+        blind_share: Global___BlindShare | None = ...,
         pool: _builtins.str = ...,
         turn: _builtins.int = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "catalogue", b"catalogue", "consent", b"consent", "description", b"description", "notice", b"notice", "pool_key", b"pool_key", "refusal", b"refusal", "sealed_share", b"sealed_share", "share", b"share", "summary", b"summary", "sums", b"sums", "totals", b"totals"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["blind_share", b"blind_share", "body", b"body", "catalogue", b"catalogue", "consent", b"consent", "description", b"description", "notice", b"notice", "pool_key", b"pool_key", "refusal", b"refusal", "sealed_share", b"sealed_share", "share", b"share", "summary", b"summary", "sums", b"sums", "totals", b"totals"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "catalogue", b"catalogue", "consent", b"consent", "description", b"description", "job", b"job", "notice", b"notice", "pool", b"pool", "pool_key", b"pool_key", "refusal", b"refusal", "request_hash", b"request_hash", "sealed_share", b"sealed_share", "share", b"share", "step", b"step", "summary", b"summary", "sums", b"sums", "totals", b"totals", "turn", b"turn"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["blind_share", b"blind_share", "body", b"body", "catalogue", b"catalogue", "consent", b"consent", "description", b"description", "job", b"job", "notice", b"notice", "pool", b"pool", "pool_key", b"pool_key", "refusal", b"refusal", "request_hash", b"request_hash", "sealed_share", b"sealed_share", "share", b"share", "step", b"step", "summary", b"summary", "sums", b"sums", "totals", b"totals", "turn", b"turn"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["description", "summary", "totals", "catalogue", "refusal", "notice", "consent", "sums", "pool_key", "sealed_share", "share"]  # noqa: Y015
+    _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["description", "summary", "totals", "catalogue", "refusal", "notice", "consent", "sums", "pool_key", "sealed_share", "share", "blind_share"]  # noqa: Y015
     _WhichOneofArgType_body: _TypeAlias = _typing.Literal["body", b"body"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_body) -> _WhichOneofReturnType_body | None: ...
 
@@ -370,7 +376,9 @@ Global___PoolKey: _TypeAlias = PoolKey  # noqa: Y015
 
 @_typing.final
 class SealedShare(_message.Message):
-    """A masked addend, encrypted so that the aggregator cannot even add it up."""
+    """A masked addend, encrypted so that the aggregator cannot even add it up. From revision 3, it only carries the first
+    member's common key for the job, while the other members send it empty.
+    """
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -395,6 +403,32 @@ class SealedShare(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___SealedShare: _TypeAlias = SealedShare  # noqa: Y015
+
+@_typing.final
+class BlindShare(_message.Message):
+    """A masked addend. The aggregator adds up all members', and only they can read the sum."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MASKED_FIELD_NUMBER: _builtins.int
+    NOTE_FIELD_NUMBER: _builtins.int
+    masked: _builtins.bytes
+    """The numbers, and then the words by which each member checks the sum."""
+    note: _builtins.bytes
+    """The names and shapes of the totals, encrypted for the sender alone."""
+    def __init__(
+        self,
+        *,
+        masked: _builtins.bytes = ...,
+        note: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["masked", b"masked", "note", b"note"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___BlindShare: _TypeAlias = BlindShare  # noqa: Y015
 
 @_typing.final
 class Share(_message.Message):

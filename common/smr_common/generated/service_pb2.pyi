@@ -407,7 +407,7 @@ class ListenResponse(_message.Message):
 
     @_builtins.property
     def relayed(self) -> _containers.RepeatedCompositeFieldContainer[_envelope_pb2.Envelope]:
-        """After turn 0: every member's signed Reply of the turn before."""
+        """After turn 0: every member's signed Reply of the turn before. For blind shares, only their sum."""
 
     def __init__(
         self,

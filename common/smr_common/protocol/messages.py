@@ -198,12 +198,18 @@ class SealedShare:
 
 
 @dataclass(frozen=True)
+class BlindShare:
+    masked: bytes
+    note: bytes
+
+
+@dataclass(frozen=True)
 class Share:
     shapes: tuple[tuple[int, ...], ...]
     masked: bytes
 
 
-Body = Answer | Notice | PoolKey | SealedShare | Share
+Body = Answer | Notice | PoolKey | SealedShare | BlindShare | Share
 
 
 @dataclass(frozen=True)

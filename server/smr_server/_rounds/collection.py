@@ -1,7 +1,8 @@
 """The replies to one request, from the first to each party's answer. No I/O.
 
-A site alone answers at once. A pool takes turns: its members' messages are relayed to all of them, unread, until
-they send either masked shares, which add up to its answer, or each the same answer.
+A site alone answers at once. A pool takes turns: its members' messages go back to all of them, unread, one by one or
+as their blind sum, until they send either masked shares, which add up to its answer, or each the same
+answer.
 """
 
 from collections.abc import Mapping, Sequence
@@ -9,9 +10,21 @@ from dataclasses import dataclass, field, replace
 
 from smr_common.kinds.registry import form_of
 from smr_common.protocol import fixed_point
+from smr_common.protocol.blind_sum import add_blindly
 from smr_common.protocol.fixed_point import NumberForm
 from smr_common.protocol.job import Task
-from smr_common.protocol.messages import Answer, Notice, PoolKey, Question, Reply, SealedShare, Share, Sums, ends_job
+from smr_common.protocol.messages import (
+    Answer,
+    BlindShare,
+    Notice,
+    PoolKey,
+    Question,
+    Reply,
+    SealedShare,
+    Share,
+    Sums,
+    ends_job,
+)
 from smr_common.protocol.wire.envelopes import Envelope, rejected
 from smr_common.protocol.wire.requests import SignedRequest
 from smr_common.refusals import Refusal
@@ -83,10 +96,10 @@ class Collection:
         for name, signed in replies.items():
             if isinstance(signed[0].body, Refusal):
                 return {name: signed}
-        if party in self._pools and all(isinstance(r.body, PoolKey | SealedShare) for r, _ in replies.values()):
+        if party in self._pools and (relayed := _relay_of([*replies.values()])):
             if turn.number == _MOST_TURNS:
                 raise rejected("a pool that never answers")
-            self._turns[party] = _Turn(turn.number + 1, tuple(envelope for _, envelope in replies.values()))
+            self._turns[party] = _Turn(turn.number + 1, relayed)
             return {}
         return replies
 
@@ -128,6 +141,15 @@ class Collection:
             raise rejected("wrong shape: the members' shares do not match")
         sums = Sums(fixed_point.decode(fixed_point.add_up((share.masked for share in shares), forms), forms))
         return answer_of_pool(self._task, self.request.question, sums)
+
+
+def _relay_of(replies: Sequence[Signed]) -> tuple[Envelope, ...]:
+    """Return what the members need for their next turn, or nothing if these replies are their answer."""
+    blind = [reply.body.masked for reply, _ in replies if isinstance(reply.body, BlindShare)]
+    if len(blind) == len(replies):
+        return (add_blindly(blind),)
+    is_for_members = all(isinstance(reply.body, PoolKey | SealedShare) for reply, _ in replies)
+    return tuple(envelope for _, envelope in replies) if is_for_members else ()
 
 
 def answer_of_pool(task: Task, question: Question, total: Sums) -> Answer:

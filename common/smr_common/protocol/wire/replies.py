@@ -9,6 +9,7 @@ from smr_common.formula.columns import ColumnKind
 from smr_common.generated import reply_pb2 as pb
 from smr_common.generated.array_pb2 import Array
 from smr_common.protocol.messages import (
+    BlindShare,
     Body,
     Catalogue,
     Consent,
@@ -64,6 +65,8 @@ def encode_reply(reply: Reply) -> pb.Reply:
             message.pool_key.CopyFrom(pb.PoolKey(**asdict(body)))
         case SealedShare():
             message.sealed_share.CopyFrom(pb.SealedShare(**asdict(body)))
+        case BlindShare():
+            message.blind_share.CopyFrom(pb.BlindShare(**asdict(body)))
         case Share():
             message.share.CopyFrom(pb.Share(shapes=[Array(shape=shape) for shape in body.shapes], masked=body.masked))
         case Consent():
@@ -111,6 +114,8 @@ def _body(message: pb.Reply) -> Body:
             return PoolKey(offer.pool_id, offer.key, offer.max_rounds, tuple(offer.history))
         case "sealed_share":
             return SealedShare(message.sealed_share.ciphertext, tuple(message.sealed_share.keys))
+        case "blind_share":
+            return BlindShare(message.blind_share.masked, message.blind_share.note)
         case "share":
             if any(array.values or len(array.shape) > MOST_AXES for array in message.share.shapes):
                 raise rejected("wrong shape: a share with numbers beside it, or too many axes")
