@@ -1,4 +1,4 @@
-"""Pools through the real service: their time beside the same sites alone, and how their traffic grows with their size."""
+"""Pools through the real service: their time beside the same sites alone, and how their traffic grows."""
 
 import argparse
 import tempfile
@@ -47,7 +47,8 @@ def time_taken(root: Path, sites: int, rows: int, repeats: int) -> None:
     ):
         timed = (partial(seconds_of, partial(_fit, cluster)) for cluster in (alone, pool))
         first, second = map(median, in_turns(repeats, *timed))
-        found = f"alone {first:.2f} s, {_fit(alone)['rounds']} rounds; as a pool {second:.2f} s, {_fit(pool)['rounds']} rounds"
+        rounds = [_fit(cluster)["rounds"] for cluster in (alone, pool)]
+    found = f"alone {first:.2f} s, {rounds[0]} rounds; as a pool {second:.2f} s, {rounds[1]} rounds"
     report(f"{sites} sites of {rows:,} rows", f"{found}; {second / first:.2f} times", second / first, 1.5)
 
 
