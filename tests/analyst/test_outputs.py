@@ -86,7 +86,7 @@ def test_a_spec_file_holds_all_that_the_flags_do_and_flags_override_it(clinics, 
     flags = {
         flag.replace("-", "_")
         for name in ("fit", "simulate")
-        for flag in re.findall(r"^  --([a-z-]+)", clinics.server(name, "--help").stdout, re.MULTILINE)
+        for flag in re.findall(r"^  --([a-z0-9-]+)", clinics.server(name, "--help").stdout, re.MULTILINE)
     }
     keys = {field.alias or name for name, field in file_format().model_fields.items()}
     assert flags - {"help", "home", "spec"} == keys - {"version", "formula"} >= options_of(Fit).keys()

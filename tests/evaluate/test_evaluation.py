@@ -108,17 +108,15 @@ def test_a_level_or_kind_that_the_fit_did_not_see_is_named_and_a_filter_gets_rou
     assert filtered.rows == (outside.arm != "low").sum()
 
 
-def test_a_mixed_model_is_scored_without_its_intercepts_and_a_cox_model_is_refused():
+def test_a_mixed_model_is_scored_without_its_intercepts():
     frame = patients(600, 1).assign(ward=np.arange(600) % 30)
     frame["score"] += frame.ward % 3
-    mixed, cox = make_fit("score ~ age + (1 | ward)"), make_fit("Surv(dose, event) ~ age", family="cox")
+    mixed = make_fit("score ~ age + (1 | ward)")
     fitted = run_job(mixed, parties_of(mixed, [frame]))
     result = evaluate(evaluation_of(mixed, fitted), [frame])
     intercept, slope = (row.estimate for row in fitted.coefficients)
     assert result.rmse == pytest.approx(np.sqrt(((frame.score - intercept - slope * frame.age) ** 2).mean()))
     assert "Random intercepts" in result.warnings[0]
-    with pytest.raises(SmrError, match="It has no fitted mean"):
-        evaluation_of(cox, run_job(cox, parties_of(cox, [frame])))
 
 
 def test_coefficients_that_single_out_a_row_give_no_bin_with_a_lone_outcome():

@@ -36,7 +36,7 @@ ALLOWED = {
     "Sums": "arrays: Array[]",
     "Array": "shape: uint32[], values: double[]",
     "Description": "rows: uint64, rows_dropped: uint64, response: Variable, variables: Variable[], "
-    "max_rounds: uint32, row_set: uint64, scarce_texts: uint32[], rows_filtered: uint64",
+    "max_rounds: uint32, row_set: uint64, scarce_texts: uint32[], rows_filtered: uint64, unseen: uint32[]",
     "SubmitPartRequest": "job: string, tag: bytes, size: uint64, offset: uint64, data: bytes",
     "GetRelayRequest": "step: JobStep, turn: uint32, offset: uint64, most: uint32",
     "ReportStorageFaultRequest": "",

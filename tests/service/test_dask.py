@@ -56,10 +56,12 @@ def test_dask_runs_every_kind_of_job_and_gives_the_local_result(dask):
             local, remote = (cluster.result(cluster.launch_task(task, (site,))) for site in ("here", "dask"))
         assert stream.data or not task.reads_rows, task.kind
         found, expected = (json.dumps(essence(task, result)) for result in (remote, local))
-        assert found.replace("dask", "here") == expected, task.kind
-        if task.kind == "noisy_glm":
+        is_imputed = "imputation" in local  # Each site has draws of its own.
+        assert is_imputed or found.replace("dask", "here") == expected, task.kind
+        if is_imputed or task.kind == "noisy_glm":
+            errors = 1 if is_imputed else 10
             for there, here in zip(remote["coefficients"], local["coefficients"], strict=True):
-                assert there["estimate"] == pytest.approx(here["estimate"], abs=10 * here["std_error"])
+                assert there["estimate"] == pytest.approx(here["estimate"], abs=errors * here["std_error"])
 
 
 def test_a_dask_cluster_that_loses_a_worker_mid_round_gives_the_local_result(dask):
