@@ -28,6 +28,7 @@ from smr_server._results.model_fit import ModelFit
 from tests.harness.in_process import Site, run_job
 
 SETS, SITES, SITE_ROWS = 20, 3, 400
+_EFFECTS = {"gaussian": [0.5], "binomial": [0.5], "cox": [0.25, 0.5]}
 _NAMES = [f"x{number}" for number in range(1, 11)]
 _FORMULA = f"y ~ {' + '.join(_NAMES)}"
 _MICE = """suppressMessages(library(mice)); files <- commandArgs(TRUE); rows <- do.call(rbind, lapply(files, read.csv))
@@ -57,10 +58,10 @@ def _site(family: str, effect: float, rng: np.random.Generator) -> MemoryPiece:
     return MemoryPiece({name: Numbers(own * 1.0) for name, own in columns.items()} | {"g": factor}, SITE_ROWS)
 
 
-def coverage(repeats: int) -> None:
+def coverage(repeats: int, families: Sequence[str]) -> None:
     prepare_process()
     print("| Family | Each effect | Incomplete rows | Imputed: x, z, g | Dropped: x, z, g |\n" + "| --- " * 5 + "|")
-    for family, effect in (("gaussian", 0.5), ("binomial", 0.5), ("cox", 0.25), ("cox", 0.5)):
+    for family, effect in [(name, size) for name in families for size in _EFFECTS[name]]:
         covered, kept = np.zeros((2, 3)), np.zeros(2)
         for seed in range(repeats):
             rng = np.random.default_rng(seed)
@@ -122,8 +123,9 @@ def main() -> None:
     parser.add_argument("part", choices=["coverage", "speed"])
     parser.add_argument("--repeats", type=int, default=500)
     parser.add_argument("--rows", type=int, default=10**5)
+    parser.add_argument("--families", nargs="+", choices=list(_EFFECTS), default=list(_EFFECTS))
     given = parser.parse_args()
-    coverage(given.repeats) if given.part == "coverage" else speed(given.rows)
+    coverage(given.repeats, given.families) if given.part == "coverage" else speed(given.rows)
 
 
 if __name__ == "__main__":

@@ -57,6 +57,16 @@ def test_without_missing_values_it_is_the_plain_fit(name):
     assert table(imputed(name, frames)) == pytest.approx(table(plain), rel=2e-4, abs=1e-6)
 
 
+def test_a_strong_effect_in_a_cox_model_is_pulled_towards_zero_by_under_a_tenth():
+    rng, n = np.random.default_rng(1), 30_000
+    z = rng.normal(size=n)
+    x = 0.5 * z + rng.normal(size=n)
+    failure, leaving = rng.exponential(np.exp(-0.5 * (x + z))), rng.uniform(0, 2, n)
+    rows = pd.DataFrame({"x": x, "z": z, "t": np.minimum(failure, leaving), "d": (failure < leaving) * 1})
+    rows.loc[rng.logistic(size=n) < rows.d * (1.5 + z) - 2, "x"] = np.nan
+    assert table(fitted("Surv(t, d) ~ x + z", [rows], False, impute=2)[1])[0] == pytest.approx([0.5, 0.5], abs=0.05)
+
+
 def test_the_counts_of_what_was_imputed_are_told():
     (site, *_), rows = imputed("logistic").imputation.sites, SITES[0]
     assert site.columns == {"age": 0, "sex": 0, "bmi": rows.bmi.isna().sum(), "smoking": rows.smoking.isna().sum()}

@@ -21,6 +21,7 @@ from smr_common.statistics.scoring import DenseDesign, fisher_scoring
 
 ITERATIONS = 10
 _LOGISTIC = Glm(FamilyName.BINOMIAL, LinkName.LOGIT)
+_POISSON = Glm(FamilyName.POISSON, LinkName.LOG)
 _RIDGE = 0.1  # In rows. It only keeps a model with more predictors than rows from failing.
 _PRIOR_TRIALS = 2.0  # Half are events. For each logistic coefficient, that is a prior with a deviation of about 1.8.
 
@@ -34,9 +35,17 @@ class Target:
 
 
 def impute(
-    predictors: Floats, targets: Sequence[Target], people: Ints | None, nearest: int, sets: int, secret: bytes
+    predictors: Floats,
+    targets: Sequence[Target],
+    people: Ints | None,
+    nearest: int,
+    sets: int,
+    secret: bytes,
+    *,
+    is_survival: bool = False,
 ) -> list[Ints]:
     """Return for each target the (sets, missing values) of donors. `predictors` is (columns, rows), and complete.
+    With `is_survival`, its first two are the event and the cumulative hazard.
 
     The seed follows from the secret and from every input. So the same problem has the same draws, in any order of the
     rows, and a problem that differs at all has unrelated ones. Related ones could differ in a single row.
@@ -46,10 +55,25 @@ def impute(
     digest = hashlib.blake2b(np.take(inputs + 0.0, order, axis=1).data, key=secret)
     digest.update(b"%d %d %d" % (sets, nearest, people is None))
     ordered = [Target(own.values[order], own.is_factor) for own in targets]
-    run = partial(_one_set, *_matrix(predictors[:, order], ordered), None if people is None else people[order], nearest)
+    known = _with_expected_events(predictors[:, order]) if is_survival else predictors[:, order]
+    run = partial(_one_set, *_matrix(known, ordered), None if people is None else people[order], nearest)
     found = [*map_in_threads(run, np.random.SeedSequence(int.from_bytes(digest.digest())).spawn(sets))]
     places = (np.argsort(order[np.isnan(own.values)]) for own in ordered)
     return [np.array([order[donors[at][own]] for donors in found], dtype=np.int32) for at, own in enumerate(places)]
+
+
+def _with_expected_events(predictors: Floats) -> Floats:
+    """Add each row's own cumulative hazard, given its complete covariates, by a Poisson model.
+
+    A covariate's mean is nearly linear in the event less that. With only the hazard of all rows, strong effects are
+    pulled towards 0.
+    """
+    (event, hazard), x = predictors[:2], _matrix(predictors[2:], ())[0]
+    used, prior = hazard > 0, np.eye(x.shape[1])
+    y, offset = np.append(event[used], np.ones(len(prior))), np.append(np.log(hazard[used]), np.zeros(len(prior)))
+    design = DenseDesign(np.vstack([x[used], prior]))
+    beta = fisher_scoring(_POISSON, design, y, np.ones(len(y)), offset, np.zeros(len(prior)), tolerance=0.1)[0]
+    return np.vstack([predictors, hazard * np.exp(np.where(used, x @ beta, 0.0))])
 
 
 @dataclass(frozen=True)

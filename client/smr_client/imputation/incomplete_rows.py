@@ -48,7 +48,15 @@ class IncompleteRows:
             return fixed
         predictors = np.vstack([np.zeros((0, self.frame.rows)), *self._predictors(fixed)])
         people = None if self.frame.units is None else self.person
-        found = impute(predictors, [*map(self.target, names)], people, nearest, sets, secret)
+        found = impute(
+            predictors,
+            [*map(self.target, names)],
+            people,
+            nearest,
+            sets,
+            secret,
+            is_survival=self.frame.status is not None,
+        )
         return fixed | {name: self.kept[rows] for name, rows in zip(names, found, strict=True)}
 
     def completed(self, design: DesignInfo, donors: Mapping[str, Ints]) -> Iterator[Rows]:
@@ -112,10 +120,7 @@ class IncompleteRows:
                 yield from _features(values)
 
     def _outcome(self) -> tuple[Floats, ...]:
-        """Return the event, and the Nelson-Aalen hazard over each row's time at risk (White and Royston, 2009).
-
-        At an event, its logarithm is nearly linear in the covariates. Adding that lessens the pull towards 0.
-        """
+        """Return the event, and the Nelson-Aalen hazard over each row's time at risk (White and Royston, 2009)."""
         frame, exit_ = self.frame, plain(self.frame.response)
         assert frame.status is not None
         event = frame.status == max(1.0, frame.status.max())
@@ -124,7 +129,7 @@ class IncompleteRows:
         at_risk = np.sort(entry).searchsorted(times) - np.sort(exit_).searchsorted(times)
         through = np.append(0.0, np.cumsum(failed / at_risk))
         hazard = through[times.searchsorted(exit_, "right")] - through[times.searchsorted(entry, "right")]
-        return event * 1.0, hazard, np.log(np.where(event, hazard, 1.0))
+        return event * 1.0, hazard
 
 
 def _classes(codes: NDArray[Any]) -> Floats:
