@@ -128,7 +128,7 @@ class Federation:
     ) -> EvaluationResult:
         """Check a fit, or a job's, at its own sites or at others. `where` takes the place of its filter."""
         model = self._open().wait(fit.job if isinstance(fit, FitResult) else as_text(fit, "fit")).model()
-        task = evaluation_of(*model, None if where is None else as_text(where, "where"))
+        task = evaluation_of(*model, None if where is None else as_text(where, "where"), read_sites(sites))
         finished = self._run(task, read_sites(sites) or task.fit_sites, timeout)
         result = finished.result()
         assert isinstance(result, Evaluated)
@@ -145,7 +145,7 @@ class Federation:
     ) -> TableResult:
         """Return a fit's standardised means for each level of a factor, with their differences and ratios.
 
-        They are averages over the fit's rows, or over those that meet `where`.
+        They are averages over the fit's rows, or over those of them that meet `where`.
         """
         job = fit.job if isinstance(fit, FitResult) else as_text(fit, "fit")
         where = None if where is None else as_text(where, "where")

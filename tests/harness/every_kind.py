@@ -18,6 +18,7 @@ from smr_common.protocol.job import Task
 from smr_common.protocol.noise_options import read_bounds
 from smr_common.protocol.options import make_fit
 from smr_server._analyst.choosing import evaluation_of, margins_of
+from smr_server._analyst.session import Finished
 from tests.harness.cluster import Cluster
 from tests.harness.generators import logistic_table, main_effects
 
@@ -36,15 +37,21 @@ def write_study(folder: Path, rows: int, seed: int, files: int = 1) -> Path:
         table |= {"ward": ward, "arm": rng.choice(["control", "treated"], rows), "time": rng.exponential(1 / mean)}
         table["visits"] = rng.negative_binomial(2, 2 / (2 + mean))
         table |= {"cause": rng.integers(0, 3, rows), "share": rng.uniform(1, 2, rows)}
+        table["dose"] = pa.array(rng.normal(size=rows), mask=rng.random(rows) < 0.2)
         pq.write_table(pa.table(table), folder / f"{number}.parquet")
     return folder
 
 
-def every_kind(cluster: Cluster) -> list[Task]:
-    """One model is fitted at all sites first, for `evaluate` and `margins`."""
-    job = cluster.session.wait(cluster.launch(f"{FORMULA} + arm", family="binomial"), timeout=600).signed.id
+def _fitted(cluster: Cluster, formula: str, family: str) -> Finished:
+    job = cluster.session.wait(cluster.launch(formula, family=family), timeout=600).signed.id
     finished = cluster.session.peek(job, figures=True)[2]
     assert finished
+    return finished
+
+
+def every_kind(cluster: Cluster) -> list[Task]:
+    """Two models are fitted at all sites first, for `evaluate` and `margins`."""
+    finished, cox = _fitted(cluster, f"{FORMULA} + arm", "binomial"), _fitted(cluster, "Surv(time, y) ~ x1", "cox")
     fitted = finished.model()
     return [
         make_fit(FORMULA, family="binomial", rounds=8),
@@ -60,6 +67,10 @@ def every_kind(cluster: Cluster) -> list[Task]:
         margins_of(*fitted, "arm", figures=finished.figures),
         make_survival("Surv(time, factor(cause)) ~ arm"),
         DescribeColumns((Column("x1"), Column("arm")), weights=Column("share")),
+        make_fit("y ~ x1 + dose", family="binomial", impute=3),
+        make_fit("Surv(time, y) ~ x1 + dose", impute=3, baseline=[1]),
+        make_fit(FORMULA, family="binomial", penalty="bic"),
+        evaluation_of(*cox.model()),
         Moments((Column("x2"),), (2,)),
         ListColumns(),
         make_fit(FORMULA, family="binomial", epsilon=1, bounds=_BOUNDS),
@@ -72,10 +83,10 @@ def essence(task: Task, result: dict[str, Any]) -> Any:
     """Return what two runs of one task must have in common. With noise that is only its fields and terms."""
     if task.kind in _NOISY:
         return [*result, *(coefficient["term"] for coefficient in result.get("coefficients", ()))]
-    return _without_ids(result)
+    return without_ids(result)
 
 
-def _without_ids(result: Any) -> Any:
+def without_ids(result: Any) -> Any:
     if isinstance(result, dict):
-        return {name: _without_ids(value) for name, value in result.items() if name not in ("job", "row_set")}
-    return [_without_ids(item) for item in result] if isinstance(result, list) else result
+        return {name: without_ids(value) for name, value in result.items() if name not in ("job", "fit", "row_set")}
+    return [without_ids(item) for item in result] if isinstance(result, list) else result

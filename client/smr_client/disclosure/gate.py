@@ -44,23 +44,16 @@ from smr_common.identity.membership import Member
 from smr_common.identity.pools import Pool
 from smr_common.identity.signing_keys import ensure_signing_key, load_signing_key
 from smr_common.limits import LIMITS, POOL_REVISION, REVISION
+from smr_common.protocol.blind_sum import Limbs, blind_sum_in
 from smr_common.protocol.earlier_revisions import in_revision
-from smr_common.protocol.messages import (
-    PROPOSAL_STEP,
-    Body,
-    Consent,
-    Notice,
-    Planned,
-    Reply,
-    Sums,
-    name_of,
-)
+from smr_common.protocol.messages import PROPOSAL_STEP, Body, Consent, Notice, Planned, Reply, Sums, name_of
 from smr_common.protocol.wire.envelopes import Envelope, seal
 from smr_common.protocol.wire.jobs import job_id, open_job
 from smr_common.protocol.wire.replies import encode_reply, open_reply
 from smr_common.protocol.wire.requests import SignedRequest, open_request
 from smr_common.refusals import Code, Refusal
 from smr_common.runtime.database import Database
+from smr_common.runtime.processes import is_simulated
 
 
 @dataclass(frozen=True)
@@ -79,6 +72,11 @@ class Declined:
 
 def public_key(folder: Path, *, create: bool = False) -> bytes:
     return ensure_signing_key(folder) if create else load_signing_key(folder).public_key().public_bytes_raw()
+
+
+def imputation_seed(folder: Path) -> bytes:
+    """Whoever simulates has the rows, and wants the same result each time."""
+    return b"" if is_simulated() else derive(load_signing_key(folder).private_bytes_raw(), b"smr imputation")
 
 
 def own_answer(folder: Path, envelope: Envelope) -> tuple[str, int] | None:
@@ -100,7 +98,7 @@ class Gate:
         self.expressions = ExpressionLedger(state)
         self._sessions: dict[str, PoolSession] = {}
         self._has_stale_keys = True  # In SQLite's log, of jobs that have ended.
-        self.__key = load_signing_key(member.folder)
+        self.__key, self.seed = load_signing_key(member.folder), imputation_seed(member.folder)
 
     def receive(self, envelope: Envelope, turn: int = 0, relayed: Sequence[Envelope] = ()) -> SignedRequest:
         """Verify the aggregator's signature, and log the request."""
@@ -130,18 +128,16 @@ class Gate:
         if permit.pool and self.aggregator_revision < POOL_REVISION:
             raise Refusal(Code.POOL_ONLY, detail="The aggregator's release has no pools. See `smr-client pool leave`.")
         if permit.pool and request.turn:
-            self._session(permit.signed.id, permit.pool).hear(request, self._verified_relay(request, permit.pool))
+            self._session(permit.signed.id, permit.pool).hear(request, *self._verified_relay(request, permit.pool))
         return permit
 
     def party(self, permit: Permit) -> Party:
         """Return who answers. A pool's members must have one another's keys first."""
         if permit.pool is None:
             return Party(self._member.identity.name)
-        session = self._session(permit.signed.id, permit.pool)
-        if not session.has_keys:
-            raise NotYetAdded({})
-        session.party.revision = permit.request.pool_revision
-        return session.party
+        return self._session(permit.signed.id, permit.pool).party_for(
+            permit.request, not permit.signed.job.task.privacy
+        )
 
     def forget_all_but(self, open_jobs: Collection[str]) -> None:
         for job in self._sessions.keys() - set(open_jobs):
@@ -196,7 +192,7 @@ class Gate:
         session = self._session(permit.signed.id, permit.pool) if permit.pool else None
         if isinstance(release, NotYetAdded):
             assert session  # Only a pool has anything to add.
-            return _among_members(session, permit, release)
+            return session.for_members(permit.request, release, permit.policy.max_rounds)
         proposal = Proposal(
             permit.signed.job.task, permit.request.question, self.party(permit), release, proposed.findings
         )
@@ -239,14 +235,16 @@ class Gate:
             self._sessions[job] = PoolSession(self._state, job, self._member.identity.name, pool, secret)
         return self._sessions[job]
 
-    def _verified_relay(self, request: SignedRequest, pool: Pool) -> dict[str, Reply]:
+    def _verified_relay(self, request: SignedRequest, pool: Pool) -> tuple[dict[str, Reply], Limbs | None]:
+        site, sent = self._member.identity.name, self.earlier_answer(replace(request, turn=request.turn - 1))
+        if sent and (total := blind_sum_in(request.relayed)) is not None:
+            return {site: open_reply(sent, pool.keys[site])}, total
         envelopes = {envelope.signer: envelope for envelope in request.relayed}
         if len(request.relayed) != len(pool.keys) or envelopes.keys() != set(pool.keys.values()):
             raise broken_protocol("they are not those of the pinned members")
-        sent = self.earlier_answer(replace(request, turn=request.turn - 1))
-        if envelopes[pool.keys[self._member.identity.name]] != sent:
+        if envelopes[pool.keys[site]] != sent:
             raise broken_protocol("this site's own is not the one that it sent")
-        return {name: open_reply(envelopes[key], key) for name, key in sorted(pool.keys.items())}
+        return {name: open_reply(envelopes[key], key) for name, key in sorted(pool.keys.items())}, None
 
     def _redacted(self, request: SignedRequest, declined: Declined) -> Refusal:
         reason, nearest = declined.refusal.reason, ""
@@ -265,13 +263,6 @@ class Gate:
             counter = "rounds" if question.round else "totals"
             update = f"UPDATE jobs SET {counter} = {counter} + 1, plan = coalesce(plan, ?) WHERE id = ?"
             self._state.query(update, admission.plan_digest(question), job)
-
-
-def _among_members(session: PoolSession, permit: Permit, wanted: NotYetAdded) -> tuple[Body, str]:
-    if not session.has_keys:
-        return session.offer(permit.policy.max_rounds), f"its key for this job of the pool {session.pool.name}"
-    totals = ", ".join(wanted.addends)
-    return session.seal(permit.request, wanted.addends), f"a share, for the members alone, of: {totals}"
 
 
 def _step(request: SignedRequest) -> str:

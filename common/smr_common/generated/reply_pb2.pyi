@@ -151,6 +151,8 @@ class _RefusalCodeEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_RefusalCo
     REFUSAL_CODE_STUDY_NOT_APPROVED: _RefusalCode.ValueType  # 83
     REFUSAL_CODE_STUDY_UNIT: _RefusalCode.ValueType  # 84
     REFUSAL_CODE_UNKNOWN_FIT: _RefusalCode.ValueType  # 85
+    REFUSAL_CODE_TOO_FEW_VALUES: _RefusalCode.ValueType  # 86
+    REFUSAL_CODE_IMPUTED_TERM: _RefusalCode.ValueType  # 87
     REFUSAL_CODE_DATABASE_UNAVAILABLE: _RefusalCode.ValueType  # 90
 
 class RefusalCode(_RefusalCode, metaclass=_RefusalCodeEnumTypeWrapper):
@@ -219,6 +221,8 @@ REFUSAL_CODE_NOT_IN_STUDY: RefusalCode.ValueType  # 82
 REFUSAL_CODE_STUDY_NOT_APPROVED: RefusalCode.ValueType  # 83
 REFUSAL_CODE_STUDY_UNIT: RefusalCode.ValueType  # 84
 REFUSAL_CODE_UNKNOWN_FIT: RefusalCode.ValueType  # 85
+REFUSAL_CODE_TOO_FEW_VALUES: RefusalCode.ValueType  # 86
+REFUSAL_CODE_IMPUTED_TERM: RefusalCode.ValueType  # 87
 REFUSAL_CODE_DATABASE_UNAVAILABLE: RefusalCode.ValueType  # 90
 Global___RefusalCode: _TypeAlias = RefusalCode  # noqa: Y015
 
@@ -244,6 +248,7 @@ class Reply(_message.Message):
     POOL_KEY_FIELD_NUMBER: _builtins.int
     SEALED_SHARE_FIELD_NUMBER: _builtins.int
     SHARE_FIELD_NUMBER: _builtins.int
+    BLIND_SHARE_FIELD_NUMBER: _builtins.int
     POOL_FIELD_NUMBER: _builtins.int
     TURN_FIELD_NUMBER: _builtins.int
     job: _builtins.str
@@ -300,6 +305,10 @@ class Reply(_message.Message):
     def share(self) -> Global___Share:
         """In a pool: an addend of the answer."""
 
+    @_builtins.property
+    def blind_share(self) -> Global___BlindShare:
+        """In place of `sealed_share`, once the members have a common key. Revision 3."""
+
     def __init__(
         self,
         *,
@@ -317,14 +326,15 @@ class Reply(_message.Message):
         pool_key: Global___PoolKey | None = ...,
         sealed_share: Global___SealedShare | None = ...,
         share: Global___Share | None = ...,
+        blind_share: Global___BlindShare | None = ...,
         pool: _builtins.str = ...,
         turn: _builtins.int = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "catalogue", b"catalogue", "consent", b"consent", "description", b"description", "notice", b"notice", "pool_key", b"pool_key", "refusal", b"refusal", "sealed_share", b"sealed_share", "share", b"share", "summary", b"summary", "sums", b"sums", "totals", b"totals"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["blind_share", b"blind_share", "body", b"body", "catalogue", b"catalogue", "consent", b"consent", "description", b"description", "notice", b"notice", "pool_key", b"pool_key", "refusal", b"refusal", "sealed_share", b"sealed_share", "share", b"share", "summary", b"summary", "sums", b"sums", "totals", b"totals"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "catalogue", b"catalogue", "consent", b"consent", "description", b"description", "job", b"job", "notice", b"notice", "pool", b"pool", "pool_key", b"pool_key", "refusal", b"refusal", "request_hash", b"request_hash", "sealed_share", b"sealed_share", "share", b"share", "step", b"step", "summary", b"summary", "sums", b"sums", "totals", b"totals", "turn", b"turn"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["blind_share", b"blind_share", "body", b"body", "catalogue", b"catalogue", "consent", b"consent", "description", b"description", "job", b"job", "notice", b"notice", "pool", b"pool", "pool_key", b"pool_key", "refusal", b"refusal", "request_hash", b"request_hash", "sealed_share", b"sealed_share", "share", b"share", "step", b"step", "summary", b"summary", "sums", b"sums", "totals", b"totals", "turn", b"turn"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["description", "summary", "totals", "catalogue", "refusal", "notice", "consent", "sums", "pool_key", "sealed_share", "share"]  # noqa: Y015
+    _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["description", "summary", "totals", "catalogue", "refusal", "notice", "consent", "sums", "pool_key", "sealed_share", "share", "blind_share"]  # noqa: Y015
     _WhichOneofArgType_body: _TypeAlias = _typing.Literal["body", b"body"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_body) -> _WhichOneofReturnType_body | None: ...
 
@@ -368,7 +378,9 @@ Global___PoolKey: _TypeAlias = PoolKey  # noqa: Y015
 
 @_typing.final
 class SealedShare(_message.Message):
-    """A masked addend, encrypted so that the aggregator cannot even add it up."""
+    """A masked addend, encrypted so that the aggregator cannot even add it up. From revision 3, it only carries the first
+    member's common key for the job, while the other members send it empty.
+    """
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -393,6 +405,32 @@ class SealedShare(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___SealedShare: _TypeAlias = SealedShare  # noqa: Y015
+
+@_typing.final
+class BlindShare(_message.Message):
+    """A masked addend. The aggregator adds up all members', and only they can read the sum."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MASKED_FIELD_NUMBER: _builtins.int
+    NOTE_FIELD_NUMBER: _builtins.int
+    masked: _builtins.bytes
+    """The numbers, and then the words by which each member checks the sum."""
+    note: _builtins.bytes
+    """The names and shapes of the totals, encrypted for the sender alone."""
+    def __init__(
+        self,
+        *,
+        masked: _builtins.bytes = ...,
+        note: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["masked", b"masked", "note", b"note"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___BlindShare: _TypeAlias = BlindShare  # noqa: Y015
 
 @_typing.final
 class Share(_message.Message):
@@ -477,6 +515,7 @@ class Description(_message.Message):
     ROW_SET_FIELD_NUMBER: _builtins.int
     SCARCE_TEXTS_FIELD_NUMBER: _builtins.int
     ROWS_FILTERED_FIELD_NUMBER: _builtins.int
+    UNSEEN_FIELD_NUMBER: _builtins.int
     rows: _builtins.int
     """Rows in the model."""
     rows_dropped: _builtins.int
@@ -503,6 +542,10 @@ class Description(_message.Message):
         `min_cell_rows` people have. Revision 3.
         """
 
+    @_builtins.property
+    def unseen(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """With EvaluateModel.drops_unseen: the places of the variables for whose levels rows were dropped. Revision 3."""
+
     def __init__(
         self,
         *,
@@ -514,10 +557,11 @@ class Description(_message.Message):
         row_set: _builtins.int = ...,
         scarce_texts: _abc.Iterable[_builtins.int] | None = ...,
         rows_filtered: _builtins.int = ...,
+        unseen: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["response", b"response"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["max_rounds", b"max_rounds", "response", b"response", "row_set", b"row_set", "rows", b"rows", "rows_dropped", b"rows_dropped", "rows_filtered", b"rows_filtered", "scarce_texts", b"scarce_texts", "variables", b"variables"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["max_rounds", b"max_rounds", "response", b"response", "row_set", b"row_set", "rows", b"rows", "rows_dropped", b"rows_dropped", "rows_filtered", b"rows_filtered", "scarce_texts", b"scarce_texts", "unseen", b"unseen", "variables", b"variables"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -9,6 +9,7 @@ from smr_common.formula.columns import ColumnKind
 from smr_common.generated import reply_pb2 as pb
 from smr_common.generated.array_pb2 import Array
 from smr_common.protocol.messages import (
+    BlindShare,
     Body,
     Catalogue,
     Consent,
@@ -50,6 +51,7 @@ def encode_reply(reply: Reply) -> pb.Reply:
             counts = {name: getattr(body, name) for name in _COUNTS}
             message.description.CopyFrom(pb.Description(response=response, variables=variables, **counts))
             message.description.scarce_texts.extend(body.scarce_texts)
+            message.description.unseen.extend(body.unseen)
         case Summary():
             for name, array in vars(body.representatives).items():
                 getattr(message.summary.representatives, name).extend(array.ravel().tolist())
@@ -63,6 +65,8 @@ def encode_reply(reply: Reply) -> pb.Reply:
             message.pool_key.CopyFrom(pb.PoolKey(**asdict(body)))
         case SealedShare():
             message.sealed_share.CopyFrom(pb.SealedShare(**asdict(body)))
+        case BlindShare():
+            message.blind_share.CopyFrom(pb.BlindShare(**asdict(body)))
         case Share():
             message.share.CopyFrom(pb.Share(shapes=[Array(shape=shape) for shape in body.shapes], masked=body.masked))
         case Consent():
@@ -93,8 +97,10 @@ def _body(message: pb.Reply) -> Body:
                 for variable in (body.response, *body.variables)
             )
             counts = {name: getattr(body, name) for name in _COUNTS}
-            scarce = tuple(body.scarce_texts)
-            return Description(response=response, variables=tuple(variables), scarce_texts=scarce, **counts)
+            scarce, unseen = tuple(body.scarce_texts), tuple(body.unseen)
+            return Description(
+                response=response, variables=tuple(variables), scarce_texts=scarce, unseen=unseen, **counts
+            )
         case "summary":
             summary = message.summary
             totals, sums = _sums(Totals, summary.totals), _sums(ResponseSums, summary.response)
@@ -108,6 +114,8 @@ def _body(message: pb.Reply) -> Body:
             return PoolKey(offer.pool_id, offer.key, offer.max_rounds, tuple(offer.history))
         case "sealed_share":
             return SealedShare(message.sealed_share.ciphertext, tuple(message.sealed_share.keys))
+        case "blind_share":
+            return BlindShare(message.blind_share.masked, message.blind_share.note)
         case "share":
             if any(array.values or len(array.shape) > MOST_AXES for array in message.share.shapes):
                 raise rejected("wrong shape: a share with numbers beside it, or too many axes")
