@@ -9,7 +9,6 @@ killed process or a power cut leaves the snapshot as it was.
 """
 
 import fcntl
-import os
 import shutil
 import time
 from collections.abc import Collection, Iterator
@@ -24,6 +23,7 @@ from smr_client.database.fetching import fetch
 from smr_client.database.query import Query
 from smr_client.reading.dataset_file import DatasetSettings
 from smr_client.reading.folder import DATABASE, DataFile
+from smr_common.runtime.files import flush
 
 
 class DatabaseSnapshot(BaseModel, frozen=True):
@@ -104,10 +104,10 @@ class SnapshotStore:
                 rows, digest = write_ordered(batches, scratch, check)
                 size = scratch.stat().st_size
                 snapshot = DatabaseSnapshot(query=query.key, digest=digest, rows=rows, size=size, taken=started)
-                _flush(scratch)
+                flush(scratch)
                 with self._lock("records"):
                     scratch.replace(self._path(digest))
-                    _flush(self._folder)
+                    flush(self._folder)
                     self._record(self._current, snapshot)
                     self._sweep()
         finally:
@@ -130,9 +130,9 @@ class SnapshotStore:
         scratch = self._folder / "record.new"
         with writing_to(self._folder):
             scratch.write_text(snapshot.model_dump_json())
-            _flush(scratch)
+            flush(scratch)
             scratch.replace(record)
-            _flush(record.parent)
+            flush(record.parent)
 
     def _sweep(self) -> None:
         for path in set(self._folder.glob("*.arrow")) - {self._path(snapshot.digest) for snapshot in self.kept()}:
@@ -147,11 +147,3 @@ class SnapshotStore:
         with file:
             fcntl.flock(file, fcntl.LOCK_EX)
             yield
-
-
-def _flush(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from smr_common.errors import SmrError
 from smr_common.runtime.database import Database
+from smr_common.runtime.files import flush
 
 
 def back_up(
@@ -29,7 +30,7 @@ def back_up(
             scratch.rename(target)
         finally:
             shutil.rmtree(scratch, ignore_errors=True)
-        _flush(target.parent)
+        flush(target.parent)
     except OSError as error:
         cause = error.strerror or "a file cannot be copied"
         raise SmrError("file", f"Cannot write {target}: {cause}. Check the permissions and the free space.") from None
@@ -45,12 +46,4 @@ def _copy(sources: Sequence[Path], database: Database, folder: Path) -> None:
     database.backup(folder / "incomplete.db")
     (folder / "incomplete.db").rename(folder / database.path.name)
     for path in (*folder.rglob("*"), folder):
-        _flush(path)
-
-
-def _flush(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+        flush(path)

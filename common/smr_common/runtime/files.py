@@ -44,6 +44,15 @@ def write_file(path: Path, content: bytes | str, *, private: bool = False) -> No
         file.write(content.encode() if isinstance(content, str) else content)
 
 
+def flush(path: Path) -> None:
+    """Put a file, or a folder's list of names, on the disk."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
 def read_file(path: Path, advice: str = "Check the path.") -> bytes:
     try:
         return path.read_bytes()
