@@ -18,8 +18,10 @@ ALLOWED = {
     "Envelope": "type: PayloadType, payload: bytes, signer: bytes, signature: bytes",
     "Reply": "job: string, step: uint32, request_hash: bytes, description: Description, summary: Summary, "
     "totals: Totals, catalogue: Catalogue, refusal: Refusal, notice: Notice, consent: Consent, sums: Sums, "
-    "pool_key: PoolKey, sealed_share: SealedShare, share: Share, pool: string, turn: uint32",
+    "pool_key: PoolKey, sealed_share: SealedShare, share: Share, blind_share: BlindShare, "
+    "pool: string, turn: uint32",
     "PoolKey": "pool_id: bytes, key: bytes, max_rounds: uint32, history: bytes[]",
+    "BlindShare": "masked: bytes, note: bytes",
     "SealedShare": "ciphertext: bytes, keys: bytes[]",
     "Share": "shapes: Array[], masked: bytes",
     "ListPoolsRequest": "",
@@ -34,7 +36,7 @@ ALLOWED = {
     "Sums": "arrays: Array[]",
     "Array": "shape: uint32[], values: double[]",
     "Description": "rows: uint64, rows_dropped: uint64, response: Variable, variables: Variable[], "
-    "max_rounds: uint32, row_set: uint64, scarce_texts: uint32[], rows_filtered: uint64",
+    "max_rounds: uint32, row_set: uint64, scarce_texts: uint32[], rows_filtered: uint64, unseen: uint32[]",
     "SubmitPartRequest": "job: string, tag: bytes, size: uint64, offset: uint64, data: bytes",
     "GetRelayRequest": "step: JobStep, turn: uint32, offset: uint64, most: uint32",
     "ReportStorageFaultRequest": "",
