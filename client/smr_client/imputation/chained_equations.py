@@ -149,12 +149,16 @@ def _by_matching(x: Floats, gram: Floats, column: _Column, pool: Ints, nearest: 
     means, wanted = means.take(order), x.take(column.missing, axis=0) @ drawn
     first = ((means[:-nearest] + means[nearest:]) / 2).searchsorted(wanted)
     chosen = first + rng.integers(nearest, size=len(wanted))
-    if (means[1:] == means[:-1]).any():
+    equal = means[1:] == means[:-1]
+    is_tied = np.append(equal, False) | np.append(False, equal)
+    if (in_tie := is_tied[chosen]).any():
         # Equal means, as with only factors to go by: any such donor will do, under a Bayesian bootstrap.
-        low, high = (means.searchsorted(means[chosen], side) for side in ("left", "right"))
-        order = order[np.lexsort((order, means))]  # A quick sort's order of ties depends on the processor.
-        mass = np.append(0.0, np.cumsum(rng.exponential(size=len(means))))
-        chosen = (mass.searchsorted(rng.uniform(mass[low], mass[high]), "right") - 1).clip(low, high - 1)
+        tied = np.flatnonzero(is_tied)
+        low, high = (means[tied].searchsorted(means[chosen[in_tie]], side) for side in ("left", "right"))
+        # A quick sort's order of ties depends on the processor.
+        order[tied] = order[tied][np.lexsort((order[tied], means[tied]))]
+        mass = np.append(0.0, np.cumsum(rng.exponential(size=len(tied))))
+        chosen[in_tie] = tied[(mass.searchsorted(rng.uniform(mass[low], mass[high]), "right") - 1).clip(low, high - 1)]
     return np.asarray(pool[order[chosen]])
 
 
