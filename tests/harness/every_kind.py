@@ -88,5 +88,5 @@ def essence(task: Task, result: dict[str, Any]) -> Any:
 
 def without_ids(result: Any) -> Any:
     if isinstance(result, dict):
-        return {name: without_ids(value) for name, value in result.items() if name not in ("job", "fit", "row_set")}
+        return {name: without_ids(value) for name, value in result.items() if name not in ("job", "row_set")}
     return [without_ids(item) for item in result] if isinstance(result, list) else result

@@ -123,6 +123,7 @@ def _study(cluster: Cluster, numbers: Iterator[int]) -> _Run:
 
     def results() -> object:
         analyses = json.loads(running.result().stdout)["analyses"]
+        assert analyses["check"]["result"].pop("fit") == analyses["chance"]["result"]["job"]
         return [without_ids(each["result"]) for each in analyses.values()]
 
     return _Run(lambda: not running.done(), results, len(_ANALYSES))
