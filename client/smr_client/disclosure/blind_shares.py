@@ -16,7 +16,7 @@ from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 
 from smr_client.disclosure.masks import PairKeys, derive, stream
 from smr_common.protocol.blind_sum import Limbs, limbs_of, words_of
-from smr_common.protocol.fixed_point import Accumulator, NumberForm, byte_length
+from smr_common.protocol.fixed_point import Accumulator, NumberForm, add_up, byte_length
 from smr_common.protocol.messages import BlindShare
 
 _PRODUCTS, _TAG_BYTES = 8, 16
@@ -35,11 +35,9 @@ class BlindShares:
     def share(self, masked: bytes, forms: list[NumberForm], header: bytes, context: bytes) -> BlindShare:
         """`masked` has the pairwise masks already. `header` names the totals, and `header_of` gives it back."""
         note, context = self._notes(context).encrypt(_NONCE, header, None), context + header
-        numbers = Accumulator.of(forms)
-        numbers.add(masked)
         if self._place == 0:
-            numbers.add(stream(self._common, b"smr hide " + context, len(masked)))
-        body = numbers.total() + b"".join(self._tag(key, self._place, context) for key in self._tag_keys)
+            masked = add_up((masked, self._outer_mask(context, len(masked))), forms)
+        body = masked + b"".join(self._tag(key, self._place, context) for key in self._tag_keys)
         mac = self._products(limbs_of(body), context) + self._pads(context)[self._place]
         return BlindShare(body + mac.astype("<u8").tobytes(), note)
 
@@ -63,8 +61,11 @@ class BlindShares:
         total = Accumulator.of(forms)
         total.words += words_of(body[: 2 * total.words.size])
         total.limbs += body[2 * total.words.size : size // 4].reshape(total.limbs.shape).astype(np.int64)
-        total.add(stream(self._common, b"smr hide " + context, size), subtract=True)
+        total.add(self._outer_mask(context, size), subtract=True)
         return total.total()
+
+    def _outer_mask(self, context: bytes, size: int) -> bytes:
+        return stream(self._common, b"smr hide " + context, size)
 
     def _notes(self, context: bytes) -> ChaCha20Poly1305:
         return ChaCha20Poly1305(derive(self._pairs.secrets[self._pairs.site], b"smr note " + context))

@@ -37,10 +37,12 @@ def check_imputation(fit: "Fit") -> None:
 
 def imputable_columns(fit: "Fit") -> list[str]:
     """Return the covariates' columns. One that is also in the response, say, is needed as it was recorded."""
+    if not fit.impute:
+        return []
     formula = fit.formula
     needed = (formula.response, *formula.offsets, *formula.strata, fit.weights, fit.cluster)
     taken = {column_key(name) for expr in filter(None, needed) for name in columns_of(expr)}
-    names = (name for expr in formula.variables for name in columns_of(expr)) if fit.impute else ()
+    names = (name for expr in formula.variables for name in columns_of(expr))
     return [name for name in dict.fromkeys(names) if column_key(name) not in taken]
 
 

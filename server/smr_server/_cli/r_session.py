@@ -22,7 +22,6 @@ from typing import Annotated
 import typer
 
 from smr_common.errors import SmrError
-from smr_server._cli.r_requests import RFederation, RRequest
 
 app = typer.Typer()
 _FOLDER_PREFIX = "smr-r-"
@@ -35,6 +34,8 @@ def r_session(
     parent: Annotated[int, typer.Argument(min=1, help="R's process id.")],
 ) -> None:
     """Serve the R package. It starts this itself."""
+    from smr_server._cli.r_requests import RFederation, RRequest
+
     if not (folder.is_dir() and folder.name.startswith(_FOLDER_PREFIX)):
         raise SmrError("options", "Only the R package runs this command. Call smr_connect() or smr_simulate() in R.")
     with suppress(PermissionError):  # What is sent to R's process group must leave us to clean up.

@@ -18,6 +18,7 @@ from smr_common.protocol.imputed_sums import BETWEEN, MISSING, BetweenSums, Miss
 from smr_common.protocol.messages import Query, Sums
 from smr_common.runtime.display import listed
 from smr_common.statistics.scoring import inverse_root
+from smr_server._inference.shifted_sums import whitened_total
 from smr_server._inference.tables import Estimates, coefficient_table, wald_tests
 from smr_server._results.imputation import Imputation, MissingValues
 from smr_server._results.model_fit import ModelFit
@@ -47,11 +48,8 @@ def with_rubins_rules(
     """`root` is that of the inverse information, and `df` what complete rows would have."""
     result = yield from with_missing_values(result, model, parties)
     answers = yield from parties.require(Query(model.plan, 0, BETWEEN, (beta,)), Sums)
-    parts, between = {name: BetweenSums(*sums.arrays) for name, sums in answers.items()}, np.zeros(())
-    for part in parts.values():
-        shifted = root.copy()
-        shifted[0] += part.shift @ root
-        between = between + shifted.T @ part.between @ shifted
+    parts = {name: BetweenSums(*sums.arrays) for name, sums in answers.items()}
+    between = whitened_total(root, ((part.shift, part.between) for part in parts.values()))
     sets = model.fit.impute
     added, within = (1 + 1 / sets) * root @ between @ root.T, np.array(result.covariance, dtype=np.float64)
     assert result.imputation

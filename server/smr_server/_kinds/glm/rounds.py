@@ -15,6 +15,7 @@ from smr_common.protocol.likelihood_sums import CLUSTERS, ClusterSums
 from smr_common.protocol.messages import Plan, Query, Sums, Total, Totals
 from smr_server._inference.imputation import with_rubins_rules
 from smr_server._inference.sandwich import small_sample_factor, with_clusters
+from smr_server._inference.shifted_sums import whitened_total
 from smr_server._kinds.glm.boundary import explained, require_valid_risks
 from smr_server._kinds.glm.diagnostics import separation_warning
 from smr_server._kinds.glm.inference import GlmSolution, glm_fit
@@ -119,10 +120,6 @@ def with_errors(fit: Fit, solution: GlmSolution) -> Dialogue[ModelFit]:
     clusters = round(sum(float(part.clusters[0]) for part in parts))
     factor = small_sample_factor(fit, state.rows, state.df_residual, clusters)
     root = last.surrogate.covariance_root(last.estimate)
-    meat = np.zeros(())
-    for part in parts:
-        shifted = root.copy()
-        shifted[0] += part.shift @ root
-        meat = meat + shifted.T @ part.meat @ shifted
+    meat = whitened_total(root, ((part.shift, part.meat) for part in parts))
     result = glm_fit(fit, solution, factor * root @ meat @ root.T)
     return with_clusters(result if fit.cluster else replace(result, robust=fit.robust), fit, clusters, root.shape[1])
