@@ -11,13 +11,14 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import psutil
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
+from threadpoolctl import threadpool_info
 
 import smr_client
 import smr_common
@@ -33,6 +34,12 @@ PeerFit = tuple[float, Floats]  # Its seconds, and its coefficients in our order
 Found = TypeVar("Found")
 
 
+class CostedFit(NamedTuple):
+    seconds: float
+    processor_seconds: float  # Without the command's own.
+    result: dict[str, Any]
+
+
 @contextmanager
 def scratch(gigabytes: float) -> Iterator[Path]:
     """A folder that is removed afterwards. TMPDIR chooses where."""
@@ -41,7 +48,9 @@ def scratch(gigabytes: float) -> Iterator[Path]:
         raise SystemExit(f"This needs {gigabytes:.0f} GB of disk, and {free:.0f} are free. Set TMPDIR elsewhere.")
     for package in (smr_client, smr_common, smr_server):  # As pip does when it installs them.
         compileall.compile_dir(package.__path__[0], quiet=1)
-    print(f"{core_count()} cores ({platform.machine()}), {psutil.virtual_memory().total / 2**30:.0f} GiB", flush=True)
+    kernels = {own.get("architecture") or own["internal_api"] for own in threadpool_info() if own["user_api"] == "blas"}
+    memory = psutil.virtual_memory().total / 2**30
+    print(f"{core_count()} cores ({platform.machine()}), {memory:.0f} GiB, BLAS for {', '.join(kernels)}", flush=True)
     with tempfile.TemporaryDirectory(prefix="smr-bench-") as root:
         yield Path(root)
 
@@ -92,6 +101,24 @@ def timed_fit(cluster: Cluster, formula: str, *flags: str, family: str = "binomi
     return seconds, json.loads(done.stdout)
 
 
+def processor_seconds(cluster: Cluster) -> float:
+    """Return what the sites and the aggregator have used since they started."""
+    return float(sum(sum(psutil.Process(process.pid).cpu_times()[:2]) for process in cluster.processes.values()))
+
+
+def costed_fit(cluster: Cluster, formula: str, family: str = "binomial") -> CostedFit:
+    before = processor_seconds(cluster)
+    seconds, result = timed_fit(cluster, formula, family=family)
+    return CostedFit(seconds, processor_seconds(cluster) - before, result)
+
+
+def report_fits(measure: str, fits: Sequence[CostedFit], peer: str, seconds: float, target: float | None) -> None:
+    times, used = [fit.seconds for fit in fits], statistics.median(fit.processor_seconds for fit in fits)
+    ratio = statistics.median(times) / seconds
+    found = f"{statistics.median(times):.2f} s ({min(times):.2f} to {max(times):.2f}), {used:.2f} s of processor time"
+    report(measure, f"{found}; {ratio:.2f} times {peer}", ratio, target)
+
+
 def seconds_of(work: Callable[[], object]) -> float:
     started = time.perf_counter()
     work()
@@ -122,22 +149,20 @@ def against_peers(
 ) -> None:
     """Report a first fit at fresh sites, in turns with the peers. The target is against the fastest of them."""
 
-    def ours() -> tuple[float, Any]:
+    def ours() -> CostedFit:
         with fresh_sites(root, folders) as cluster:
-            return timed_fit(cluster, formula, family=family)
+            return costed_fit(cluster, formula, family)
 
-    contenders: list[Callable[[], tuple[float, Any]]] = [ours, *peers.values()]
+    contenders: list[Callable[[], Any]] = [ours, *peers.values()]
     own, *others = in_turns(repeats, *contenders)
-    times, result = [seconds for seconds, _ in own], own[0][1]
+    result = own[0].result
     estimates, errors = np.array([(row["estimate"], row["std_error"]) for row in result["coefficients"]]).T
     medians = [statistics.median(seconds for seconds, _ in runs) for runs in others]
     report(f"{family}, {result['rows']:,} rows", f"{result['rounds']} rounds")
     for name, seconds, runs in zip(peers, medians, others, strict=True):
         gap = np.abs((estimates - runs[0][1]) / errors).max()
         report(f"  {name}", f"{seconds:.2f} s; gap {gap:.0e} standard errors")
-    ratio = statistics.median(times) / min(medians)
-    found = f"{statistics.median(times):.2f} s ({min(times):.2f} to {max(times):.2f}); {ratio:.2f} times the fastest"
-    report("  First fit", found, ratio, target)
+    report_fits("  First fit", own, "the fastest", min(medians), target)
 
 
 def timed_peer(fit: Callable[..., Floats], *arguments: Any) -> PeerFit:

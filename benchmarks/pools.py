@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from benchmarks.measuring import in_turns, report, scratch, seconds_of
+from benchmarks.measuring import in_turns, processor_seconds, report, scratch, seconds_of
 from tests.harness.cluster import Cluster
 from tests.harness.generators import logistic_table, main_effects
 from tests.harness.proxy import Proxy
@@ -46,10 +46,13 @@ def time_taken(root: Path, sites: int, rows: int, repeats: int) -> None:
         _federation(root, sites, rows, pooled=True) as (pool, _),
     ):
         timed = (partial(seconds_of, partial(_fit, cluster)) for cluster in (alone, pool))
+        before = [processor_seconds(cluster) for cluster in (alone, pool)]
         first, second = map(median, in_turns(repeats, *timed))
+        used = [(processor_seconds(each) - start) / repeats for each, start in zip((alone, pool), before, strict=True)]
         rounds = [_fit(cluster)["rounds"] for cluster in (alone, pool)]
     found = f"alone {first:.2f} s, {rounds[0]} rounds; as a pool {second:.2f} s, {rounds[1]} rounds"
     report(f"{sites} sites of {rows:,} rows", f"{found}; {second / first:.2f} times", second / first, 1.5)
+    report("  Processor time", f"alone {used[0]:.2f} s; as a pool {used[1]:.2f} s")
 
 
 def traffic(root: Path) -> None:

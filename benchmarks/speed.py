@@ -16,10 +16,13 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import peers
 from benchmarks.measuring import (
+    CostedFit,
+    costed_fit,
     fresh_sites,
     in_turns,
     median_seconds,
     report,
+    report_fits,
     scratch,
     seconds_of,
     timed_fit,
@@ -41,22 +44,19 @@ def _against_peers(
 ) -> list[Path]:
     folders = write_sites(root / "data", rows, partial(logistic_table, d=d), suffix)
     next_model = f"{main_effects(d - 1)} + x1:x{d}"  # Another model of the same size on the same columns.
-    result: dict[str, Any] = {}
 
-    def two_fits() -> list[float]:
+    def two_fits() -> list[CostedFit]:
         with fresh_sites(root, folders) as cluster:
-            first, found = timed_fit(cluster, main_effects(d))
-            result.update(found)
-            return [first, timed_fit(cluster, next_model)[0]]
+            return [costed_fit(cluster, main_effects(d)), costed_fit(cluster, next_model)]
 
-    ours, theirs = in_turns(repeats, two_fits, lambda: [seconds_of(partial(peers.with_glum, folders))])
-    (firsts, nexts), glum = zip(*ours, strict=True), median(seconds for (seconds,) in theirs)
+    contenders: list[Callable[[], Any]] = [two_fits, partial(seconds_of, partial(peers.with_glum, folders))]
+    ours, theirs = in_turns(repeats, *contenders)
+    (firsts, nexts), glum = zip(*ours, strict=True), median(theirs)
+    result = firsts[0].result
     scikit = seconds_of(partial(peers.with_scikit_learn, folders))
     report(f"{rows:.0e} rows of {suffix}, {d} covariates", f"glum {glum:.2f} s; scikit-learn, once, {scikit:.2f} s")
-    for name, times, most in (("First fit", firsts, target), ("The next model", nexts, next_target)):
-        ratio = median(times) / glum
-        found = f"{median(times):.2f} s ({min(times):.2f} to {max(times):.2f}); {ratio:.2f} times glum"
-        report(f"  {name}", found, ratio, most)
+    report_fits("  First fit", firsts, "glum", glum, target)
+    report_fits("  The next model", nexts, "glum", glum, next_target)
     rounds, beta = peers.newton_from_zero(*peers.read_pooled(folders))
     gap = max(abs(row["estimate"] - b) / row["std_error"] for row, b in zip(result["coefficients"], beta, strict=True))
     report(

@@ -4,7 +4,7 @@ import ctypes
 import functools
 import os
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from typing import Protocol, TypeVar
@@ -45,7 +45,7 @@ def prepare_process() -> None:
 def map_in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
     """Map in order on every core, taking only a few items ahead so that memory stays bounded."""
     workers = core_count()
-    if workers == 1:
+    if workers == 1 or (isinstance(items, Sized) and len(items) < 2):
         yield from map(function, items)
         return
     pool = ThreadPoolExecutor(workers)

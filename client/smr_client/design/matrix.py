@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from smr_client.design.cross_products import cross_products
 from smr_common.arrays import Floats, Ints
 
-_FEW_COLUMNS, _MANY_COLUMNS = 10, 16
-_MANY_ROWS = 2**12
+_MANY_COLUMNS = 16
 _CELLS_A_CALL = 10_000  # In runs of this many cells, one BLAS call each beats one multiplication of all.
 
 
@@ -60,21 +60,16 @@ class Matrix:
         return self._by_run(np.array([self.dense[:, run] @ v[run] for run in _runs(starts, len(v))]), v, starts)
 
     def gram(self, w: Floats) -> Floats:
-        if self._is_long_and_narrow:
-            return self._gram_by_columns(w)
-        scaled = self.dense * np.sqrt(w)
-        return self._whole_gram(scaled @ scaled.T, w)
+        return self._whole_gram(cross_products(self.dense, w, intercept=self.intercept, signed=False), w)
 
     def signed_gram(self, w: Floats) -> Floats:
         """Return `gram` for weights of either sign."""
-        if self._is_long_and_narrow:
-            return self._gram_by_columns(w)
-        return self._whole_gram((self.dense * w) @ self.dense.T, w)
+        return self._whole_gram(cross_products(self.dense, w, intercept=self.intercept, signed=True), w)
 
     def moments(self, w: Floats, r: Floats, starts: Ints) -> tuple[Floats, Floats, Floats]:
         """Return `run_sums` of w and of r, and `gram` of w: all that a round needs."""
         if self.intercept and len(starts) == 1 and not self.sparse:
-            gram = self._gram_by_columns(w) if len(self.dense) <= _FEW_COLUMNS else self.gram(w)
+            gram = self.gram(w)
             return gram[:1], self.run_sums(r, starts), gram
         few = len(self.dense) <= _MANY_COLUMNS  # With more, the symmetric product repays its square roots.
         if not (few and self.intercept and self._has_long(starts)):
@@ -88,18 +83,6 @@ class Matrix:
         products[:, 0, 0] = np.add.reduceat(w, starts)
         products[:, 0, 1:] = products[:, 1:, 0]
         return self._by_run(products[:, 0], w, starts), r_x, self._whole_gram(products.sum(axis=0), w)
-
-    def _gram_by_columns(self, w: Floats) -> Floats:
-        """BLAS spends longer on packing a narrow matrix than on multiplying it, and packs nothing for a vector."""
-        gram, scaled = np.empty((len(self.dense),) * 2), np.empty_like(w)
-        for place, column in enumerate(self.dense):
-            weighted = np.multiply(column, w, out=scaled) if place or not self.intercept else w
-            gram[place, place:] = gram[place:, place] = self.dense[place:] @ weighted
-        return self._whole_gram(gram, w)
-
-    @property
-    def _is_long_and_narrow(self) -> bool:
-        return len(self.dense) <= _FEW_COLUMNS and self.dense.shape[1] >= _MANY_ROWS
 
     def _has_long(self, starts: Ints) -> bool:
         return self.dense.size >= _CELLS_A_CALL * len(starts)

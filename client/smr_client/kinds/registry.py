@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from smr_client.kinds.glm.clusters import ClusteredWork
+from smr_client.kinds.glm.extended import ExtendedGlmWork
 from smr_client.kinds.glm.pool_site import PooledGlmWork
 from smr_client.kinds.glm.site import GlmWork
 from smr_client.party import Party
@@ -103,7 +103,7 @@ def _model(fit: Fit, party: Party) -> "type[Work[Fit]]":
 
             return ImputedGlmWork
         case JobKind.GLM if fit.cluster or (fit.penalty and fit.formula.offsets):
-            return ClusteredWork
+            return ExtendedGlmWork
         case JobKind.GLM:
             return PooledGlmWork if party.pooled else GlmWork
     raise bad_request(f"No model is of the kind {fit.kind}.")

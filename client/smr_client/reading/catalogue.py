@@ -38,6 +38,7 @@ class SiteCatalogue:
             raise Refusal(Code.NO_DATA, detail=f"The query gave no rows. {advice}")
         if not self._reports:
             raise Refusal(Code.NO_DATA, detail="No file has a row of data. Check the folder given to --data.")
+        self._columns: dict[str, SiteColumn] = {}
         self._by_key: list[dict[str, list[int]]] = []
         for report in self._reports:
             self._by_key.append({})
@@ -59,6 +60,11 @@ class SiteCatalogue:
             return ColumnKind.UNUSABLE
 
     def column(self, name: str) -> SiteColumn:
+        if name not in self._columns:
+            self._columns[name] = self._combined(name)
+        return self._columns[name]
+
+    def _combined(self, name: str) -> SiteColumn:
         places: dict[str, int] = {}
         found: dict[str, ColumnReport] = {}
         for report, by_key in zip(self._reports, self._by_key, strict=True):

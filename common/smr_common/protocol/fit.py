@@ -137,7 +137,7 @@ class Fit(FitSettings, Task):
         """Return the GLM whose rounds this fit runs. Clusters still drop rows."""
         return replace(self, theta=theta, robust=Robust.NONE if self.has_later_sandwich else self.robust)
 
-    @property
+    @cached_property
     def revision(self) -> int:
         least = _THIRD_REVISION if self.completed else model_of(self).revision
         return max(least, revision_of_options(self), *map(revision_of, self.expressions()))

@@ -72,7 +72,7 @@ class ScoreLikelihood(Likelihood[ScoreEvaluation]):
         return point, found if found and found.root.shape == self.first.root.shape else None
 
     def onward(self, search: Search[ScoreEvaluation]) -> Floats:
-        """Newton's step, but for two cases in which the likelihood is far from quadratic.
+        """Newton's step, corrected for the change in the information, unless the likelihood is far from quadratic.
 
         In a direction where it only flattens, equal steps would use up the rounds, so they are made longer. After an
         overshoot into a flat part, the step back would be huge, so it is limited by the one just taken.
@@ -88,7 +88,8 @@ class ScoreLikelihood(Likelihood[ScoreEvaluation]):
             return np.asarray(latest.point + (latest.step + (_STRIDE - 1) * axes[:, steady] @ now[steady]))
         taken = latest.point - previous.point
         most = first.length(taken) * (0.5 if latest.score @ taken < 0 else 4.0)
-        return latest.point + latest.step * (most / length if 0 < most < (length := first.length(latest.step)) else 1.0)
+        step = _corrected_step(previous, latest)
+        return latest.point + step * (most / length if 0 < most < (length := first.length(step)) else 1.0)
 
     def shortened(self, best: ScoreEvaluation | None, point: Floats, found: ScoreEvaluation | None) -> Floats:
         """Keep of the step up to where the tangents at its two ends meet, or less."""
@@ -194,6 +195,22 @@ class ScoreSolution:
                 "does this: transform the term, as with log(), or ask whether the sites can answer as a pool."
                 + other_cause
             )
+
+
+def _corrected_step(previous: ScoreEvaluation, latest: ScoreEvaluation) -> Floats:
+    """Chebyshev's step, with such third derivatives as two points show: those along the line between them.
+
+    The two scores and informations give a cubic for the score on that line. A large correction is not trusted.
+    """
+    taken, step = latest.point - previous.point, latest.step
+    before, now = previous.information @ taken, latest.information @ taken
+    if not taken @ now > 0:
+        return step
+    along = step @ now / (taken @ now)
+    bend = 6 * (latest.score - previous.score) + 2 * before + 4 * now
+    across = (latest.information - previous.information) @ (step - along * taken)
+    correction = latest.root @ ((along**2 / 2 * bend + along * across) @ latest.root)
+    return step - correction if latest.length(correction) < latest.length(step) / 2 else step
 
 
 def chi_squared(statistic: float, df: int) -> Test:

@@ -8,7 +8,7 @@ import numpy as np
 from smr_client.design.design_info import DesignInfo
 from smr_client.design.rows import Rows
 from smr_client.disclosure.releases import Release
-from smr_client.kinds.glm.clusters import ClusteredWork
+from smr_client.kinds.glm.extended import ExtendedGlmWork
 from smr_client.reducer import Reduced, Reducer
 from smr_client.work.base import bad_request
 from smr_client.work.likelihood_work import LikelihoodWork, parameters_of
@@ -22,7 +22,7 @@ from smr_common.refusals import Code, Refusal
 from smr_common.statistics.links import LINKS
 
 
-class NegativeBinomialWork(ClusteredWork):
+class NegativeBinomialWork(ExtendedGlmWork):
     def rehearse(self, step: Step, min_block_rows: int) -> Sequence[Release]:
         return LikelihoodWork.rehearse(self, step, min_block_rows)
 

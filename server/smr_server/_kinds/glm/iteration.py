@@ -102,7 +102,7 @@ def iterate(fit: Fit, plan: Plan, state: FitState, most: int, parties: Parties) 
     glm, estimable = state.first.surrogate.glm, state.first.surrogate.estimable
     exact = fit.method is Method.SMR_EXACT
     beta = state.last.estimate
-    stepper = Stepper(pooled=bool(parties.pools or fit.impute))
+    stepper = Stepper(starts_far=bool(parties.pools or fit.impute))
     for number in range(2, (fit.planned_rounds or most) + 1):
         question, summaries = yield from parties.ask(Represent(plan, number, beta), Summary)
         assert question.beta is not None

@@ -12,8 +12,8 @@ from smr_server._kinds.glm.surrogate import Surrogate
 _MEMORY = 8
 _SLOW = 0.05  # A step is slow if it is over this share of the one before.
 _WILD = 30  # A fit that lies this many Fisher steps away has left the region where the points are faithful.
-# A pool starts far from the estimate, where slow steps are not yet linear convergence and extrapolation misleads. So
-# with pools it waits for a step of under this many standard errors.
+# A pool or an imputed fit starts far from the estimate, where slow steps are not yet linear convergence and
+# extrapolation misleads. So these wait for a step of under this many standard errors.
 _NEAR = 0.5
 _CAREFUL_ITERATIONS = 3
 
@@ -30,8 +30,8 @@ def _trusted_fit(surrogate: Surrogate, beta: Floats) -> Floats | None:
 
 
 class Stepper:
-    def __init__(self, *, pooled: bool) -> None:
-        self._pooled = pooled
+    def __init__(self, *, starts_far: bool) -> None:
+        self._starts_far = starts_far
         self._rounds: list[tuple[Floats, Floats]] = []  # Each beta, with the fit that it led to.
         self._score = np.zeros(0)
         self._careful = False  # Once a fit has raised the deviance, only single Fisher steps are taken.
@@ -46,7 +46,7 @@ class Stepper:
         self._rounds = [*self._rounds[-_MEMORY:], (beta, fit)]
         betas, fits = map(np.array, zip(*self._rounds, strict=True))
         steps = surrogate.whiten(beta, fits - betas)
-        if self._pooled and not (len(steps) > 1 and np.linalg.norm(steps[-2]) < _NEAR * np.sqrt(dispersion)):
+        if self._starts_far and not (len(steps) > 1 and np.linalg.norm(steps[-2]) < _NEAR * np.sqrt(dispersion)):
             self._rounds = self._rounds[-1:]
             return fit
         if len(steps) < 2 or np.linalg.norm(steps[-1]) <= _SLOW * np.linalg.norm(steps[-2]):

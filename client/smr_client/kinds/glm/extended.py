@@ -1,4 +1,4 @@
-"""A clustered GLM at a site: the rounds of any GLM, and then the sum of the clusters' squared scores."""
+"""A GLM that needs sums beside its rounds: the clusters' squared scores, or the scale of a penalty."""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -24,7 +24,7 @@ from smr_common.statistics.glm import Glm
 _Scores = tuple[Floats, Reduced]  # Each cluster's score, and the information.
 
 
-class ClusteredWork(LikelihoodWork):
+class ExtendedGlmWork(LikelihoodWork):
     """A job has one store of rows, so the GLM's blocks and the rows by cluster take turns in it."""
 
     _glm: ModelWork | None = None
