@@ -161,3 +161,20 @@ def test_a_category_far_in_either_tail_keeps_its_digits(link):
     latent = stats.logistic if link is LinkName.LOGIT else stats.norm
     shares, _ = category_curves(link, np.array([-0.5, 0.5]), np.array([-30.0, 30.0]))
     assert shares[1] == pytest.approx([latent.cdf(-29.5) - latent.cdf(-30.5)] * 2, rel=1e-12, abs=0)
+
+
+@pytest.mark.parametrize("family", ["ordinal", "multinomial"])
+def test_corrected_steps_save_rounds_and_end_where_newtons_do(family, monkeypatch):
+    def fits():
+        for seed in range(6):
+            rng = np.random.default_rng(seed)
+            x = rng.normal(size=(2, 4_000))
+            grade = np.digitize(x.sum(axis=0) + rng.logistic(size=4_000), [-1.5, 0, 1.5])
+            yield fit("grade ~ a + b", [pd.DataFrame({"grade": grade, "a": x[0], "b": x[1]})], family=family)
+
+    corrected = list(fits())
+    monkeypatch.setattr("smr_server._inference.score_search._corrected_step", lambda _, latest: latest.step)
+    plain = list(fits())
+    assert sum(own["rounds"] for own in corrected) <= sum(own["rounds"] for own in plain) - 3
+    for one, other in zip(corrected, plain, strict=True):
+        assert column(one, "estimate") == pytest.approx(column(other, "estimate"), abs=1e-6)
