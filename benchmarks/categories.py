@@ -13,9 +13,8 @@ from edi_kernels import fast_ordinal_regression
 from sklearn.linear_model import LogisticRegression
 from threadpoolctl import threadpool_limits
 
-from benchmarks.measuring import Columns, against_peers, scratch, timed_peer, write_sites
+from benchmarks.measuring import CORES, Columns, against_peers, scratch, timed_peer, write_sites
 from benchmarks.peers import read_pooled
-from smr_client.executors import core_count
 from smr_common.arrays import Floats
 from tests.harness.generators import covariates, main_effects
 
@@ -49,7 +48,7 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=10**6)
     parser.add_argument("--repeats", type=int, default=4)
     arguments = parser.parse_args()
-    with scratch(1) as root, threadpool_limits(core_count()):  # The peers get every core, whatever the environment.
+    with scratch(1) as root, threadpool_limits(CORES):
         folders = write_sites(root / "data", arguments.rows, _grades, "parquet")
         for family in arguments.families or _PEERS:
             peers = {name: partial(timed_peer, fit, folders) for name, fit in _PEERS[family].items()}

@@ -2,6 +2,7 @@
 
 import compileall
 import json
+import os
 import platform
 import shutil
 import statistics
@@ -28,6 +29,7 @@ from smr_common.arrays import Floats
 from tests.harness.cluster import Cluster, until
 
 SITES = ("a", "b")
+CORES = len(os.sched_getaffinity(0))  # The peers get all, whatever SMR_THREADS gives each site.
 _BATCH_ROWS = 10**6
 Columns = Mapping[str, Any]
 PeerFit = tuple[float, Floats]  # Its seconds, and its coefficients in our order.
@@ -50,7 +52,8 @@ def scratch(gigabytes: float) -> Iterator[Path]:
         compileall.compile_dir(package.__path__[0], quiet=1)
     kernels = {own.get("architecture") or own["internal_api"] for own in threadpool_info() if own["user_api"] == "blas"}
     memory = psutil.virtual_memory().total / 2**30
-    print(f"{core_count()} cores ({platform.machine()}), {memory:.0f} GiB, BLAS for {', '.join(kernels)}", flush=True)
+    machine = f"{CORES} cores ({platform.machine()}), {memory:.0f} GiB, BLAS for {', '.join(sorted(kernels))}"
+    print(f"{machine}; {core_count()} thread(s) at each site", flush=True)
     with tempfile.TemporaryDirectory(prefix="smr-bench-") as root:
         yield Path(root)
 

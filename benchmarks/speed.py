@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import peers
 from benchmarks.measuring import (
+    CORES,
     CostedFit,
     costed_fit,
     fresh_sites,
@@ -30,7 +31,6 @@ from benchmarks.measuring import (
 )
 from examples.demo import FORMULA, load_flights
 from examples.demo import write_sites as write_flights
-from smr_client.executors import core_count
 from smr_client.reading.files import read_file
 from smr_client.reading.folder import list_folder
 from tests.harness.cluster import command
@@ -150,7 +150,7 @@ def main() -> None:
     parser.add_argument("measures", nargs="*", help=f"default: {', '.join(MEASURES)}")
     parser.add_argument("--repeats", type=int, default=4)
     arguments = parser.parse_args()
-    with scratch(5) as root, threadpool_limits(core_count()):  # The peers get every core, whatever the environment.
+    with scratch(5) as root, threadpool_limits(CORES):
         for name in arguments.measures or MEASURES:
             MEASURES[name](root, arguments.repeats)
             shutil.rmtree(root / "data")
