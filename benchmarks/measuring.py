@@ -120,6 +120,8 @@ def report_fits(measure: str, fits: Sequence[CostedFit], peer: str, seconds: flo
     ratio = statistics.median(times) / seconds
     found = f"{statistics.median(times):.2f} s ({min(times):.2f} to {max(times):.2f}), {used:.2f} s of processor time"
     report(measure, f"{found}; {ratio:.2f} times {peer}", ratio, target)
+    if any(fit.result["coefficients"] != fits[0].result["coefficients"] for fit in fits):
+        raise SystemExit("The same fit did not repeat to the last bit.")
 
 
 def seconds_of(work: Callable[[], object]) -> float:

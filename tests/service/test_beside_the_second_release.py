@@ -78,6 +78,12 @@ def test_a_released_analyst_runs_and_verifies_every_kind_and_so_does_todays(mixe
     assert ours["rows"] == pytest.approx(theirs["rows"], rel=0.5 * (kind in NOISY_JOBS))
 
 
+def test_a_released_analyst_verifies_a_cox_fit_of_many_steps(mixed):
+    """That release demands its own solver's steps, and with weak effects any solver takes much the same."""
+    result = mixed.released_python(RELEASED_ANALYST, "fit", "Surv(time * visits, y) ~ x + visits", "--timeout", "60")
+    assert json.loads(result)["rounds"] > 3
+
+
 def test_a_pool_of_both_releases_adds_up_what_the_newer_checks_in_more_ways(mixed):
     rows = pd.concat(map(pd.read_csv, mixed.root.glob("*-data/rows.csv")))
     with smr_server.connect(mixed.home) as federation:

@@ -18,7 +18,10 @@ _STRIP_COLUMNS, _STRIP_ROWS, _STRIPPED_WIDTHS = 8, 256, range(5, 151)
 
 @functools.cache
 def _has_small_kernels() -> bool:
-    return any(library.get("architecture") in _WITH_SMALL_KERNELS for library in threadpool_info())
+    """SciPy's wheel has a BLAS of its own. Whether that is loaded yet must not change a sum's last bit."""
+    loaded = [library for library in threadpool_info() if library["user_api"] == "blas"]
+    of_numpy = [library for library in loaded if "/numpy.libs/" in library["filepath"]] or loaded
+    return bool(of_numpy) and all(library.get("architecture") in _WITH_SMALL_KERNELS for library in of_numpy)
 
 
 def cross_products(dense: Floats, w: Floats, *, intercept: bool, signed: bool) -> Floats:

@@ -55,6 +55,7 @@ class ScoreLikelihood(Likelihood[ScoreEvaluation]):
     model: AgreedModel
     parties: Parties
     basis: Floats
+    corrects_steps: bool = True
     first: ScoreEvaluation | None = None
     declined: int = 0  # Steps at which some party would not give its sums.
 
@@ -72,7 +73,7 @@ class ScoreLikelihood(Likelihood[ScoreEvaluation]):
         return point, found if found and found.root.shape == self.first.root.shape else None
 
     def onward(self, search: Search[ScoreEvaluation]) -> Floats:
-        """Newton's step, corrected for the change in the information, unless the likelihood is far from quadratic.
+        """Newton's step or Chebyshev's, but for two cases in which the likelihood is far from quadratic.
 
         In a direction where it only flattens, equal steps would use up the rounds, so they are made longer. After an
         overshoot into a flat part, the step back would be huge, so it is limited by the one just taken.
@@ -88,7 +89,7 @@ class ScoreLikelihood(Likelihood[ScoreEvaluation]):
             return np.asarray(latest.point + (latest.step + (_STRIDE - 1) * axes[:, steady] @ now[steady]))
         taken = latest.point - previous.point
         most = first.length(taken) * (0.5 if latest.score @ taken < 0 else 4.0)
-        step = _corrected_step(previous, latest)
+        step = _corrected_step(previous, latest) if self.corrects_steps else latest.step
         return latest.point + step * (most / length if 0 < most < (length := first.length(step)) else 1.0)
 
     def shortened(self, best: ScoreEvaluation | None, point: Floats, found: ScoreEvaluation | None) -> Floats:

@@ -29,7 +29,9 @@ def run(fit: Fit, parties: Parties) -> Dialogue[CoxFit]:
     if set(events.values()) == {0}:
         raise SmrError("no-events", "No row has an event. Check the event in Surv(), and --where.")
     p = len(model.layout.names)
-    solution = yield from ScoreLikelihood(model, parties, np.eye(p)).solve(np.zeros(p), first_round=1)
+    # The `verify` of release 0.2.0 accepts only the steps that it would have taken.
+    likelihood = ScoreLikelihood(model, parties, np.eye(p), corrects_steps=False)
+    solution = yield from likelihood.solve(np.zeros(p), first_round=1)
     sandwich = hazards = None
     if fit.cluster or fit.robust is not Robust.NONE or any(sums.fractional_weights[0] for sums in counted.values()):
         sandwich = SandwichSums(*(yield from parties.total(Query(model.plan, 0, SANDWICH, (solution.beta,)))))
