@@ -31,6 +31,7 @@ from tests.harness.cluster import Cluster, until
 SITES = ("a", "b")
 CORES = len(os.sched_getaffinity(0))  # The peers get all, whatever SMR_THREADS gives each site.
 _BATCH_ROWS = 10**6
+_WARMED_BYTES = 2**31
 Columns = Mapping[str, Any]
 PeerFit = tuple[float, Floats]  # Its seconds, and its coefficients in our order.
 Found = TypeVar("Found")
@@ -109,7 +110,13 @@ def processor_seconds(cluster: Cluster) -> float:
     return float(sum(sum(psutil.Process(process.pid).cpu_times()[:2]) for process in cluster.processes.values()))
 
 
+def _warm_memory() -> None:
+    """A virtual machine may give idle memory back to its host, and the first use of each page is then slow."""
+    np.ones(_WARMED_BYTES, dtype=np.uint8)
+
+
 def costed_fit(cluster: Cluster, formula: str, family: str = "binomial") -> CostedFit:
+    _warm_memory()
     before = processor_seconds(cluster)
     seconds, result = timed_fit(cluster, formula, family=family)
     return CostedFit(seconds, processor_seconds(cluster) - before, result)
@@ -171,6 +178,7 @@ def against_peers(
 
 
 def timed_peer(fit: Callable[..., Floats], *arguments: Any) -> PeerFit:
+    _warm_memory()
     started = time.perf_counter()
     coefficients = fit(*arguments)
     return time.perf_counter() - started, coefficients

@@ -27,6 +27,7 @@ from benchmarks.measuring import (
     scratch,
     seconds_of,
     timed_fit,
+    timed_peer,
     write_sites,
 )
 from examples.demo import FORMULA, load_flights
@@ -49,7 +50,7 @@ def _against_peers(
         with fresh_sites(root, folders) as cluster:
             return [costed_fit(cluster, main_effects(d)), costed_fit(cluster, next_model)]
 
-    contenders: list[Callable[[], Any]] = [two_fits, partial(seconds_of, partial(peers.with_glum, folders))]
+    contenders: list[Callable[[], Any]] = [two_fits, lambda: timed_peer(peers.with_glum, folders)[0]]
     ours, theirs = in_turns(repeats, *contenders)
     (firsts, nexts), glum = zip(*ours, strict=True), median(theirs)
     result = firsts[0].result
